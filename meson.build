@@ -1,0 +1,59 @@
+project(
+  'magma-gp',
+  'c', 'cython',
+  meson_version: '>=1.2',
+  default_options: ['buildtype=release', 'c_std=gnu11', 'b_ndebug=true'],
+)
+
+python = import('python').find_installation(pure: false)
+compiler = meson.get_compiler('c')
+if compiler.get_argument_syntax() != 'gcc'
+  error('The SIMD core uses the vector extensions of GCC and Clang: build with one of them.')
+endif
+
+# One source for each instruction set; dispatch.c chooses among them at import.
+variants = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64'
+  variants += {
+    'avx2': ['-mavx2', '-mfma'],
+    'avx512': ['-mavx512f', '-mavx512dq', '-mfma'],
+  }
+endif
+
+lanes = []
+foreach name, flags : variants
+  lanes += static_library(
+    'lanes_' + name,
+    'src/lanes.c',
+    c_args: flags + ['-DVARIANT=' + name, '-ffp-contract=fast', '-fno-math-errno'],
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+endforeach
+
+python.extension_module(
+  '_core',
+  'src/_core.pyx',
+  'src/dispatch.c',
+  include_directories: 'src',
+  link_with: lanes,
+  dependencies: compiler.find_library('m', required: false),
+  subdir: 'magma',
+  install: true,
+)
+
+install_subdir(
+  'magma',
+  install_dir: python.get_install_dir(),
+  exclude_directories: [
+    '__pycache__',
+    '_cli/__pycache__',
+    '_data/__pycache__',
+    '_data/files/__pycache__',
+    '_inference/__pycache__',
+    '_models/__pycache__',
+    'kernels/__pycache__',
+    'plot/__pycache__',
+  ],
+  install_tag: 'python-runtime',
+)

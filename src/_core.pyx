@@ -1,0 +1,73 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False
+"""The compiled core: arrays in, arrays out, with the GIL released.
+
+Each pass walks over individuals that are sorted by length, a batch at a time. A batch is one
+individual in each SIMD lane, or a single long one for LAPACK; the passes are the same code for
+both. `lanes.h` describes the layout. The shapes in docstrings use M individuals, N rows,
+d inputs, K clusters, G nodes and S gradient slots.
+"""
+
+from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcmp, memcpy, memset
+from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+
+import numpy as np
+
+cdef extern from "lanes.h" nogil:
+    enum:
+        MAGMA_MAX_LANES, FULL, LOWER, DIAGONAL
+
+    ctypedef struct Factor:
+        pass
+
+    ctypedef struct Kernel:
+        int n_factors, n_terms, n_parameters, n_dims
+        const Factor *factors
+        const int *dims
+        const int *terms
+        const int *slots
+        const double *values
+
+    ctypedef struct Points:
+        const double *x
+        ptrdiff_t n, ld
+
+    ctypedef struct Algebra:
+        int width
+        void (*factor)(double *, ptrdiff_t, ptrdiff_t, double *) noexcept nogil
+        void (*solve)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t, int) noexcept nogil
+        void (*invert)(const double *, ptrdiff_t, ptrdiff_t, double *, double *) noexcept nogil
+        void (*product)(double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, ptrdiff_t, double,
+                        const double *, const double *, int, int) noexcept nogil
+        void (*dots)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, const double *,
+                     ptrdiff_t) noexcept nogil
+
+    ctypedef struct Variant:
+        const char *name
+        Algebra algebra
+        void (*assemble)(const Kernel *, Points, Points, int, int, double *, ptrdiff_t,
+                         double *) noexcept nogil
+        void (*contract)(const Kernel *, Points, int, double *, ptrdiff_t, const double *,
+                         double *, double *, double *) noexcept nogil
+        void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+
+    size_t kernel_work_size(const Kernel *, size_t)
+    const Variant *supported_variant(int)
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned)
+
+cdef double LOG_2PI = log(2 * M_PI)
+
+include "lapack.pxi"
+include "variants.pxi"
+include "kernel.pxi"
+include "batch.pxi"
+include "mean.pxi"
+include "pool.pxi"
+include "score.pxi"
+include "condition.pxi"
+include "newton.pxi"
+include "labels.pxi"

@@ -1,0 +1,153 @@
+# Kernels: their description, and their evaluation by a variant or by a Python callback.
+
+_SHAPES = {FULL: "full", LOWER: "full", DIAGONAL: "diagonal"}
+
+
+cdef class Program:
+    """A sum of products of primitives, as lanes.h describes it, less its values.
+
+    Values come as rows of its parameters followed by a noise variance, and `slots` likewise ends
+    with the noise's. A kernel that the core cannot run brings `callback(values, a, b, what)`,
+    which returns the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n).
+    """
+
+    cdef Kernel kernel
+    cdef int n_slots, noise_slot
+    cdef object arrays, callback
+
+    def __init__(self, factors, dims, terms, slots, int n_dims, callback=None):
+        # A spare entry gives an empty array an address.
+        self.arrays = [
+            np.append(np.ravel(a), 0).astype(np.intc) for a in (factors, dims, terms, slots)
+        ]
+        cdef int[::1] c_factors = self.arrays[0], c_dims = self.arrays[1]
+        cdef int[::1] c_terms = self.arrays[2], c_slots = self.arrays[3]
+        self.kernel = Kernel(
+            len(factors), len(terms), len(slots) - 1, n_dims, <const Factor *>&c_factors[0],
+            &c_dims[0], &c_terms[0], &c_slots[0], NULL,
+        )
+        self.n_slots = max(slots) + 1
+        self.noise_slot = slots[len(slots) - 1]
+        self.callback = callback
+
+    def matrix(self, values, a, b):
+        """k(a, b) (n, m), for a (n, d) and b (m, d)."""
+        return self._assemble(values, a, b, FULL)
+
+    def diagonal(self, values, a):
+        """k(a_j, a_j) (n), for a (n, d)."""
+        return self._assemble(values, a, a, DIAGONAL)[0]
+
+    cdef _assemble(self, values, a, b, int shape):
+        cdef list memory = []
+        cdef Points left = self._points(memory, a), right = self._points(memory, b)
+        cdef Evaluator evaluator = Evaluator(self, values[None], right.n)
+        cdef ptrdiff_t rows = 1 if shape == DIAGONAL else left.n
+        # A row's overrun lands on the next row, which is written later.
+        out = np.empty(rows * right.n + MAGMA_MAX_LANES)
+        cdef double[::1] flat = out
+        with nogil:
+            evaluator.assemble(left, right, shape, 1, &flat[0], right.n)
+        return out[:rows * right.n].reshape(rows, right.n)
+
+    def contract(self, values, x, weight, alpha):
+        """½ tr(weight ∂K) (S) and ∂K alpha (S, n), for x (n, d) and a symmetric weight (n, n)."""
+        cdef list memory = []
+        cdef Points points = self._points(memory, x)
+        cdef Evaluator evaluator = Evaluator(self, values[None], points.n)
+        padded = np.zeros((points.n + 1, points.ld))
+        padded[:points.n, :points.n] = weight
+        padded[points.n, :points.n] = alpha
+        gradient = np.zeros((self.n_slots + 1, variant.algebra.width))
+        moved = np.zeros((self.n_slots + 1, points.ld))
+        cdef double[:, ::1] G = padded, c_gradient = gradient, c_moved = moved
+        with nogil:
+            evaluator.contract(points, 1, &G[0, 0], points.ld, &G[points.n, 0],
+                               &c_gradient[0, 0], &c_moved[0, 0])
+        return gradient[:self.n_slots].sum(1), moved[:self.n_slots, :points.n]
+
+    cdef Points _points(self, list memory, const double[:, :] x) except *:
+        if x.shape[1] != self.kernel.n_dims:
+            raise ValueError(f"expected {self.kernel.n_dims} input columns, not {x.shape[1]}")
+        cdef ptrdiff_t ld = x.shape[0] + MAGMA_MAX_LANES, j, d
+        cdef double *columns = allocate(memory, ld * x.shape[1])
+        for d in range(x.shape[1]):
+            for j in range(x.shape[0]):
+                columns[d * ld + j] = x[j, d]
+        return Points(columns, x.shape[0], ld)
+
+
+cdef class Evaluator:
+    """A program with its values, one row or one for each individual, and one thread's memory."""
+
+    cdef Program program
+    cdef Kernel kernel
+    cdef const double[:, ::1] values
+    cdef double *lanes  # (n_parameters + 1, lanes): the values of the batch in hand
+    cdef double *noise  # its last row
+    cdef double *work
+    cdef bint in_python
+    cdef list memory
+
+    def __init__(self, Program program, const double[:, ::1] values, ptrdiff_t longest_row):
+        if values.shape[1] != program.kernel.n_parameters + 1:
+            raise ValueError("the values do not match the program")
+        self.program, self.kernel, self.values = program, program.kernel, values
+        self.in_python = program.callback is not None
+        self.memory = []
+        cdef ptrdiff_t size = values.shape[1] * MAGMA_MAX_LANES
+        self.lanes = allocate(self.memory, size + kernel_work_size(&self.kernel, longest_row))
+        self.work = self.lanes + size
+        self.kernel.values = self.lanes
+        self.noise = self.lanes + self.kernel.n_parameters * variant.algebra.width
+        self.select(0, 1)
+
+    cdef bint select(self, ptrdiff_t first, int size) noexcept nogil:
+        """Take the values of `size` individuals from `first` on. True if anything changed."""
+        cdef int lanes = variant.algebra.width, l, p
+        cdef ptrdiff_t row
+        cdef bint changed = False
+        for l in range(lanes):
+            row = 0 if self.values.shape[0] == 1 else first + min(l, size - 1)
+            for p in range(self.values.shape[1]):
+                changed |= self.lanes[p * lanes + l] != self.values[row, p]
+                self.lanes[p * lanes + l] = self.values[row, p]
+        return changed
+
+    cdef int assemble(self, Points a, Points b, int shape, int width, double *out,
+                      ptrdiff_t ld) except -1 nogil:
+        if a.n == 0 or b.n == 0:
+            return 0
+        if not self.in_python:
+            variant.assemble(&self.kernel, a, b, shape, width, out, ld, self.work)
+            return 0
+        with gil:
+            result = self.call(a, b, _SHAPES[shape])
+            as_array(out, 1 if shape == DIAGONAL else a.n, ld)[:, :b.n] = result
+        return 0
+
+    cdef int contract(self, Points x, int width, double *G, ptrdiff_t ld, const double *alpha,
+                      double *gradient, double *moved) except -1 nogil:
+        if not self.in_python:
+            variant.contract(&self.kernel, x, width, G, ld, alpha, gradient, moved, self.work)
+            return 0
+        with gil:
+            derivatives = self.call(x, x, "derivatives")
+            if len(derivatives):
+                half = np.tril(as_array(G, x.n, ld)[:, :x.n])
+                half[np.diag_indices(x.n)] /= 2
+                sums = as_array(gradient, len(derivatives), variant.algebra.width)
+                sums[:, 0] += np.tensordot(derivatives, half)
+                images = as_array(moved, len(derivatives), ld)
+                images[:, :x.n] += derivatives @ as_array(alpha, 1, x.n)[0]
+        return 0
+
+    cdef call(self, Points a, Points b, what):
+        values = as_array(self.lanes, self.values.shape[1], variant.algebra.width)[:, 0]
+        left = as_array(a.x, self.kernel.n_dims, a.ld)[:, :a.n].T.copy()
+        right = as_array(b.x, self.kernel.n_dims, b.ld)[:, :b.n].T.copy()
+        return self.program.callback(values.copy(), left, right, what)
+
+
+cdef as_array(const double *memory, ptrdiff_t rows, ptrdiff_t columns):
+    return np.asarray(<double[:rows, :columns]><double *>memory)

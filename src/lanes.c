@@ -1,0 +1,26 @@
+/* One variant of the SIMD routines. The build compiles this file once for each instruction set,
+ * with VARIANT set to its name. */
+#include "lanes_algebra.h"
+#include "lanes_kernels.h"
+
+/* T_{g+1} = 2 u T_g - T_{g-1}, scaled by the row 0 that the caller has filled. */
+static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, double *out,
+                      ptrdiff_t stride)
+{
+    const vec *u = (const vec *)inputs;
+    for (ptrdiff_t g = 1; g < n_rows; g++) {
+        vec *row = (vec *)(out + g * stride);
+        const vec *previous = (const vec *)(out + (g - 1) * stride);
+        const vec *earlier = (const vec *)(out + (g > 1 ? g - 2 : 0) * stride);
+        for (ptrdiff_t j = 0; j < vectors_in(count, 1); j++)
+            row[j] = g == 1 ? u[j] * previous[j] : 2.0 * u[j] * previous[j] - earlier[j];
+    }
+}
+
+#define QUOTE(name) #name
+#define DEFINE_VARIANT(name)                                                                       \
+    const Variant variant_##name = {                                                               \
+        QUOTE(name), {LANES, factor, solve, invert, product, dots}, assemble, contract, chebyshev}
+#define EXPAND(name) DEFINE_VARIANT(name)
+
+EXPAND(VARIANT);

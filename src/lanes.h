@@ -1,0 +1,93 @@
+/* The routines that are compiled once for each instruction set.
+ *
+ * A matrix is row-major, and each of its elements is `width` consecutive doubles: element (i, j)
+ * of individual l is at [(i * ld + j) * width + l]. With width == lanes, each SIMD lane holds one
+ * individual. With width == 1 the matrix is an ordinary one, as LAPACK takes it, and the kernel
+ * routines vectorise along its rows, so they may touch up to MAGMA_MAX_LANES - 1 doubles past the
+ * end of a row. Sizes and leading dimensions count elements.
+ */
+#ifndef MAGMA_LANES_H
+#define MAGMA_LANES_H
+
+#include <stddef.h>
+
+#define MAGMA_MAX_LANES 8
+
+enum { EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT };
+enum { FULL, LOWER, DIAGONAL };
+
+/* A primitive kernel. Its parameters are consecutive: the variance, one length-scale (for LINEAR,
+ * one origin) for each of its dimensions, then alpha or the period. */
+typedef struct {
+    int kind, first_parameter, first_dim, n_dims;
+} Factor;
+
+/* A sum of products of primitives. */
+typedef struct {
+    int n_factors, n_terms, n_parameters, n_dims;
+    const Factor *factors;
+    const int *dims;      /* the factors' input columns */
+    const int *terms;     /* (n_terms, n_factors): 1 where a factor is in a term */
+    const int *slots;     /* (n_parameters): the gradient entry that each feeds, or -1 */
+    const double *values; /* (n_parameters, lanes), whatever the width */
+} Kernel;
+
+/* Inputs as a matrix of (n_dims, n) elements. */
+typedef struct {
+    const double *x;
+    ptrdiff_t n, ld;
+} Points;
+
+/* Dense algebra, either across lanes or by LAPACK on one matrix. Right-hand sides are rows. */
+typedef struct {
+    int width;
+    /* A = L L^T on the lower triangle, in place, in a form that only these routines read.
+     * log_det (width) is NaN where A is not positive definite. */
+    void (*factor)(double *A, ptrdiff_t n, ptrdiff_t ld, double *log_det);
+    /* Each of the m rows b of B becomes L^-1 b, or L^-T b. */
+    void (*solve)(const double *L, ptrdiff_t n, ptrdiff_t ld, double *B, ptrdiff_t m,
+                  int transposed);
+    /* The lower triangle of (L L^T)^-1. Overwrites work (n, ld). */
+    void (*invert)(const double *L, ptrdiff_t n, ptrdiff_t ld, double *inverse, double *work);
+    /* C (m, n) += alpha A B^T with A (m, k) and B (n, k), or, if transposed, alpha A^T B with
+     * A (k, m) and B (k, n). With shape LOWER, C above its diagonal is left undefined. */
+    void (*product)(double *C, ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, ptrdiff_t ld, double alpha,
+                    const double *A, const double *B, int transposed, int shape);
+    /* out (m elements) = the dot products of the rows of A (m, n) with those of B, whose rows
+     * lie ldb apart: ldb == 0 repeats one row. */
+    void (*dots)(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t lda,
+                 const double *B, ptrdiff_t ldb);
+} Algebra;
+
+typedef struct {
+    const char *name;
+    Algebra algebra;
+    /* out (a.n, b.n) = k(a, b); for DIAGONAL, one row k(a_j, a_j). */
+    void (*assemble)(const Kernel *kernel, Points a, Points b, int shape, int width, double *out,
+                     ptrdiff_t ld, double *work);
+    /* For each slot s, with D = dK/d(slot s) on the points x and G given by its lower triangle:
+     * gradient[s] (lanes) += tr(G D) / 2, and moved[s] (a row) += D alpha. Spoils G above its
+     * diagonal. With width == 1 the lanes of gradient hold partial sums. */
+    void (*contract)(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
+                     const double *alpha, double *gradient, double *moved, double *work);
+    /* out (n_rows, count doubles), rows `stride` doubles apart: row g = row 0 * T_g(u). */
+    void (*chebyshev)(const double *u, ptrdiff_t count, ptrdiff_t n_rows, double *out,
+                      ptrdiff_t stride);
+} Variant;
+
+/* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */
+static inline size_t kernel_work_size(const Kernel *kernel, size_t count)
+{
+    size_t row = count + MAGMA_MAX_LANES;
+    return (kernel->n_factors + kernel->n_parameters + 1) * row +
+           (kernel->n_parameters + kernel->n_dims) * MAGMA_MAX_LANES;
+}
+
+/* The variants that this processor can run, best first; NULL past the last. */
+const Variant *supported_variant(int rank);
+
+/* Subnormal numbers arise where covariances decay, and cost a hundred cycles each on x86. */
+unsigned flush_subnormals(void);
+void restore_subnormals(unsigned state);
+
+#endif
