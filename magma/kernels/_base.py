@@ -1,0 +1,221 @@
+"""What every kernel shares: values, composition and calling."""
+
+from __future__ import annotations
+
+import copy
+import math
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Value = float | tuple[float | None, ...] | None
+Dims = int | Sequence[int] | None
+Names = str | Iterable[str]
+
+#: The parameters that may hold one value for each dimension.
+PER_DIMENSION = ("lengthscale", "origin")
+
+
+class Kernel:
+    """A covariance function k(x1, x2).
+
+    A parameter that is ``None`` starts from the data, and a number is a start. To write your own
+    kernel, subclass this, name its positive parameters in `parameters`, and define `matrix`.
+
+    Parameters
+    ----------
+    *values, **named
+        The parameters, in the order of `parameters` or by name.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters that fitting leaves at their given values.
+    """
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    #: The primitive's number in the compiled core; None for a kernel that runs in NumPy.
+    _code: ClassVar[int | None] = None
+
+    dims: tuple[int, ...] | None = None
+    fixed: tuple[str, ...] = ()
+
+    def __init__(self, *values: Any, dims: Dims = None, fixed: Names = (), **named: Any) -> None:
+        kind = type(self).__name__
+        given = dict(zip(self.parameters, values, strict=False))
+        if len(values) > len(given) or not set(named) <= set(self.parameters) - set(given):
+            raise TypeError(f"{kind} takes the parameters {', '.join(self.parameters)}, once each")
+        given |= named
+        for name in self.parameters:
+            setattr(self, name, _checked_value(kind, name, given.get(name)))
+        self.dims = _checked_dims(kind, dims)
+        held = {fixed} if isinstance(fixed, str) else set(fixed)
+        for name in sorted(held):
+            if name not in self.parameters:
+                raise ValueError(f"{kind} cannot fix {name!r}: it has {', '.join(self.parameters)}")
+            if None in components(getattr(self, name)):
+                raise ValueError(f"{kind} needs a value for {name} in order to fix it")
+        self.fixed = tuple(name for name in self.parameters if name in held)
+
+    def matrix(self, a: Floats, b: Floats) -> Floats:
+        """Covariances (n, m) between the rows of `a` (n, d) and `b` (m, d), after `dims`."""
+        raise NotImplementedError(f"{type(self).__name__} must define matrix(a, b)")
+
+    def __call__(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Floats:
+        """Covariances between inputs of shape (n,) or (n, d). A parameter left None counts as 1."""
+        from ._compiled import evaluate
+
+        a = _as_points(x1)
+        b = a if x2 is None else _as_points(x2)
+        if a.shape[1] != b.shape[1]:
+            raise ValueError(f"x1 has {a.shape[1]} columns, but x2 has {b.shape[1]}")
+        return evaluate(self, a, b)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other parameter values, or another `fixed`."""
+        changed = copy.copy(self)
+        for name, value in changes.items():
+            if name == "fixed":
+                vars(changed)[name] = tuple(p for p in self.parameters if p in value)
+            elif name in self.parameters:
+                vars(changed)[name] = _checked_value(type(self).__name__, name, value)
+            else:
+                raise TypeError(f"{type(self).__name__} has no parameter {name!r}")
+        return changed
+
+    def leaves(self) -> tuple[Kernel, ...]:
+        """The kernels that this one is composed of, from left to right."""
+        return (self,)
+
+    def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
+        return next(leaves)
+
+    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
+        """The kernel multiplied out: for each term, its factors' places among the leaves."""
+        return [(first,)]
+
+    def _identity(self) -> tuple[Any, ...]:
+        return (*(getattr(self, name) for name in self.parameters), self.dims, self.fixed)
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: Kernel) -> Kernel:
+        return Product(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._identity()))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(f"kernels are immutable: use replace({name}=...) for a copy")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("kernels are immutable")
+
+    def __repr__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
+        """The expression that builds the kernel, with numbers in the format `spec`."""
+
+        def show(value: Any) -> str:
+            if isinstance(value, tuple):
+                return f"[{', '.join(show(item) for item in value)}]"
+            return format(value, spec) if isinstance(value, float) else repr(value)
+
+        settings = {name: getattr(self, name) for name in self.parameters}
+        settings |= {"dims": self.dims, "fixed": self.fixed or None}
+        shown = (f"{name}={show(value)}" for name, value in settings.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Composite(Kernel):
+    def __init__(self, left: Kernel, right: Kernel) -> None:
+        self.left, self.right = left, right
+
+    def leaves(self) -> tuple[Kernel, ...]:
+        return self.left.leaves() + self.right.leaves()
+
+    def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
+        return type(self)(self.left._with_leaves(leaves), self.right._with_leaves(leaves))
+
+    def _sides(self, first: int) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+        return self.left._terms(first), self.right._terms(first + len(self.left.leaves()))
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.left, self.right
+
+
+class Sum(Composite):
+    """``left + right``"""
+
+    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
+        left, right = self._sides(first)
+        return left + right
+
+    def __format__(self, spec: str) -> str:
+        right = f"({self.right:{spec}})" if isinstance(self.right, Sum) else f"{self.right:{spec}}"
+        return f"{self.left:{spec}} + {right}"
+
+
+class Product(Composite):
+    """``left * right``"""
+
+    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
+        left, right = self._sides(first)
+        return [a + b for a in left for b in right]
+
+    def __format__(self, spec: str) -> str:
+        left, right = format(self.left, spec), format(self.right, spec)
+        left = f"({left})" if isinstance(self.left, Sum) else left
+        return f"{left} * ({right})" if isinstance(self.right, Composite) else f"{left} * {right}"
+
+
+def components(value: Value) -> tuple[float | None, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _checked_value(kind: str, name: str, value: Any) -> Value:
+    def number(item: Any) -> float | None:
+        if item is None:
+            return None
+        if isinstance(item, str | bytes | bool) or np.ndim(item) != 0:
+            raise ValueError(f"{kind}'s {name} must be a number or None, not {item!r}")
+        result = float(item)
+        allowed = name == "origin" or result > 0 or (name == "variance" and result == 0)
+        if not (math.isfinite(result) and allowed):
+            rule = "finite" if name == "origin" else "positive and finite"
+            raise ValueError(f"{kind}'s {name} must be {rule}, not {result}")
+        return result
+
+    if name in PER_DIMENSION and np.ndim(value) == 1 and len(value):
+        return tuple(number(item) for item in value)
+    return number(value)
+
+
+def _checked_dims(kind: str, dims: Any) -> tuple[int, ...] | None:
+    if dims is None:
+        return None
+    problem = f"{kind}'s dims must be distinct column numbers, counted from 0, not {dims!r}"
+    try:
+        columns = tuple(operator.index(dim) for dim in np.atleast_1d(dims))
+    except TypeError:
+        raise ValueError(problem) from None
+    if not columns or min(columns) < 0 or len(set(columns)) < len(columns):
+        raise ValueError(problem)
+    return columns
+
+
+def _as_points(x: ArrayLike) -> Floats:
+    points = np.asarray(x, dtype=np.float64)
+    if points.ndim > 2 or not np.isfinite(points).all():
+        raise ValueError("inputs must be finite, and of shape (n,) or (n, d)")
+    return points if points.ndim == 2 else points.reshape(-1, 1)

@@ -1,0 +1,58 @@
+"""Kernels from text. The text is parsed as syntax, and nothing in it is run."""
+
+import ast
+from typing import Any
+
+from ._base import Kernel
+from ._primitives import EQ, PRIMITIVES, RationalQuadratic
+
+_NAMES = {kind.__name__.lower(): kind for kind in PRIMITIVES}
+_ALIASES = {"se": EQ, "rbf": EQ, "rq": RationalQuadratic, "rational_quadratic": RationalQuadratic}
+
+
+def parse_kernel(text: str) -> Kernel:
+    """Build a kernel from an expression such as ``matern12 + periodic(period=1, fixed=period)``.
+
+    Names may be in any case. The `repr` of a built-in kernel is such an expression.
+    """
+    try:
+        return _build(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        problem = "it is not an expression of kernels, + and *"
+    except (ValueError, TypeError, OverflowError) as error:
+        problem = str(error)
+    raise ValueError(f"cannot read the kernel {text[:200]!r}: {problem}")
+
+
+def _build(node: ast.expr) -> Kernel:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _build(left) + _build(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _build(left) * _build(right)
+        case ast.Name(name):
+            return _kind(name)()
+        case ast.Call(ast.Name(name), values, keywords):
+            named = {str(keyword.arg): _literal(keyword.value) for keyword in keywords}
+            return _kind(name)(*map(_literal, values), **named)
+    raise ValueError(f"{ast.unparse(node)!r} is not a kernel, a sum or a product")
+
+
+def _kind(name: str) -> type[Kernel]:
+    kind = (_NAMES | _ALIASES).get(name.lower())
+    if kind is None:
+        raise ValueError(f"{name!r} is not one of {', '.join(_NAMES)}")
+    return kind
+
+
+def _literal(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+            return -value
+        case ast.Name(name):  # quotes are a nuisance in a shell
+            return None if name.lower() == "none" else name
+        case ast.List(items) | ast.Tuple(items):
+            return [_literal(item) for item in items]
+    raise ValueError(f"{ast.unparse(node)!r} is not a number, a name or a list")
