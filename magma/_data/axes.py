@@ -1,0 +1,166 @@
+"""Columns of numbers, dates or durations, as floats and back. Time is counted in days."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import DataError
+from .ragged import Floats
+
+_DAY = np.timedelta64(86_400, "s")
+_KINDS = {"f": "numbers", "M": "dates", "m": "durations"}
+
+
+class Column(NamedTuple):
+    """float64, datetime64 or timedelta64 values; if there is a `zone`, the dates are in UTC."""
+
+    values: NDArray[Any]
+    zone: str | None = None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """How one input column maps to floats."""
+
+    kind: str = "numbers"
+    origin: str | None = None  # the date at which the count of days starts
+    zone: str | None = None
+
+    @classmethod
+    def of(cls, column: Column) -> Axis:
+        kind = _KINDS[column.values.dtype.kind]
+        if kind != "dates":
+            return cls(kind)
+        known = column.values[~np.isnat(column.values)]
+        origin = known.min() if len(known) else np.datetime64(0, "s")
+        return cls(kind, str(origin.astype("datetime64[s]")), column.zone)
+
+    def encode(self, column: Column, name: Any) -> Floats:
+        values, kind = column.values, _KINDS[column.values.dtype.kind]
+        if kind != self.kind:
+            if np.isnan(values).all():
+                return np.full(len(values), np.nan)
+            raise DataError(f"{name!r} holds {kind}, but the model was trained on {self.kind}")
+        if kind == "numbers":
+            return values
+        if kind == "durations":
+            return values / _DAY
+        if column.zone is not None and self.zone is None:
+            raise DataError(f"{name!r} has a time zone, but the training dates had none")
+        if column.zone is None and self.zone is not None:
+            values = self._from_local_time(values, name)
+        return (values - np.datetime64(self.origin)) / _DAY
+
+    def _from_local_time(self, values: NDArray[Any], name: Any) -> NDArray[Any]:
+        import pandas as pd
+
+        local = pd.DatetimeIndex(values).tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+        unclear = np.flatnonzero(local.isna() & ~np.isnat(values))
+        if len(unclear):
+            raise DataError(
+                f"{name!r} holds {values[unclear[0]]}, which a change of clocks makes unclear in "
+                f"{self.zone}: give the dates with their time zone"
+            )
+        return local.tz_convert(None).to_numpy()
+
+    def decode(self, x: Floats) -> Any:
+        """A NumPy array, or a pandas index for dates with a time zone."""
+        if self.kind == "numbers":
+            return x
+        # Whole days first, so that the fraction keeps all the digits that it has.
+        days, fine = np.floor(x), np.abs(x).max(initial=0) < 10
+        ticks = np.round((x - days) * (86_400e9 if fine else 86_400e6))
+        elapsed = days.astype(np.int64) * _DAY + ticks.astype("m8[ns]" if fine else "m8[us]")
+        if self.kind == "durations":
+            return elapsed
+        dates = np.datetime64(self.origin) + elapsed
+        if self.zone is None:
+            return dates
+        import pandas as pd
+
+        return pd.DatetimeIndex(dates, tz="UTC").tz_convert(self.zone)
+
+
+def as_column(values: Any, name: Any) -> Column:
+    """Read a sequence, an array or a pandas series. Missing values become NaN or NaT."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
+        return Column(values.astype(np.float64).filled(np.nan))
+    if dtype is None or isinstance(dtype, np.dtype):
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            raise DataError(f"{name!r} holds rows of different lengths") from None
+        if array.ndim != 1:
+            raise DataError(f"{name!r} must be one-dimensional, not of shape {array.shape}")
+        if array.dtype.kind in "fiub":
+            return Column(array.astype(np.float64, copy=False))
+        if array.dtype.kind == "M":
+            coarse = np.datetime_data(array.dtype)[0] in ("Y", "M", "W", "D", "h", "m", "generic")
+            return Column(array.astype("M8[s]") if coarse else array)
+        if array.dtype.kind == "m":
+            if np.datetime_data(array.dtype)[0] in ("Y", "M"):
+                raise DataError(f"{name!r} counts months or years, which have no fixed length")
+            return Column(array)
+    return _with_pandas(values, name)
+
+
+def _with_pandas(values: Any, name: Any) -> Column:
+    import pandas as pd
+
+    series = pd.Series(values)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if series.dtype.kind == "M" or kind in ("datetime", "datetime64", "date"):
+        return _dates(series, name)
+    if kind == "time":
+        series, kind = series.map(datetime.time.isoformat, na_action="ignore"), "timedelta"
+    if series.dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
+        return Column(pd.to_timedelta(series.astype(object)).to_numpy())
+    if kind == "string":
+        from .files import parse_inputs
+
+        return as_column(parse_inputs(series.fillna("").tolist(), name=str(name)), name)
+    if series.dtype.kind in "fiub":
+        return Column(series.to_numpy(dtype=np.float64, na_value=np.nan))
+    numbers = np.full(len(series), np.nan)
+    items = series.tolist()
+    for row in np.flatnonzero(series.notna()):
+        try:
+            numbers[row] = float(items[row])
+        except (TypeError, ValueError, OverflowError):
+            raise DataError(
+                f"{name!r} holds {items[row]!r:.60} in row {row}, which is not a number"
+            ) from None
+    return Column(numbers)
+
+
+def _dates(series: Any, name: Any) -> Column:
+    import pandas as pd
+
+    if not isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.astype(object)
+        zones = {getattr(item, "tzinfo", None) for item in series.dropna()}
+        if None in zones and len(zones) > 1:
+            raise DataError(f"{name!r} mixes dates with and without a time zone")
+        series = pd.to_datetime(series, utc=len(zones) > 1)
+    if series.dt.tz is None:
+        return Column(series.to_numpy())
+    return Column(series.dt.tz_convert(None).to_numpy(), _zone_name(series.dt.tz))
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """A name that pandas, polars and a saved model can all hold."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    offset = zone.utcoffset(None)
+    if name or not offset:
+        return str(name or "UTC")
+    return datetime.datetime(2000, 1, 1, tzinfo=datetime.timezone(offset)).isoformat()[19:25]

@@ -1,0 +1,171 @@
+"""Columns out of any kind of table, and a table of the same kind back."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import ids
+from .axes import Column, as_column
+from .errors import DataError
+from .ids import Ids
+from .ragged import Ints
+
+_NARWHALS_BACKENDS = ("polars", "pyarrow")
+
+
+def is_table(data: Any) -> bool:
+    named = getattr(getattr(data, "dtype", None), "names", None)
+    return bool(
+        is_path(data)
+        or isinstance(data, Mapping)
+        or named
+        or hasattr(type(data), "columns")
+        or hasattr(type(data), "column_names")
+    )
+
+
+def is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+class Frame:
+    """A mapping of names to arrays, a record array, or a pandas, polars or pyarrow frame."""
+
+    def __init__(self, data: Any) -> None:
+        pandas = sys.modules.get("pandas")
+        self.backend, self._lines, self._narwhals = "pandas", None, False
+        if pandas is not None and isinstance(data, pandas.DataFrame):
+            self._lines = data.index if data.index.name == "line" else None
+            self.names = data.columns.tolist()
+        elif isinstance(data, Mapping):
+            self.names = list(data)
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self.names = list(data.dtype.names)
+        else:
+            data = self._wrap(data)
+            self.names = data.columns
+        self._data = data
+
+    def _wrap(self, data: Any) -> Any:
+        import narwhals
+
+        frame = narwhals.from_native(data, pass_through=True)
+        if isinstance(frame, narwhals.LazyFrame):
+            frame = frame.collect()
+        if not isinstance(frame, narwhals.DataFrame):
+            raise DataError(
+                "a table must be a pandas, polars or pyarrow frame, a mapping of column names to "
+                f"arrays, or a file's path, not {type(data).__name__}"
+            )
+        self._narwhals = True
+        if str(frame.implementation) in _NARWHALS_BACKENDS:
+            self.backend = str(frame.implementation)
+        return frame
+
+    def require(self, names: Sequence[Hashable]) -> None:
+        for name in names:
+            if self.names.count(name) > 1:
+                raise DataError(f"the table has more than one column named {name!r}")
+            if name not in self.names:
+                folded = {str(known).strip().casefold(): known for known in self.names}
+                close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+                hint = f" (did you mean {folded[close[0]]!r}?)" if close else ""
+                listed = ", ".join(map(repr, self.names)) or "none"
+                raise DataError(f"there is no column {name!r}{hint}; the columns are {listed}")
+
+    def place(self, row: int) -> str:
+        """Where a row is, for messages."""
+        return f"row {row}" if self._lines is None else f"line {self._lines[row]}"
+
+    def column(self, name: Hashable) -> Column:
+        return read_values(self._data[name], name)
+
+    def ids(self, name: Hashable) -> tuple[Ids, Ints]:
+        """The distinct IDs, and each row's place among them; -1 where the ID is missing."""
+        values = self._data[name]
+        if not self._narwhals and _from_other_library(values):
+            import narwhals
+
+            return _narwhals_ids(narwhals.from_native(values, series_only=True), name)
+        if self._narwhals:
+            return _narwhals_ids(values, name)
+        dtype = getattr(values, "dtype", None)
+        if dtype is not None and not isinstance(dtype, np.dtype):
+            import pandas as pd
+
+            codes, distinct = pd.factorize(values)  # in its own storage: no Python strings
+            known, places = ids.encode(np.asarray(distinct), name)
+            return known, np.append(places, -1)[codes]
+        if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
+            raise DataError(f"column {name!r} must hold one ID for each row")
+        array = ids.objects(values) if dtype is None else np.asarray(values)
+        if array.ndim != 1:
+            raise DataError(f"{name!r} must be one-dimensional, not of shape {array.shape}")
+        return ids.encode(array, name)
+
+
+def read_values(values: Any, name: Hashable) -> Column:
+    """One column of inputs or outputs, from any library."""
+    if not _from_other_library(values):
+        return as_column(values, name)
+    import narwhals
+
+    series = narwhals.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(series, narwhals.Series):
+        return as_column(values.to_pylist(), name)
+    zone = getattr(series.dtype, "time_zone", None)
+    if zone is not None:
+        utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return Column(utc.to_numpy(), zone)
+    return as_column(series.to_numpy(), name)
+
+
+def _from_other_library(values: Any) -> bool:
+    return type(values).__module__.partition(".")[0] in (*_NARWHALS_BACKENDS, "narwhals")
+
+
+def _narwhals_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
+    import narwhals
+
+    if series.dtype in (narwhals.Categorical, narwhals.Enum):
+        series = series.cast(narwhals.String)
+    present = ~series.is_null().to_numpy()
+    series = series.drop_nulls()
+    codes = np.full(len(present), -1)
+    if series.dtype == narwhals.String and len(series):  # one Python string for each run
+        firsts = np.flatnonzero((series != series.shift(1)).fill_null(True).to_numpy())
+        known, places = ids.encode(series[firsts].to_numpy(), name)
+        codes[present] = np.repeat(places, np.diff(firsts, append=len(series)))
+    else:
+        known, codes[present] = ids.encode(series.to_numpy(), name)
+    return known, codes
+
+
+def make_frame(columns: Mapping[Any, Any], backend: str) -> Any:
+    """A frame of the given library, from NumPy arrays and pandas date indexes."""
+    if backend == "pandas":
+        import pandas as pd
+
+        return pd.DataFrame(dict(columns))
+    import narwhals
+
+    library: Any = backend
+    series = {}
+    for name, values in columns.items():
+        zone = getattr(values, "tz", None)
+        array = np.asarray(values if zone is None else values.tz_convert(None))
+        plain = array.tolist() if array.dtype == object else array
+        column = narwhals.new_series(str(name), plain, backend=library)
+        if zone is not None:
+            target = as_column(values[:1], name).zone or "UTC"
+            if backend == "polars" and target[0] in "+-":  # it has no fixed offsets
+                target = "UTC"
+            column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(target)
+        series[str(name)] = column
+    return narwhals.from_dict(series, backend=library).to_native()

@@ -1,0 +1,148 @@
+"""IDs of any hashable kind, as a sorted array and integer codes into it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import DataError
+from .ragged import Ints
+
+Values = NDArray[Any]
+
+# Below this many runs a dictionary is quicker than pandas, and spares its import.
+_FEW = 2000
+
+
+@dataclass(frozen=True)
+class Ids:
+    """Distinct IDs in a fixed order: ascending if they are `comparable`, else by type and text."""
+
+    values: Values
+    comparable: bool = True
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, ascending: Ints) -> Ids:
+        return Ids(self.values[ascending], self.comparable)
+
+    def find(self, wanted: Values) -> Ints:
+        """Each wanted ID's place, or -1. Files give IDs as text, so "7" finds a number 7 among
+        numbers, and 7 finds "7" among texts."""
+        if len(self) == 0 or len(wanted) == 0:
+            return np.full(len(wanted), -1)
+        mine, theirs = self.values.dtype.kind, wanted.dtype.kind
+        if mine in "iuf" and theirs in "OU":
+            wanted = objects([_as_number(item) for item in wanted.tolist()])
+        elif self.comparable and isinstance(self.values[0], str) and theirs in "iuf":
+            wanted = objects([str(int(n) if n % 1 == 0 else n) for n in wanted.tolist()])
+        if wanted.dtype == object and mine != "O":
+            wanted = _narrowed(wanted)
+        elif mine == "O":
+            wanted = objects(wanted)
+        if self.comparable and wanted.dtype.kind == mine:
+            try:
+                places = np.minimum(np.searchsorted(self.values, wanted), len(self) - 1)
+                return np.where(self.values[places] == wanted, places, -1)
+            except TypeError:
+                pass
+        return np.array([self._places.get(item, -1) for item in objects(wanted)], dtype=np.int64)
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {item: place for place, item in enumerate(objects(self.values))}
+
+
+def objects(items: Any) -> Values:
+    """An array of Python objects. Unlike np.asarray, it leaves tuples and mixed types alone."""
+    if isinstance(items, np.ndarray) and items.dtype.kind not in "mM":
+        return items.astype(object, copy=False)
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def join(parts: list[Values]) -> Values:
+    """Concatenate IDs without turning one kind into another."""
+    if len({part.dtype.kind for part in parts}) > 1:
+        parts = [objects(part) for part in parts]
+    return np.concatenate(parts)
+
+
+def encode(values: Values, column: Any = "ID") -> tuple[Ids, Ints]:
+    """The distinct IDs, and each row's place among them; -1 where the ID is missing."""
+    if values.dtype.kind == "O":
+        try:
+            distinct, codes = _factorize(values)
+        except TypeError as error:
+            raise DataError(f"column {column!r} holds an ID that cannot be used: {error}") from None
+        return order(_narrowed(distinct), codes)
+    # Tables mostly come grouped, so only the first row of each run needs looking up.
+    heads = np.ones(len(values), dtype=bool)
+    heads[1:] = values[1:] != values[:-1]
+    firsts = np.flatnonzero(heads)
+    distinct, codes = _factorize(values[firsts])
+    ids, codes = order(distinct, codes)
+    return ids, np.repeat(codes, np.diff(firsts, append=len(values)))
+
+
+def order(distinct: Values, codes: Ints) -> tuple[Ids, Ints]:
+    """Put distinct IDs in their fixed order, and renumber the codes to match."""
+    comparable = True
+    if distinct.dtype.kind != "O":
+        ascending: Any = np.argsort(distinct, kind="stable")
+    else:
+        items = distinct.tolist()
+        try:
+            ascending = sorted(range(len(items)), key=items.__getitem__)
+        except TypeError:
+            keys = [(type(item).__name__, repr(item)) for item in items]
+            ascending, comparable = sorted(range(len(items)), key=keys.__getitem__), False
+    ranks = np.full(len(distinct) + 1, -1)  # the last one serves code -1
+    ranks[ascending] = np.arange(len(distinct))
+    return Ids(distinct[ascending], comparable), ranks[codes]
+
+
+def _factorize(values: Values) -> tuple[Values, Ints]:
+    kind = values.dtype.kind
+    if kind in "US" or (kind in "iub" and len(values) < _FEW):
+        return np.unique(values, return_inverse=True)
+    if kind == "O" and len(values) < _FEW and set(map(type, values)) <= {str, int}:
+        places: dict[Any, int] = {}
+        codes = [places.setdefault(item, len(places)) for item in values.tolist()]
+        return objects(list(places)), np.array(codes, dtype=np.int64)
+    import pandas as pd
+
+    found, distinct = pd.factorize(objects(values) if kind == "T" else values)
+    return distinct, found
+
+
+def _narrowed(values: Values) -> Values:
+    """Python integers, or floats, as a plain array."""
+    kinds = {type(item) for item in values}
+    if kinds and all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
+        try:
+            return values.astype(np.int64)
+        except OverflowError:
+            return values
+    return values.astype(np.float64) if kinds and kinds <= {float, np.float64} else values
+
+
+def _as_number(item: Any) -> Any:
+    if isinstance(item, str):
+        for kind in (int, float):
+            try:
+                if str(kind(item)) == item:
+                    return kind(item)
+            except ValueError:
+                continue
+    return item
+
+
+def show(item: Any) -> str:
+    """An ID as messages write it."""
+    plain = isinstance(item, np.generic) and item.dtype.kind not in "mM"
+    return repr(item.item() if plain else item)

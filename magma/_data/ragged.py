@@ -1,0 +1,41 @@
+"""Index arithmetic for runs of rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def starts_of(counts: Ints) -> Ints:
+    """Where each run begins, when the runs lie end to end."""
+    return np.cumsum(counts) - counts
+
+
+def rows_of(starts: Ints, counts: Ints) -> Ints:
+    """The rows of all the runs, one run after another."""
+    rows = np.repeat(starts - starts_of(counts), counts)
+    rows += np.arange(len(rows))
+    return rows
+
+
+def owners(counts: Ints) -> Ints:
+    """For each row, the run that it is in."""
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def stable_order(codes: Ints) -> Ints:
+    """A stable argsort of small non-negative integers. Sorting packed keys is several times
+    faster, since NumPy's plain sort is vectorised."""
+    bits = len(codes).bit_length()
+    keys = codes.astype(np.int64) << bits
+    keys |= np.arange(len(codes))
+    keys.sort()
+    keys &= (1 << bits) - 1
+    return keys
+
+
+def equal_runs(values: NDArray[np.generic]) -> list[slice]:
+    """The stretches over which a sorted array is constant."""
+    edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
+    return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True) if a < b]
