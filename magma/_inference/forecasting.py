@@ -1,0 +1,227 @@
+"""Forecasts for many individuals: who is conditioned on what, in which chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.ids import Values
+from .._data.panel import Panel
+from .._data.ragged import Floats, Ints, owners, rows_of, stable_order, starts_of
+from .conditioning import (
+    Chunk,
+    Component,
+    Enrolled,
+    Mode,
+    components,
+    mean_covariance_matrix,
+    removable,
+)
+from .curves import Curves
+from .limits import check_covariance, check_lengths, check_result
+from .trained import Trained, unfactorable
+from .workers import Workers, split
+
+# An individual with more targets is forecast in pieces, which bounds memory and fills the lanes.
+_PIECE = 512
+_CHUNK_OVERHEAD = 1e6
+_EVALUATED_AT_ONCE = 1 << 20
+
+
+class Mixture(NamedTuple):
+    """C Gaussians for each of T targets of M individuals, on the transformed scale."""
+
+    means: Floats  # (C, T)
+    variances: Floats  # (C, T)
+    log_weights: Floats  # (C, M), not normalised
+    clusters: Ints  # (C): each component's cluster
+
+
+@dataclass(frozen=True)
+class Request:
+    """Forecasts of M individuals. Individual i has the targets starts[i] .. starts[i] + counts[i]
+    of x, and the results of all lie end to end."""
+
+    trained: Trained
+    ids: Values | None  # None for one individual of whom nothing is known
+    given: Panel | None
+    given_places: Ints  # each individual's place in `given`, or -1
+    x: Floats
+    starts: Ints
+    counts: Ints
+    include_noise: bool = True
+
+    def mixture(self, workers: Workers) -> Mixture:
+        trained, live = self.trained, np.flatnonzero(self.trained.weights)
+        draws = trained.population.n_draws if trained.individual else 1
+        shape = (len(live) * draws, int(self.counts.sum()))
+        check_result(*shape)
+        means, variances = np.empty((2, *shape))
+        log_weights = np.full((len(means), len(self.counts)), -np.inf)
+        for members, rows, found in self.conditioned(workers):
+            # A training individual has one draw, which fills all its places, with weight in one.
+            copies = len(means) // len(found)
+            for place, component in enumerate(found):
+                block = slice(place * copies, (place + 1) * copies)
+                means[block, rows], variances[block, rows] = component.mean, component.variance
+                log_weights[block.start, members] = component.log_weight
+        self.require_some(log_weights, np.arange(len(self.counts)))
+        return Mixture(means, variances, log_weights, np.repeat(live, draws))
+
+    def require_some(self, log_weights: Floats, members: Ints) -> None:
+        """Raise unless each of the members has a component (C, members) that could be factored."""
+        usable = np.isfinite(log_weights.max(axis=0))
+        if not usable.all():
+            raise unfactorable(None if self.ids is None else self.ids[members[usable.argmin()]])
+
+    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
+        """The covariance matrices of some of an individual's components, in ascending order."""
+        check_covariance(int(self.counts[individual]))
+        members = np.array([individual])
+        with Workers(1) as workers:
+            ((trained, mode, _),) = self._groups(members, workers)
+            chunk, _ = self._chunk(mode, members, np.zeros(1, np.int64), self.counts[members])
+            copies = trained.population.n_draws if trained.individual and mode == "trained" else 1
+            found = components(trained, chunk, full=True)
+            for place, component in zip(range(0, wanted[-1] + 1, copies), found, strict=False):
+                if place in wanted:
+                    matrix = _symmetric(component.covariance)
+                    matrix.flat[:: len(matrix) + 1] += self.include_noise * component.noise[0]
+                    yield matrix
+
+    def conditioned(self, workers: Workers) -> Iterator[tuple[Ints, Ints, list[Component]]]:
+        """For each chunk: its individuals, its rows of the results, and its components."""
+        results = starts_of(self.counts)
+        for trained, mode, members in self._groups(np.arange(len(self.counts)), workers):
+            observed = self._observed(mode, members)
+            order = stable_order(observed.counts)
+            members, observed = members[order], observed.select(order)
+            size = np.maximum(_PIECE, observed.counts)
+            n_pieces = np.maximum(-(-self.counts[members] // size), 1)
+            pieces = owners(n_pieces)
+            offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
+            members, observed = members[pieces], observed.select(pieces)
+            counts = np.minimum(self.counts[members] - offsets, size[pieces])
+
+            def work(
+                part: slice,
+                trained: Trained = trained,
+                mode: Mode = mode,
+                spans: tuple[Ints, Ints, Ints] = (members, offsets, counts),
+            ) -> tuple[Ints, Ints, list[Component]]:
+                members, offsets, counts = (array[part] for array in spans)
+                chunk, x = self._chunk(mode, members, offsets, counts)
+                baseline = trained.outputs.baseline(x)
+                found = [self._finish(c, baseline, counts) for c in components(trained, chunk)]
+                return members, rows_of(results[members] + offsets, counts), found
+
+            costs = self._costs(observed, counts)
+            yield from workers.map(work, split(costs, _CHUNK_OVERHEAD))
+
+    def _finish(self, component: Component, baseline: Floats | float, counts: Ints) -> Component:
+        failed = ~np.isfinite(component.log_weight)
+        mean, variance = component.mean + baseline, np.maximum(component.variance, 0)
+        if self.include_noise:
+            noise = component.noise
+            variance += noise if len(noise) == 1 else np.repeat(noise, counts)
+        if failed.any():  # it has no weight, but NaN times zero would still be NaN
+            mean[np.repeat(failed, counts)] = variance[np.repeat(failed, counts)] = 0
+        return component._replace(mean=mean, variance=variance)
+
+    def _costs(self, observed: Curves, n_targets: Ints) -> Floats:
+        trained = self.trained
+        size, rank = trained.posteriors[0].prior.factor.shape
+        n = observed.counts
+        evaluation = (n + n_targets) * (size * (4 + 0.1 * rank))
+        passes = 1 + trained.population.n_draws if trained.individual else 1
+        conditioning = observed.costs(0) + n_targets * (30 + n * (5 + 0.1 * rank + 0.04 * n))
+        return len(trained.weights) * (evaluation + passes * conditioning)
+
+    @cached_property
+    def _given(self) -> Curves:
+        """With one more individual, who has no rows, for the place -1."""
+        if self.given is None:
+            return Curves(self.x[:0], np.zeros(0), *np.zeros((2, 1), dtype=np.int64))
+        check_lengths(self.given)
+        x, y, starts, counts = self.trained.curves(self.given)
+        return Curves(x, y, np.append(starts, 0), np.append(counts, 0))
+
+    @cached_property
+    def _enrolled(self) -> tuple[Enrolled | None, Ints]:
+        if self.ids is None:
+            return None, np.full(len(self.counts), -1)
+        members, places = self.trained.roster.find(self.ids)
+        if members is None:
+            return None, places
+        return Enrolled(self.trained.curves(members.panel), members.theta, members.memberships), places
+
+    def _groups(self, members: Ints, workers: Workers) -> Iterator[tuple[Trained, Mode, Ints]]:
+        enrolled, places = self._enrolled
+        if enrolled is None:
+            yield self.trained, "new", members
+            return
+        is_enrolled, is_given = places[members] >= 0, self.given_places[members] >= 0
+        replaced = members[is_enrolled & is_given]
+        safe = np.zeros(0, dtype=bool)
+        if len(replaced):
+            own = enrolled.select(places[replaced])
+            chunks = split(self._costs(own.curves, own.curves.counts), _CHUNK_OVERHEAD)
+            everyone = np.arange(len(replaced))
+            checks = workers.map(lambda c: removable(self.trained, own.select(everyone[c])), chunks)
+            safe = np.concatenate(list(checks))
+        groups: list[tuple[Mode, Ints]] = [
+            ("new", members[~is_enrolled]),
+            ("trained", members[is_enrolled & ~is_given]),
+            ("replaced", replaced[safe]),
+        ]
+        yield from ((self.trained, mode, group) for mode, group in groups if len(group))
+        for member in replaced[~safe, None]:  # the few that need an E step without them
+            assert self.ids is not None
+            removed, _ = self.trained.roster.find(self.ids[member])
+            yield self.trained.exchanged(None, removed, workers), "new", member
+
+    def _observed(self, mode: Mode, members: Ints) -> Curves:
+        enrolled, places = self._enrolled
+        if mode == "trained" and enrolled is not None:
+            return enrolled.curves.select(places[members])
+        return self._given.select(self.given_places[members])
+
+    def _chunk(self, mode: Mode, members: Ints, offsets: Ints, counts: Ints) -> tuple[Chunk, Floats]:
+        """Also returns its targets in the user's coordinates."""
+        enrolled, places = self._enrolled
+        own = None if mode == "new" or enrolled is None else enrolled.select(places[members])
+        x = self.x[rows_of(self.starts[members] + offsets, counts)]
+        observed = self._observed(mode, members).compact()
+        return Chunk(mode, observed, self.trained.scales.shifted(x), counts, own), x
+
+
+@dataclass(frozen=True)
+class MeanRequest:
+    """The hyper-posterior of one cluster's mean process at x, in the terms of a `Request`."""
+
+    trained: Trained
+    cluster: int
+    x: Floats
+
+    def mixture(self, workers: Workers) -> Mixture:
+        posterior, x = self.trained.posteriors[self.cluster], self.trained.scales.shifted(self.x)
+        step = max(_EVALUATED_AT_ONCE // len(posterior.prior.nodes), 1)
+        parts = [posterior.evaluate(x[first : first + step])[:2] for first in range(0, len(x), step)]
+        mean, variance = np.concatenate(parts, axis=1)
+        mean += self.trained.outputs.baseline(self.x)
+        variance = np.maximum(variance, 0)
+        return Mixture(mean[None], variance[None], np.zeros((1, 1)), np.array([self.cluster]))
+
+    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
+        check_covariance(len(self.x))
+        posterior, x = self.trained.posteriors[self.cluster], self.trained.scales.shifted(self.x)
+        yield _symmetric(mean_covariance_matrix(posterior, posterior.evaluate(x), x))
+
+
+def _symmetric(matrix: Floats | None) -> Floats:
+    assert matrix is not None
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,45 @@
+"""Jobs that are refused before they take any memory."""
+
+import os
+
+from .._data.errors import DataError
+from .._data.ids import show
+from .._data.panel import Panel
+
+#: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
+LARGEST_MATRIX = 10_000
+
+
+def check_lengths(panel: Panel) -> None:
+    longest = int(panel.counts.argmax())
+    n = int(panel.counts[longest])
+    if n > LARGEST_MATRIX:
+        raise DataError(
+            f"individual {show(panel.ids.values[longest])} has {n:,} points, and the limit is "
+            f"{LARGEST_MATRIX:,}: its covariance alone would take {_gigabytes(n)} of memory. "
+            "Average or thin its points, or split it into several individuals"
+        )
+
+
+def check_covariance(n: int) -> None:
+    if n > LARGEST_MATRIX:
+        raise DataError(
+            f"a full covariance of {n:,} inputs would take {_gigabytes(n)} of memory, and the "
+            f"limit is {LARGEST_MATRIX:,} inputs. Forecast at fewer inputs, or use var, std and "
+            "interval(), which have no limit"
+        )
+
+
+def check_result(n_components: int, n_targets: int) -> None:
+    """Beside each component's mean and variance, a target takes about six more numbers."""
+    needed = 8 * n_targets * (2 * n_components + 6)
+    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > present:
+        raise DataError(
+            f"{n_targets:,} forecasts would take {needed / 1e9:,.0f} GB of memory, and the limit "
+            f"is this machine's {present / 1e9:,.0f} GB. Forecast fewer individuals at a time"
+        )
+
+
+def _gigabytes(n: int) -> str:
+    return f"{8e-9 * n * n:,.1f} GB"

@@ -1,0 +1,40 @@
+"""SciPy's routines without its checks, which cost more than the work on small arrays."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._data.ragged import Floats, Ints
+
+#: Relative to the largest variance: what is left of a covariance below this is rounding error.
+ROUNDING = 1e-15
+
+
+def pivoted_cholesky(matrix: Floats, tolerance: float = ROUNDING) -> tuple[Floats, Ints]:
+    """L (n, r) with matrix ≈ L Lᵀ, and the r pivots: L[pivots] is lower triangular."""
+    largest = matrix.diagonal().max(initial=0)
+    if not largest > 0:
+        return np.zeros((len(matrix), 0)), np.zeros(0, dtype=np.int64)
+    packed, order, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance * largest, lower=1)
+    order = order.astype(np.int64) - 1
+    factor = np.empty((len(matrix), rank))
+    factor[order] = np.tril(packed[:, :rank])
+    return factor, order[:rank]
+
+
+def cholesky(matrix: Floats) -> Floats:
+    factor, info = lapack.dpotrf(matrix.T, lower=1, clean=1)
+    if info != 0 or not np.isfinite(factor.diagonal()).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor
+
+
+def divide(rows: Floats, lower: Floats, transposed: bool = True) -> Floats:
+    """rows · lower⁻ᵀ, or rows · lower⁻¹ if not `transposed`, for rows (m, n)."""
+    if rows.size == 0:
+        return rows.copy()
+    return blas.dtrsm(1.0, lower, rows.T, lower=1, trans_a=not transposed).T
+
+
+def softmax(log_weights: Floats, axis: int) -> Floats:
+    weights = np.exp(log_weights - log_weights.max(axis=axis, keepdims=True))
+    return weights / weights.sum(axis=axis, keepdims=True)

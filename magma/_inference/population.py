@@ -1,0 +1,122 @@
+"""The prior on individuals' parameters, and one individual's posterior under it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+from .ascent import Ascent, Objective, even_points, maximise
+from .family import Family
+
+# The spread is learned as if this many more individuals had shown this variance in θ, which
+# keeps it from collapsing where there are few.
+_PSEUDO_INDIVIDUALS = 2.0
+_PSEUDO_VARIANCE = 0.25
+_MOST_FOR_LEARNING = 4000
+_INNER_STEPS = 6
+
+_DRAWS = 32
+# A proposal somewhat wider than the Laplace approximation, for the posterior's heavier tails.
+_WIDENING = 1.2
+
+
+@dataclass(frozen=True)
+class Population:
+    """θ_i ~ N(centre, covariance). Without a covariance there is no shrinkage."""
+
+    centre: Floats
+    covariance: Floats | None
+
+    @functools.cached_property
+    def precision(self) -> Floats:
+        size = len(self.centre)
+        return np.zeros((size, size)) if self.covariance is None else np.linalg.inv(self.covariance)
+
+    def log_density(self, theta: Floats) -> Floats:
+        """Up to a constant."""
+        offset = theta - self.centre
+        return -0.5 * np.einsum("ij,ij->i", offset @ self.precision, offset)
+
+    def occam_factors(self, information: Floats) -> float:
+        """What Laplace's method adds to log_density at the modes, to integrate the θ_i out."""
+        if self.covariance is None:
+            return 0.0
+        widened = np.eye(len(self.centre)) + self.covariance @ information
+        return -0.5 * float(np.linalg.slogdet(widened)[1].sum())
+
+    def modes(
+        self,
+        likelihood: Objective,
+        family: Family,
+        start: Floats,
+        counts: Ints,
+        tol: float,
+        max_steps: int,
+    ) -> Ascent:
+        """Maximise each individual's likelihood times the prior. Without a prior, one that has no
+        more points than parameters stays where it starts."""
+        free = np.ones(len(counts)) if self.covariance is not None else counts > family.size
+
+        def objective(rows: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
+            value, gradient, curvature = likelihood(rows, theta)
+            gradient = (gradient - (theta - self.centre) @ self.precision) * free[rows, None]
+            return value + self.log_density(theta), gradient, curvature + self.precision
+
+        return maximise(objective, start, (family.lower, family.upper), tol, max_steps)
+
+    def refitted(self, modes: Ascent) -> Population:
+        """EM steps for the centre and the covariance, with each individual's log-likelihood
+        replaced by its quadratic around the mode."""
+        some = slice(None, None, -(-len(modes.x) // _MOST_FOR_LEARNING))
+        theta, information = modes.x[some], modes.curvature[some] - self.precision
+        gradient = modes.gradient[some] + (theta - self.centre) @ self.precision
+        pull = gradient + np.einsum("ijk,ik->ij", information, theta)
+        pseudo = _PSEUDO_INDIVIDUALS * _PSEUDO_VARIANCE * np.eye(theta.shape[1])
+        fitted = self
+        for _ in range(_INNER_STEPS):
+            spreads = np.linalg.inv(information + fitted.precision)
+            means = np.einsum("ijk,ik->ij", spreads, pull + fitted.precision @ fitted.centre)
+            centre = np.clip(means.mean(axis=0), theta.min(axis=0), theta.max(axis=0))
+            scatter = (means - centre).T @ (means - centre) + spreads.sum(axis=0) + pseudo
+            fitted = Population(centre, scatter / (len(theta) + _PSEUDO_INDIVIDUALS))
+        return fitted
+
+    def divergence(self, other: Population) -> float:
+        """Kullback and Leibler's, from this prior to the other."""
+        assert self.covariance is not None
+        ratio = other.precision @ self.covariance
+        shape = np.trace(ratio) - len(ratio) - np.linalg.slogdet(ratio)[1]
+        return float(0.5 * shape - other.log_density(self.centre[None])[0])
+
+    @property
+    def n_draws(self) -> int:
+        return 1 if self.covariance is None else _DRAWS
+
+    def draws(self, modes: Ascent, family: Family) -> list[tuple[Floats, Floats]]:
+        """Importance samples of each individual's θ (M, S), with the log-weights (M) by which to
+        multiply the likelihood. They are fixed points, so forecasts are deterministic."""
+        if self.covariance is None:
+            return [(modes.x, np.zeros(len(modes.x)))]
+        usable = np.isfinite(modes.value)[:, None, None]
+        spreads = np.linalg.inv(np.where(usable, modes.curvature, self.precision))
+        roots = _WIDENING * np.linalg.cholesky((spreads + spreads.transpose(0, 2, 1)) / 2)
+        log_volume = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        samples = []
+        for point in _normal_points(len(self.centre)):
+            theta = modes.x + roots @ point
+            log_weight = self.log_density(theta) + 0.5 * point @ point + log_volume
+            samples.append((family.clip(theta), log_weight))
+        return samples
+
+
+@functools.cache
+def _normal_points(n_dims: int) -> Floats:
+    """Opposite pairs of points whose covariance is the identity, as far as their number allows."""
+    from scipy.special import ndtri
+
+    left, _, right = np.linalg.svd(ndtri(even_points(_DRAWS // 2, n_dims)), full_matrices=False)
+    half = np.sqrt(_DRAWS / 2) * left @ right
+    return np.concatenate([half, -half])

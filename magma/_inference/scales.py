@@ -1,0 +1,78 @@
+"""The sizes of the data, from which starts and bounds are taken so that units change nothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._data.ragged import Floats
+
+_ROWS_FOR_SPACING = 20_000
+_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class InputScales:
+    """One entry for each input column."""
+
+    low: Floats
+    span: Floats
+    gap: Floats  # the usual step from one of an individual's inputs to the next
+    finest: Floats  # the smallest step between distinct inputs, of any individuals
+    shift: Floats  # taken off the inputs before they reach the core
+
+    @classmethod
+    def of(cls, panel: Panel, may_shift: bool) -> InputScales:
+        low = np.array([column.min() for column in panel.x.T])
+        span = np.array([column.max() for column in panel.x.T]) - low
+        span[span == 0] = 1
+        head = panel.x[:_ROWS_FOR_SPACING]
+        within = np.ones(len(head), dtype=bool)
+        within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
+        gap, finest = span / 8, span.copy()
+        for dim, column in enumerate(head.T):
+            steps = np.abs(np.diff(column))[within[1:]]
+            if steps.any():
+                gap[dim] = np.median(steps[steps > 0])
+            steps = np.diff(np.sort(column))
+            finest[dim] = steps[steps > 0].min(initial=span[dim])
+        # Nodes between inputs such as Unix times would be rounded to a coarse grid.
+        shift = np.where(may_shift & (np.abs(low) > 2 * span), low, 0.0)
+        return cls(low, span, gap, finest, shift)
+
+    def shifted(self, x: Floats) -> Floats:
+        return x - self.shift if self.shift.any() else x
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The count, mean and sum of squared deviations of some outputs."""
+
+    count: int
+    mean: float
+    squares: float
+
+    @classmethod
+    def of(cls, y: Floats) -> Moments:
+        mean = float(y.mean())
+        # In blocks, so that the deviations stay in cache.
+        sums = np.zeros(2)
+        for begin in range(0, len(y), _BLOCK):
+            deviations = y[begin : begin + _BLOCK] - mean
+            sums += deviations.sum(), deviations @ deviations
+        drift = float(sums[0]) / len(y)
+        return cls(len(y), mean + drift, max(float(sums[1]) - len(y) * drift**2, 0.0))
+
+    def __add__(self, other: Moments) -> Moments:
+        count, step = self.count + other.count, other.mean - self.mean
+        between = step**2 * self.count * other.count / count
+        mean = self.mean + step * other.count / count
+        return Moments(count, mean, self.squares + other.squares + between)
+
+    @property
+    def variance(self) -> float:
+        """Outputs that are constant, up to rounding, take their size for a spread."""
+        variance = self.squares / self.count
+        return variance if variance > (1e-14 * self.mean) ** 2 else self.mean**2 or 1.0

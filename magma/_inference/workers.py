@@ -1,0 +1,112 @@
+"""Threads over GIL-free chunks of work."""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from .._data.ragged import Floats
+
+T = TypeVar("T")
+
+# Costs are rough nanoseconds. A chunk must repay handing it to a thread, and end soon enough
+# for Ctrl-C.
+_SMALLEST_CHUNK = 8e5
+_LARGEST_CHUNK = 4e7
+_CHUNKS_WANTED = 32
+_TOO_LONG_TO_BLOCK = 2e8
+
+
+class Chunks(NamedTuple):
+    slices: list[slice]
+    heaviest: float
+
+
+def split(costs: Floats, overhead: float = 0.0) -> Chunks:
+    """Cut items into runs of about equal cost, given what each run costs to set up. The cuts do
+    not depend on the number of threads, so neither do the bits of any sum over them."""
+    ends = np.cumsum(costs)
+    total = float(ends[-1])
+    size = max(min(total / _CHUNKS_WANTED, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead)
+    count = 2 * int(total / size / 2)
+    if count < 2:
+        return Chunks([slice(0, len(costs))], total)
+    cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
+    edges = sorted({0, *cuts.tolist(), len(costs)})
+    slices = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+    return Chunks(slices, max(size, float(costs.max())))
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """A context that holds BLAS to one thread and lends its own. They end with the context, so a
+    later fork inherits none."""
+
+    def __init__(self, n_threads: int | None = None) -> None:
+        self.n_threads = available_threads() if n_threads in (None, -1) else int(n_threads or 1)
+        self._executor: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        _blas.hold()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(wait=exception[0] is None, cancel_futures=True)
+        _blas.release()
+
+    def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
+        """The results, in the order of the chunks."""
+        alone = self.n_threads == 1 or len(chunks.slices) == 1
+        if alone and chunks.heaviest < _TOO_LONG_TO_BLOCK:
+            return map(work, chunks.slices)
+        if self._executor is None:
+            self._executor = ThreadPoolExecutor(self.n_threads, thread_name_prefix="magma")
+        return self._executor.map(work, chunks.slices)
+
+
+class _BlasLimit:
+    """BLAS's thread count is global, so the first holder sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._limiter: Any = None
+        self.forget_holders()
+
+    def forget_holders(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def hold(self) -> None:
+        with self._lock:
+            if self._limiter is None:
+                self._limiter = _blas_libraries().limit(limits=1)
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders <= 0 and self._limiter is not None:
+                self._limiter.restore_original_limits()
+                self._limiter, self._holders = None, 0
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas.forget_holders)
