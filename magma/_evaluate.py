@@ -1,0 +1,111 @@
+"""Scoring a model's forecasts on held-out points."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._data.errors import DataError, warn
+from ._data.schema import tidy_table
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Means over individuals of each one's mean over its forecast points.
+
+    Attributes
+    ----------
+    mse : float
+        The mean squared error.
+    coverage : float
+        The fraction of points within their 95% intervals.
+    nlpd : float
+        The negative log predictive density.
+    table : pandas.DataFrame
+        For each individual: its ID, n_observed, n_forecast, mse, coverage and nlpd.
+    forecast : Forecast
+        The forecasts that were scored.
+    held_out : pandas.DataFrame
+        Their rows of the data, in the same order.
+    """
+
+    mse: float
+    coverage: float
+    nlpd: float
+    table: Any = field(repr=False, compare=False)
+    forecast: Any = field(repr=False, compare=False)
+    held_out: Any = field(repr=False, compare=False)
+
+
+def evaluate(
+    model: Any,
+    data: Any,
+    *,
+    observed: float = 0.8,
+    id_col: Hashable | None = None,
+    input_col: Any = None,
+    output_col: Hashable | None = None,
+) -> Evaluation:
+    """Condition on each individual's first points, and score the forecasts of the rest.
+
+    Parameters
+    ----------
+    model
+        Anything with ``predict(at, given)`` that returns a `Forecast`.
+    data : table
+    observed : float or int
+        Each individual's first floor(observed · n) points are given to the model; for an int, its
+        first `observed`. "First" is by the first input column. An individual with nothing left to
+        forecast is not scored, and a warning counts them.
+    id_col, input_col, output_col : column names, optional
+        By default, those that the model was fitted with.
+    """
+    import pandas as pd
+
+    id_col = getattr(model, "id_col_", "ID") if id_col is None else id_col
+    input_col = getattr(model, "input_col_", "Input") if input_col is None else input_col
+    output_col = getattr(model, "output_col_", "Output") if output_col is None else output_col
+    rows = tidy_table(data, id_col=id_col, input_col=input_col, output_col=output_col)
+    owner, individuals = pd.factorize(rows[id_col])
+    counts = np.bincount(owner)
+    n_observed = _count_observed(observed, counts)
+    n_forecast = counts - n_observed
+    scored = n_forecast > 0
+    if not scored.any():
+        raise DataError(f"observed={observed} leaves no individual a point to forecast")
+    if not scored.all():
+        warn(
+            f"{np.sum(~scored)} of {len(counts)} individuals have no more than {observed} points, "
+            "so nothing to forecast, and are not scored"
+        )
+
+    is_held_out = np.arange(len(owner)) >= (np.cumsum(counts) - n_forecast)[owner]
+    held_out, given = rows[is_held_out].reset_index(drop=True), rows[~is_held_out & scored[owner]]
+    forecast = model.predict(held_out.drop(columns=[output_col]), given if len(given) else None)
+    y, (lower, upper) = held_out[output_col].to_numpy(), forecast.interval(0.95)
+    losses = {
+        "mse": (y - forecast.mean) ** 2,
+        "coverage": (lower <= y) & (y <= upper),
+        "nlpd": -forecast.log_density(y),
+    }
+    means = {
+        name: np.bincount(owner[is_held_out], loss, len(counts))[scored] / n_forecast[scored]
+        for name, loss in losses.items()
+    }
+    sizes = {"n_observed": n_observed[scored], "n_forecast": n_forecast[scored]}
+    table = pd.DataFrame({id_col: individuals[scored], **sizes, **means})
+    mse, coverage, nlpd = (float(values.mean()) for values in means.values())
+    return Evaluation(mse, coverage, nlpd, table, forecast, held_out)
+
+
+def _count_observed(observed: Any, counts: np.typing.NDArray[np.int64]) -> Any:
+    if isinstance(observed, Integral) and not isinstance(observed, bool) and int(observed) >= 0:
+        return np.minimum(counts, int(observed))
+    if isinstance(observed, Real) and not isinstance(observed, bool) and 0 <= float(observed) < 1:
+        # 0.7 × 90 is a hair under 63 in floating point.
+        return np.minimum(np.floor(observed * counts + 1e-9).astype(np.int64), counts - 1)
+    raise ValueError(f"observed must be a fraction in [0, 1) or a count, not {observed!r}")

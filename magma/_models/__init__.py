@@ -1,0 +1,1 @@
+"""The public classes: thin layers over the data and the inference."""

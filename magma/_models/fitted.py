@@ -1,0 +1,63 @@
+"""What a fitted estimator holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._data.ragged import owners, stable_order, starts_of
+from .._data.schema import Schema
+from .._inference.forecasting import MeanRequest, Request
+from .._inference.trained import Trained
+from .._inference.training import Report
+from .._inference.workers import Workers
+from .forecast import Forecast, Layout
+
+
+@dataclass(frozen=True)
+class Fitted:
+    schema: Schema
+    trained: Trained
+    report: Report
+    log_likelihood: float
+    n_individuals: int
+
+    def predict(self, at: Any, given: Any, include_noise: bool, workers: Workers) -> Forecast:
+        targets, backend = self.schema.targets(at), self.schema.backend
+        panel, individuals, places, order = None, None, np.array([-1]), None
+        if given is not None:
+            panel, rows = self.schema.observations(given)
+            backend = rows.backend or backend
+        x = targets.x
+        if targets.ids is not None and targets.codes is not None:
+            individuals, order = targets.ids.values, stable_order(targets.codes)
+            places = np.full(len(individuals), -1) if panel is None else panel.ids.find(individuals)
+            x, counts = x[order], np.bincount(targets.codes)
+            starts = starts_of(counts)
+        else:
+            if panel is not None:
+                places = rows.by_first_appearance()
+                individuals = panel.ids.values[places]
+            starts, counts = np.zeros(len(places), np.int64), np.full(len(places), len(x))
+
+        trained = self.trained
+        request = Request(trained, individuals, panel, places, x, starts, counts, include_noise)
+        mixture = request.mixture(workers)
+        if order is None or targets.codes is None:
+            row_owners, x = owners(counts), np.tile(x, (len(counts), 1))
+        else:
+            row_owners, x = targets.codes, targets.x
+            for values in (*mixture.means, *mixture.variances):
+                values[order] = values.copy()
+        layout = Layout(self.schema, individuals, row_owners, x, targets.backend or backend)
+        return Forecast(layout, mixture, request, trained.outputs.transform, len(trained.weights))
+
+    def mean_process(self, inputs: Any, cluster: int, workers: Workers) -> Forecast:
+        targets, trained = self.schema.targets(inputs), self.trained
+        request = MeanRequest(trained, cluster, targets.x)
+        backend = targets.backend or self.schema.backend
+        layout = Layout(self.schema, None, np.zeros(len(targets.x), np.int64), targets.x, backend)
+        mixture = request.mixture(workers)
+        return Forecast(layout, mixture, request, trained.outputs.transform, len(trained.weights))
