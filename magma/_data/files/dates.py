@@ -1,0 +1,171 @@
+"""Dates and timestamps. Each is rewritten in ISO 8601, which pandas then reads."""
+
+import datetime
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from magma._data.errors import DataError
+from magma._data.files.cells import AmbiguityError, Cells
+
+_ORDER_HINT = 'pass date_order="dmy" or "mdy" (--date-order)'
+_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?(Z|[+-]00:00)?)?")
+_TIME = re.compile(
+    r"(?:t|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?(?: ?([ap])\.?m\.?)?"
+    r" ?(z|utc|gmt)?(?:([+-])(\d\d?)(?::?(\d\d))?)?$"
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/年]|\. ?)(\d\d?)(?:[-/月]|\. ?)(\d\d?)[日.]?")
+_YEAR_MONTH = re.compile(r"(\d{4})[-/](\d\d)")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?"
+_NAMED_MONTH = [
+    re.compile(rf"{_DAY}\.?[ /-]?{_MONTH},?[ /-]?(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"{_MONTH}[ /-]{_DAY}(?:, ?|[ /-])(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"(?P<year>\d{{4}})[ /-]{_MONTH}[ /-]{_DAY}"),
+    re.compile(rf"{_MONTH},?[ /-](?P<year>\d{{4}})(?P<day>)"),
+]
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_CENTURY_PIVOT = 69  # As in POSIX: 69 is 1969, and 68 is 2068.
+
+
+@dataclass(frozen=True)
+class _Written:
+    """A date's three fields as written, their order if the form fixes it, and an ISO time."""
+
+    fields: tuple[str, str, str]
+    order: str | None
+    time: str
+    offset: str
+    dotted: bool = False
+
+    def day(self, order: str) -> datetime.date | None:
+        field = dict(zip(self.order or order, self.fields, strict=True))
+        year = int(field["y"])
+        if len(field["y"]) <= 2:
+            year += 1900 if year >= _CENTURY_PIVOT else 2000
+        try:
+            return datetime.date(year, int(field["m"]), int(field["d"]))
+        except ValueError:
+            return None
+
+
+def is_date(text: str) -> bool:
+    return _split(text) is not None
+
+
+def iso_dates(cells: Cells) -> pd.Index | None:
+    """Convert at once a column that is ISO 8601 throughout."""
+    shapes = [_ISO_SHAPE.fullmatch(shape) for shape in cells.shapes - {"", "NA"}]
+    zones = {shape[1] for shape in shapes if shape}
+    if not all(shapes) or not zones or (None in zones and len(zones) > 1):
+        return None
+    offsets = set()
+    if None not in zones:
+        offsets = {"+00:00" if text[-1] == "Z" else text[-6:] for text in cells.texts if text[2:]}
+    return _from_iso(cells, cells.texts, offsets, len(cells.shapes & {"", "NA"}))
+
+
+def parse_dates(cells: Cells, order: str | None, notes: list[str]) -> pd.Index:
+    """One timestamp for each distinct text."""
+    dates: dict[int, _Written] = {}
+    for position, text in cells.present.items():
+        written = _split(text)
+        if written is None:
+            raise DataError(f"{cells.describe(position)} is not a date, as others there are")
+        dates[position] = written
+    offsets = {date.offset for date in dates.values()}
+    if "" in offsets and len(offsets) > 1:
+        naive = next(position for position, date in dates.items() if not date.offset)
+        zoned = next(position for position, date in dates.items() if date.offset)
+        raise DataError(
+            f"{cells.describe(naive)} has no time zone, but {cells.describe(zoned)} has one; "
+            "give every time an offset, or none"
+        )
+    order = order or _decide_order(cells, dates, notes)
+    texts = [""] * len(cells.texts)
+    for position, date in dates.items():
+        day = date.day(order)
+        if day is None:
+            reading = "" if date.order else f' in the order "{order}" (date_order, --date-order)'
+            raise DataError(f"{cells.describe(position)} is not a valid date{reading}")
+        texts[position] = f"{day.isoformat()}T{date.time}{date.offset}"
+    return _from_iso(cells, texts, offsets - {""}, len(texts) - len(dates))
+
+
+def _from_iso(cells: Cells, texts: list[str], offsets: set[str], n_missing: int) -> pd.Index:
+    values = pd.to_datetime(
+        np.array(texts, dtype=object),
+        format="ISO8601",
+        utc=bool(offsets),
+        errors="coerce",
+        cache=False,
+    )
+    unread = np.flatnonzero(values.isna())
+    if len(unread) > n_missing:
+        position = next(int(i) for i in unread if i in cells.present)
+        raise DataError(f"{cells.describe(position)} is not a valid date, or is out of range")
+    if len(offsets) == 1:
+        return values.tz_convert(datetime.datetime.strptime(min(offsets), "%z").tzinfo)
+    return values
+
+
+def _decide_order(cells: Cells, dates: dict[int, _Written], notes: list[str]) -> str:
+    open_dates = {position: date for position, date in dates.items() if date.order is None}
+    for date in open_dates.values():
+        valid = [order for order in ("dmy", "mdy") if date.day(order)]
+        if len(valid) == 1:
+            order = valid[0]
+            break
+    else:
+        order = "dmy"
+        for position, date in open_dates.items():
+            # No locale writes the month first with points.
+            if date.day("dmy") != date.day("mdy") and not date.dotted:
+                raise AmbiguityError(
+                    f"{cells.describe(position)} could have the day or the month first; "
+                    + _ORDER_HINT
+                )
+    if open_dates and all(date.day("ymd") and date.day(order) for date in open_dates.values()):
+        position, date = next(iter(open_dates.items()))
+        notes.append(
+            f"{cells.describe(position)} was read as {date.day(order)}; "
+            'if the year comes first, pass date_order="ymd" (--date-order)'
+        )
+    return order
+
+
+def _split(text: str) -> _Written | None:
+    text = _WEEKDAY.sub("", " ".join(text.lower().split()))
+    time, offset = "00:00:00", ""
+    if clock := _TIME.search(text):
+        text = text[: clock.start()]
+        hours, minutes, seconds, fraction, half, utc, sign, *shift = clock.groups("")
+        hour = int(hours)
+        if half:
+            if not 1 <= hour <= 12:
+                return None
+            hour = hour % 12 + (12 if half == "p" else 0)
+        time = f"{hour:02}:{minutes}:{seconds or '00'}" + (fraction and f".{fraction}")
+        if sign or utc:
+            offset = f"{sign or '+'}{shift[0]:0>2}:{shift[1]:0>2}"
+
+    if match := _YEAR_FIRST.fullmatch(text):
+        return _Written((match[1], match[2], match[3]), "ymd", time, offset)
+    if match := _YEAR_MONTH.fullmatch(text):
+        return _Written((match[1], match[2], "1"), "ymd", time, offset)
+    if match := _YEAR_LAST.fullmatch(text):
+        dotted = match[2] == "." and len(match[4]) == 4
+        return _Written((match[1], match[3], match[4]), None, time, offset, dotted)
+    for form in _NAMED_MONTH:
+        if match := form.fullmatch(text):
+            for month, name in enumerate(_MONTHS, start=1):
+                if name.startswith(match["month"]):
+                    fields = match["year"], str(month), match["day"] or "1"
+                    return _Written(fields, "ymd", time, offset)
+    return None

@@ -1,0 +1,57 @@
+"""What the caller asked of a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from magma._data.errors import DataError, warn
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns wanted and the options given. `notes` collects the warnings for the caller."""
+
+    id_col: str | None = None
+    input_cols: Sequence[str] = ()
+    output_col: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | int | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f'decimal (--decimal) must be "." or ",", not {self.decimal!r}')
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise DataError(
+                f'date_order (--date-order) must be "dmy", "mdy" or "ymd", not {self.date_order!r}'
+            )
+        sep = self.sep
+        if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
+            raise DataError(f'sep (--sep) must be one character, such as ";" or "\\t", not {sep!r}')
+        for name in self.names:
+            if not isinstance(name, str):
+                raise DataError(f"the columns of a file are named by text, not by {name!r}")
+            if self.names.count(name) > 1:
+                raise DataError(f"column {name!r} is named for more than one role")
+
+    @property
+    def value_cols(self) -> list[str]:
+        return [*self.input_cols, *([] if self.output_col is None else [self.output_col])]
+
+    @property
+    def names(self) -> list[str]:
+        return [*([] if self.id_col is None else [self.id_col]), *self.value_cols]
+
+    @property
+    def required(self) -> list[str]:
+        """A file of inputs to forecast at needs no ID column."""
+        return self.value_cols if self.output_col is None else self.names
+
+    def uses(self, name: str) -> bool:
+        """With no input or output named, any column may be the one the caller wants."""
+        return not self.value_cols or name in self.names
+
+    def issue_notes(self, prefix: str = "") -> None:
+        for note in self.notes:
+            warn(prefix + note)
