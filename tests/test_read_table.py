@@ -64,7 +64,6 @@ VARIANTS = {
     "group header": "Who,Values,\n" + CLEAN,
     "write.csv": '"","ID","Age","Time"\n"1","007",1.5,57.68\n"2","Zoë",2,1256.5\n"3","NA",3.25,-4',
     "write.table": '"ID" "Age" "Time"\n"1" "007" 1.5 57.68\n"2" "Zoë" 2 1256.5\n"5" "NA" 3.25 -4',
-    "row numbers": HEADER + "1,007,1.5,57.68\n2,Zoë,2,1256.5\n3,NA,3.25,-4",
     "forced text": CLEAN.replace("007", '="007"'),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -171,6 +170,7 @@ def test_other_code_pages_must_be_named(read, name, encoding):
         (CLEAN + "Source: the club,,\n", "line 5 left out"),
         (CLEAN.replace("Zoë", "# checked\nZoë"), "line 3 left out"),
         (HEADER + "name,years,seconds\n" + BODY, "units"),
+        (HEADER + "1,007,1.5,57.68\n2,Zoë,2,1256.5\n3,NA,3.25,-4", "row number"),
     ],
 )
 def test_rows_that_are_not_data_go_with_a_warning(read, content, note):

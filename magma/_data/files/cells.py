@@ -20,6 +20,7 @@ MISSING = frozenset(
     | {"nil", "missing", "\\n", ".", "..", "...", "?", "-", "--", "---", "–", "—"}
 )
 _PADDING = re.compile(r"^[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+$")
+_PROBE_ROWS = 20_000
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -78,8 +79,13 @@ class Cells:
     @classmethod
     def of(cls, column: pd.Series, *, from_file: bool = True) -> "Cells":
         """Take a column of strings, among which a workbook may have put numbers."""
-        codes, distinct = pd.factorize(column)
-        texts, typed = distinct.tolist(), frozenset[int]()
+        codes: NDArray[Any]
+        if len(column) > _PROBE_ROWS and column.iloc[:_PROBE_ROWS].nunique() > 0.9 * _PROBE_ROWS:
+            # Timestamps rarely repeat, so looking for repeats would cost more than it saves.
+            codes, distinct = np.arange(len(column)), pd.Index(column, dtype=column.dtype)
+        else:
+            codes, distinct = pd.factorize(column)
+        texts, typed = np.asarray(distinct, dtype=object).tolist(), frozenset[int]()
         if distinct.dtype == object and distinct.inferred_type != "string":
             typed = frozenset(i for i, cell in enumerate(texts) if not isinstance(cell, str))
             texts = list(map(str, texts))

@@ -24,6 +24,7 @@ from magma._data.files.request import Request
 from magma._data.files.rows import Grid
 
 _SAMPLE_SIZE = 100
+_TIDY = re.compile(r"\w([ -~]*[!-~])?", re.ASCII)
 _CODE = re.compile(r"\s*(0\d+|\d{19,})\s*")
 
 
@@ -69,7 +70,9 @@ def _marks_of(cells: Cells) -> set[str]:
 
 
 def _text(cells: Cells, tidy: Callable[[str], str]) -> pd.Series:
-    texts = [tidy(text) or None for text in cells.texts]
+    texts: Sequence[str | None] = cells.texts
+    if not all(map(_TIDY.fullmatch, cells.shapes)):
+        texts = [tidy(text) or None for text in cells.texts]
     # The dtype is left to pandas, whose default for text depends on its version.
     return cells.spread(pd.Index(texts, dtype=None if any(texts) else object))
 

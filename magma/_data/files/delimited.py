@@ -33,6 +33,10 @@ def read_delimited(text: Text, request: Request) -> Grid:
     sample = [record.cells for record in head[start:] if any(record.cells)]
     if _has_row_names(sample, body, dialect):
         names = ["", *names]
+        if not body.startswith(b'"'):
+            request.notes.append(
+                "the rows have one field more than the header; the first was read as a row number"
+            )
 
     grid = read_regular(body, first_line, sep, names, sample, request)
     if grid is None:

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from magma._data.files.cells import clean
-from magma._data.files.numbers import INTEGER, PLAIN, evident_marks
+from magma._data.files.dates import is_date
+from magma._data.files.numbers import INTEGER, PLAIN, evident_marks, is_number
 from magma._data.files.request import Request
 from magma._data.files.rows import Grid
 
+_BLOCK_BYTES = 1 << 18
 _COMMON_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null"]
 # From 3.1 the default parser rounds correctly, and the option is deprecated.
 _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -53,17 +55,36 @@ def read_regular(
         and (certain or marks[position] == {mark})
         and _plainly_numbers(cells, mark, name in request.value_cols)
     ]
+    # pandas infers text faster than it obeys a dtype, and one date in a column ensures text.
+    dated = [position for position, cells in enumerate(columns) if cells and _is_dated(cells[0])]
+    text = [position for position in range(len(names)) if position not in numeric + dated]
     try:
-        frame = _parse(body, sep, mark, len(names), numeric)
+        frame = _parse(body, sep, mark, numeric, text)
         if any(frame[position].dtype.kind not in "if" for position in numeric):
-            numeric = []
-            frame = _parse(body, sep, mark, len(names), numeric)
+            numeric, text = [], text + numeric
+            frame = _parse(body, sep, mark, numeric, text)
     except (ValueError, OverflowError):
         return None
     if not _is_complete(frame, body, sep, len(names)):
         return None
+    if request.id_col in names:
+        # Hash the IDs once. Asked for categories, read_csv may take 007 for a number.
+        position = names.index(request.id_col)
+        frame[position] = _categories(frame[position].to_numpy())
     frame.index = pd.RangeIndex(first_line, first_line + len(frame), name="line")
     return Grid(frame, sep, frozenset().union(*(marks[position] for position in numeric)))
+
+
+def _categories(ids: np.ndarray) -> pd.Categorical:
+    # An individual's rows usually come together, so only the start of each run is looked up.
+    starts = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
+    codes, distinct = pd.factorize(ids[starts])
+    run_lengths = np.diff(starts, append=len(ids))
+    return pd.Categorical.from_codes(codes.repeat(run_lengths), pd.Index(distinct, dtype=object))
+
+
+def _is_dated(cell: str) -> bool:
+    return is_date(cell) and not is_number(cell)
 
 
 def _plainly_numbers(cells: list[str], mark: str, named: bool) -> bool:
@@ -73,9 +94,9 @@ def _plainly_numbers(cells: list[str], mark: str, named: bool) -> bool:
     return all(map(PLAIN[mark].fullmatch, cells))
 
 
-def _parse(body: bytes, sep: str, mark: str, width: int, numeric: list[int]) -> pd.DataFrame:
+def _parse(body: bytes, sep: str, mark: str, numeric: list[int], text: list[int]) -> pd.DataFrame:
     options: dict[str, Any] = {
-        "dtype": {position: str for position in range(width) if position not in numeric},
+        "dtype": dict.fromkeys(text, object),
         "na_values": dict.fromkeys(numeric, _COMMON_MISSING),
         **_EXACT_FLOATS,
     }
@@ -95,18 +116,26 @@ def _parse(body: bytes, sep: str, mark: str, width: int, numeric: list[int]) -> 
 
 def _is_complete(frame: pd.DataFrame, body: bytes, sep: str, width: int) -> bool:
     """pandas refuses long rows, but pads short ones and does not say where lines were joined."""
-    if frame.shape != (body.count(b"\n") + 1, width):
+    if frame.shape != (_count(body, "\n") + 1, width):
         return False
-    rows = frame[_is_blank(frame[width - 1])]
-    if rows.empty:
-        return True
-    if body.count(sep.encode()) != len(frame) * (width - 1):
-        return False
-    if b'"' in body and any(sep in "".join(_distinct_texts(frame[i])) for i in range(width)):
-        return False
-    for position in range(width - 1):
+    rows = frame
+    for position in sorted(range(width), key=lambda i: frame[i].dtype.kind not in "if"):
         rows = rows[_is_blank(rows[position])]
-    return rows.empty
+    if not rows.empty:
+        return False
+    if b'"' not in body and _count(body, sep) == len(frame) * (width - 1):
+        return True
+    if not _is_blank(frame[width - 1]).any():
+        return True
+    quoted = any(sep in "".join(_distinct_texts(frame[i])) for i in range(width))
+    return not quoted and _count(body, sep) == len(frame) * (width - 1)
+
+
+def _count(body: bytes, character: str) -> int:
+    """Like bytes.count, but several times faster."""
+    codes = np.frombuffer(body, np.uint8)
+    blocks = (codes[start : start + _BLOCK_BYTES] for start in range(0, len(body), _BLOCK_BYTES))
+    return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
 
 
 def _distinct_texts(column: pd.Series) -> list[str]:

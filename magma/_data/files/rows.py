@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from magma._data.files.cells import clean, is_missing
+from magma._data.files.cells import clean, is_missing, shapes_of
 from magma._data.files.header import fold
 from magma._data.files.messages import on_lines, quote
 from magma._data.files.request import Request
@@ -102,8 +102,11 @@ def _footnotes(frame: pd.DataFrame, request: Request) -> list[int]:
 
 
 def _total_labels(ids: pd.Series) -> list[str]:
-    texts = [cell for cell in ids.unique().tolist() if isinstance(cell, str)]
-    return [text for text in texts if not text.isdigit() and _TOTAL_LABEL.fullmatch(fold(text))]
+    distinct = ids.cat.categories if ids.dtype == "category" else ids.unique()
+    texts = list(map(str, np.asarray(distinct, dtype=object).tolist()))
+    if not re.search(_TOTAL, "\n".join(shapes_of(texts)).casefold()):
+        return []
+    return [text for text in texts if _TOTAL_LABEL.fullmatch(fold(text))]
 
 
 def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
