@@ -21,8 +21,11 @@ CLEAN = HEADER + BODY
 ROWS = [["007", 1.5, 57.68], ["Zoë", 2, 1256.5], ["NA", 3.25, -4]]
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["pandas", "pyarrow"])
+def read(tmp_path, request, monkeypatch):
+    if request.param == "pyarrow":
+        monkeypatch.setattr("magma._data.files.arrow.MIN_BYTES", 0)
+
     def read(content, name="t.csv", **options):
         path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -278,7 +281,7 @@ def test_csv_needs_no_extras(tmp_path):
     path.write_text(CLEAN, encoding="utf-8")
     script = (
         f"import sys; sys.path[:] = {sys.path!r}; sys.modules.update(pyarrow=None, openpyxl=None);"
-        "from magma._data.files import read_table;"
+        "from magma._data.files import arrow, read_table; arrow.MIN_BYTES = 0;"
         "assert read_table(sys.argv[1])['ID'].tolist()[::2] == ['007', 'NA']"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", script, path], check=True)

@@ -8,8 +8,11 @@ from magma._data.errors import DataError, DataWarning
 from magma._data.files import parse_inputs, read_table
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["pandas", "pyarrow"])
+def read(tmp_path, request, monkeypatch):
+    if request.param == "pyarrow":
+        monkeypatch.setattr("magma._data.files.arrow.MIN_BYTES", 0)
+
     def read(cells, role="input_col", sep=",", other="1", **options):
         path = tmp_path / "t.csv"
         lines = [f"x{sep}other", *(f'"{cell}"{sep}{other}' for cell in cells)]

@@ -51,6 +51,11 @@ def _compatible(letter: str) -> str:
     return unicodedata.normalize("NFKC", letter)
 
 
+def is_text(column: pd.Series) -> bool:
+    """Whether the column still has to be converted."""
+    return column.dtype.kind not in "ifM"
+
+
 def is_missing(text: str) -> bool:
     return text.lower() in MISSING
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from magma._data.errors import DataError
-from magma._data.files.cells import AmbiguityError, Cells, clean, is_missing, simplify
+from magma._data.files.cells import AmbiguityError, Cells, clean, is_missing, is_text, simplify
 from magma._data.files.dates import is_date, iso_dates, parse_dates
 from magma._data.files.durations import clock_outputs, parse_durations, to_seconds
 from magma._data.files.formulas import unprotect
@@ -39,7 +39,7 @@ def parse_inputs(texts: Sequence[str], *, name: str, date_order: str | None = No
 
 def typed_frame(grid: Grid, request: Request) -> pd.DataFrame:
     frame = grid.frame
-    cells = {name: Cells.of(frame[name]) for name in frame if frame[name].dtype.kind not in "if"}
+    cells = {name: Cells.of(frame[name]) for name in frame if is_text(frame[name])}
 
     @cache
     def marks_in_file() -> set[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from magma._data.errors import DataError
-from magma._data.files.cells import clean
+from magma._data.files.cells import clean, is_text
 from magma._data.files.dialect import NO_SEP, SEP_HINT, Dialect, Record, records, sniff
 from magma._data.files.encoding import ENCODING_HINT, Text
 from magma._data.files.header import first_data_row, is_value, name_columns
@@ -136,6 +136,6 @@ def _wrong_width(record: Record, width: int, sep: str) -> DataError:
 def _cells_in_use(frame: pd.DataFrame, header: int, request: Request) -> Iterator[tuple[int, str]]:
     for name in filter(request.uses, frame.columns):
         yield header, name
-        if frame[name].dtype.kind not in "if":
+        if is_text(frame[name]):
             distinct = frame[name].drop_duplicates()
             yield from zip(distinct.index, distinct, strict=True)

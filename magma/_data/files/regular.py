@@ -1,17 +1,20 @@
 """The fast way to read delimited text: for files with one complete row on every line."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from magma._data.files.cells import clean
+from magma._data.files.arrow import Kind, parse_with_arrow
+from magma._data.files.cells import clean, is_text
 from magma._data.files.dates import is_date
 from magma._data.files.numbers import INTEGER, PLAIN, evident_marks, is_number
 from magma._data.files.request import Request
 from magma._data.files.rows import Grid
 
+_NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _BLOCK_BYTES = 1 << 18
 _COMMON_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null"]
 # From 3.1 the default parser rounds correctly, and the option is deprecated.
@@ -29,9 +32,9 @@ def read_regular(
     sample: list[list[str]],
     request: Request,
 ) -> Grid | None:
-    """Read with pandas, or return None if any row needs a closer look.
+    """Read all rows at once, or return None if any row needs a closer look.
 
-    pandas converts the columns that are plainly numbers in `sample`, the first rows.
+    The parser converts the columns that are plainly numbers in `sample`, the first rows.
     """
     if {len(row) for row in sample} != {len(names)} or b"```" in body[-20:]:
         return None
@@ -55,24 +58,22 @@ def read_regular(
         and (certain or marks[position] == {mark})
         and _plainly_numbers(cells, mark, name in request.value_cols)
     ]
-    # pandas infers text faster than it obeys a dtype, and one date in a column ensures text.
-    dated = [position for position, cells in enumerate(columns) if cells and _is_dated(cells[0])]
-    text = [position for position in range(len(names)) if position not in numeric + dated]
-    try:
-        frame = _parse(body, sep, mark, numeric, text)
-        if any(frame[position].dtype.kind not in "if" for position in numeric):
-            numeric, text = [], text + numeric
-            frame = _parse(body, sep, mark, numeric, text)
-    except (ValueError, OverflowError):
+    kinds = {
+        position: _kind(cells, position in numeric, name, request)
+        for position, (name, cells) in enumerate(zip(names, columns, strict=True))
+    }
+    frame = parse_with_arrow(body, sep, mark if numeric else ".", kinds, _COMMON_MISSING)
+    if frame is None:
+        frame = _parse_with_pandas(body, sep, mark, numeric, columns)
+    if frame is None or not _is_complete(frame, body, sep, len(names)):
         return None
-    if not _is_complete(frame, body, sep, len(names)):
-        return None
-    if request.id_col in names:
-        # Hash the IDs once. Asked for categories, read_csv may take 007 for a number.
-        position = names.index(request.id_col)
-        frame[position] = _categories(frame[position].to_numpy())
+    for position, name in enumerate(names):
+        if name == request.id_col and frame[position].dtype == object:
+            # Hash the IDs once. Asked for categories, read_csv may take 007 for a number.
+            frame[position] = _categories(frame[position].to_numpy())
+    converted = [position for position in numeric if not is_text(frame[position])]
     frame.index = pd.RangeIndex(first_line, first_line + len(frame), name="line")
-    return Grid(frame, sep, frozenset().union(*(marks[position] for position in numeric)))
+    return Grid(frame, sep, frozenset().union(*(marks[position] for position in converted)))
 
 
 def _categories(ids: np.ndarray) -> pd.Categorical:
@@ -94,7 +95,33 @@ def _plainly_numbers(cells: list[str], mark: str, named: bool) -> bool:
     return all(map(PLAIN[mark].fullmatch, cells))
 
 
-def _parse(body: bytes, sep: str, mark: str, numeric: list[int], text: list[int]) -> pd.DataFrame:
+def _kind(cells: list[str], numeric: bool, name: str, request: Request) -> Kind:
+    if numeric:
+        return "integer" if all(map(INTEGER.fullmatch, cells)) else "float"
+    if name in request.input_cols and cells and all(map(_NAIVE_ISO.fullmatch, cells)):
+        return "timestamp"
+    repeated = name == request.id_col or len(set(cells)) < len(cells) / 2
+    return "repeated text" if repeated else "text"
+
+
+def _parse_with_pandas(
+    body: bytes, sep: str, mark: str, numeric: list[int], columns: list[list[str]]
+) -> pd.DataFrame | None:
+    # pandas infers text faster than it obeys a dtype, and one date in a column ensures text.
+    dated = [position for position, cells in enumerate(columns) if cells and _is_dated(cells[0])]
+    text = [position for position in range(len(columns)) if position not in numeric + dated]
+    try:
+        frame = _read_csv(body, sep, mark, numeric, text)
+        if any(frame[position].dtype.kind not in "if" for position in numeric):
+            frame = _read_csv(body, sep, mark, [], text + numeric)
+    except (ValueError, OverflowError):
+        return None
+    return frame
+
+
+def _read_csv(
+    body: bytes, sep: str, mark: str, numeric: list[int], text: list[int]
+) -> pd.DataFrame:
     options: dict[str, Any] = {
         "dtype": dict.fromkeys(text, object),
         "na_values": dict.fromkeys(numeric, _COMMON_MISSING),
@@ -119,7 +146,7 @@ def _is_complete(frame: pd.DataFrame, body: bytes, sep: str, width: int) -> bool
     if frame.shape != (_count(body, "\n") + 1, width):
         return False
     rows = frame
-    for position in sorted(range(width), key=lambda i: frame[i].dtype.kind not in "if"):
+    for position in sorted(range(width), key=lambda i: is_text(frame.iloc[:, i])):
         rows = rows[_is_blank(rows[position])]
     if not rows.empty:
         return False
@@ -139,7 +166,7 @@ def _count(body: bytes, character: str) -> int:
 
 
 def _distinct_texts(column: pd.Series) -> list[str]:
-    return [] if column.dtype.kind in "if" else column.dropna().unique().tolist()
+    return column.dropna().unique().tolist() if is_text(column) else []
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:

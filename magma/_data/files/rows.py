@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from magma._data.files.cells import clean, is_missing, shapes_of
+from magma._data.files.cells import clean, is_missing, is_text, shapes_of
 from magma._data.files.header import fold
 from magma._data.files.messages import on_lines, quote
 from magma._data.files.request import Request
@@ -71,17 +71,13 @@ def data_rows(grid: Grid, request: Request) -> Grid:
     return replace(grid, frame=frame)
 
 
-def _is_text(column: pd.Series) -> bool:
-    return column.dtype.kind not in "if"
-
-
 def _text_of(cell: Any) -> str:
     return "" if pd.isna(cell) else fold(str(cell))
 
 
 def _repeated_headers(frame: pd.DataFrame, request: Request) -> list[int]:
     names = [name for name in frame.columns if request.uses(name)]
-    if not all(_is_text(frame[name]) for name in names):
+    if not all(is_text(frame[name]) for name in names):
         return []
     # The ID has the fewest distinct cells, so it rules out most rows soonest.
     for name in sorted(names, key=lambda name: name != request.id_col):
