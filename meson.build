@@ -52,6 +52,7 @@ install_subdir(
     '_data/files/__pycache__',
     '_inference/__pycache__',
     '_models/__pycache__',
+    '_storage/__pycache__',
     'kernels/__pycache__',
     'plot/__pycache__',
   ],

@@ -22,14 +22,14 @@ from ._models.magma import Magma
 if TYPE_CHECKING:
     from . import baselines, plot
     from ._data.files import read_table, write_table
-    from ._models.loading import load
+    from ._storage.reading import load
     from ._simulate import simulate
 
 # Imported on first use, so that `import magma` costs little more than SciPy's linear algebra.
 _LAZY = {
     "baselines": ".baselines",
     "plot": ".plot",
-    "load": "._models.loading",
+    "load": "._storage.reading",
     "read_table": "._data.files",
     "write_table": "._data.files",
     "simulate": "._simulate",

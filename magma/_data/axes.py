@@ -31,6 +31,10 @@ class Axis:
     origin: str | None = None  # the date at which the count of days starts
     zone: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.kind not in _KINDS.values() or (self.kind == "dates") != (self.origin is not None):
+            raise ValueError(f"there is no such axis as {self}")
+
     @classmethod
     def of(cls, column: Column) -> Axis:
         kind = _KINDS[column.values.dtype.kind]

@@ -55,7 +55,9 @@ class Panel:
     def take(self, ascending: Ints) -> Panel:
         counts = self.counts[ascending]
         rows = rows_of(self.starts[ascending], counts)
-        return Panel(self.ids.take(ascending), self.x[rows], self.y[rows], starts_of(counts), counts)
+        return Panel(
+            self.ids.take(ascending), self.x[rows], self.y[rows], starts_of(counts), counts
+        )
 
     def row_ids(self) -> ids.Values:
         return self.ids.values[owners(self.counts)]

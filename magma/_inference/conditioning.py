@@ -188,7 +188,15 @@ def _removal(
     for counts in runs:
         targets = (x, first + starts_of(counts)[order], counts[order])
         pulled, _, log_density, factors = _core.condition(
-            own, trained.family.program, values, covariance, targets, features, "removed", shares, True
+            own,
+            trained.family.program,
+            values,
+            covariance,
+            targets,
+            features,
+            "removed",
+            shares,
+            True,
         )
         rows, share = rows_of(*targets[1:]), np.repeat(shares, counts[order])
         shift[rows], added[rows] = share * pulled, np.sqrt(share)[:, None] * factors[0]

@@ -88,7 +88,9 @@ class JointSpace:
 
     def point(self, x: Floats, like: Point) -> Point:
         theta = x[: self._n_own] if self._n_own else like.theta
-        return replace(like, theta=theta, mean_theta=x[self._n_own :].reshape(like.mean_theta.shape))
+        return replace(
+            like, theta=theta, mean_theta=x[self._n_own :].reshape(like.mean_theta.shape)
+        )
 
     def own_derivatives(self, state: State) -> tuple[Floats, Floats]:
         if not self._n_own:

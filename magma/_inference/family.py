@@ -69,7 +69,9 @@ class Family:
         slots = self._slots.tolist()
         self._firsts = firsts = [slots.index(slot) for slot in range(self.size)]
         self.roles = np.array([ranges[place].role for place in firsts], dtype=str)
-        limits = [[self._theta(p, v) for v in (*ranges[p].likely, *ranges[p].bounds)] for p in firsts]
+        limits = [
+            [self._theta(p, v) for v in (*ranges[p].likely, *ranges[p].bounds)] for p in firsts
+        ]
         self.likely_low, self.likely_high, lower, upper = np.reshape(limits, (-1, 4)).T
         self.lower, self.upper = np.minimum(lower, 0.0), np.maximum(upper, 0.0)
         #: θ at the default starts, whatever was given.

@@ -157,7 +157,9 @@ class Request:
         members, places = self.trained.roster.find(self.ids)
         if members is None:
             return None, places
-        return Enrolled(self.trained.curves(members.panel), members.theta, members.memberships), places
+        return Enrolled(
+            self.trained.curves(members.panel), members.theta, members.memberships
+        ), places
 
     def _groups(self, members: Ints, workers: Workers) -> Iterator[tuple[Trained, Mode, Ints]]:
         enrolled, places = self._enrolled
@@ -190,7 +192,9 @@ class Request:
             return enrolled.curves.select(places[members])
         return self._given.select(self.given_places[members])
 
-    def _chunk(self, mode: Mode, members: Ints, offsets: Ints, counts: Ints) -> tuple[Chunk, Floats]:
+    def _chunk(
+        self, mode: Mode, members: Ints, offsets: Ints, counts: Ints
+    ) -> tuple[Chunk, Floats]:
         """Also returns its targets in the user's coordinates."""
         enrolled, places = self._enrolled
         own = None if mode == "new" or enrolled is None else enrolled.select(places[members])
@@ -210,7 +214,9 @@ class MeanRequest:
     def mixture(self, workers: Workers) -> Mixture:
         posterior, x = self.trained.posteriors[self.cluster], self.trained.scales.shifted(self.x)
         step = max(_EVALUATED_AT_ONCE // len(posterior.prior.nodes), 1)
-        parts = [posterior.evaluate(x[first : first + step])[:2] for first in range(0, len(x), step)]
+        parts = [
+            posterior.evaluate(x[first : first + step])[:2] for first in range(0, len(x), step)
+        ]
         mean, variance = np.concatenate(parts, axis=1)
         mean += self.trained.outputs.baseline(self.x)
         variance = np.maximum(variance, 0)

@@ -26,7 +26,9 @@ def fit_individuals(common: Run, shrinkage: bool) -> tuple[Run, Population]:
     problem, centre = common.problem, common.state.point.theta
     setting, count = problem.setting, problem.sample.curves.size
     population = Population(centre, _FIRST_VARIANCE * np.eye(len(centre)) if shrinkage else None)
-    state = replace(common.state, point=replace(common.state.point, theta=np.tile(centre, (count, 1))))
+    state = replace(
+        common.state, point=replace(common.state.point, theta=np.tile(centre, (count, 1)))
+    )
 
     occam = 0.0
     for _ in range(_MOST_ROUNDS if shrinkage else 0):

@@ -24,7 +24,9 @@ def mixture_log_density(
         variance = np.maximum(variances[:, rows], _SMALLEST_VARIANCE)
         with np.errstate(divide="ignore", over="ignore"):
             squares = (z[rows] - means[:, rows]) ** 2 / variance
-            terms = np.log(weights[:, owners[rows]]) - 0.5 * (np.log(2 * np.pi * variance) + squares)
+            terms = np.log(weights[:, owners[rows]]) - 0.5 * (
+                np.log(2 * np.pi * variance) + squares
+            )
         density[rows] = np.logaddexp.reduce(terms, axis=0)
     return density
 

@@ -22,7 +22,9 @@ class Members:
         return len(self.panel)
 
     def take(self, ascending: Ints) -> Members:
-        return Members(self.panel.take(ascending), self.theta[ascending], self.memberships[ascending])
+        return Members(
+            self.panel.take(ascending), self.theta[ascending], self.memberships[ascending]
+        )
 
     @classmethod
     def join(cls, parts: list[Members]) -> tuple[Members, Ints]:

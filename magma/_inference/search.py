@@ -116,7 +116,9 @@ def own_maxima(problem: Problem, state: State) -> list[State]:
 
     count = _STARTS_EACH_PARAMETER * family.size
     unknown_period = "period" in family.roles
-    starts = family.draw(even_points(_SCREENED_FOR_A_PERIOD if unknown_period else count, family.size))
+    starts = family.draw(
+        even_points(_SCREENED_FOR_A_PERIOD if unknown_period else count, family.size)
+    )
     starts = family.clip(starts + _residual_scale(problem, state))
     if unknown_period:
         starts = starts[np.argsort(-objective(everyone, starts, False)[0])[:count]]
@@ -213,7 +215,9 @@ def ranked(contenders: list[Contender], whole: Sample) -> list[Contender]:
     """Contenders on one sample, best first, with their deficits set."""
     contenders = sorted(contenders, key=lambda each: -round(_penalised(each.best, whole), 3))
     for contender in contenders:
-        contender.deficit = _penalised(contenders[0].best, whole) - _penalised(contender.best, whole)
+        contender.deficit = _penalised(contenders[0].best, whole) - _penalised(
+            contender.best, whole
+        )
     return contenders
 
 
@@ -261,7 +265,9 @@ def _advance(contenders: list[Contender], stage: Sample, whole: Sample) -> None:
         runs = []
         for earlier in contender.runs:
             point = earlier.state.point
-            state = problem.expect(point if mean_theta is None else replace(point, mean_theta=mean_theta))
+            state = problem.expect(
+                point if mean_theta is None else replace(point, mean_theta=mean_theta)
+            )
             rivals = []
             if mean_theta is None:
                 peaks = scan_mean(problem, state, _MARGIN)[:_MOST_RIVALS] or [state]

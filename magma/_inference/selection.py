@@ -94,7 +94,9 @@ class Task:
         )
         self.stages = samples(self.curves, self.labels, self.setting)
         #: Turns the log-likelihood of the transformed outputs into that of the user's.
-        self.jacobian = float(transform.log_slope(panel.y).sum()) if transform.needs_positive else 0.0
+        self.jacobian = (
+            float(transform.log_slope(panel.y).sum()) if transform.needs_positive else 0.0
+        )
 
     def under(self, transform: Transform) -> Task:
         panel, scales, *rest = self._arguments
@@ -160,7 +162,9 @@ def _choose_kernel(task: Task, random: np.random.Generator) -> Choice:
     contenders = []
     for family in families:
         problem = Problem(task.stages[-1], family)
-        state = problem.expect(Point(np.zeros(family.size), np.zeros((1, problem.mean_family.size))))
+        state = problem.expect(
+            Point(np.zeros(family.size), np.zeros((1, problem.mean_family.size)))
+        )
         contenders.append(Contender(family, [Run(problem, state, [state.objective], True)]))
     return Choice(task, ranked(contenders, task.stages[-1]))
 

@@ -85,7 +85,9 @@ class Trained:
         residuals = self.outputs.residuals(panel.x, panel.y)
         return Curves(self.scales.shifted(panel.x), residuals, panel.starts, panel.counts)
 
-    def exchanged(self, added: Members | None, removed: Members | None, workers: Workers) -> Trained:
+    def exchanged(
+        self, added: Members | None, removed: Members | None, workers: Workers
+    ) -> Trained:
         """With the statistics of some individuals added, and those of others taken out."""
         family, theta = self.mean_parameters
         statistics, error = list(self.statistics), self.approximation_error

@@ -84,7 +84,9 @@ def _explained(task: Task, error: Exception) -> DataError:
     if isinstance(error, _core.FactorError) and task.options.kernel is not None:
         family = task.family(task.options.kernel)
         try:
-            _core.inverse_traces(task.curves, family.program, family.values(np.zeros((1, family.size))))
+            _core.inverse_traces(
+                task.curves, family.program, family.values(np.zeros((1, family.size)))
+            )
         except _core.FactorError as located:
             return unfactorable(task.panel.ids.values[task.order[located.args[0]]])
     return DataError(
@@ -115,10 +117,14 @@ def _choose_clusters(
     for count in options.n_clusters:
         run, contenders = choice.run, choice.contenders
         if count > 1:
-            run = fit_clusters(run, _cluster_sample(whole, count), count, options.n_restarts, random)
+            run = fit_clusters(
+                run, _cluster_sample(whole, count), count, options.n_restarts, random
+            )
             if len(contenders) > 1 and options.optimize:
                 # With one mean process, the kernel had to explain the clusters too.
-                contenders = [Contender(c.family, [refit_kernel(run, c.family)]) for c in contenders]
+                contenders = [
+                    Contender(c.family, [refit_kernel(run, c.family)]) for c in contenders
+                ]
                 contenders = ranked(contenders, whole)
                 run = contenders[0].best
             run = finish_clusters(run, whole, options.separate_mean_kernels)
@@ -134,7 +140,11 @@ def _cluster_sample(whole: Sample, count: int) -> Sample:
     lengths = np.minimum(whole.curves.counts, _LONGEST_FOR_CLUSTER_STARTS)
     n_rows = max(_ROWS_FOR_CLUSTER_STARTS, int(_INDIVIDUALS_EACH_CLUSTER * count * lengths.mean()))
     part, _ = subsample(whole.curves, n_rows, _LONGEST_FOR_CLUSTER_STARTS)
-    return whole if part.costs().sum() > whole.curves.costs().sum() / 2 else Sample(part, whole.setting)
+    return (
+        whole
+        if part.costs().sum() > whole.curves.costs().sum() / 2
+        else Sample(part, whole.setting)
+    )
 
 
 def _assemble(task: Task, run: Run, population: Population | None) -> Trained:

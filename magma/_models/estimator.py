@@ -158,7 +158,7 @@ class Estimator:
 
         With ``include_data=False`` the file holds no individual's rows or ID.
         """
-        from .storage import write_model
+        from .._storage.writing import write_model
 
         write_model(path, type(self).__name__, self.get_params(), self._fitted, include_data)
 

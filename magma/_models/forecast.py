@@ -154,7 +154,9 @@ class Forecast:
         weights = self._weights[:, individual]
         wanted = np.flatnonzero(weights)
         total = np.zeros(())
-        for place, covariance in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
+        for place, covariance in zip(
+            wanted, self._covariances(individual, rows, wanted), strict=True
+        ):
             centre = self._mixture.means[place, rows]
             offset = self._transform.moments(centre, covariance.diagonal())[0] - self.mean[rows]
             matrix = self._transform.covariance(centre, covariance)
@@ -173,7 +175,9 @@ class Forecast:
         for individual, rows in enumerate(groups):
             chosen = random.choice(len(self._weights), size=n, p=self._weights[:, individual])
             wanted = np.unique(chosen)
-            for place, matrix in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
+            for place, matrix in zip(
+                wanted, self._covariances(individual, rows, wanted), strict=True
+            ):
                 factor, which = pivoted_cholesky(matrix, 1e-13)[0], np.flatnonzero(chosen == place)
                 noise = random.standard_normal((len(which), factor.shape[1])) @ factor.T
                 draws[np.ix_(which, rows)] = self._mixture.means[place, rows] + noise
@@ -193,7 +197,9 @@ class Forecast:
     def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
         """Independent Gaussian forecasts for the same rows: how a model of your own, or a
         baseline, can return a `Forecast`."""
-        means, variances = (np.broadcast_to(np.array(a, float), (1, len(self))) for a in (mean, var))
+        means, variances = (
+            np.broadcast_to(np.array(a, float), (1, len(self))) for a in (mean, var)
+        )
         if not (np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() >= 0):
             raise ValueError("mean and var must be finite, and var must not be negative")
         log_weights = np.zeros((1, self._mixture.log_weights.shape[1]))

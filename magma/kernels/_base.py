@@ -75,11 +75,13 @@ class Kernel:
         return evaluate(self, a, b)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other parameter values, or another `fixed`."""
+        """A copy with other parameter values, `dims` or `fixed`."""
         changed = copy.copy(self)
         for name, value in changes.items():
             if name == "fixed":
                 vars(changed)[name] = tuple(p for p in self.parameters if p in value)
+            elif name == "dims":
+                vars(changed)[name] = _checked_dims(type(self).__name__, value)
             elif name in self.parameters:
                 vars(changed)[name] = _checked_value(type(self).__name__, name, value)
             else:

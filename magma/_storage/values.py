@@ -1,0 +1,106 @@
+"""IDs, column names and kernels as JSON, and back, without pickle."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._data.errors import DataError
+from .._data.ids import Values, objects
+from ..kernels import Kernel, Product, Sum
+from ..kernels._primitives import PRIMITIVES
+
+_PLAIN = (str, int, float, bool, type(None))
+_BUILT_IN = {kind.__name__: kind for kind in PRIMITIVES}
+_COMPOSITES = {"Sum": Sum, "Product": Product}
+
+
+def dump_label(label: Any) -> Any:
+    """An ID or a column name. JSON's own kinds stand for themselves, and others are [kind, text]."""
+    if isinstance(label, np.generic) and label.dtype.kind not in "mM":
+        label = label.item()
+    if type(label) in _PLAIN:
+        return label
+    if type(label) is tuple:
+        return ["tuple", [dump_label(item) for item in label]]
+    if type(label) is bytes:
+        return ["bytes", label.hex()]
+    if type(label) in (uuid.UUID, decimal.Decimal, np.datetime64):
+        return [type(label).__name__, str(label)]
+    if isinstance(label, datetime.date | datetime.time):
+        return [type(label).__name__, label.isoformat()]
+    raise DataError(
+        f"the ID or column name {label!r} is a {type(label).__name__}, which a saved model cannot "
+        "hold: use text or numbers, or save with include_data=False"
+    )
+
+
+def load_label(saved: Any) -> Any:
+    if type(saved) in _PLAIN:
+        return saved
+    kind, text = saved
+    if kind == "tuple":
+        return tuple(map(load_label, text))
+    if kind == "Timestamp":
+        import pandas as pd
+
+        return pd.Timestamp(text)
+    readers: dict[str, Any] = {
+        "bytes": bytes.fromhex,
+        "UUID": uuid.UUID,
+        "Decimal": decimal.Decimal,
+        "datetime64": np.datetime64,
+        "date": datetime.date.fromisoformat,
+        "datetime": datetime.datetime.fromisoformat,
+        "time": datetime.time.fromisoformat,
+    }
+    return readers[kind](text)
+
+
+def dump_ids(values: Values) -> Any:
+    if values.dtype.kind in "fiubmM":
+        return values
+    return [dump_label(item) for item in values.tolist()]
+
+
+def load_ids(saved: Any) -> Values:
+    return saved if isinstance(saved, np.ndarray) else objects(list(map(load_label, saved)))
+
+
+def dump_kernel(kernel: Kernel) -> dict[str, Any]:
+    if isinstance(kernel, Sum | Product):
+        parts = [dump_kernel(kernel.left), dump_kernel(kernel.right)]
+        return {"kind": type(kernel).__name__, "parts": parts}
+    return {
+        "kind": type(kernel).__name__,
+        "own": type(kernel) not in PRIMITIVES,
+        "values": {name: getattr(kernel, name) for name in kernel.parameters},
+        "dims": kernel.dims,
+        "fixed": kernel.fixed,
+    }
+
+
+def load_kernel(saved: dict[str, Any], supplied: Iterable[Kernel | type[Kernel]]) -> Kernel:
+    """The user's own kernels are code, so they come from `supplied`, matched by class name."""
+    if "parts" in saved:
+        return _COMPOSITES[saved["kind"]](*(load_kernel(part, supplied) for part in saved["parts"]))
+    settings = {**saved["values"], "dims": saved["dims"], "fixed": saved["fixed"]}
+    if not saved["own"]:
+        return _BUILT_IN[saved["kind"]](**settings)
+    for item in supplied:
+        if isinstance(item, type):
+            if item.__name__ == saved["kind"]:
+                return item(**settings)
+            continue
+        for leaf in item.leaves():
+            if type(leaf).__name__ == saved["kind"]:
+                return leaf.replace(**settings)
+    raise DataError(
+        f"this model uses your own kernel {saved['kind']}, whose code a file cannot hold: pass it "
+        f"back, as in magma.load(path, kernels=[{saved['kind']}])"
+    )
