@@ -1,0 +1,12 @@
+import pytest
+
+from magma import _core
+
+
+@pytest.fixture(params=_core.available_isas())
+def isa(request):
+    """Each instruction set that this machine has, and the LAPACK path."""
+    before = _core.get_isa()
+    _core.set_isa(request.param)
+    yield request.param
+    _core.set_isa(before)

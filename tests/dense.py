@@ -1,0 +1,115 @@
+"""The slow, obviously right model: one Gaussian over all the rows, in plain NumPy."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cho_factor, cho_solve
+
+from magma import kernels
+
+
+def covariance(kernel, a, b):
+    """The textbook formulas, on inputs (n, d) and (m, d)."""
+    if isinstance(kernel, kernels.Sum | kernels.Product):
+        left, right = covariance(kernel.left, a, b), covariance(kernel.right, a, b)
+        return left + right if isinstance(kernel, kernels.Sum) else left * right
+    if kernel.dims is not None:
+        a, b = a[:, kernel.dims], b[:, kernel.dims]
+    kind = type(kernel)
+    if kind is kernels.Constant:
+        return np.full((len(a), len(b)), kernel.variance)
+    if kind is kernels.Linear:
+        return kernel.variance * (a - kernel.origin) @ (b - kernel.origin).T
+    if kind.__module__ != kernels.EQ.__module__:
+        return kernel.matrix(a, b)
+    steps, scale = a[:, None] - b[None], np.asarray(kernel.lengthscale)
+    if kind is kernels.Periodic:
+        sines = np.sin(np.pi * steps / kernel.period) / scale
+        return kernel.variance * np.exp(-2 * (sines**2).sum(axis=2))
+    r = np.sqrt(((steps / scale) ** 2).sum(axis=2))
+    shapes = {
+        kernels.EQ: lambda: np.exp(-(r**2) / 2),
+        kernels.Matern12: lambda: np.exp(-r),
+        kernels.Matern32: lambda: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
+        kernels.Matern52: lambda: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
+        kernels.RationalQuadratic: lambda: (1 + r**2 / (2 * kernel.alpha)) ** -kernel.alpha,
+    }
+    return kernel.variance * shapes[kind]()
+
+
+def inputs_of(table):
+    return table[[name for name in table if name.startswith("Input")]].to_numpy(float)
+
+
+class Dense:
+    """`own` maps an ID to its kernel and noise variance. Tables have ID, Input… and Output."""
+
+    def __init__(self, own, mean_kernel, prior_mean=0.0, level_variance=0.0):
+        self.own, self.mean_kernel = own, mean_kernel
+        self.prior_mean, self.level_variance = prior_mean, level_variance
+
+    @classmethod
+    def like(cls, model, outputs=None):
+        """A fitted model's twin. An unknown level needs the training outputs."""
+
+        def own(_):
+            return model.kernel_, model.noise_variance_
+
+        if model.prior_mean is not None:
+            return cls(own, model.mean_kernel_, model.prior_mean)
+        return cls(own, model.mean_kernel_, np.mean(outputs), 100 * np.var(outputs))
+
+    def mean(self, table):
+        if callable(self.prior_mean):
+            return self.prior_mean(table["Input"].to_numpy())
+        return np.full(len(table), self.prior_mean)
+
+    def joint(self, table, noisy):
+        """The covariance of rows; those whose ID is None belong to the mean process."""
+        x = inputs_of(table)
+        matrix = covariance(self.mean_kernel, x, x) + self.level_variance
+        for name, rows in table.reset_index(drop=True).groupby("ID").indices.items():
+            kernel, noise = self.own(name)
+            block = covariance(kernel, x[rows], x[rows]) + noise * np.diag(noisy[rows])
+            matrix[np.ix_(rows, rows)] += block
+        return matrix
+
+    def log_likelihood(self, table):
+        factor = cho_factor(self.joint(table, np.ones(len(table))))
+        residual = table["Output"].to_numpy() - self.mean(table)
+        squares, log_det = residual @ cho_solve(factor, residual), np.log(np.diag(factor[0])).sum()
+        return -0.5 * squares - log_det - 0.5 * len(table) * np.log(2 * np.pi)
+
+    def condition(self, known, targets, include_noise=True):
+        n = len(known)
+        both = pd.concat([known.astype({"ID": object}), targets.astype({"ID": object})])
+        joint = self.joint(both, np.r_[np.ones(n), np.full(len(targets), float(include_noise))])
+        gain = cho_solve(cho_factor(joint[:n, :n]), joint[:n, n:]).T
+        mean = self.mean(targets) + gain @ (known["Output"].to_numpy() - self.mean(known))
+        return mean, joint[n:, n:] - gain @ joint[:n, n:]
+
+    def forecast(self, train, given, targets, include_noise=True):
+        """For the targets' one individual, by the rules of `predict`."""
+        (name,) = set(targets["ID"])
+        if given is not None and (given["ID"] == name).any():
+            train = pd.concat([train[train["ID"] != name], given[given["ID"] == name]])
+        return self.condition(train, targets, include_noise)
+
+
+def assert_equals_dense(model, dense, train, given, at, tolerance=1e-6):
+    """The likelihood, the mean process and every individual's forecast, covariances included."""
+    scale = train["Output"].std()
+    np.testing.assert_allclose(
+        model.log_likelihood_, dense.log_likelihood(train), 0, tolerance * 10
+    )
+
+    def check(forecast, rows, name, mean, matrix):
+        np.testing.assert_allclose(forecast.mean[rows], mean, 0, tolerance * scale)
+        np.testing.assert_allclose(forecast.var[rows], np.diag(matrix), 0, tolerance * scale**2)
+        np.testing.assert_allclose(forecast.cov(name), matrix, 0, tolerance * scale**2)
+
+    process = model.mean_process(at)
+    check(process, slice(None), None, *dense.condition(train, at.assign(ID=None)))
+    for include_noise in (True, False):
+        forecast = model.predict(at, given, include_noise=include_noise)
+        for name, rows in at.reset_index(drop=True).groupby("ID").indices.items():
+            check(forecast, rows, name, *dense.forecast(train, given, at.iloc[rows], include_noise))
