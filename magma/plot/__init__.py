@@ -1,0 +1,22 @@
+"""Pictures of data, forecasts and fits. They need matplotlib: install ``magma-gp[plot]``.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. None shows the figure or
+changes matplotlib's settings.
+"""
+
+from ._data import data
+from ._diagnostics import calibration, convergence
+from ._forecasts import forecast, samples
+from ._means import clusters, mean_process
+from ._surface import surface
+
+__all__ = [
+    "calibration",
+    "clusters",
+    "convergence",
+    "data",
+    "forecast",
+    "mean_process",
+    "samples",
+    "surface",
+]

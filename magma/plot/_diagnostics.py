@@ -1,0 +1,108 @@
+"""Pictures that say whether to trust a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .. import Evaluation, Magma, MagmaClust, evaluate
+from ._style import BLUE, GREY, LINE_COLOURS, add_legend, axes_or_new, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DIAGONAL = "perfect calibration"
+
+
+def calibration(
+    evaluation_or_model: Any,
+    data: Any = None,
+    *,
+    observed: float = 0.8,
+    levels: ArrayLike = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99),
+    label: str = "forecasts",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the share of held-out points inside their intervals, against the intervals' level.
+
+    Below the diagonal, intervals are too narrow. As in `evaluate`, each individual counts alike.
+
+    Parameters
+    ----------
+    evaluation_or_model : Evaluation or model
+    data : table, optional
+        With a model: the individuals to evaluate it on.
+    observed : float or int
+        With a model: as in `evaluate`.
+    levels : array
+        Probabilities in (0, 1).
+    label : str
+        The curve's name, for comparing several models on the same axes.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    evaluation = evaluation_or_model
+    if isinstance(evaluation, Evaluation) != (data is None):
+        raise TypeError("plot.calibration takes either an Evaluation, or a model and a table")
+    if data is not None:
+        evaluation = evaluate(evaluation_or_model, data, observed=observed)
+    nominal = np.unique(np.asarray(levels, dtype=np.float64))
+    coverages = _coverages(evaluation, nominal.tolist())
+
+    from_earlier_calls = [] if ax is None else [line.get_label() for line in ax.lines]
+    ax = axes_or_new(ax)
+    if _DIAGONAL not in from_earlier_calls:
+        ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, label=_DIAGONAL)
+    colour = LINE_COLOURS[(len(ax.lines) - 1) % len(LINE_COLOURS)]
+    ax.plot(nominal, coverages, "o-", color=colour, markersize=4, label=literal(label))
+    ax.set(xlabel="nominal level", ylabel="coverage of held-out points")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:.0%}")
+    add_legend(ax)
+    return ax
+
+
+def convergence(model: Magma | MagmaClust, *, ax: Axes | None = None) -> Axes:
+    """Draw the log-likelihood at each iteration of the fit; with clusters, its lower bound.
+
+    Parameters
+    ----------
+    model : Magma or MagmaClust
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    history = model.history_
+    ax = axes_or_new(ax)
+    from matplotlib.ticker import MaxNLocator
+
+    ax.plot(np.arange(1, len(history) + 1), history, "o-", color=BLUE, markersize=4)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    outcome = "converged" if model.converged_ else "not converged"
+    ax.set(
+        xlabel="iteration",
+        ylabel="lower bound on the " * isinstance(model, MagmaClust) + "log-likelihood",
+        title=f"{outcome} after {len(history)} iteration{'s' * (len(history) != 1)}",
+    )
+    return ax
+
+
+def _coverages(evaluation: Evaluation, levels: list[float]) -> list[float]:
+    forecast, held_out = evaluation.forecast, evaluation.held_out
+    y, owners = held_out[forecast.output_col].to_numpy(), pd.factorize(held_out[forecast.id_col])[0]
+    weights = 1 / np.bincount(owners)[owners]
+    return [
+        float(np.average((lower <= y) & (y <= upper), weights=weights))
+        for lower, upper in map(forecast.interval, levels)
+    ]

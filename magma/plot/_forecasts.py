@@ -1,0 +1,159 @@
+"""Pictures of one individual's forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import Forecast, Magma, MagmaClust
+from ._backdrop import draw_backdrop
+from ._individuals import Individual, choose, observations, rows_of
+from ._marks import draw_band, draw_curve, draw_points
+from ._means import draw_dashed_means
+from ._scales import Floats, input_names, set_up_curve_axes
+from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
+from ._surface import surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# `Forecast.sample` draws every individual, which takes too long beyond this many rows of others.
+_MOST_ROWS_DISCARDED = 20_000
+
+
+def forecast(
+    forecast: Forecast,
+    *,
+    given: Any = None,
+    held_out: Any = None,
+    model: Magma | MagmaClust | None = None,
+    id: Hashable | None = None,
+    level: float = 0.95,
+    show_data: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one individual's forecast and its credible band; with two inputs, its `surface`.
+
+    Parameters
+    ----------
+    forecast : Forecast
+    given, held_out : table, optional
+        The individual's rows are drawn: observed ones in black, and held-out ones in red.
+    model : Magma or MagmaClust, optional
+        Adds its mean processes, dashed, and its training data, faint. A training individual
+        without rows in `given` has its training rows drawn as observed.
+    id : optional
+        Whom to draw. By default the first individual, and the title says so.
+    level : float
+        The band's probability.
+    show_data : bool
+        Whether to draw the model's training data, if it has them.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    individual, names = choose(forecast, id), input_names(forecast.input_col)
+    training = None if model is None else model.training_data()
+    observed = observations(given, forecast, individual)
+    if observed is None and training is not None and individual.id is not None:
+        observed = rows_of(training, forecast.id_col, individual.id)
+    if len(names) == 2:
+        return surface(forecast, given=observed, held_out=held_out, id=id, ax=ax)
+    points = {"observed": observed, "held out": observations(held_out, forecast, individual)}
+    rows = individual.rows
+    inputs, (lower, upper) = forecast.inputs[rows], forecast.interval(level)
+
+    ax = axes_or_new(ax)
+    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
+    span = x = scale.positions(inputs)
+    draw_curve(ax, x, forecast.mean[rows], "forecast", color=BLUE)
+    draw_band(ax, x, lower[rows], upper[rows], interval_label(level))
+    for role, table in points.items():
+        if table is not None:
+            positions = scale.positions(table[scale.name])
+            draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
+            span = np.append(span, positions)
+    if model is not None:
+        draw_dashed_means(ax, model, scale, span, forecast.memberships[rows[0]])
+        if show_data:
+            ax.set_ymargin(0.15)  # room to see the individual among the others
+            draw_backdrop(ax, model, training, scale, widen_view=False)
+    if individual.title:
+        ax.set_title(individual.title)
+    add_legend(ax)
+    return ax
+
+
+def samples(
+    forecast: Forecast,
+    n: int = 20,
+    *,
+    given: Any = None,
+    id: Hashable | None = None,
+    random_state: Any = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw random curves from one individual's forecast, and its mean.
+
+    The curves are free of noise if the forecast was made with ``include_noise=False``. If it
+    holds over 20,000 rows of other individuals, they come from the Gaussian with this one's mean
+    and covariance, and the legend says so.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        Over one input.
+    n : int
+        The number of curves.
+    given : table, optional
+        The individual's rows are drawn in black.
+    id : optional
+        Whom to draw. By default the first individual, and the title says so.
+    random_state : int, generator or None
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    individual, names = choose(forecast, id), input_names(forecast.input_col)
+    if len(names) != 1:
+        raise ValueError("samples are curves over one input, and this forecast has two")
+    observed, rows = observations(given, forecast, individual), individual.rows
+    inputs, (curves, name) = forecast.inputs[rows], _sample(forecast, individual, n, random_state)
+
+    ax = axes_or_new(ax)
+    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
+    x, opacity = scale.positions(inputs), float(np.clip(3 / np.sqrt(n), 0.1, 0.9))
+    for number, curve in enumerate(curves):
+        label = name if number == 0 else "_sample"  # an underscore keeps it out of the legend
+        draw_curve(ax, x, curve, label, color=SKY, alpha=opacity, linewidth=0.9, zorder=2)
+    draw_curve(ax, x, forecast.mean[rows], "forecast", color=BLUE)
+    if observed is not None:
+        outputs = observed[forecast.output_col].to_numpy()
+        draw_points(ax, scale.positions(observed[scale.name]), outputs, "observed")
+    if individual.title:
+        ax.set_title(individual.title)
+    add_legend(ax)
+    return ax
+
+
+def _sample(
+    forecast: Forecast, individual: Individual, n: int, random_state: Any
+) -> tuple[Floats, str]:
+    """One individual's curves, and their name in the legend."""
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise ValueError(f"n must be a positive integer, not {n!r}")
+    rows = individual.rows
+    if len(forecast) - len(rows) <= _MOST_ROWS_DISCARDED:
+        return forecast.sample(n, random_state)[:, rows], "samples"
+    curves = np.random.default_rng(random_state).multivariate_normal(
+        forecast.mean[rows], forecast.cov(individual.id), n, check_valid="ignore", method="eigh"
+    )
+    return curves, "samples (Gaussian)"

@@ -1,0 +1,67 @@
+"""Finding one individual's rows in a forecast or a table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .. import DataError, Forecast, tidy_table
+from ._style import literal
+
+Rows = NDArray[np.intp]
+
+
+class Individual(NamedTuple):
+    id: Hashable | None  # None in a forecast without IDs
+    rows: Rows  # of the forecast
+    title: str
+
+
+def choose(forecast: Forecast, id: Hashable | None) -> Individual:
+    """The individual with that ID, or else the first, with a title that says so."""
+    if not isinstance(forecast, Forecast):
+        raise TypeError(f"expected a Forecast, as predict returns, not {type(forecast).__name__}")
+    ids = forecast.ids
+    if ids[0] is None:
+        if id is not None:
+            raise DataError(f"the forecast has no IDs, so it holds no individual {id!r}")
+        return Individual(None, np.arange(len(ids)), "")
+    rows = _rows_with(ids, ids[0] if id is None else id)
+    if len(rows) == 0:
+        raise DataError(f"the forecast holds no individual {id!r}")
+    title = literal(f"{forecast.id_col} {ids[rows[0]]}")
+    if id is None and len(rows) < len(ids):
+        title += f" (the first of {len(pd.unique(ids)):,} individuals)"
+    return Individual(ids[rows[0]], rows, title)
+
+
+def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.DataFrame | None:
+    """The individual's rows in any table, or all rows if it has no ID; None if there are none."""
+    if table is None or (isinstance(table, pd.DataFrame) and table.empty):
+        return None
+    tidy = tidy_table(
+        table, id_col=forecast.id_col, input_col=forecast.input_col, output_col=forecast.output_col
+    )
+    return tidy if individual.id is None else rows_of(tidy, forecast.id_col, individual.id)
+
+
+def rows_of(table: pd.DataFrame, id_col: Hashable, id: Hashable) -> pd.DataFrame | None:
+    rows = _rows_with(table[id_col], id)
+    return table.iloc[rows] if len(rows) else None
+
+
+def _rows_with(ids: Any, wanted: Hashable) -> Rows:
+    codes, distinct = pd.factorize(ids)
+    known = distinct.tolist()
+    if wanted not in known:  # files give IDs as text, so "7" finds 7, and 7 finds "7"
+        known, wanted = list(map(_as_text, known)), _as_text(wanted)
+    return np.flatnonzero(codes == known.index(wanted)) if wanted in known else np.empty(0, np.intp)
+
+
+def _as_text(id: Any) -> str:
+    is_whole = isinstance(id, float | np.floating) and float(id).is_integer()
+    return str(int(id) if is_whole else id)

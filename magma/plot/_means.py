@@ -1,0 +1,165 @@
+"""Pictures of the mean processes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import Forecast, Magma, MagmaClust
+from ._backdrop import draw_backdrop
+from ._marks import draw_band, draw_curve
+from ._scales import Floats, Scale, columns_of, input_names, set_up_curve_axes, set_up_map_axes
+from ._style import BLACK, add_legend, axes_or_new, cluster_colours, interval_label
+from ._surface import surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS, _LATTICE_POINTS = 400, 60
+
+
+def mean_process(
+    model: Magma | MagmaClust,
+    inputs: Any = None,
+    *,
+    cluster: int | None = None,
+    level: float = 0.95,
+    show_data: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the mean process and its credible band; with two inputs, a map of its mean.
+
+    Parameters
+    ----------
+    model : Magma or MagmaClust
+    inputs : array or table, optional
+        Where to draw it. By default, over the range of the training inputs.
+    cluster : int, optional
+        One cluster of a `MagmaClust`. By default all that have weight; a map needs one.
+    level : float
+        The band's probability.
+    show_data : bool
+        Whether to draw the training data behind a curve, if the model has them.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    names, ends = input_names(model.input_col_), columns_of(model.input_range_)
+    if cluster is not None and not isinstance(model, MagmaClust):
+        raise ValueError(f"cluster={cluster!r} needs a MagmaClust, not a {type(model).__name__}")
+    chosen = _live_clusters(model) if cluster is None else [cluster]
+    if len(names) == 2:
+        if len(chosen) > 1:
+            raise ValueError(
+                "a map shows one cluster: use plot.mean_process(model, cluster=...), "
+                f"with one of {chosen}"
+            )
+        return _draw_map(axes_or_new(ax), model, inputs, chosen[0])
+
+    ax = axes_or_new(ax)
+    scale = set_up_curve_axes(ax, names[0], ends[0], model.output_col_)
+    at = _grid(scale, scale.positions(ends[0]), _CURVE_POINTS) if inputs is None else inputs
+    for number in chosen:
+        process = _process(model, at, number)
+        x, (lower, upper) = scale.positions(process.inputs), process.interval(level)
+        if isinstance(model, MagmaClust):
+            colour = cluster_colours(model.n_clusters_)[number]
+            label = f"cluster {number} (weight {model.weights_[number]:.2g})"
+            draw_curve(ax, x, process.mean, label, color=colour, path_effects=_outline())
+            draw_band(ax, x, lower, upper, "", colour)
+        else:
+            draw_curve(ax, x, process.mean, "mean process", color=BLACK, linestyle="--")
+            draw_band(ax, x, lower, upper, interval_label(level))
+    if isinstance(model, MagmaClust):  # one key for the bands of every colour
+        nothing = np.empty(0)
+        draw_band(ax, nothing, nothing, nothing, interval_label(level))
+    if show_data:
+        draw_backdrop(ax, model, model.training_data(), scale, widen_view=inputs is None)
+    add_legend(ax)
+    return ax
+
+
+def clusters(
+    model: MagmaClust,
+    inputs: Any = None,
+    *,
+    level: float = 0.95,
+    show_data: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each cluster's mean process, over the training data coloured by likeliest cluster.
+
+    Emptied clusters are left out.
+
+    Parameters
+    ----------
+    model : MagmaClust
+    inputs, level, show_data, ax
+        As in `mean_process`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(model, MagmaClust):
+        raise TypeError(
+            f"plot.clusters needs a MagmaClust, not a {type(model).__name__}: use plot.mean_process"
+        )
+    return mean_process(model, inputs, level=level, show_data=show_data, ax=ax)
+
+
+def draw_dashed_means(
+    ax: Axes, model: Magma | MagmaClust, scale: Scale, span: Floats, memberships: Floats
+) -> None:
+    """The mean processes behind a forecast, across the positions in `span`."""
+    if np.nanmin(span) == np.nanmax(span):
+        span = np.append(span, scale.positions(model.input_range_))
+    at = _grid(scale, span, _CURVE_POINTS)
+    for number in _live_clusters(model):
+        colour, label = BLACK, "mean process"
+        if isinstance(model, MagmaClust):
+            colour, label = cluster_colours(model.n_clusters_)[number], f"cluster {number}"
+            if len(memberships) == model.n_clusters_:  # the forecast may be another model's
+                label += f" ({memberships[number]:.0%} likely)"
+        x, y = scale.positions(at), _process(model, at, number).mean
+        style = {"linestyle": "--", "linewidth": 1.5, "zorder": 2.5, "path_effects": _outline()}
+        draw_curve(ax, x, y, label, color=colour, **style)
+
+
+def _draw_map(ax: Axes, model: Magma | MagmaClust, inputs: Any, cluster: int) -> Axes:
+    if inputs is None:
+        names, ends = input_names(model.input_col_), columns_of(model.input_range_)
+        scales = set_up_map_axes(ax, names, ends)
+        places = np.indices((_LATTICE_POINTS, _LATTICE_POINTS)).reshape(2, -1)
+        inputs = {
+            scale.name: _grid(scale, scale.positions(span), _LATTICE_POINTS)[place]
+            for scale, span, place in zip(scales, ends, places, strict=True)
+        }
+    surface(_process(model, inputs, cluster), ax=ax)
+    ax.set_title("mean process" + (f" of cluster {cluster}" * isinstance(model, MagmaClust)))
+    return ax
+
+
+def _live_clusters(model: Magma | MagmaClust) -> list[int]:
+    return np.flatnonzero(model.weights_).tolist() if isinstance(model, MagmaClust) else [0]
+
+
+def _process(model: Magma | MagmaClust, inputs: Any, cluster: int) -> Forecast:
+    if isinstance(model, MagmaClust):
+        return model.mean_process(inputs, cluster)
+    return model.mean_process(inputs)
+
+
+def _grid(scale: Scale, span: Floats, count: int) -> Any:
+    return scale.values(np.linspace(np.nanmin(span), np.nanmax(span), count))
+
+
+def _outline() -> list[Any]:
+    """Sets a curve off from the dots behind it, which may be of its own colour."""
+    from matplotlib.patheffects import withStroke
+
+    return [withStroke(linewidth=3.2, foreground="white")]
