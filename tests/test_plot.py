@@ -1,0 +1,358 @@
+"""What each picture draws, on simulated data."""
+
+import io
+import re
+import subprocess
+import sys
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import magma
+from magma import plot
+
+matplotlib.use("Agg")
+
+COLUMNS = {"id_col": "Child", "input_col": "Age", "output_col": "Weight"}
+AGES = np.linspace(0, 10, 21)
+
+
+def simulated(n_individuals=12, n_points=10):
+    """Even and odd individuals follow different curves."""
+    random = np.random.default_rng(0)
+    ids = np.repeat(np.arange(n_individuals), n_points)
+    ages = random.uniform(0, 10, len(ids))
+    weights = 20 + 4 * np.sin(ages / 2 + 3 * (ids % 2)) + random.normal(size=n_individuals)[ids]
+    noise = random.normal(0, 0.3, len(ids))
+    return pd.DataFrame({"Child": ids, "Age": ages, "Weight": weights + noise})
+
+
+def fit(table, **columns):
+    return magma.Magma("EQ()", optimize=False).fit(table, **(COLUMNS | columns))
+
+
+@pytest.fixture(scope="module")
+def table():
+    return simulated()
+
+
+@pytest.fixture(scope="module")
+def model(table):
+    return magma.Magma("EQ()").fit(table, **COLUMNS)
+
+
+@pytest.fixture(scope="module")
+def clustered(table):
+    return magma.MagmaClust(2, "EQ()").fit(table, **COLUMNS)
+
+
+@pytest.fixture(scope="module")
+def planar(table):
+    return fit(table.assign(Dose=np.arange(len(table)) % 7), input_col=["Age", "Dose"])
+
+
+@pytest.fixture
+def new(table):
+    return table[table.Child < 2].assign(Child=lambda rows: rows.Child + 100)
+
+
+@pytest.fixture
+def ax():
+    """Bare axes. Whatever a test drew on them must also render."""
+    figure = Figure(dpi=40)
+    yield figure.add_subplot()
+    figure.savefig(io.BytesIO(), format="png")
+
+
+def line(ax, label):
+    (found,) = [drawn for drawn in ax.lines if drawn.get_label().startswith(label)]
+    return found.get_xydata().T
+
+
+def band(ax):
+    vertices = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    return vertices.min().to_numpy(), vertices.max().to_numpy()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def points(rows):
+    return rows.sort_values("Age")[["Age", "Weight"]].to_numpy().T
+
+
+def test_forecast_draws_the_papers_figure(model, table, new, ax):
+    given, held_out = new[:6], new[6:]
+    forecast = model.predict(AGES, given)
+    drawn = plot.forecast(forecast, given=given, held_out=held_out, model=model, level=0.8, ax=ax)
+    assert drawn is ax
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("Age", "Weight", "Child 100")
+    assert_allclose(line(ax, "forecast"), [AGES, forecast.mean])
+    assert_allclose(band(ax), forecast.interval(0.8))
+    assert_allclose(line(ax, "observed"), points(given))
+    assert_allclose(line(ax, "held out"), points(new[6:10]))
+    x, y = line(ax, "mean process")
+    assert_allclose(y, model.mean_process(x).mean)
+    assert len(ax.collections[1].get_offsets()) == len(table)
+    assert "80% interval" in legend(ax)
+
+
+def test_training_data_do_not_widen_a_forecasts_view(model, ax):
+    plot.forecast(model.predict([4, 5]), model=model, ax=ax)
+    assert 3.5 < ax.get_xlim()[0] < ax.get_xlim()[1] < 5.5
+    assert ax.get_title() == ""
+
+
+def test_unsorted_inputs_are_drawn_in_order(model, ax):
+    plot.forecast(model.predict(AGES[::-1]), ax=ax)
+    assert_allclose(line(ax, "forecast"), [AGES, model.predict(AGES).mean])
+    assert_allclose(band(ax), model.predict(AGES).interval())
+
+
+def test_a_single_input_is_a_marker_and_a_bar(model, ax):
+    forecast = model.predict([3])
+    plot.forecast(forecast, model=model, ax=ax)
+    assert ax.lines[0].get_marker() == "s"
+    assert_allclose(ax.collections[0].get_segments()[0][:, 1], np.ravel(forecast.interval()))
+    assert_allclose(line(ax, "mean process")[0, [0, -1]], model.input_range_)
+
+
+def test_the_first_of_several_individuals_is_named(model, new, ax):
+    plot.forecast(model.predict(AGES, new[::-1]), ax=ax)
+    assert ax.get_title() == "Child 101 (the first of 2 individuals)"
+
+
+@pytest.mark.parametrize("id", [101, "101", 101.0])
+def test_text_ids_match_numbers(model, new, ax, tmp_path, id):
+    new.to_csv(tmp_path / "new.csv", index=False)
+    forecast = model.predict(AGES, new)
+    plot.forecast(forecast, given=tmp_path / "new.csv", id=id, ax=ax)
+    assert_allclose(line(ax, "forecast")[1], forecast.mean[len(AGES) :])
+    assert_allclose(line(ax, "observed"), points(new[10:]))
+
+
+def test_a_training_individual_shows_its_rows(model, table, ax):
+    plot.forecast(model.predict({"Child": [3, 3], "Age": [1, 2]}), model=model, ax=ax)
+    assert_allclose(line(ax, "observed"), points(table[table.Child == 3]))
+
+
+def test_a_model_without_data(clustered, ax, tmp_path):
+    clustered.save(tmp_path / "model", include_data=False)
+    loaded = magma.load(tmp_path / "model")
+    plot.forecast(loaded.predict(AGES), model=loaded, ax=ax)
+    shares = enumerate(loaded.weights_)
+    assert legend(ax)[2:] == [f"cluster {number} ({share:.0%} likely)" for number, share in shares]
+    assert "training data" not in legend(plot.clusters(loaded, ax=ax))
+    with pytest.raises(magma.DataError, match="include_data=False"):
+        plot.data(loaded, ax=ax)
+
+
+def test_mean_process_spans_the_training_inputs(model, ax):
+    x, y = line(plot.mean_process(model, level=0.5, ax=ax), "mean process")
+    assert_allclose(x[[0, -1]], model.input_range_)
+    assert_allclose(y, model.mean_process(x).mean)
+    assert_allclose(band(ax), model.mean_process(x).interval(0.5))
+
+
+def test_clusters_share_their_members_colour(clustered, table, ax):
+    plot.clusters(clustered, AGES, ax=ax)
+    dots = ax.collections[-1]
+    labels = dict(zip(table.Age, clustered.labels_[table.Child], strict=True))
+    expected = [to_rgb(ax.lines[labels[age]].get_color()) for age in dots.get_offsets()[:, 0]]
+    assert_allclose(dots.get_facecolors()[:, :3], expected)
+    for cluster in range(2):
+        mean = clustered.mean_process(AGES, cluster).mean
+        assert_allclose(line(ax, f"cluster {cluster}"), [AGES, mean])
+
+
+def test_emptied_clusters_are_left_out(clustered, ax, monkeypatch):
+    monkeypatch.setattr(magma.MagmaClust, "weights_", np.array([1.0, 0.0]))
+    plot.clusters(clustered, show_data=False, ax=ax)
+    assert legend(ax) == ["cluster 0 (weight 1)", "95% interval"]
+
+
+def test_samples_are_the_forecasts_own(model, new, ax):
+    forecast = model.predict(AGES, new)
+    plot.samples(forecast, 3, id=101, random_state=5, ax=ax)
+    curves = [drawn.get_ydata() for drawn in ax.lines[:3]]
+    assert_allclose(curves, forecast.sample(3, 5)[:, len(AGES) :])
+    assert legend(ax) == ["samples", "forecast"]
+
+
+def test_samples_from_a_large_forecast_say_that_they_are_gaussian(model, ax):
+    forecast = model.predict(AGES, simulated(1000, 2))
+    plot.samples(forecast, 100, id=7, ax=ax)
+    curves, rows = np.array([drawn.get_ydata() for drawn in ax.lines[:100]]), forecast.ids == 7
+    assert_allclose((curves.mean(axis=0) - forecast.mean[rows]) / forecast.std[rows], 0, atol=0.4)
+    assert_allclose(curves.std(axis=0), forecast.std[rows], rtol=0.3)
+    assert legend(ax)[0] == "samples (Gaussian)"
+
+
+def test_data_joins_each_individuals_points(table, ax):
+    plot.data(table, **COLUMNS, ax=ax)
+    assert ax.get_title() == "12 individuals, 120 observations"
+    assert_allclose(ax.lines[5].get_xydata().T, points(table[table.Child == 5]))
+
+
+def test_data_of_many_individuals_are_dots(ax):
+    plot.data(fit(simulated(60, 3)), ax=ax)
+    assert len(ax.collections[0].get_offsets()) == 180
+
+
+@pytest.mark.parametrize("decimals", [0, 2, 12])
+def test_a_large_table_is_an_image_that_counts_every_row(ax, decimals):
+    plot.data(simulated(4000).round({"Age": decimals}), **COLUMNS, ax=ax)
+    assert ax.images[0].get_array().sum() == 40_000
+    assert not ax.collections
+
+
+def test_large_training_data_are_a_density(ax):
+    large = fit(simulated(4000))
+    plot.forecast(large.predict([4, 5]), model=large, ax=ax)
+    assert "training data (density)" in legend(ax)
+    assert 3.5 < ax.get_xlim()[0] < ax.get_xlim()[1] < 5.5
+
+
+def test_thinning_is_stated(model, ax):
+    plot.forecast(model.predict(np.linspace(0, 10, 6000)), ax=ax)
+    assert legend(ax)[0] == "forecast (5,000 of 6,000 inputs)"
+    assert_array_equal(line(ax, "forecast")[0, [0, -1]], [0, 10])
+
+
+@pytest.mark.parametrize("value", ["mean", "std"])
+def test_a_shuffled_lattice_becomes_cells(planar, ax, value):
+    lattice = np.array([(age, dose) for dose in (0, 1, 5) for age in range(4)])
+    shuffled = np.random.default_rng(0).permutation(lattice)
+    plot.surface(planar.predict(shuffled), value=value, ax=ax)
+    expected = getattr(planar.predict(lattice), value).reshape(3, 4)
+    assert_allclose(ax.images[0].get_array(), expected)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Age", "Dose")
+    assert ax.figure.axes[1].get_ylabel() == f"Weight: {value}"
+
+
+def test_a_forecast_over_two_inputs_is_a_map(planar, ax):
+    at, given = np.random.default_rng(0).uniform(0, 6, (30, 2)), planar.training_data()[:4]
+    forecast = planar.predict(at, given)
+    plot.forecast(forecast, given=given, ax=ax)
+    assert_allclose(ax.collections[0].get_offsets(), at)
+    assert_allclose(ax.collections[0].get_array(), forecast.mean)
+    assert_allclose(line(ax, "observed").T, given[["Age", "Dose"]])
+
+
+def test_the_mean_process_over_two_inputs_is_a_map(planar, ax):
+    cells = plot.mean_process(planar, ax=ax).images[0].get_array()
+    assert_allclose([cells[0, 0], cells[-1, -1]], planar.mean_process(planar.input_range_).mean)
+
+
+def test_many_scattered_points_are_averaged(ax):
+    large = simulated(4000).assign(Dose=lambda rows: np.sin(rows.index), Weight=3.0)
+    plot.data(large, **(COLUMNS | {"input_col": ["Age", "Dose"]}), ax=ax)
+    assert_allclose(ax.images[0].get_array().compressed(), 3)
+
+
+def test_calibration_agrees_with_evaluate(model, new, ax):
+    uneven = new[:-4]
+    evaluation = magma.evaluate(model, uneven, observed=2)
+    plot.calibration(evaluation, ax=ax)
+    plot.calibration(model, uneven, observed=2, label="again", ax=ax)
+    levels, coverages = line(ax, "forecasts")
+    assert_allclose(coverages[levels == 0.95], evaluation.coverage)
+    assert_allclose(line(ax, "again"), [levels, coverages])
+    assert legend(ax) == ["perfect calibration", "forecasts", "again"]
+    assert ax.lines[1].get_color() != ax.lines[2].get_color()
+
+
+def test_convergence(model, clustered, ax):
+    plot.convergence(model, ax=ax)
+    assert_array_equal(ax.lines[0].get_xydata(), list(enumerate(model.history_, 1)))
+    assert ax.get_title().startswith(f"converged after {model.n_iter_} iteration")
+    assert ax.get_ylabel() == "log-likelihood"
+    assert plot.convergence(clustered, ax=ax).get_ylabel().startswith("lower bound")
+
+
+@pytest.mark.parametrize(("zone", "label"), [(None, "Age"), ("Asia/Tokyo", "Age (Asia/Tokyo)")])
+def test_dates(table, ax, zone, label):
+    dates = pd.Timestamp("2024-03-01", tz=zone) + pd.to_timedelta(table.Age, unit="D")
+    dated = table.assign(Age=dates)
+    model, given = fit(dated), dated[:10].sort_values("Age")
+    local = given.assign(Age=given.Age.dt.tz_localize(None))
+    plot.forecast(model.predict(given.Age, given), given=local, model=model, ax=ax)
+    expected = date2num(given.Age.tolist())
+    assert_allclose(line(ax, "forecast")[0], expected, rtol=1e-13)
+    assert_allclose(line(ax, "observed")[0], expected, rtol=1e-13)
+    assert_allclose(line(ax, "mean process")[1, [0, -1]], model.mean_process(given.Age).mean[::9])
+    assert ax.get_xlabel() == label
+
+
+def test_durations_keep_one_unit_on_an_axis(table, ax):
+    timed = table.assign(Age=pd.to_timedelta(table.Age, unit="h"))
+    model = fit(timed)
+    plot.mean_process(model, ax=ax)
+    plot.forecast(model.predict(pd.to_timedelta([6, 30], unit="min")), ax=ax)
+    assert ax.get_xlabel() == "Age (hours)"
+    assert_allclose(line(ax, "forecast")[0], [0.1, 0.5])
+    assert_allclose(line(ax, "mean process")[0, -1], table.Age.max())
+
+
+def test_dollars_are_not_formulas(table, ax):
+    named = table.rename(columns={"Weight": "$_$"}).assign(Child=table.Child.map("${}^$".format))
+    model = fit(named, output_col="$_$")
+    plot.data(named[:20], **(COLUMNS | {"output_col": "$_$"}), ax=ax)
+    plot.forecast(model.predict(AGES, named[:3]), ax=ax)
+    assert (ax.get_ylabel(), ax.get_title()) == (r"\$_\$", r"Child \$0^\$")
+
+
+def test_misuse_is_explained(model, planar, new, table, ax):
+    forecast = model.predict(AGES, new)
+    solid = table.assign(A=1.0, B=2.0)
+    for message, call in {
+        "no individual 5": lambda: plot.forecast(forecast, id=5, ax=ax),
+        "has no IDs": lambda: plot.forecast(model.predict(AGES), id=5, ax=ax),
+        "expected a Forecast": lambda: plot.forecast(forecast.to_frame(), ax=ax),
+        "needs two inputs": lambda: plot.surface(forecast, ax=ax),
+        "'mean' or 'std'": lambda: plot.surface(forecast, value="var", ax=ax),
+        "over one input": lambda: plot.samples(planar.predict([[1, 2]]), ax=ax),
+        "positive integer": lambda: plot.samples(forecast, 0, ax=ax),
+        "use plot.mean_process": lambda: plot.clusters(model, ax=ax),
+        "needs a MagmaClust": lambda: plot.mean_process(model, cluster=1, ax=ax),
+        "a model and a table": lambda: plot.calibration(model, ax=ax),
+        "one or two inputs": lambda: plot.data(fit(solid, input_col=["Age", "A", "B"]), ax=ax),
+        "not been fitted": lambda: plot.data(magma.Magma(), ax=ax),
+    }.items():
+        with pytest.raises((ValueError, TypeError), match=re.escape(message)):
+            call()
+
+
+def test_a_new_figure_leaves_the_settings_alone(model):
+    from matplotlib import pyplot
+
+    before = dict(matplotlib.rcParams)
+    first, second = plot.mean_process(model), plot.data(model)
+    pyplot.close("all")
+    assert first.figure is not second.figure
+    assert dict(matplotlib.rcParams) == before
+
+
+def test_a_missing_matplotlib_names_the_extra(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=re.escape("magma-gp[plot]")):
+        plot.convergence(model)
+
+
+def test_matplotlib_is_imported_late_and_pyplot_only_for_a_new_figure():
+    script = """
+import sys
+import magma.plot
+assert "matplotlib" not in sys.modules
+from matplotlib.figure import Figure
+magma.plot.data({"ID": [1], "Input": [2], "Output": [3]}, ax=Figure().add_subplot())
+assert "matplotlib.pyplot" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
