@@ -182,17 +182,17 @@ def test_samples_are_the_forecasts_own(model, new, ax):
     forecast = model.predict(AGES, new)
     plot.samples(forecast, 3, id=101, random_state=5, ax=ax)
     curves = [drawn.get_ydata() for drawn in ax.lines[:3]]
-    assert_allclose(curves, forecast.sample(3, 5)[:, len(AGES) :])
+    assert_allclose(curves, forecast.select(forecast.ids[-1]).sample(3, 5))
     assert legend(ax) == ["samples", "forecast"]
 
 
-def test_samples_from_a_large_forecast_say_that_they_are_gaussian(model, ax):
+def test_samples_from_a_large_forecast_are_of_the_chosen_individual(model, ax):
     forecast = model.predict(AGES, simulated(1000, 2))
     plot.samples(forecast, 100, id=7, ax=ax)
     curves, rows = np.array([drawn.get_ydata() for drawn in ax.lines[:100]]), forecast.ids == 7
     assert_allclose((curves.mean(axis=0) - forecast.mean[rows]) / forecast.std[rows], 0, atol=0.4)
     assert_allclose(curves.std(axis=0), forecast.std[rows], rtol=0.3)
-    assert legend(ax)[0] == "samples (Gaussian)"
+    assert legend(ax)[0] == "samples"
 
 
 def test_data_joins_each_individuals_points(table, ax):

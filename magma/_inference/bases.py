@@ -58,7 +58,11 @@ class Grid(Basis):
         self.nodes, self._index = nodes, index
 
     def weights(self, x: Floats) -> Floats:
-        return (x[:, None] == self.nodes).all(axis=2).astype(np.float64)
+        found = _core.label_equal(np.concatenate([self.nodes, x]), len(self.nodes))
+        assert found is not None, "the inputs lie on the grid"
+        weights = np.zeros((len(x), len(self.nodes)))
+        weights[np.arange(len(x)), found[0][len(self.nodes) :]] = 1
+        return weights
 
     def features(self, curves: Curves) -> _core.Features:
         return _core.Features.one_hot(self._index, len(self.nodes))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -12,10 +11,11 @@ from .._data.ragged import Floats
 from .em import JointSpace, Run, climb
 from .family import Family
 from .linalg import softmax
+from .maxima import own_maxima
 from .mean_scan import scan_mean
 from .passes import score
 from .problem import Point, Problem, Sample, State
-from .search import own_maxima
+from .ranking import penalty
 
 _ALL = slice(None)
 _REFERENCE_INPUTS = 12
@@ -111,7 +111,7 @@ def penalised_bound(run: Run) -> float:
     not integrate out."""
     point, problem = run.state.point, run.problem
     size = problem.family.size + point.mean_theta.size + len(run.state.posteriors) - 1
-    return run.objective - size * math.log(max(problem.sample.count, 8)) / 2
+    return run.objective - penalty(size, problem.sample.count)
 
 
 def _if_better(problem: Problem, point: Point, state: State) -> State | None:

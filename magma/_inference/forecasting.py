@@ -22,6 +22,7 @@ from .conditioning import (
     removable,
 )
 from .curves import Curves
+from .hyperposterior import Evaluation
 from .limits import check_covariance, check_lengths, check_result
 from .trained import Trained, unfactorable
 from .workers import Workers, split
@@ -212,11 +213,9 @@ class MeanRequest:
     x: Floats
 
     def mixture(self, workers: Workers) -> Mixture:
-        posterior, x = self.trained.posteriors[self.cluster], self.trained.scales.shifted(self.x)
-        step = max(_EVALUATED_AT_ONCE // len(posterior.prior.nodes), 1)
-        parts = [
-            posterior.evaluate(x[first : first + step])[:2] for first in range(0, len(x), step)
-        ]
+        x = self.trained.scales.shifted(self.x)
+        step = max(_EVALUATED_AT_ONCE // len(self.trained.statistics[0].nodes), 1)
+        parts = [self._evaluate(x[first : first + step])[:2] for first in range(0, len(x), step)]
         mean, variance = np.concatenate(parts, axis=1)
         mean += self.trained.outputs.baseline(self.x)
         variance = np.maximum(variance, 0)
@@ -225,7 +224,12 @@ class MeanRequest:
     def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
         check_covariance(len(self.x))
         posterior, x = self.trained.posteriors[self.cluster], self.trained.scales.shifted(self.x)
-        yield _symmetric(mean_covariance_matrix(posterior, posterior.evaluate(x), x))
+        yield _symmetric(mean_covariance_matrix(posterior, self._evaluate(x), x))
+
+    def _evaluate(self, x: Floats) -> Evaluation:
+        posterior, sensitivity = self.trained.posteriors[self.cluster], self.trained.sensitivity
+        here = posterior.evaluate(x)
+        return here if sensitivity is None else sensitivity.widened(here, posterior, self.cluster)
 
 
 def _symmetric(matrix: Floats | None) -> Floats:

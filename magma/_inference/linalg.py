@@ -28,6 +28,15 @@ def cholesky(matrix: Floats) -> Floats:
     return factor
 
 
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    if matrix.size == 0:
+        return np.zeros(0), matrix
+    values, vectors, info = lapack.dsyevd(matrix.T)
+    if info != 0:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
 def divide(rows: Floats, lower: Floats, transposed: bool = True) -> Floats:
     """rows · lower⁻ᵀ, or rows · lower⁻¹ if not `transposed`, for rows (m, n)."""
     if rows.size == 0:

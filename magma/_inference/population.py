@@ -17,6 +17,7 @@ _PSEUDO_INDIVIDUALS = 2.0
 _PSEUDO_VARIANCE = 0.25
 _MOST_FOR_LEARNING = 4000
 _INNER_STEPS = 6
+_REACH = 0.7  # how far from a mode its quadratic is believed
 
 _DRAWS = 32
 # A proposal somewhat wider than the Laplace approximation, for the posterior's heavier tails.
@@ -79,7 +80,8 @@ class Population:
         for _ in range(_INNER_STEPS):
             spreads = np.linalg.inv(information + fitted.precision)
             means = np.einsum("ijk,ik->ij", spreads, pull + fitted.precision @ fitted.centre)
-            centre = np.clip(means.mean(axis=0), theta.min(axis=0), theta.max(axis=0))
+            means = np.clip(means, theta - _REACH, theta + _REACH)
+            centre = means.mean(axis=0)
             scatter = (means - centre).T @ (means - centre) + spreads.sum(axis=0) + pseudo
             fitted = Population(centre, scatter / (len(theta) + _PSEUDO_INDIVIDUALS))
         return fitted

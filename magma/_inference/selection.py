@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,8 +16,9 @@ from .em import Run, climb
 from .family import Family
 from .outputs import Outputs, PriorMean
 from .problem import Point, Problem, Setting
+from .ranking import Contender, penalty, ranked
 from .scales import InputScales
-from .search import Contender, race, ranked, samples
+from .search import race, samples
 from .transforms import BoxCox, Log, Transform
 from .workers import Workers
 
@@ -58,8 +58,7 @@ def candidate_kernels(n_dims: int) -> list[Kernel]:
         EQ(),
         Matern12() + EQ(),
         Matern32() + Constant(),
-        Constant() + slope,
-        Matern32() + Constant() + slope,
+        Matern12() + Constant() + slope,
     ]
 
 
@@ -121,8 +120,7 @@ class Choice:
         """The log-likelihood of the user's outputs, less the Bayesian information criterion's
         penalty."""
         size = self.run.problem.family.size + isinstance(self.task.outputs.transform, BoxCox)
-        penalty = size * math.log(max(len(self.task.panel), 8)) / 2
-        return self.run.objective + self.task.jacobian - penalty
+        return self.run.objective + self.task.jacobian - penalty(size, len(self.task.panel))
 
 
 def first_transform(options: Options) -> Transform:
@@ -165,8 +163,10 @@ def _choose_kernel(task: Task, random: np.random.Generator) -> Choice:
         state = problem.expect(
             Point(np.zeros(family.size), np.zeros((1, problem.mean_family.size)))
         )
-        contenders.append(Contender(family, [Run(problem, state, [state.objective], True)]))
-    return Choice(task, ranked(contenders, task.stages[-1]))
+        contenders.append(
+            Contender([Run(problem, state, [state.objective], True)], task.stages[-1])
+        )
+    return Choice(task, ranked(contenders))
 
 
 def _choose_power(logged: Choice, unit: float, random: np.random.Generator) -> Choice:

@@ -25,6 +25,7 @@ from .population import Population
 from .problem import hyper_posteriors
 from .roster import Members, Roster
 from .scales import InputScales
+from .sensitivity import Sensitivity
 from .statistics import Statistics
 from .workers import Workers, split
 
@@ -38,6 +39,7 @@ class Trained:
     mean_kernels: tuple[Kernel, ...]  # one, or one for each cluster
     individual: bool
     spread: Floats | None  # the covariance of the individuals' θ, with shrinkage
+    sensitivity: Sensitivity | None  # with shrinkage
     weights: Floats  # π (K)
     statistics: tuple[Statistics, ...]  # one for each cluster, on the same nodes
     scales: InputScales

@@ -19,10 +19,11 @@ from .limits import check_lengths
 from .nodes import compress
 from .population import Population
 from .problem import Problem, Sample
+from .ranking import Contender, ranked
 from .roster import Members, Roster
 from .scales import InputScales
-from .search import Contender, ranked
 from .selection import Choice, Options, Task, choose, first_transform
+from .sensitivity import Sensitivity, measure_sensitivity
 from .trained import Trained, approximation_error, unfactorable
 from .workers import Workers
 
@@ -40,7 +41,9 @@ class Report:
 
     history: list[float]
     converged: bool
-    kernels: list[tuple[str, float, int]]  # name, score below the best, individuals scored on
+    # The name, the individuals scored, and how far behind the best on them it was in penalised
+    # log-likelihood and in forecast score.
+    kernels: list[tuple[str, int, float, float]]
     transforms: list[tuple[str, float]]  # name, penalised log-likelihood
     clusters: list[tuple[int, float, float]]  # number, bound, penalised bound
 
@@ -70,13 +73,17 @@ def train(
     return _assemble(task, run, population), Report(
         [value + task.jacobian for value in run.history],
         run.converged,
-        [
-            (repr(each.family.given), each.deficit, round(each.best.problem.sample.count))
-            for each in (contenders if options.kernel is None else [])
-        ],
+        _kernel_table(contenders) if options.kernel is None else [],
         [(str(each.task.outputs.transform), each.score) for each in transforms],
         [(count, bound + task.jacobian, score + task.jacobian) for count, bound, score in scores],
     )
+
+
+def _kernel_table(contenders: list[Contender]) -> list[tuple[str, int, float, float]]:
+    return [
+        (repr(each.family.given), round(each.best.problem.sample.count), *each.lags)
+        for each in contenders
+    ]
 
 
 def _explained(task: Task, error: Exception) -> DataError:
@@ -122,10 +129,8 @@ def _choose_clusters(
             )
             if len(contenders) > 1 and options.optimize:
                 # With one mean process, the kernel had to explain the clusters too.
-                contenders = [
-                    Contender(c.family, [refit_kernel(run, c.family)]) for c in contenders
-                ]
-                contenders = ranked(contenders, whole)
+                contenders = [Contender([refit_kernel(run, c.family)], whole) for c in contenders]
+                contenders = ranked(contenders)
                 run = contenders[0].best
             run = finish_clusters(run, whole, options.separate_mean_kernels)
         fits.append((count, run, contenders))
@@ -167,6 +172,10 @@ def _assemble(task: Task, run: Run, population: Population | None) -> Trained:
     basis, variance = state.pooled.basis, task.outputs.moments.variance
     if basis is problem.sample.nodes.grid:  # fewer nodes make every forecast quicker
         statistics, _ = compress(statistics, problem.mean_family, mean_theta, options.max_nodes)
+    sensitivity = None
+    if population is not None and population.covariance is not None:
+        nodes, roots = measure_sensitivity(problem, state, population)
+        sensitivity = Sensitivity(nodes, [roots[cluster] for cluster in by_weight])
     held = sum(posterior.log_likelihood for posterior in state.posteriors)
     return Trained(
         kernel=family.kernel(centre),
@@ -174,6 +183,7 @@ def _assemble(task: Task, run: Run, population: Population | None) -> Trained:
         mean_kernels=tuple(problem.mean_family.kernel(row) for row in mean_theta),
         individual=population is not None,
         spread=None if population is None else population.covariance,
+        sensitivity=sensitivity,
         weights=weights / weights.sum(),
         statistics=tuple(statistics),
         scales=task.scales,

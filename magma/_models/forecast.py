@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -35,6 +35,7 @@ class Layout:
     owners: Ints  # (T): each row's individual
     x: Floats  # (T, d)
     backend: str
+    first: int = 0  # the first individual's place in the request that was forecast
 
 
 class Forecast:
@@ -117,6 +118,25 @@ class Forecast:
         log_weights = np.where(chosen[:, None], self._mixture.log_weights, -np.inf)
         mixture = self._mixture._replace(log_weights=log_weights)
         return Forecast(self._layout, mixture, self._source, self._transform, self._n_clusters)
+
+    def select(self, id: Hashable | None = None) -> Forecast:
+        """One individual's rows. `id` is needed if there are several."""
+        individual, layout, mixture = self._find(id), self._layout, self._mixture
+        rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
+        narrowed = replace(
+            layout,
+            individuals=None if layout.individuals is None else layout.individuals[one],
+            owners=np.zeros(len(rows), dtype=np.int64),
+            x=layout.x[rows],
+            first=layout.first + individual,
+        )
+        mixture = Mixture(
+            mixture.means[:, rows],
+            mixture.variances[:, rows],
+            mixture.log_weights[:, one],
+            mixture.clusters,
+        )
+        return Forecast(narrowed, mixture, self._source, self._transform, self._n_clusters)
 
     def quantile(self, q: ArrayLike) -> Floats:
         """Quantiles (T,) for one probability in (0, 1), or (len(q), T) for several."""
@@ -245,7 +265,7 @@ class Forecast:
     def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
         if self._source is None:
             return iter([np.diag(self._mixture.variances[0, rows])])
-        return self._source.covariances(individual, wanted)
+        return self._source.covariances(self._layout.first + individual, wanted)
 
     def _find(self, id: Hashable | None) -> int:
         individuals, count = self._layout.individuals, self._weights.shape[1]

@@ -49,9 +49,11 @@ def summarise(kind: str, fitted: Fitted) -> str:
         facts.append(("training rows", "not saved"))
     sections = [kind + "\n" + _table(facts)]
     if report.kernels:
-        rows = [(name, f"{lag:.1f}", f"{count:,}") for name, lag, count in report.kernels]
-        header = ("kernel", "behind the best", "individuals scored")
-        sections.append("Kernel ranking, by penalised log-likelihood\n" + _table([header, *rows]))
+        rows: list[Sequence[str]] = [
+            (name, f"{n:,}", f"{a:.1f}", f"{b:.3f}") for name, n, a, b in report.kernels
+        ]
+        header: Sequence[str] = ("kernel", "individuals", "penalised likelihood", "forecast score")
+        sections.append("Kernel ranking (how far behind the best)\n" + _table([header, *rows]))
     if report.transforms:
         scores = [(name, f"{score:.1f}") for name, score in report.transforms]
         sections.append("Transforms, by penalised log-likelihood\n" + _table(scores))

@@ -18,6 +18,7 @@ from .._inference.limits import LARGEST_MATRIX
 from .._inference.outputs import Outputs
 from .._inference.roster import Members, Roster
 from .._inference.scales import InputScales, Moments
+from .._inference.sensitivity import Sensitivity
 from .._inference.statistics import Statistics
 from .._inference.trained import Trained
 from .._inference.training import Report
@@ -100,6 +101,7 @@ def _fitted(content: dict[str, Any], prior_mean: Any, kernels: list[Any]) -> Fit
         mean_kernels=tuple(load_kernel(saved, kernels) for saved in content["mean_kernels"]),
         individual=bool(content["individual"]),
         spread=None if content["spread"] is None else _array(content["spread"], None, None),
+        sensitivity=_sensitivity(content["sensitivity"], len(axes), len(weights)),
         weights=weights,
         statistics=tuple(
             Statistics(nodes, _array(gram, len(nodes) + 2, len(nodes) + 2), float(c), float(missed))
@@ -119,6 +121,13 @@ def _fitted(content: dict[str, Any], prior_mean: Any, kernels: list[Any]) -> Fit
     )
     report, count = Report(**content["report"]), int(content["n_individuals"])
     return Fitted(schema, trained, report, float(content["log_likelihood"]), count)
+
+
+def _sensitivity(saved: list[Any] | None, n_dims: int, n_clusters: int) -> Sensitivity | None:
+    if saved is None:
+        return None
+    nodes = _array(saved[0], None, n_dims)
+    return Sensitivity(nodes, [_array(saved[1][k], len(nodes), None) for k in range(n_clusters)])
 
 
 def _roster(saved: dict[str, Any] | None, n_dims: int, n_clusters: int) -> Roster:

@@ -38,6 +38,7 @@ def write_model(
         "mean_kernels": [dump_kernel(kernel) for kernel in trained.mean_kernels],
         "individual": trained.individual,
         "spread": trained.spread,
+        "sensitivity": trained.sensitivity,
         "weights": trained.weights,
         "nodes": trained.statistics[0].nodes,
         "statistics": [[part.gram, part.normaliser, part.missed] for part in trained.statistics],

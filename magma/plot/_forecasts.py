@@ -9,18 +9,15 @@ import numpy as np
 
 from .. import Forecast, Magma, MagmaClust
 from ._backdrop import draw_backdrop
-from ._individuals import Individual, choose, observations, rows_of
+from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import draw_dashed_means
-from ._scales import Floats, input_names, set_up_curve_axes
+from ._scales import input_names, set_up_curve_axes
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# `Forecast.sample` draws every individual, which takes too long beyond this many rows of others.
-_MOST_ROWS_DISCARDED = 20_000
 
 
 def forecast(
@@ -65,21 +62,21 @@ def forecast(
     if len(names) == 2:
         return surface(forecast, given=observed, held_out=held_out, id=id, ax=ax)
     points = {"observed": observed, "held out": observations(held_out, forecast, individual)}
-    rows = individual.rows
-    inputs, (lower, upper) = forecast.inputs[rows], forecast.interval(level)
+    forecast = individual.forecast
+    inputs, (lower, upper) = forecast.inputs, forecast.interval(level)
 
     ax = axes_or_new(ax)
     scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
     span = x = scale.positions(inputs)
-    draw_curve(ax, x, forecast.mean[rows], "forecast", color=BLUE)
-    draw_band(ax, x, lower[rows], upper[rows], interval_label(level))
+    draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
+    draw_band(ax, x, lower, upper, interval_label(level))
     for role, table in points.items():
         if table is not None:
             positions = scale.positions(table[scale.name])
             draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
             span = np.append(span, positions)
     if model is not None:
-        draw_dashed_means(ax, model, scale, span, forecast.memberships[rows[0]])
+        draw_dashed_means(ax, model, scale, span, forecast.memberships[0])
         if show_data:
             ax.set_ymargin(0.15)  # room to see the individual among the others
             draw_backdrop(ax, model, training, scale, widen_view=False)
@@ -100,9 +97,7 @@ def samples(
 ) -> Axes:
     """Draw random curves from one individual's forecast, and its mean.
 
-    The curves are free of noise if the forecast was made with ``include_noise=False``. If it
-    holds over 20,000 rows of other individuals, they come from the Gaussian with this one's mean
-    and covariance, and the legend says so.
+    The curves are free of noise if the forecast was made with ``include_noise=False``.
 
     Parameters
     ----------
@@ -125,16 +120,16 @@ def samples(
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     if len(names) != 1:
         raise ValueError("samples are curves over one input, and this forecast has two")
-    observed, rows = observations(given, forecast, individual), individual.rows
-    inputs, (curves, name) = forecast.inputs[rows], _sample(forecast, individual, n, random_state)
+    observed, forecast = observations(given, forecast, individual), individual.forecast
+    inputs, curves = forecast.inputs, forecast.sample(n, random_state)
 
     ax = axes_or_new(ax)
     scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
     x, opacity = scale.positions(inputs), float(np.clip(3 / np.sqrt(n), 0.1, 0.9))
     for number, curve in enumerate(curves):
-        label = name if number == 0 else "_sample"  # an underscore keeps it out of the legend
+        label = "samples" if number == 0 else "_sample"  # an underscore keeps it out of the legend
         draw_curve(ax, x, curve, label, color=SKY, alpha=opacity, linewidth=0.9, zorder=2)
-    draw_curve(ax, x, forecast.mean[rows], "forecast", color=BLUE)
+    draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
     if observed is not None:
         outputs = observed[forecast.output_col].to_numpy()
         draw_points(ax, scale.positions(observed[scale.name]), outputs, "observed")
@@ -142,18 +137,3 @@ def samples(
         ax.set_title(individual.title)
     add_legend(ax)
     return ax
-
-
-def _sample(
-    forecast: Forecast, individual: Individual, n: int, random_state: Any
-) -> tuple[Floats, str]:
-    """One individual's curves, and their name in the legend."""
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"n must be a positive integer, not {n!r}")
-    rows = individual.rows
-    if len(forecast) - len(rows) <= _MOST_ROWS_DISCARDED:
-        return forecast.sample(n, random_state)[:, rows], "samples"
-    curves = np.random.default_rng(random_state).multivariate_normal(
-        forecast.mean[rows], forecast.cov(individual.id), n, check_valid="ignore", method="eigh"
-    )
-    return curves, "samples (Gaussian)"

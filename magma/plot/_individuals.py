@@ -17,7 +17,7 @@ Rows = NDArray[np.intp]
 
 class Individual(NamedTuple):
     id: Hashable | None  # None in a forecast without IDs
-    rows: Rows  # of the forecast
+    forecast: Forecast
     title: str
 
 
@@ -25,18 +25,16 @@ def choose(forecast: Forecast, id: Hashable | None) -> Individual:
     """The individual with that ID, or else the first, with a title that says so."""
     if not isinstance(forecast, Forecast):
         raise TypeError(f"expected a Forecast, as predict returns, not {type(forecast).__name__}")
-    ids = forecast.ids
-    if ids[0] is None:
+    first = forecast.ids[0]
+    if first is None:
         if id is not None:
             raise DataError(f"the forecast has no IDs, so it holds no individual {id!r}")
-        return Individual(None, np.arange(len(ids)), "")
-    rows = _rows_with(ids, ids[0] if id is None else id)
-    if len(rows) == 0:
-        raise DataError(f"the forecast holds no individual {id!r}")
-    title = literal(f"{forecast.id_col} {ids[rows[0]]}")
-    if id is None and len(rows) < len(ids):
-        title += f" (the first of {len(pd.unique(ids)):,} individuals)"
-    return Individual(ids[rows[0]], rows, title)
+        return Individual(None, forecast, "")
+    own = forecast.select(first if id is None else id)
+    title = literal(f"{forecast.id_col} {own.ids[0]}")
+    if id is None and len(own) < len(forecast):
+        title += f" (the first of {len(pd.unique(forecast.ids)):,} individuals)"
+    return Individual(own.ids[0], own, title)
 
 
 def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.DataFrame | None:

@@ -58,8 +58,8 @@ def surface(
         "observed": observations(given, forecast, individual),
         "held out": observations(held_out, forecast, individual),
     }
-    columns = columns_of(forecast.inputs[individual.rows])
-    values = getattr(forecast, value)[individual.rows]
+    columns = columns_of(individual.forecast.inputs)
+    values = getattr(individual.forecast, value)
 
     ax = axes_or_new(ax)
     across, up = set_up_map_axes(ax, names, columns)
