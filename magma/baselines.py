@@ -1,0 +1,380 @@
+"""Simpler models with the `fit` and `predict` of `Magma`, to show what it gains on your data.
+
+>>> magma.evaluate(magma.baselines.LastValue().fit(train), test).mse
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.interpolate import BSpline
+from scipy.optimize import minimize_scalar
+
+from . import DataWarning, Forecast, Magma, NotFittedError, tidy_table
+from .kernels import EQ, Constant, Kernel, parse_kernel
+
+__all__ = ["LastValue", "SingleTaskGP", "SplineMeanGP"]
+
+Floats = NDArray[np.float64]
+
+_NO_MEAN_PROCESS = Constant(0.0, fixed="variance")
+# Prior variances, as multiples of the outputs', that leave the matter to the data.
+_LEVEL_BREADTH = 100.0
+_SPLINE_BREADTH = 1e3
+_PAIRS_FOR_EACH_LAG = 100_000
+
+
+class _Baseline:
+    """A `Magma` without a mean process reads the tables, and lays out the forecasts."""
+
+    _fitted: Magma | None = None
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        id_col: Hashable = "ID",
+        input_col: Hashable | Sequence[Hashable] = "Input",
+        output_col: Hashable = "Output",
+    ) -> Self:
+        """Learn from a table of observations, as `Magma.fit` does."""
+        names: dict[str, Any] = {"id_col": id_col, "input_col": input_col, "output_col": output_col}
+        self._fitted = self._prepare(_tidy_quietly(data, **names)).fit(data, **names)
+        return self
+
+    def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
+        """Forecast individuals, by the rules of `Magma.predict`."""
+        return self._model.predict(at, given, include_noise=include_noise)
+
+    @property
+    def id_col_(self) -> Hashable:
+        return self._model.id_col_
+
+    @property
+    def input_col_(self) -> Any:
+        """A name, or a list of several."""
+        return self._model.input_col_
+
+    @property
+    def output_col_(self) -> Hashable:
+        return self._model.output_col_
+
+    @property
+    def _model(self) -> Magma:
+        if self._fitted is None:
+            raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
+        return self._fitted
+
+    def _prepare(self, rows: pd.DataFrame) -> Magma:
+        """The model to fit, given the sorted table of ID, inputs and output."""
+        raise NotImplementedError
+
+
+class SingleTaskGP(_Baseline):
+    """An ordinary GP for each individual alone, with its own maximum-likelihood parameters.
+
+    The training data, which may be one individual, only set the scales, the starting values and
+    the centre of the broad prior on each individual's level.
+
+    Parameters
+    ----------
+    kernel : Kernel or str, optional
+        By default ``EQ()``.
+    prior_mean : float or callable, optional
+        A known mean; the paper's single-task GP has 0. By default each individual has its own
+        unknown constant level.
+    n_threads : int, optional
+        By default, all that the process may use.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | str | None = None,
+        *,
+        prior_mean: float | Callable[[Any], Any] | None = None,
+        n_threads: int | None = None,
+    ) -> None:
+        self.kernel, self.prior_mean, self.n_threads = kernel, prior_mean, n_threads
+
+    def _prepare(self, rows: pd.DataFrame) -> Magma:
+        kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel or EQ()
+        prior_mean = self.prior_mean
+        if prior_mean is None:
+            prior_mean, variance = _output_moments(rows)
+            kernel += Constant(_LEVEL_BREADTH * variance, fixed="variance")
+        return Magma(
+            kernel,
+            _NO_MEAN_PROCESS,
+            prior_mean=prior_mean,
+            hyperparameters="individual",
+            shrinkage=False,
+            n_threads=self.n_threads,
+        )
+
+
+class SplineMeanGP(_Baseline):
+    """A cubic B-spline mean without uncertainty, plus a GP for each individual.
+
+    This is the GPFDA model (Shi et al., 2007), on any grid. The individuals share their kernel's
+    parameters, which maximise the restricted likelihood, and the spline is the generalised
+    least-squares fit. Its knots are quantiles of the distinct inputs, and beyond them it is flat.
+    With several input columns, the mean is a sum of one spline for each.
+
+    Parameters
+    ----------
+    kernel : Kernel or str, optional
+        By default ``EQ()``. "auto" chooses it from the data.
+    n_basis : int
+        The number of B-splines. With fewer distinct inputs there is one for each, and below four
+        the degree falls too.
+    n_threads : int, optional
+        By default, all that the process may use.
+    """
+
+    def __init__(
+        self, kernel: Kernel | str | None = None, *, n_basis: int = 12, n_threads: int | None = None
+    ) -> None:
+        self.kernel, self.n_basis, self.n_threads = kernel, n_basis, n_threads
+
+    def mean_process(self, inputs: Any) -> Forecast:
+        """The spline at an array, or a table, of inputs. Its variance is 0."""
+        return self._model.mean_process(inputs)
+
+    @property
+    def kernel_(self) -> Kernel:
+        return self._model.kernel_
+
+    @property
+    def noise_variance_(self) -> float:
+        return self._model.noise_variance_
+
+    def _prepare(self, rows: pd.DataFrame) -> Magma:
+        if not isinstance(self.n_basis, Integral) or self.n_basis < 1:
+            raise ValueError(f"n_basis must be an integer from 1, not {self.n_basis!r}")
+        ruler, (centre, variance) = _Ruler.of(rows), _output_moments(rows)
+        x = ruler.measure(rows.iloc[:, 1:-1])
+        basis = _SplineBasis.of(x, self.n_basis)
+        # Under a broad prior on the coefficients, the posterior mean is the least-squares fit.
+        flexible = Magma(
+            self.kernel or EQ(),
+            _SplineKernel(basis, _SPLINE_BREADTH * variance),
+            prior_mean=centre,
+            max_nodes=2 * self.n_basis * x.shape[1],  # the kernel's rank, with room to spare
+            n_threads=self.n_threads,
+        )
+        table = {"ID": rows.iloc[:, 0], **dict(enumerate(x.T)), "Output": rows.iloc[:, -1]}
+        flexible.fit(table, input_col=range(x.shape[1]))
+        probes = basis.probes()
+        coefficients = np.linalg.lstsq(basis(probes), flexible.mean_process(probes).mean)[0]
+        return Magma(
+            flexible.kernel_,
+            _NO_MEAN_PROCESS,
+            noise_variance=flexible.noise_variance_,
+            prior_mean=_Spline(ruler, basis, coefficients),
+            optimize=False,
+            n_threads=self.n_threads,
+        )
+
+
+class LastValue(_Baseline):
+    """Repeats the last value observed at or before each input; before the first, the first.
+
+    The variance is that of a random walk seen with noise: 2 · noise_variance_, plus
+    step_variance_ times the distance from that observation along the first input column. An
+    individual without observations gets the mean and variance of all the training outputs.
+
+    Attributes
+    ----------
+    noise_variance_ : float
+    step_variance_ : float
+        For each unit of input; for each day, with dates or durations.
+    """
+
+    def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
+        """Forecast individuals, by the rules of `Magma.predict`."""
+        layout = self._model.predict(at, given)
+        ids, x = layout.ids, self._ruler.measure(layout.inputs)[:, 0]
+        mean, variance = np.full(len(x), self._mean), np.full(len(x), self._variance)
+        tables = [self._rows]
+        if given is not None:
+            names = {"id_col": self.id_col_, "input_col": self.input_col_}
+            tables.append(_tidy_quietly(given, **names, output_col=self.output_col_))
+        for rows in tables:
+            owners, individuals = pd.factorize(rows.iloc[:, 0])
+            places = _find(individuals, ids)
+            known = places >= 0
+            # Through the model, which puts dates without a zone into that of the training data.
+            seen = self._ruler.measure(self._model.mean_process(rows).inputs)[:, 0]
+            last = _last_rows(owners, seen, places[known], x[known])
+            mean[known] = rows.iloc[:, -1].to_numpy()[last]
+            drift = self.step_variance_ * np.abs(x[known] - seen[last])
+            variance[known] = 2 * self.noise_variance_ + drift
+        if not include_noise:
+            variance = np.maximum(variance - self.noise_variance_, 0)
+        return layout.with_moments(mean, variance)
+
+    def _prepare(self, rows: pd.DataFrame) -> Magma:
+        self._rows, self._ruler = rows, _Ruler.of(rows)
+        self._mean, self._variance = _output_moments(rows)
+        x, y = self._ruler.measure(rows.iloc[:, 1:-1])[:, 0], rows.iloc[:, -1].to_numpy()
+        first, second = _pairs(pd.factorize(rows.iloc[:, 0])[0])
+        squares = (y[second] - y[first]) ** 2 if len(first) else np.array([2 * self._variance])
+        gaps = x[second] - x[first] if len(first) else np.zeros(1)
+        self.noise_variance_, self.step_variance_ = _fit_random_walk(
+            gaps, np.maximum(squares, 1e-12 * self._variance)
+        )
+        return Magma(_NO_MEAN_PROCESS, _NO_MEAN_PROCESS, optimize=False, n_threads=1)
+
+
+@dataclass(frozen=True)
+class _Ruler:
+    """Turns inputs into floats. Time is counted in days, as the kernels count it."""
+
+    origins: tuple[Any, ...]  # for each column: a date, a duration, or None for numbers
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> _Ruler:
+        def origin(column: pd.Series) -> Any:
+            if column.dtype.kind == "M":
+                return column.min()
+            return pd.Timedelta(0) if column.dtype.kind == "m" else None
+
+        return cls(tuple(origin(column) for _, column in rows.iloc[:, 1:-1].items()))
+
+    def measure(self, inputs: Any) -> Floats:
+        """(n, d), from a frame or an array of inputs."""
+        columns = pd.DataFrame(inputs).infer_objects().items()
+        measured = [
+            column if origin is None else (column - origin) / pd.Timedelta(days=1)
+            for (_, column), origin in zip(columns, self.origins, strict=True)
+        ]
+        return np.column_stack(measured).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _SplineBasis:
+    """The B-splines of each input column, side by side."""
+
+    splines: tuple[BSpline, ...]
+    breaks: tuple[Floats, ...]
+
+    @classmethod
+    def of(cls, x: Floats, n_basis: int) -> _SplineBasis:
+        splines, breaks = [], []
+        for column in x.T:
+            distinct = np.unique(column)
+            size = min(n_basis, len(distinct))
+            degree = min(3, size - 1)
+            # These are the knots of an interpolating spline through evenly ranked inputs, so
+            # the data determine every coefficient.
+            sites = np.quantile(distinct, np.linspace(0, 1, size))
+            ends = distinct[[0, -1]] if len(distinct) > 1 else np.array([-1e60, 1e60])
+            knots = np.concatenate([ends[:1], sites[2:-2], ends[1:]])
+            splines.append(BSpline(np.pad(knots, degree, mode="edge"), np.eye(size), degree))
+            breaks.append(sites)
+        return cls(tuple(splines), tuple(breaks))
+
+    def __call__(self, x: Floats) -> Floats:
+        parts = zip(self.splines, self.breaks, x.T, strict=True)
+        return np.hstack([spline(np.clip(t, sites[0], sites[-1])) for spline, sites, t in parts])
+
+    def probes(self) -> Floats:
+        """Inputs whose values determine a sum of the splines."""
+        corner = np.array([sites[0] for sites in self.breaks])
+        axes = np.eye(len(corner), dtype=bool)
+        pairs = zip(axes, self.breaks, strict=True)
+        return np.vstack([np.where(axis, sites[:, None], corner) for axis, sites in pairs])
+
+
+class _SplineKernel(Kernel):
+    """The covariance of a spline with independent coefficients of a fixed variance."""
+
+    parameters = ("variance",)
+    variance: float
+
+    def __init__(self, basis: _SplineBasis, variance: float) -> None:
+        super().__init__(variance, fixed="variance")
+        self.basis = basis
+
+    def matrix(self, a: Floats, b: Floats) -> Floats:
+        return self.variance * self.basis(a) @ self.basis(b).T
+
+
+@dataclass(frozen=True, eq=False)
+class _Spline:
+    ruler: _Ruler
+    basis: _SplineBasis
+    coefficients: Floats
+
+    def __call__(self, inputs: Any) -> Floats:
+        x = self.ruler.measure(inputs)
+        blocks = np.array_split(x, 1 + len(x) // 100_000)  # the basis is much larger than x
+        return np.concatenate([self.basis(block) @ self.coefficients for block in blocks])
+
+
+def _tidy_quietly(data: Any, **names: Any) -> pd.DataFrame:
+    """The wrapped model reads the same table, and one warning about its rows is enough."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return tidy_table(data, **names)
+
+
+def _output_moments(rows: pd.DataFrame) -> tuple[float, float]:
+    """The mean and the variance. Constant outputs take their size for a spread."""
+    y = rows.iloc[:, -1].to_numpy()
+    mean, variance = float(y.mean()), float(y.var())
+    return mean, variance if variance > (1e-14 * mean) ** 2 else mean**2 or 1.0
+
+
+def _find(individuals: pd.Index, ids: NDArray[Any]) -> NDArray[np.intp]:
+    """Each ID's place, or −1. As in `Magma`, a file's "7" is the number 7."""
+    wanted = pd.Index(ids, tupleize_cols=False)
+    if {individuals.inferred_type, wanted.inferred_type} in (
+        {"string", "integer"},
+        {"string", "floating"},
+    ):
+        individuals, wanted = (
+            side if side.dtype.kind not in "iuf" else side.astype(str).str.removesuffix(".0")
+            for side in (individuals, wanted)
+        )
+    return individuals.get_indexer(wanted)
+
+
+def _last_rows(owners: Any, inputs: Floats, wanted_owners: Any, wanted_inputs: Floats) -> Any:
+    """Among sorted rows, each wanted owner's last at or before its input, or else its first."""
+    # Complex numbers sort by their real part, and then by their imaginary part.
+    after = np.searchsorted(owners + 1j * inputs, wanted_owners + 1j * wanted_inputs, side="right")
+    return np.maximum(after - 1, np.searchsorted(owners, wanted_owners))
+
+
+def _pairs(owners: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Rows of one individual that are 1, 2, 4, … apart, since forecasts look near and far."""
+    firsts, seconds = [], []
+    for power in range(int(np.bincount(owners).max()).bit_length()):
+        lag = 1 << power
+        rows = np.flatnonzero(owners[lag:] == owners[:-lag])
+        rows = rows[:: 1 + len(rows) // _PAIRS_FOR_EACH_LAG]
+        firsts.append(rows)
+        seconds.append(rows + lag)
+    return np.concatenate(firsts), np.concatenate(seconds)
+
+
+def _fit_random_walk(gaps: Floats, squares: Floats) -> tuple[float, float]:
+    """The noise and step variances under which differences with these squares are likeliest."""
+    if not gaps.any():
+        return float(squares.mean()) / 2, 0.0
+    unit = float(gaps.mean())
+
+    def deviance(log_ratio: float) -> float:
+        shape = np.exp(log_ratio) + gaps / unit
+        return float(np.log(shape).mean() + np.log((squares / shape).mean()))
+
+    ratio = float(np.exp(minimize_scalar(deviance, bounds=(-12, 12), method="bounded").x))
+    scale = float((squares / (ratio + gaps / unit)).mean())
+    return scale * ratio / 2, scale / unit
