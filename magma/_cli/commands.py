@@ -1,0 +1,155 @@
+"""One function for each command. Each checks what it can before it starts on slow work."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import magma
+
+from ..kernels import parse_kernel
+from . import console, outputs, picture, scores, swimmers, tables
+from .tables import Columns
+from .targets import kind_of, parse_targets
+
+
+def fit(options: Namespace) -> None:
+    outputs.check_destination(options.output, options.source)
+    model, columns = _new_model(options), Columns().in_files(options)
+    model.fit(tables.read(options.source, columns, options), **columns._asdict())
+    model.save(options.output, include_data=not options.no_data)
+    print(model.summary())
+
+
+def show(options: Namespace) -> None:
+    print(magma.load(options.source).summary())
+
+
+def predict(options: Namespace) -> None:
+    sources = (options.source, options.given, options.at)
+    outputs.check_table_destination(options.output, *sources)
+    if options.plot is not None:
+        outputs.check_destination(options.plot, *sources, options.output)
+        picture.check_picture(options.plot)
+    model = magma.load(options.source).set_params(n_threads=options.n_threads)
+    own = Columns.of(model)
+    theirs = own.in_files(options)
+    if len(theirs.input_col) != len(own.input_col):
+        raise ValueError(f"--input-col needs a name for each of the model's {list(own.input_col)}")
+    if options.plot is not None and len(own.input_col) > 2:
+        raise ValueError(f"--plot draws one or two inputs, not {list(own.input_col)}")
+
+    given = None
+    if options.given is not None:
+        given = theirs.rename(tables.read(options.given, theirs, options), own)
+    at = theirs.rename(_read_targets(options, model, theirs), own)
+    if options.id:
+        at = _for_individuals(at, [tables.as_typed(each) for each in options.id], model, given)
+    forecast = model.predict(at, given, include_noise=not options.no_noise)
+    table = own.rename(forecast.to_frame(options.level), theirs)
+
+    if options.plot is not None:
+        content = picture.draw(
+            options.plot, forecast, given=given, model=model, level=options.level
+        )
+        with picture.saving(options.plot, content):
+            if outputs.is_file(options.output):  # two files are replaced together, or not at all
+                outputs.write(table, options.output)
+                return
+    outputs.write(table, options.output)
+
+
+def evaluate(options: Namespace) -> None:
+    model, columns = _new_model(options), Columns().in_files(options)
+    train, test = (tables.read(path, columns, options) for path in (options.source, options.test))
+    task = (train, test, columns, options.observed)
+    results = [scores.score(model, *task)]
+    if options.baselines:
+        results += [scores.score(baseline, *task) for baseline in scores.baselines_for(model)]
+    print(scores.as_json(model, results) if options.json else scores.as_text(results))
+
+
+def simulate(options: Namespace) -> None:
+    outputs.check_table_destination(options.output)
+    outputs.write(magma.simulate(**_arguments_of(magma.simulate, options)).data, options.output)
+
+
+def demo(options: Namespace) -> None:
+    outputs.check_destination(options.output)
+    missing = None
+    try:
+        picture.check_picture(options.output)
+    except ImportError as error:
+        missing = str(error)
+
+    n_train, n_test, observed, columns = 200, 200, 0.6, swimmers.COLUMNS
+    data = swimmers.simulate_swimmers(n_train + n_test, options.random_state)
+    ids = data[columns.id_col]
+    task = (data[ids > n_test], data[ids <= n_test], columns, observed)
+    print(
+        f"Simulated swimmers: 100 m times at ages 10 to 20. Training on {n_train}, then "
+        f"forecasting\n{n_test} others from the first {observed:.0%} of their results.\n"
+    )
+    model = magma.Magma(n_threads=options.n_threads)
+    results = [scores.score(model, *task)]
+    results += [scores.score(baseline, *task) for baseline in scores.baselines_for(model)]
+    print(scores.as_text(results))
+    if missing:
+        console.report("no picture", missing)
+        return
+
+    shown = data[ids <= picture.MOST_PANELS]
+    held_out = magma.evaluate(model, shown, observed=observed).held_out
+    given = shown.groupby(columns.id_col).head(results[0].evaluation.table["n_observed"].iloc[0])
+    forecast = model.predict(np.linspace(*swimmers.AGES, 201), given)
+    layers = {"given": given, "held_out": held_out, "model": model}
+    content = picture.draw(options.output, forecast, "Simulated swimmers", **layers)
+    with picture.saving(options.output, content):
+        pass
+    print(f"\nThe forecasts of {picture.MOST_PANELS} of them are drawn in {options.output}")
+
+
+def _arguments_of(function: Callable[..., Any], options: Namespace) -> dict[str, Any]:
+    """The flags that were given, so that the defaults are the library's."""
+    names = inspect.signature(function).parameters
+    return {name: v for name, v in vars(options).items() if name in names and v is not None}
+
+
+def _new_model(options: Namespace) -> Any:
+    if options.kernel is not None and options.kernel.strip().lower() != "auto":
+        parse_kernel(options.kernel)  # a typing mistake is reported before a large file is read
+    if options.mean_kernel is not None:
+        parse_kernel(options.mean_kernel)
+    if not options.shrinkage and options.hyperparameters != "individual":
+        raise ValueError("--no-shrinkage needs --hyperparameters individual")
+    kind = magma.Magma if options.n_clusters is None else magma.MagmaClust
+    return kind(**_arguments_of(kind, options))
+
+
+def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFrame:
+    if os.path.exists(os.path.expanduser(options.at)):
+        return tables.read(options.at, columns, options, outputs=False)
+    if len(columns.input_col) > 1:
+        raise ValueError(
+            f"--at {options.at!r} is not a file, and a model with several inputs needs one, with "
+            f"the columns {list(columns.input_col)}"
+        )
+    inputs = parse_targets(options.at, kind_of(model.input_range_), options.date_order)
+    return inputs.to_frame(columns.input_col[0])
+
+
+def _for_individuals(
+    at: pd.DataFrame, ids: list[str], model: Any, given: pd.DataFrame | None
+) -> pd.DataFrame:
+    if model.id_col_ in at:
+        raise ValueError("--id cannot be used when the --at file has its own IDs")
+    known = {*getattr(model, "ids_", ()), *(() if given is None else given[model.id_col_].unique())}
+    if unknown := set(ids) - set(map(str, known)):
+        raise ValueError(f"--id {min(unknown)!r} is in neither --given nor the model's saved data")
+    return pd.DataFrame({model.id_col_: list(dict.fromkeys(ids))}).merge(at, how="cross")

@@ -1,0 +1,51 @@
+"""Reading the tables that a command names."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .. import read_table
+
+_READING_OPTIONS = ("encoding", "sep", "decimal", "date_order", "sheet")
+
+
+class Columns(NamedTuple):
+    id_col: Any = "ID"
+    input_col: tuple[Any, ...] = ("Input",)
+    output_col: Any = "Output"
+
+    @classmethod
+    def of(cls, model: Any) -> Columns:
+        inputs = model.input_col_ if isinstance(model.input_col_, list) else [model.input_col_]
+        return cls(model.id_col_, tuple(inputs), model.output_col_)
+
+    @property
+    def names(self) -> list[Any]:
+        return [self.id_col, *self.input_col, self.output_col]
+
+    def in_files(self, options: Namespace) -> Columns:
+        """What the files call these columns: the same, unless a flag says otherwise."""
+        return Columns(
+            as_typed(options.id_col or self.id_col),
+            tuple(map(as_typed, options.input_col or self.input_col)),
+            as_typed(options.output_col or self.output_col),
+        )
+
+    def rename(self, table: pd.DataFrame, other: Columns) -> pd.DataFrame:
+        return table.rename(columns=dict(zip(self.names, other.names, strict=True)))
+
+
+def read(path: str, columns: Columns, options: Namespace, *, outputs: bool = True) -> pd.DataFrame:
+    """The named columns of a file. Without `outputs`, the IDs are optional."""
+    wanted = columns if outputs else columns._replace(output_col=None)
+    settings = {name: getattr(options, name) for name in _READING_OPTIONS}
+    table = read_table(path, **wanted._asdict(), **settings)
+    return table[[name for name in wanted.names if name in table]]
+
+
+def as_typed(word: Any) -> str:
+    """Under an ASCII locale, Python hands over the bytes of other letters undecoded."""
+    return str(word).encode("utf-8", "surrogateescape").decode("utf-8", "replace")

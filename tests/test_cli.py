@@ -1,0 +1,282 @@
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import magma
+from magma._cli import main
+from magma._cli.targets import parse_targets
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    """Work in a folder that holds train.csv, new.csv and model.magma."""
+    monkeypatch.chdir(tmp_path)
+    data = magma.simulate(12, 8, variance=4, noise_variance=0.25).data
+    data[data.ID <= 10].to_csv("train.csv", index=False)
+    data[data.ID > 10].to_csv("new.csv", index=False)
+    magma.Magma("eq").fit("train.csv").save("model.magma")
+    return data
+
+
+@pytest.fixture
+def run(capsys):
+    def run(line):
+        status, (out, err) = main(line.split()), capsys.readouterr()
+        assert (status, err) == (0, "")
+        return out
+
+    return run
+
+
+@pytest.fixture
+def refused(capsys):
+    def refused(line):
+        before = {path: path.read_bytes() for path in Path().iterdir()}
+        status, (out, err) = main(line.split()), capsys.readouterr()
+        assert (status, out, err.count("\n")) == (2, "", 1)
+        assert {path: path.read_bytes() for path in Path().iterdir()} == before
+        return err
+
+    return refused
+
+
+def frame(text):
+    return pd.read_csv(io.StringIO(text))
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, "-m", "magma", *arguments]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdout=pipe, stderr=pipe, env=os.environ | environment)
+
+
+def test_version_and_help(run):
+    assert run("--version") == f"magma {magma.__version__}\n"
+    for command in ("fit", "predict", "show", "evaluate", "simulate", "demo"):
+        assert command in run("--help")
+        assert run(f"{command} --help").startswith(f"usage: magma {command}")
+
+
+def test_fit_show_and_predict_agree_with_the_library(run):
+    model = magma.Magma("matern32").fit("train.csv")
+    assert run("fit train.csv -o m --kernel matern32") == run("show m") == model.summary() + "\n"
+    found = frame(run("predict m --given new.csv --at -1:1:1 --level 0.5 --no-noise"))
+    expected = model.predict([-1, 0, 1], "new.csv", include_noise=False).to_frame(0.5)
+    assert list(found) == list(expected)
+    assert_allclose(found, expected.astype(float))
+
+
+def test_model_flags_reach_the_model(run):
+    run("simulate --points 8 --clusters 2 --separation 6 -o train.csv")
+    run(
+        "fit train.csv -o m --kernel eq --mean-kernel matern52 --clusters 2 --prior-mean -1e1 "
+        "--hyperparameters individual --restarts 1 --max-nodes 99 --seed 3 --no-data"
+    )
+    model = magma.load("m")
+    expected = {"n_clusters": 2, "prior_mean": -10, "hyperparameters": "individual"}
+    expected |= {"n_restarts": 1, "max_nodes": 99, "random_state": 3}
+    assert {name: model.get_params()[name] for name in expected} == expected
+    assert isinstance(model.mean_kernel_, magma.kernels.Matern52)
+    assert model.training_data() is None
+
+
+def test_predict_reads_other_column_names_and_writes_files(run, data):
+    expected = frame(run("predict model.magma --given new.csv --at new.csv"))
+    data[data.ID > 10].set_axis(["who", "t", "y"], axis=1).to_csv(
+        "other.csv", sep=";", decimal=",", index=False
+    )
+    flags = "--id-col who --input-col t --output-col y --sep ; --decimal ,"
+    assert run(f"predict model.magma --given other.csv --at other.csv {flags} -o out.tsv") == ""
+    found = pd.read_csv("out.tsv", sep="\t")
+    assert list(found)[:3] == ["who", "t", "mean"]
+    assert_allclose(found, expected)
+
+
+def test_predict_training_and_unknown_individuals(run):
+    model = magma.load("model.magma")
+    found = frame(run("predict model.magma --at 5 --id 3 --id 1"))
+    assert_allclose(found["mean"], model.predict({"ID": ["3", "1"], "Input": [5, 5]}).mean)
+    assert_allclose(frame(run("predict model.magma --at 5,6"))["mean"], model.predict([5, 6]).mean)
+
+
+def test_several_inputs(run, refused, data):
+    data.assign(Dose=data.index % 3).to_csv("doses.csv", index=False)
+    run("fit --kernel eq -o m --input-col Input Dose doses.csv")
+    assert list(frame(run("predict m --at doses.csv")))[:3] == ["ID", "Input", "Dose"]
+    assert "several inputs" in refused("predict m --at 0:1:1")
+
+
+def test_dates(run, data):
+    days = pd.to_timedelta((20 * data["Input"]).round(), unit="D")
+    data.assign(Input=pd.Timestamp("2024-01-01") + days).to_csv("dates.csv", index=False)
+    run("fit dates.csv -o m --kernel eq")
+    found = frame(run("predict m --at 2024-01-01:2024-01-15:7d"))
+    assert found["Input"].tolist() == ["2024-01-01", "2024-01-08", "2024-01-15"]
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "expected"),
+    [
+        ("0:0.3:0.1", "numbers", [0, 0.1, 0.2, 0.3]),
+        ("0:1:0.3", "numbers", [0, 0.3, 0.6, 0.9]),
+        ("1:-1:-1", "numbers", [1, 0, -1]),
+        ("2:2:1", "numbers", [2]),
+        ("3, -1,2e1", "numbers", [3, -1, 20]),
+        ("2024-01-01T08:30", "dates", ["2024-01-01 08:30"]),
+        ("2024-01-01T08:00:2024-01-01T09:00:1h", "dates", ["2024-01-01 08:00", "2024-01-01 09:00"]),
+        ("2024-01-01T08:00+02:00:2024-01-01T09:00+02:00:2h", "dates", ["2024-01-01 06:00Z"]),
+        ("2024-01-31:2024-04-29:1mo", "dates", ["2024-01-31", "2024-02-29", "2024-03-31"]),
+        ("13/01/2024:01/02/2025:1y", "dates", ["2024-01-13", "2025-01-13"]),
+        ("0h:1h:30min", "durations", ["0h", "30min", "1h"]),
+        ("1:00:00:2:00:00:1h", "durations", ["1h", "2h"]),
+        ("1:30:00", "durations", ["90min"]),
+    ],
+)
+def test_targets(text, kind, expected):
+    convert = {"numbers": float, "dates": pd.Timestamp, "durations": pd.Timedelta}[kind]
+    assert parse_targets(text, kind).tolist() == list(map(convert, expected))
+
+
+def test_evaluate(run):
+    line = "evaluate train.csv --test new.csv --kernel eq --observed 5 --baselines"
+    report = json.loads(run(f"{line} --json"))
+    expected = magma.evaluate(magma.load("model.magma"), "new.csv", observed=5)
+    for name in ("mse", "coverage", "nlpd"):
+        assert report[name] == pytest.approx(getattr(expected, name))
+    assert report["fit_seconds"] > 0
+    assert report["n_forecasts"] == 6
+    assert report["instruction_set"] == magma.get_config()["instruction set"]
+    for name, scores in report["baselines"].items():
+        baseline = getattr(magma.baselines, name)().fit("train.csv")
+        assert scores["mse"] == pytest.approx(magma.evaluate(baseline, "new.csv", observed=5).mse)
+    rows = [row.split() for row in run(line).splitlines()[1:]]
+    assert [row[0] for row in rows] == ["Magma", "SplineMeanGP", "SingleTaskGP", "LastValue"]
+    assert float(rows[0][1]) == pytest.approx(expected.mse, rel=1e-3)
+
+
+def test_simulate(run):
+    found = frame(run("simulate --individuals 4 --points 3 --grid common --clusters 2 --seed 5"))
+    expected = magma.simulate(4, 3, grid="common", n_clusters=2, random_state=5).data
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "give a command"),
+        ("fit -o m", "give the file"),
+        ("fit train.csv", "--output"),
+        ("fit absent.csv -o model.magma", "absent.csv"),
+        ("fit train.csv -o model.magma --input-col Age", "'Input'"),
+        ("fit train.csv -o model.magma --kernel wiggly", "wiggly"),
+        ("fit train.csv -o model.magma --clusters 11", "more clusters"),
+        ("fit train.csv -o model.magma --threads 0", "--threads"),
+        ("fit train.csv -o model.magma --no-shrinkage", "--hyperparameters"),
+        ("fit train.csv -o ./train.csv", "overwrite"),
+        ("fit absent.csv -o nowhere/m", "folder does not exist"),
+        ("fit train.csv -o .", "is a folder"),
+        ("show train.csv", "train.csv"),
+        ("predict model.magma --at 1 --given new.csv -o new.csv", "overwrite"),
+        ("predict model.magma --at 1 -o a.png --plot a.png", "overwrite"),
+        ("predict model.magma --at 1 -o new.csv --plot a.txt", ".png"),
+        ("predict model.magma --at 1 -o out.xls", "error: out.xls: cannot write"),
+        ("predict model.magma --at 1 --level 95", "--level"),
+        ("predict model.magma --at 1 --id 99", "'99'"),
+        ("predict model.magma --at 1 --input-col a b", "--input-col"),
+        ("predict model.magma --at absent.csv", "not a file"),
+        ("predict model.magma --at 0:1", "START:STOP:STEP"),
+        ("predict model.magma --at 0:1:0", "zero"),
+        ("predict model.magma --at 1:0:1", "away"),
+        ("predict model.magma --at 0:inf:1", "finite"),
+        ("predict model.magma --at 0:1e12:1", "1,000,000"),
+        ("predict model.magma --at 2024-01-01", "dates where numbers"),
+        ("evaluate train.csv --test new.csv --observed 1.5", "--observed"),
+        ("simulate --individuals 1000000000000000 -o new.csv", "memory"),
+    ],
+)
+def test_bad_input_gives_one_line_and_harms_nothing(refused, line, cause):
+    assert cause in refused(line)
+
+
+def test_a_warning_is_one_line_and_is_not_repeated(capsys):
+    with open("train.csv", "a") as file:
+        file.write("3,1.5,\n")
+    assert main(["evaluate", "train.csv", "--test", "new.csv", "--baselines"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("magma: warning: dropped 1 of 81 rows")
+
+
+def test_plot(run):
+    pytest.importorskip("matplotlib")
+    assert len(frame(run("predict model.magma --given new.csv --at 0:9:1 --plot a.png"))) == 20
+    assert run("predict model.magma --at 0:9:1 --plot a.svg -o a.csv") == ""
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in Path("a.svg").read_text(encoding="utf-8")
+    assert len(pd.read_csv("a.csv")) == 10
+
+
+@pytest.mark.parametrize("step", ["picture.draw", "outputs.write"])
+def test_the_table_and_the_picture_fail_together(refused, monkeypatch, step):
+    def fail(*arguments, **named):
+        raise OSError("the disk is full")
+
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(f"magma._cli.{step}", fail)
+    assert "full" in refused("predict model.magma --at 0:9:1 -o new.csv --plot a.png")
+
+
+def test_a_missing_extra_is_named_before_any_work(refused, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert "magma-gp[plot]" in refused("predict absent.magma --at 1 --plot a.png")
+    assert "magma-gp[files]" in refused("predict absent.magma --at 1 -o a.xlsx")
+
+
+def test_demo(run):
+    pytest.importorskip("matplotlib")
+    lines = run("demo").splitlines()
+    errors = {row[0]: float(row[1]) for row in map(str.split, lines[4:8])}
+    assert lines[0].startswith("Simulated")
+    assert errors["Magma"] < 0.9 * min(errors["SingleTaskGP"], errors["LastValue"])
+    assert Path("magma-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_without_matplotlib(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    assert "LastValue" in out
+    assert "pip install matplotlib" in err
+    assert not Path("magma-demo.png").exists()
+
+
+def test_an_interruption_is_quiet(monkeypatch, capsys):
+    def interrupt(*arguments, **named):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(magma.Magma, "fit", interrupt)
+    assert main(["fit", "train.csv", "-o", "m"]) == 130
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_closed_pipe_is_quiet():
+    with start("simulate", "--individuals", "2000") as process:
+        assert process.stdout.readline() == b"ID,Input,Output\n"
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_names_and_results_are_utf8_under_an_ascii_locale():
+    Path("zoe.csv").write_text("ID,Âge,Output\nZoë,1,2\n", encoding="utf-8")
+    arguments = ["predict", "model.magma", "--given", "zoe.csv", "--at", "1", "--input-col", "Âge"]
+    with start(*arguments, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0") as process:
+        out, err = process.communicate()
+    assert err == b""
+    assert out.decode().startswith("ID,Âge,mean,std,lower,upper\nZoë,1.0,")
