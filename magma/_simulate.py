@@ -149,10 +149,10 @@ def simulate(
     noises = random.uniform(*_NOISE_STD, count) ** 2
     individuals = pd.DataFrame({"ID": np.arange(1, n_individuals + 1)}).assign(
         cluster=random.permutation(np.arange(n_individuals) % n_clusters),
-        variance=np.resize(variances if variance is None else float(variance), n_individuals),
-        lengthscale=np.resize(lengthscales, n_individuals),
-        noise_variance=np.resize(
-            noises if noise_variance is None else float(noise_variance), n_individuals
+        variance=np.full(n_individuals, variances if variance is None else float(variance)),
+        lengthscale=np.full(n_individuals, lengthscales),
+        noise_variance=np.full(
+            n_individuals, noises if noise_variance is None else float(noise_variance)
         ),
     )
     truth = _draw_means(individuals, n_clusters, separation, random)
@@ -263,7 +263,10 @@ def _evaluator(
 
     def on_grid(series: Series, x: Floats) -> Floats:
         everywhere = waves @ np.vstack([series.real, series.imag])
-        return np.take_along_axis(everywhere, np.searchsorted(nodes, x), axis=0)
+        if len(nodes) == n_points:  # everyone has every node; any other grid is even
+            return everywhere
+        places = np.rint(x / nodes[1]).astype(np.intp)
+        return everywhere.take(places * x.shape[1] + np.arange(x.shape[1]))
 
     return on_grid
 

@@ -77,11 +77,11 @@ def test_model_flags_reach_the_model(run):
     run("simulate --points 8 --clusters 2 --separation 6 -o train.csv")
     run(
         "fit train.csv -o m --kernel eq --mean-kernel matern52 --clusters 2 --prior-mean -1e1 "
-        "--hyperparameters individual --restarts 1 --max-nodes 99 --seed 3 --no-data"
+        "--hyperparameters individual --restarts 1 --max-nodes 300 --seed 3 --no-data"
     )
     model = magma.load("m")
     expected = {"n_clusters": 2, "prior_mean": -10, "hyperparameters": "individual"}
-    expected |= {"n_restarts": 1, "max_nodes": 99, "random_state": 3}
+    expected |= {"n_restarts": 1, "max_nodes": 300, "random_state": 3}
     assert {name: model.get_params()[name] for name in expected} == expected
     assert isinstance(model.mean_kernel_, magma.kernels.Matern52)
     assert model.training_data() is None
