@@ -213,6 +213,14 @@ def test_a_warning_is_one_line_and_is_not_repeated(capsys):
     assert line.startswith("magma: warning: dropped 1 of 81 rows")
 
 
+def test_a_target_with_a_gap_is_dropped_with_a_warning(capsys):
+    Path("at.csv").write_text("ID,Input\n1,2\n2,NA\n3,4\n")
+    assert main(["predict", "model.magma", "--at", "at.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert frame(out)["ID"].tolist() == [1, 3]
+    assert "1 of 3 rows with a missing ID or input; the first is line 3" in err
+
+
 def test_plot(run):
     pytest.importorskip("matplotlib")
     assert len(frame(run("predict model.magma --given new.csv --at 0:9:1 --plot a.png"))) == 20

@@ -134,7 +134,7 @@ def _new_model(options: Namespace) -> Any:
 
 def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFrame:
     if os.path.exists(os.path.expanduser(options.at)):
-        return tables.read(options.at, columns, options, outputs=False)
+        return tables.read_inputs(options.at, columns, options)
     if len(columns.input_col) > 1:
         raise ValueError(
             f"--at {options.at!r} is not a file, and a model with several inputs needs one, with "

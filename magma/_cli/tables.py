@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import read_table
+from .._data.errors import warn
 
 _READING_OPTIONS = ("encoding", "sep", "decimal", "date_order", "sheet")
 
@@ -38,12 +39,25 @@ class Columns(NamedTuple):
         return table.rename(columns=dict(zip(self.names, other.names, strict=True)))
 
 
-def read(path: str, columns: Columns, options: Namespace, *, outputs: bool = True) -> pd.DataFrame:
-    """The named columns of a file. Without `outputs`, the IDs are optional."""
-    wanted = columns if outputs else columns._replace(output_col=None)
+def read(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
+    """The named columns of a file. Without an output column, the IDs are optional."""
     settings = {name: getattr(options, name) for name in _READING_OPTIONS}
-    table = read_table(path, **wanted._asdict(), **settings)
-    return table[[name for name in wanted.names if name in table]]
+    table = read_table(path, **columns._asdict(), **settings)
+    return table[[name for name in columns.names if name in table]]
+
+
+def read_inputs(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
+    """The rows to forecast at. Those with a gap are dropped, as they are in training."""
+    table = read(path, columns._replace(output_col=None), options)
+    complete = table.dropna()
+    if not 0 < len(complete) < len(table):
+        return table  # if no row is complete, the model's error names the column
+    first = table.index.difference(complete.index)[0]
+    warn(
+        f"{path}: no forecast for {len(table) - len(complete)} of {len(table)} rows with a missing "
+        f"ID or input; the first is {table.index.name or 'row'} {first}"
+    )
+    return complete
 
 
 def as_typed(word: Any) -> str:
