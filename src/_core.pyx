@@ -53,6 +53,7 @@ cdef extern from "lanes.h" nogil:
         void (*contract)(const Kernel *, Points, int, double *, ptrdiff_t, const double *,
                          double *, double *, double *) noexcept nogil
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*gram)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t) noexcept nogil
 
     size_t kernel_work_size(const Kernel *, size_t)
     const Variant *supported_variant(int)

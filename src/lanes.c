@@ -19,8 +19,8 @@ static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, d
 
 #define QUOTE(name) #name
 #define DEFINE_VARIANT(name)                                                                       \
-    const Variant variant_##name = {                                                               \
-        QUOTE(name), {LANES, factor, solve, invert, product, dots}, assemble, contract, chebyshev}
+    const Variant variant_##name = {QUOTE(name), {LANES, factor, solve, invert, product, dots},    \
+                                    assemble, contract, chebyshev, gram}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

@@ -73,6 +73,8 @@ typedef struct {
     /* out (n_rows, count doubles), rows `stride` doubles apart: row g = row 0 * T_g(u). */
     void (*chebyshev)(const double *u, ptrdiff_t count, ptrdiff_t n_rows, double *out,
                       ptrdiff_t stride);
+    /* The lower triangle of out (m, m) += A A^T for A (m, n), in each lane. */
+    void (*gram)(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t ld);
 } Variant;
 
 /* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */

@@ -1,7 +1,7 @@
 /* Dense algebra with one individual in each lane: scalar algorithms on vectors.
  *
- * Everything rests on a 4 x 2 tile of dot products, which fills both multiply-add pipes and fits
- * the 16 registers of the narrowest instruction set. A factor L holds 1 / L_ii on its diagonal.
+ * Everything rests on a tile of dot products that is held in registers: 4 x 4 where there are 32,
+ * and 4 x 2 where there are 16. A factor L holds 1 / L_ii on its diagonal.
  */
 #include <math.h>
 
@@ -9,7 +9,11 @@
 #include "vector_math.h"
 
 #define TALL 4
+#if LANES == 8 || defined(__aarch64__)
+#define WIDE 4
+#else
 #define WIDE 2
+#endif
 
 /* Element (i, k) is at[i * row + k * step]. */
 typedef struct {
@@ -35,6 +39,18 @@ INLINE View from(View v, ptrdiff_t i, ptrdiff_t k) { return (View){&AT(v, i, k),
     default: CALL(TALL);                                                                           \
     }
 
+/* Runs CALL(columns, j) over tiles that cover j = 0 .. n - 1, with constant widths. */
+#define OVER_COLUMNS(n, CALL)                                                                      \
+    ptrdiff_t j = 0;                                                                               \
+    for (; j + WIDE <= n; j += WIDE)                                                               \
+        CALL(WIDE, j);                                                                             \
+    if (WIDE > 2 && j + 2 <= n) {                                                                  \
+        CALL(2, j);                                                                                \
+        j += 2;                                                                                    \
+    }                                                                                              \
+    if (j < n)                                                                                     \
+        CALL(1, j);
+
 /* sum[i][j] = A_i . B_j over `depth` elements. */
 INLINE void tile(int rows, int columns, View A, View B, ptrdiff_t depth, vec sum[TALL][WIDE])
 {
@@ -52,22 +68,22 @@ INLINE void substitute_tile(int rows, int columns, View L, View B, ptrdiff_t j)
 {
     vec sum[TALL][WIDE];
     tile(rows, columns, B, from(L, j, 0), j, sum);
-    for (int i = 0; i < rows; i++) {
-        vec first = (AT(B, i, j) - sum[i][0]) * AT(L, j, j);
-        AT(B, i, j) = first;
-        if (columns == 2)
-            AT(B, i, j + 1) =
-                (AT(B, i, j + 1) - sum[i][1] - first * AT(L, j + 1, j)) * AT(L, j + 1, j + 1);
+#pragma GCC unroll 4
+    for (int c = 0; c < columns; c++) {
+        const vec scale = AT(L, j + c, j + c);
+        for (int i = 0; i < rows; i++)
+            AT(B, i, j + c) = sum[i][c] = (AT(B, i, j + c) - sum[i][c]) * scale;
+        for (int later = c + 1; later < columns; later++)
+            for (int i = 0; i < rows; i++)
+                sum[i][later] += sum[i][c] * AT(L, j + later, j + c);
     }
 }
 
 INLINE void substitute(int rows, View L, ptrdiff_t n, View B)
 {
-    ptrdiff_t j = 0;
-    for (; j + WIDE <= n; j += WIDE)
-        substitute_tile(rows, WIDE, L, B, j);
-    if (j < n)
-        substitute_tile(rows, 1, L, B, j);
+#define CALL(columns, j) substitute_tile(rows, columns, L, B, j)
+    OVER_COLUMNS(n, CALL)
+#undef CALL
 }
 
 INLINE void solve_rows(View L, ptrdiff_t n, View B, ptrdiff_t m)
@@ -148,24 +164,35 @@ INLINE void product_tile(int rows, int columns, View C, View A, View B, ptrdiff_
 INLINE void product_rows(int rows, View C, ptrdiff_t n, View A, View B, ptrdiff_t depth,
                          double alpha, int overwrite)
 {
-    ptrdiff_t j = 0;
-    for (; j + WIDE <= n; j += WIDE)
-        product_tile(rows, WIDE, from(C, 0, j), A, from(B, j, 0), depth, alpha, overwrite);
-    if (j < n)
-        product_tile(rows, 1, from(C, 0, j), A, from(B, j, 0), depth, alpha, overwrite);
+#define CALL(columns, j)                                                                           \
+    product_tile(rows, columns, from(C, 0, j), A, from(B, j, 0), depth, alpha, overwrite)
+    OVER_COLUMNS(n, CALL)
+#undef CALL
 }
 
-static void product(double *out, ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, ptrdiff_t ld, double alpha,
-                    const double *left, const double *right, int transposed, int shape)
+INLINE void multiply(View C, ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, double alpha, View A, View B,
+                     int shape)
 {
-    const ptrdiff_t row = transposed ? 1 : ld, step = transposed ? ld : 1;
-    View C = view(out, ld, 1), A = view(left, row, step), B = view(right, row, step);
     for (ptrdiff_t i = 0; i < m; i += TALL) {
 #define CALL(rows)                                                                                 \
     product_rows(rows, from(C, i, 0), shape == LOWER ? i + rows : n, from(A, i, 0), B, k, alpha, 0)
         WITH_ROWS(m - i, CALL)
 #undef CALL
     }
+}
+
+static void gram(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t ld)
+{
+    multiply(view(out, m, 1), m, m, n, 1, view(A, ld, 1), view(A, ld, 1), LOWER);
+}
+
+static void product(double *out, ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, ptrdiff_t ld, double alpha,
+                    const double *left, const double *right, int transposed, int shape)
+{
+    if (transposed)
+        multiply(view(out, ld, 1), m, n, k, alpha, view(left, 1, ld), view(right, 1, ld), shape);
+    else
+        multiply(view(out, ld, 1), m, n, k, alpha, view(left, ld, 1), view(right, ld, 1), shape);
 }
 
 /* U = L^-T is upper triangular, and the inverse is U U^T: both skip the zeros left of column i. */

@@ -1,5 +1,8 @@
 # The pooling pass.
 
+# Up to this many features, each lane keeps its own sums, which then still fit in the L2 cache.
+cdef ptrdiff_t MOST_FEATURES_IN_LANES = 112
+
 
 def pool(curves, Program program, values, const double[:, ::1] weights, Features features,
          MeanCovariance residual=None):
@@ -13,7 +16,7 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
     cdef Batch batch = Batch(curves, program, values, runs_in_python(residual))
     if weights.shape[0] != batch.counts.shape[0]:
         raise ValueError("the weights do not match the individuals")
-    cdef ptrdiff_t n_clusters = weights.shape[1], size = features.size + 1, k, g
+    cdef ptrdiff_t n_clusters = weights.shape[1], size = features.size + 1, k, g, h
     halves = np.zeros((n_clusters, size, size))
     normalisers, traces = np.zeros(n_clusters), np.zeros(n_clusters)
     cdef double[:, :, ::1] c_halves = halves
@@ -21,6 +24,10 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
     cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch)
     cdef double *columns = batch.rows(2 if features.is_one_hot else size)
     cdef double *work = batch.rows(1 if features.is_one_hot else size)
+    cdef int lanes = variant.algebra.width
+    cdef double *lane_sums = NULL
+    if not features.is_one_hot and size <= MOST_FEATURES_IN_LANES:
+        lane_sums = allocate(batch.memory, n_clusters * size * size * lanes)
     if features.is_one_hot or residual is not None:
         batch.allow_inverse()
     cdef double trace[MAGMA_MAX_LANES]
@@ -36,7 +43,7 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
                 if features.is_one_hot:
                     scatter(batch, features, weights, columns, c_halves)
                 else:
-                    accumulate(batch, features, weights, columns, work, c_halves)
+                    accumulate(batch, features, weights, columns, work, lane_sums, c_halves)
                 if block is not None:
                     block.load_trace(trace)
                 for l in range(batch.size):
@@ -46,6 +53,9 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
             if not features.is_one_hot:
                 for k in range(n_clusters):
                     for g in range(size):
+                        for h in range(g + 1 if lane_sums != NULL else 0):
+                            for l in range(lanes):
+                                c_halves[k, g, h] += lane_sums[((k * size + g) * size + h) * lanes + l]
                         c_halves[k, g, g] /= 2
     finally:
         restore_subnormals(state)
@@ -81,9 +91,9 @@ cdef void scatter(Batch batch, Features features, const double[:, ::1] weights, 
 
 
 cdef void accumulate(Batch batch, Features features, const double[:, ::1] weights, double *columns,
-                     double *work, double[:, :, ::1] sums) noexcept nogil:
-    """Add VᵀV with V = L⁻¹ F to the lower triangles. The sum runs over the rows of every lane,
-    in any order, so the interleaved batch is one plain matrix to BLAS."""
+                     double *work, double *lane_sums, double[:, :, ::1] sums) noexcept nogil:
+    """Add VᵀV with V = L⁻¹ F to the lower triangles of the lanes' sums, or else of `sums`. That
+    sum runs over the rows of every lane, so the interleaved batch is one plain matrix to BLAS."""
     cdef double roots[MAGMA_MAX_LANES]
     cdef int size = features.size + 1, depth = batch.n * batch.width, stride = batch.stride, l
     cdef double one = 1
@@ -99,5 +109,9 @@ cdef void accumulate(Batch batch, Features features, const double[:, ::1] weight
             unit &= roots[l] == 1
         if not unit:
             batch.scale_rows(work, columns, roots, size, FULL)
-        dsyrk(b"U", b"T", &size, &depth, &one, columns if unit else work, &stride, &one,
-              &sums[k, 0, 0], &size)
+        if lane_sums != NULL and batch.width > 1:
+            variant.gram(lane_sums + k * size * size * batch.width, size, batch.n,
+                         columns if unit else work, batch.ld)
+        else:
+            dsyrk(b"U", b"T", &size, &depth, &one, columns if unit else work, &stride, &one,
+                  &sums[k, 0, 0], &size)

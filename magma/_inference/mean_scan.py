@@ -27,7 +27,8 @@ _SMALL_GRID = 64
 # Short length-scales need many nodes, so the scan ends once it has fallen this far below its best,
 # unless the residuals show enough detail to make up for the fall.
 _HOPELESS = 10.0
-_MOST_ROWS_FOR_PASSES = 40_000
+# On more rows than this, a further pass needs such evidence.
+_MOST_ROWS_FOR_PASSES = 10_000
 
 
 class Peak(NamedTuple):
@@ -91,12 +92,14 @@ def _peaks(
     shortened = (family.default - point.mean_theta)[:, family.roles == "lengthscale"]
     present = min(_DEFAULT_OCTAVE + shortened.max(initial=-99) / np.log(2), FINEST_OCTAVE)
     cheap = nodes.grid is not None and len(nodes.grid.nodes) <= _SMALL_GRID
+    large = len(problem.sample.curves.x) > _MOST_ROWS_FOR_PASSES
     found: list[Peak] = []
     pooled, best = state.pooled, -np.inf
     for place, (theta, octave) in enumerate(zip(line, octaves.tolist(), strict=True)):
         if found and octave > present:
             fall = best - found[-1].values.sum()
-            if fall > _HOPELESS or (octave > _USUAL_SHORTEST and not cheap):
+            costly = large and not nodes.covers(pooled.basis, theta[None])
+            if fall > _HOPELESS or costly or (octave > _USUAL_SHORTEST and not cheap):
                 gain = detail()[min(max(int(octave), 0), FINEST_OCTAVE + 1) :].max(initial=0)
                 rising = len(found) > 1 and found[-1].values.sum() > found[-2].values.sum() + 0.05
                 if fall >= 3 * gain and not (rising and fall < _HOPELESS):
