@@ -77,14 +77,14 @@ def maximise(
     worthwhile: Callable[[Ascent, Floats], np.typing.NDArray[np.bool_]] | None = None,
 ) -> Ascent:
     """Climb each problem until its next step promises less than `tol`, or until `worthwhile`,
-    given the promises, gives it up. No value ever falls."""
+    given the proposals, gives it up. No value ever falls."""
     ascent = Ascent(start, *objective(np.arange(len(start)), start), bounds)
     active = np.isfinite(ascent.value)
     for _ in range(max_steps):
         proposal, gains = ascent.propose()
         active &= gains >= tol
         if worthwhile is not None:
-            active &= worthwhile(ascent, gains)
+            active &= worthwhile(ascent, proposal)
         rows = np.flatnonzero(active)
         if len(rows) == 0:
             break

@@ -11,7 +11,7 @@ from .._data.ragged import Floats
 from .em import JointSpace, Run, climb
 from .family import Family
 from .linalg import softmax
-from .maxima import own_maxima
+from .maxima import quick_run
 from .mean_scan import scan_mean
 from .passes import score
 from .problem import Point, Problem, Sample, State
@@ -47,8 +47,7 @@ def fit_clusters(
 def refit_kernel(run: Run, family: Family) -> Run:
     """Another kernel for the individuals, from the memberships of a run."""
     problem = Problem(run.problem.sample, family)
-    borrowed = replace(run.state, point=replace(run.state.point, theta=np.zeros(family.size)))
-    return vary(problem, own_maxima(problem, borrowed)[0], _SHORT_RUN)
+    return vary(problem, quick_run(problem, run.state, 1.0).state, _SHORT_RUN)
 
 
 def finish_clusters(run: Run, whole: Sample, separate_kernels: bool) -> Run:

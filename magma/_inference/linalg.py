@@ -17,7 +17,9 @@ def pivoted_cholesky(matrix: Floats, tolerance: float = ROUNDING) -> tuple[Float
     packed, order, rank, _ = lapack.dpstrf(matrix.T, tol=tolerance * largest, lower=1)
     order = order.astype(np.int64) - 1
     factor = np.empty((len(matrix), rank))
-    factor[order] = np.tril(packed[:, :rank])
+    factor[order] = np.where(
+        np.arange(len(matrix))[:, None] >= np.arange(rank), packed[:, :rank], 0
+    )
     return factor, order[:rank]
 
 

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from .._data.ragged import Floats, Ints
 from .ascent import Ascent, even_points, maximise
+from .detail import few_rows, unexplained_detail
 from .em import Run, climb
+from .family import Family
 from .mean_scan import scan_mean
 from .problem import Point, Problem, State
 
@@ -18,34 +20,64 @@ from .problem import Point, Problem, State
 MARGIN = 3.0
 MOST_RIVALS = 3
 
-_STARTS_EACH_PARAMETER = 2
 _SCREENED_FOR_A_PERIOD = 256
 _SAME_PLACE = 0.3
 _SHORT_RUN = 5
+_QUICK_STARTS = 2
 
 
-def first_runs(problem: Problem, mean_theta: Floats | None, tol: float) -> list[Run]:
-    """Runs from each maximum in θ, best first. θ0 starts from a scan, unless it is given."""
+def first_runs(problem: Problem, tol: float) -> list[Run]:
+    """Runs from each maximum in θ, best first."""
     own, mean = problem.family, problem.mean_family
-    start = Point(
-        np.zeros(own.size), np.zeros((1, mean.size)) if mean_theta is None else mean_theta
-    )
-    state = problem.attempt(start) or problem.expect(Point(own.default, mean.default[None]))
-    if mean_theta is None:
-        state = best_of([state, *scan_mean(problem, state, 0, rough=True)])
+    state = problem.attempt(Point(np.zeros(own.size), np.zeros((1, mean.size))))
+    state = state or problem.expect(Point(own.default, mean.default[None]))
+    state = best_of([state, *scan_mean(problem, state, 0, rough=True)])
     return climb_from(problem, own_maxima(problem, state), [], tol)
+
+
+def quick_run(problem: Problem, other: State, tol: float) -> Run:
+    """A first look at a kernel: a few starts, under the mean process that another kernel found."""
+    borrowed = replace(other, point=replace(other.point, theta=problem.family.default))
+    found = own_maxima(problem, borrowed, _QUICK_STARTS)[0]
+    return climb(problem, problem.expect(found.point) if found is borrowed else found, tol=tol)
+
+
+def deepen(runs: list[Run], tol: float) -> list[Run]:
+    """The full search in θ, after a quick run."""
+    problem = runs[0].problem
+    return climb_from(problem, own_maxima(problem, runs[0].state), runs, tol)
 
 
 def widen(runs: list[Run], tol: float) -> list[Run]:
     """Alternate global searches in θ0 and in θ for as long as they find better maxima."""
     problem = runs[0].problem
-    for _ in range(3):
+    for turn in range(3):
         best = runs[0]
         runs = climb_from(problem, scan_mean(problem, best.state, MARGIN), runs, tol)
-        if runs[0].objective < best.objective + 1:
+        if turn == 0:
+            runs = climb_from(problem, _detail_in_the_mean(problem, runs[0].state), runs, tol)
+        if runs[0].objective < best.objective + 0.3:
             break
-        runs = climb_from(problem, own_maxima(problem, runs[0].state), runs, tol)
+        runs = deepen(runs, tol)
+        if np.abs(runs[0].state.point.theta - best.state.point.theta).max() < _SAME_PLACE:
+            break
     return runs
+
+
+def _detail_in_the_mean(problem: Problem, state: State) -> list[State]:
+    """Where individuals seldom overlap, their own kernel can take up detail that they share, and
+    hide it from the scan. So look again, with their kernel made smooth."""
+    theta = problem.family.clip(_smooth_start(problem.family) + _residual_scale(problem, state))
+    point = replace(state.point, theta=theta)
+    if not few_rows(problem) and not unexplained_detail(problem, replace(state, point=point)).any():
+        return []
+    smooth = problem.attempt(point)
+    return [] if smooth is None else scan_mean(problem, smooth, 3 * MARGIN)
+
+
+def _smooth_start(family: Family) -> Floats:
+    """Long length-scales, and the rest as noise."""
+    return family.draw(np.where(np.isin(family.roles, ("lengthscale", "noise")), 0.9, 0.5))
 
 
 def restart(runs: list[Run], count: int, random: np.random.Generator, tol: float) -> list[Run]:
@@ -60,7 +92,7 @@ def restart(runs: list[Run], count: int, random: np.random.Generator, tol: float
     return climb_from(problem, [best_of(ends)] if ends else [], runs, tol)
 
 
-def own_maxima(problem: Problem, state: State) -> list[State]:
+def own_maxima(problem: Problem, state: State, most_starts: int = 99) -> list[State]:
     """The distinct maxima of the M step's objective in θ, from starts that climb side by side."""
     family, sample = problem.family, problem.sample
     everyone = np.arange(sample.curves.size)
@@ -77,23 +109,25 @@ def own_maxima(problem: Problem, state: State) -> list[State]:
         )
         return value, gradient, curvature
 
-    def worthwhile(ascent: Ascent, promises: Floats) -> NDArray[np.bool_]:
-        close = np.abs(ascent.x[:, None] - ascent.x).max(axis=2) < 2 * _SAME_PLACE
+    def worthwhile(ascent: Ascent, proposals: Floats) -> NDArray[np.bool_]:
+        """Not where a better start is heading for the same place."""
+        close = np.abs(proposals[:, None] - proposals).max(axis=2) < 3 * _SAME_PLACE
         return ~(close & (ascent.value > ascent.value[:, None])).any(axis=1)
 
-    count, screened = _STARTS_EACH_PARAMETER * family.size, "period" in family.roles
+    count, screened = min(max(2 * family.size - 2, 2), most_starts), "period" in family.roles
     starts = family.draw(even_points(_SCREENED_FOR_A_PERIOD if screened else count, family.size))
+    starts[-1] = _smooth_start(family)
     starts = family.clip(starts + _residual_scale(problem, state))
     if screened:
         starts = starts[np.argsort(-objective(everyone, starts, False)[0])[:count]]
     starts = np.vstack([state.point.theta, starts])
-    found = maximise(objective, starts, (family.lower, family.upper), 0.05, 20, worthwhile)
+    found = maximise(objective, starts, (family.lower, family.upper), 0.2, 20, worthwhile)
 
     margin = MARGIN + 0.5 * math.sqrt(len(sample.curves.y))
     kept: list[int] = []
     for place in np.argsort(-found.value, kind="stable").tolist():
         close = np.abs(found.x[kept] - found.x[place]).max(axis=1) < 2 * _SAME_PLACE
-        on_one_ridge = np.abs(found.value[kept] - found.value[place]) < 0.1
+        on_one_ridge = np.abs(found.value[kept] - found.value[place]) < 0.3
         if found.value[place] >= found.value.max() - margin and not (close | on_one_ridge).any():
             kept.append(place)
     states = (problem.attempt(replace(state.point, theta=found.x[i])) for i in kept[:MOST_RIVALS])

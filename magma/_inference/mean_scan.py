@@ -11,14 +11,17 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .bases import Pivots
-from .detail import FINEST_OCTAVE, unexplained_detail
+from .detail import FINEST_OCTAVE, few_rows, unexplained_detail
 from .hyperposterior import MeanPrior
 from .linalg import eigh
 from .problem import UNFACTORABLE, Pooled, Problem, State
 
 # Length-scales are counted in octaves below the inputs' span.
-_LONGEST = -2.0
+_LONG_OCTAVES = [-1.5, 0.0, 1.0]  # where the peaks are broad; then steps of _STEP
 _USUAL_SHORTEST = 4.0
+_FINE_SHORTEST = 7.0
+# Before θ is fitted, a finer mean than these would soak up the noise.
+_ROUGH_OCTAVES = np.array([0.0, 1.5, 3.0])
 _STEP = 0.5
 _DEFAULT_OCTAVE = 2.0  # of a family's default length-scale
 _AMPLITUDES = np.arange(-20.0, 12.0, 0.25)
@@ -27,6 +30,7 @@ _SMALL_GRID = 64
 # Short length-scales need many nodes, so the scan ends once it has fallen this far below its best,
 # unless the residuals show enough detail to make up for the fall.
 _HOPELESS = 10.0
+_RISING = 0.6  # for each octave
 # On more rows than this, a further pass needs such evidence.
 _MOST_ROWS_FOR_PASSES = 10_000
 
@@ -50,7 +54,7 @@ def scan_mean(problem: Problem, state: State, margin: float, rough: bool = False
         lambda: np.zeros(FINEST_OCTAVE + 1) if rough else unexplained_detail(problem, state)
     )
     peaks = []
-    for line, octaves in _lines(problem, point.mean_theta[0], _STEP * (1 + rough)):
+    for line, octaves in _lines(problem, point.mean_theta[0], rough):
         peaks += _peaks(problem, state, line, octaves, detail)
     if not peaks:
         return []
@@ -66,13 +70,14 @@ def scan_mean(problem: Problem, state: State, margin: float, rough: bool = False
     return [found for found in states if found is not None]
 
 
-def _lines(problem: Problem, theta: Floats, step: float) -> Iterator[tuple[Floats, Floats]]:
+def _lines(problem: Problem, theta: Floats, rough: bool) -> Iterator[tuple[Floats, Floats]]:
     """Rows of θ0 to try in turn, from smooth to rough, with the octaves of their length-scales:
     all the length-scales together, then each alone, then each unknown period."""
     family = problem.mean_family
     scales = np.flatnonzero(family.roles == "lengthscale")
     resolved = float(np.log2(family.scales.span / family.scales.finest).max()) + 1.5
-    octaves = np.r_[_LONGEST : 0 : 2 * step, 0 : resolved + step / 2 : step]
+    octaves = np.concatenate([_LONG_OCTAVES, np.arange(2, resolved + _STEP / 2, _STEP)])
+    octaves = _ROUGH_OCTAVES[resolved >= _ROUGH_OCTAVES] if rough else octaves
     for moved in [scales, *(scales[:, None] if len(scales) > 1 else [])]:
         line = np.tile(theta, (len(octaves) if len(moved) else 1, 1))
         shortened = np.log(2) * (octaves[: len(line), None] - _DEFAULT_OCTAVE)
@@ -91,7 +96,9 @@ def _peaks(
     point, family, nodes = state.point, problem.mean_family, problem.sample.nodes
     shortened = (family.default - point.mean_theta)[:, family.roles == "lengthscale"]
     present = min(_DEFAULT_OCTAVE + shortened.max(initial=-99) / np.log(2), FINEST_OCTAVE)
-    cheap = nodes.grid is not None and len(nodes.grid.nodes) <= _SMALL_GRID
+    small_grid = nodes.grid is not None and len(nodes.grid.nodes) <= _SMALL_GRID
+    # Down to this octave the scan needs no evidence of detail.
+    free = np.inf if small_grid else _FINE_SHORTEST if few_rows(problem) else _USUAL_SHORTEST
     large = len(problem.sample.curves.x) > _MOST_ROWS_FOR_PASSES
     found: list[Peak] = []
     pooled, best = state.pooled, -np.inf
@@ -99,10 +106,9 @@ def _peaks(
         if found and octave > present:
             fall = best - found[-1].values.sum()
             costly = large and not nodes.covers(pooled.basis, theta[None])
-            if fall > _HOPELESS or costly or (octave > _USUAL_SHORTEST and not cheap):
-                gain = detail()[min(max(int(octave), 0), FINEST_OCTAVE + 1) :].max(initial=0)
-                rising = len(found) > 1 and found[-1].values.sum() > found[-2].values.sum() + 0.05
-                if fall >= 3 * gain and not (rising and fall < _HOPELESS):
+            if fall > _HOPELESS or costly or octave > free:
+                slope = (found[-1].values - found[max(len(found) - 2, 0)].values).sum() / _STEP
+                if not _promising(octave, fall, slope, detail):
                     break
         try:
             if not nodes.covers(pooled.basis, theta[None]):
@@ -122,6 +128,15 @@ def _peaks(
     # The slack keeps rounding from making peaks on a plateau.
     is_peak = (values[1:-1] > values[:-2] + 1e-6) & (values[1:-1] >= values[2:] - 1e-6)
     return [found[place] for place in np.flatnonzero(is_peak.any(axis=1))]
+
+
+def _promising(octave: float, fall: float, slope: float, detail: Callable[[], Floats]) -> bool:
+    """Whether the scan is rising, or the detail at some octave ahead could outweigh its fall."""
+    if slope > _RISING and fall < _HOPELESS:
+        return True
+    ahead = np.arange(FINEST_OCTAVE + 1) - np.floor(octave)
+    fall_there = fall - min(slope, 0) * np.maximum(ahead - 1, 0)
+    return bool(((ahead >= 0) & (2 * detail() > fall_there)).any())
 
 
 def _profile(problem: Problem, pooled: Pooled, theta: Floats, rows: int) -> tuple[Floats, Floats]:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+import math
+import sys
 from functools import cached_property
 
 import numpy as np
 
 from .. import _core
 from .._data.ragged import Floats
+from ..kernels import EQ, Kernel
+from ..kernels._compiled import CompiledKernel, is_custom
 from .bases import (
     PIVOT_TOLERANCE,
     Basis,
@@ -70,34 +75,24 @@ class NodeChooser:
 
     def _chebyshev_size(self, theta: Floats) -> int:
         if self._x.shape[1] > 1:
-            return self._max_nodes + 1
+            return sys.maxsize
         if len(theta) > 1:
             return max(self._chebyshev_size(row[None]) for row in theta)
-        cell = np.floor(theta[0] / _CELL) * _CELL
-        if self._family.amplitude is not None and len(self._family.compiled.leaves) == 1:
-            cell *= 1 - self._family.amplitude
-        key = cell.tobytes()
-        if key not in self._sizes:
-            self._sizes[key] = self._measure_size(self._family.values(cell))
-        return self._sizes[key]
-
-    def _measure_size(self, values: Floats) -> int:
-        """Where the Chebyshev series of k0(t, ·) ends, for a few t."""
+        family, (low, high) = self._family, self._interval
         limit = self._max_nodes if self.grid is None else len(self.grid.nodes)
-        low, high = self._interval
-        for size in _PROBE_SIZES:
-            points = ((low + high) / 2 + (high - low) / 2 * chebyshev_points(size))[:, None]
-            probes = points[(np.array([0, 0.3, 0.43, 0.5, 0.62, 1]) * (size - 1)).astype(int)]
-            rows = self._family.program.matrix(values, probes, points)
-            mirrored = np.concatenate([rows, rows[:, -2:0:-1]], axis=1)
-            coefficients = np.abs(np.fft.rfft(mirrored).real).max(axis=0) / (size - 1)
-            needed = np.flatnonzero(coefficients > _NEGLIGIBLE_COEFFICIENT * np.abs(rows).max())
-            last = int(needed.max(initial=0))
-            if last < 0.9 * size:
-                return last // 4 * 4 + 7  # with y, a multiple of the core's tile
-            if size > limit:
-                break
-        return self._max_nodes + 1
+        leaf, *others = family.compiled.leaves
+        if not others and leaf.parameters == EQ.parameters and not is_custom(leaf):
+            relative = family.natural(theta[0])[1] / (high - low)
+            size = _radial_size(
+                type(leaf), math.floor(math.log(relative) / _CELL), 1 << limit.bit_length()
+            )
+        else:
+            cell = np.floor(theta[0] / _CELL) * _CELL
+            if cell.tobytes() not in self._sizes:
+                size = _measure_size(family.program, family.values(cell), low, high, limit)
+                self._sizes[cell.tobytes()] = size
+            size = self._sizes[cell.tobytes()]
+        return size
 
     def _choose_pivots(self, theta: Floats) -> Pivots:
         """Once the cap has bound, the nodes stay, so that the bound is smooth in θ0."""
@@ -146,6 +141,32 @@ class NodeChooser:
             found = _core.label_equal(lattice, most)
             x = x[np.concatenate(rows + ([] if found is None else [found[1]]))]
         return np.unique(x, axis=0)
+
+
+@functools.cache
+def _radial_size(kind: type[Kernel], cell: int, limit: int) -> int:
+    """For a kernel of one length-scale, only its ratio to the interval matters."""
+    compiled = CompiledKernel(kind(1.0, math.exp(cell * _CELL)), 1)
+    return _measure_size(compiled.program, compiled.values(), -0.5, 0.5, limit)
+
+
+def _measure_size(
+    program: _core.Program, values: Floats, low: float, high: float, limit: int
+) -> int:
+    """Where the Chebyshev series of k0(t, ·) ends, for a few t; looking a little past `limit`."""
+    for size in _PROBE_SIZES:
+        points = ((low + high) / 2 + (high - low) / 2 * chebyshev_points(size))[:, None]
+        probes = points[(np.array([0, 0.3, 0.43, 0.5, 0.62, 1]) * (size - 1)).astype(int)]
+        rows = program.matrix(values, probes, points)
+        mirrored = np.concatenate([rows, rows[:, -2:0:-1]], axis=1)
+        coefficients = np.abs(np.fft.rfft(mirrored).real).max(axis=0) / (size - 1)
+        needed = np.flatnonzero(coefficients > _NEGLIGIBLE_COEFFICIENT * np.abs(rows).max())
+        last = int(needed.max(initial=0))
+        if last < 0.9 * size:
+            return last // 4 * 4 + 7  # with y, a multiple of the core's tile
+        if size > limit:
+            break
+    return sys.maxsize
 
 
 def compress(

@@ -25,6 +25,8 @@ class Scores(NamedTuple):
 
     def expected(self) -> Floats:
         """Σ_k w_ik objective_ik (M)"""
+        if self.weights.shape[1] == 1:
+            return self.objective[:, 0] * self.weights[:, 0]
         return (np.where(self.weights > 0, self.objective, 0) * self.weights).sum(axis=1)
 
 

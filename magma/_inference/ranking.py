@@ -29,7 +29,7 @@ _CLEARLY = 2.5
 _FEWEST_TO_JUDGE = 20
 
 
-@dataclass
+@dataclass(eq=False)
 class Contender:
     """A kernel with its runs on one sample, best first."""
 

@@ -16,7 +16,7 @@ from .bases import Pivots
 from .curves import Curves, subsample, summarise
 from .em import Run, climb
 from .family import Family
-from .maxima import MARGIN, MOST_RIVALS, climb_from, first_runs, restart, widen
+from .maxima import MARGIN, MOST_RIVALS, climb_from, deepen, first_runs, quick_run, restart, widen
 from .mean_scan import scan_mean
 from .problem import Problem, Sample, Setting
 from .ranking import Contender, by_likelihood, ranked
@@ -50,20 +50,14 @@ def race(
     the last sample that it reached; the first has converged on all the data."""
     whole, tol = stages[-1], stages[-1].setting.tol
     first_tol = tol if len(stages) == 1 else max(tol, _ROUGH)
-    alive: list[Contender] = []
-    for family in families:
-        mean_theta = alive[0].best.state.point.mean_theta if alive else None
-        runs = first_runs(Problem(stages[0], family), mean_theta, first_tol)
-        runs = restart(runs, n_restarts, random, first_tol)
-        alive.append(Contender(runs if alive else widen(runs, first_tol), whole))
-    if len(stages) == 1:
-        first, lead = alive[0], max(each.penalised() for each in alive)
-        alive = [
-            replace(each, runs=widen(each.runs, tol))
-            if each is not first and each.penalised() > lead - MARGIN
-            else each
-            for each in alive
-        ]
+    runs = first_runs(Problem(stages[0], families[0]), first_tol)
+    first = Contender(widen(restart(runs, n_restarts, random, first_tol), first_tol), whole)
+    alive = [first]
+    for family in families[1:]:
+        run = quick_run(Problem(stages[0], family), first.best.state, max(tol, _ROUGH))
+        alive.append(Contender(restart([run], n_restarts, random, first_tol), whole))
+    if len(stages) == 1 and len(alive) > 1:
+        alive = _search_in_full(alive, tol)
 
     dropped: list[Contender] = []
     for stage in stages[1:]:
@@ -74,10 +68,30 @@ def race(
         )
     winner, *others = ranked(alive)
     if others and len(stages) > 1:
-        last = climb(winner.best.problem, winner.best.state)
-        history = (winner.best.history + last.history[1:])[-whole.setting.max_iter :]
-        winner = replace(winner, runs=[replace(last, history=history)])
+        winner = replace(winner, runs=[_continued(winner.best)])
     return [winner, *others, *dropped]
+
+
+def _search_in_full(contenders: list[Contender], tol: float) -> list[Contender]:
+    """Give the full search, which the first has had, to each kernel that leads or nearly does."""
+    searched = contenders[:1]
+    while True:
+        leader, likeliest = ranked(contenders)[0], by_likelihood(contenders)[0]
+        close = [each for each in contenders if each.penalised() > likeliest.penalised() - MARGIN]
+        due = [each for each in [leader, *close] if each not in searched]
+        if not due:
+            return contenders
+        runs = [_continued(due[0].best), *due[0].runs[1:]]
+        searched.append(Contender(widen(deepen(runs, tol), tol), due[0].whole))
+        contenders = [searched[-1] if each is due[0] else each for each in contenders]
+
+
+def _continued(run: Run) -> Run:
+    """A run that stopped at a rough tolerance, taken to convergence."""
+    last = climb(
+        run.problem, run.state, max_iter=run.problem.setting.max_iter + 1 - len(run.history)
+    )
+    return replace(last, history=run.history + last.history[1:])
 
 
 def _survivors(contenders: list[Contender]) -> tuple[list[Contender], list[Contender]]:
@@ -103,7 +117,7 @@ def _survivors(contenders: list[Contender]) -> tuple[list[Contender], list[Conte
         kept += forecasters[:_KEPT_FOR_FORECASTS]
     survivors, dropped = [], []
     for contender in contenders:
-        if not any(contender is each for each in kept):
+        if contender not in kept:
             dropped.append(contender)
             continue
         # θ0 is scanned afresh on the next sample, so only another θ is another run.

@@ -1,0 +1,68 @@
+"""What the benchmarks share: timing side by side, the reference data, and the machine."""
+
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import magma
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("MAGMA_DATA") or ROOT.parent / "shared" / "data")
+RESULTS = ROOT / "bench" / "results"
+SWIMMERS = {"Age": "Input", "Performance": "Output"}
+
+
+def reference(name: str) -> pd.DataFrame | None:
+    """A reference table with the columns ID, Input and Output, if the data folder is there."""
+    path = DATA / name
+    return pd.read_csv(path).rename(columns=SWIMMERS) if path.exists() else None
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def side_by_side(*works: Callable[[], Any], rounds: int) -> list[float]:
+    """Each one's least time over alternating rounds. On a shared machine noise only adds time,
+    and alternating gives all the same quiet spells."""
+    return np.min([[seconds(work) for work in works] for _ in range(rounds)], axis=0).tolist()
+
+
+def machine() -> str:
+    processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if listing.exists() and (found := re.search(r"model name\s*: (.*)", listing.read_text())):
+        processor = found[1]
+    config = magma.get_config()
+    return (
+        f"{processor}, {config['threads']} cores, {config['instruction set']}; Python "
+        f"{platform.python_version()}, NumPy {config['numpy']}, SciPy {config['scipy']}"
+    )
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(
+        "| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
+
+
+def duration(time: float) -> str:
+    return f"{time:.3g} s" if time >= 0.1 else f"{time * 1e3:.3g} ms"
+
+
+def publish(page: str, sections: dict[str, str]) -> None:
+    """Replace what stands between <!-- name --> and <!-- end --> in a page of the docs."""
+    path = ROOT / "docs" / page
+    text = path.read_text(encoding="utf-8")
+    for name, content in sections.items():
+        before, rest = text.split(f"<!-- {name} -->")
+        text = f"{before}<!-- {name} -->\n{content}\n{rest[rest.index('<!-- end -->') :]}"
+    path.write_text(text, encoding="utf-8")
