@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -40,7 +41,8 @@ def fit_clusters(
         state = problem.expect(replace(point, memberships=np.eye(count)[labels]))
         state = climb(problem, state, tol=1.0, max_iter=_SHORT_RUN).state
         runs.append(vary(problem, state, _SHORT_RUN))
-    best = max(runs, key=lambda run: round(run.objective, 3))
+    # An empty cluster costs the bound nothing, but such a run answers for fewer clusters.
+    best = max(runs, key=lambda run: (_occupied(run), round(run.objective, 3)))
     return _rescanned(vary(problem, best.state, 3 * _SHORT_RUN))
 
 
@@ -110,7 +112,14 @@ def penalised_bound(run: Run) -> float:
     not integrate out."""
     point, problem = run.state.point, run.problem
     size = problem.family.size + point.mean_theta.size + len(run.state.posteriors) - 1
-    return run.objective - penalty(size, problem.sample.count)
+    # Clusters' levels are measured from the outputs' mean, which one mean process pays to learn.
+    levels = [problem.setting.outputs.level_variance(k) for k in (1, len(run.state.posteriors))]
+    centring = 0.5 * math.log(levels[0] / levels[1]) if levels[0] else 0.0
+    return run.objective - penalty(size, problem.sample.count) - centring
+
+
+def _occupied(run: Run) -> int:
+    return int((run.problem.weights(run.state.point).sum(axis=0) > 0.5).sum())
 
 
 def _if_better(problem: Problem, point: Point, state: State) -> State | None:

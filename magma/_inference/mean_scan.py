@@ -145,7 +145,7 @@ def _profile(problem: Problem, pooled: Pooled, theta: Floats, rows: int) -> tupl
     With the level integrated out, Lᵀ Λ L = Q diag(λ) Qᵀ and β = Qᵀ Lᵀ b, the objective is
     ½ Σ (v β² / (1 + v λ) − log(1 + v λ)) and a constant: every v for one decomposition.
     """
-    family, level = problem.mean_family, problem.setting.level_variance
+    family, level = problem.mean_family, problem.setting.outputs.level_variance(len(pooled.statistics))
     logs, direction = np.zeros(1), np.zeros(family.size)
     if family.amplitude is not None:
         direction, moved = family.amplitude, family.amplitude > 0

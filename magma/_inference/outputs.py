@@ -50,9 +50,11 @@ class Outputs:
     def centre(self) -> float:
         return self.moments.mean if self.prior_mean is None else 0.0
 
-    @property
-    def level_variance(self) -> float:
-        return _LEVEL_BREADTH * self.moments.variance if self.prior_mean is None else 0.0
+    def level_variance(self, n_clusters: int) -> float:
+        """The prior variance of each mean process's level; 0 where the prior mean is given.
+        The levels of several clusters can vary no more than the outputs do."""
+        breadth = _LEVEL_BREADTH if n_clusters == 1 else 1.0
+        return breadth * self.moments.variance if self.prior_mean is None else 0.0
 
     @property
     def mean_square(self) -> float:

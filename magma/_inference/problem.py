@@ -17,6 +17,7 @@ from .curves import Curves
 from .family import Family
 from .hyperposterior import HyperPosterior, MeanPrior
 from .nodes import NodeChooser
+from .outputs import Outputs
 from .statistics import Statistics
 from .workers import Chunks, Workers, split
 
@@ -31,7 +32,7 @@ class Setting:
     """What all the problems of one fit share."""
 
     mean_family: Family
-    level_variance: float  # the prior variance of μ0's level; 0 where the prior mean is given
+    outputs: Outputs
     max_nodes: int
     tol: float
     max_iter: int
@@ -132,7 +133,7 @@ class Problem:
         """The E step."""
         pooled = self.pool(point, known)
         posteriors = hyper_posteriors(
-            pooled.statistics, self.mean_family, point.mean_theta, self.setting.level_variance
+            pooled.statistics, self.mean_family, point.mean_theta, self.setting.outputs
         )
         objective = pooled.assignment + sum(posterior.log_likelihood for posterior in posteriors)
         return State(point, pooled, posteriors, objective, self.sample.curves.x)
@@ -186,9 +187,9 @@ class Problem:
 
 
 def hyper_posteriors(
-    statistics: list[Statistics], family: Family, theta: Floats, level_variance: float
+    statistics: list[Statistics], family: Family, theta: Floats, outputs: Outputs
 ) -> list[HyperPosterior]:
-    nodes = statistics[0].nodes
+    nodes, level_variance = statistics[0].nodes, outputs.level_variance(len(statistics))
     priors = [MeanPrior(family.program, row, nodes, level_variance) for row in family.values(theta)]
     return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]
 

@@ -83,7 +83,7 @@ class Task:
         self.curves = curves.select(self.order)
         self.setting = Setting(
             Family(options.mean_kernel, scales, self.outputs.mean_square),
-            self.outputs.level_variance,
+            self.outputs,
             options.max_nodes,
             options.tol,
             options.max_iter,

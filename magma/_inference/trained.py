@@ -75,7 +75,7 @@ class Trained:
     @cached_property
     def posteriors(self) -> list[HyperPosterior]:
         family, theta = self.mean_parameters
-        return hyper_posteriors(list(self.statistics), family, theta, self.outputs.level_variance)
+        return hyper_posteriors(list(self.statistics), family, theta, self.outputs)
 
     @property
     def objective(self) -> float:

@@ -1,0 +1,50 @@
+"""The core's routines on simulated individuals of one length, ready to be timed."""
+
+import numpy as np
+from harness import side_by_side
+
+from magma import _core
+from magma._inference.curves import Curves
+from magma.kernels import EQ, Kernel
+from magma.kernels._compiled import CompiledKernel
+
+_NODES = 35
+_RANK = 20
+_GRID = 200
+
+
+class Workload:
+    def __init__(self, count: int, length: int, kernel: Kernel | None = None) -> None:
+        random, self.count, self.length = np.random.default_rng(0), count, length
+        x, y = random.uniform(0, 10, (count * length, 1)), random.normal(size=count * length)
+        compiled = CompiledKernel(kernel or EQ(2, 1.5), 1, free_noise=True)
+        curves = Curves(x, y, np.arange(count) * length, np.full(count, length))
+        self._model = curves, compiled.program, compiled.values(0.3)[None]
+        self._weights, self._index = np.ones((count, 1)), (x[:, 0] * _GRID / 10).astype(np.int32)
+        self._series = random.normal(0, 0.1, (_RANK, _NODES))
+
+    def inverses(self) -> object:
+        return _core.inverse_traces(*self._model)
+
+    def pool(self) -> object:
+        return _core.pool(*self._model, self._weights, _core.Features.chebyshev(5, 5, _NODES))
+
+    def pool_on_grid(self) -> object:
+        return _core.pool(*self._model, self._weights, _core.Features.one_hot(self._index, _GRID))
+
+    def score(self) -> object:
+        series = _core.Features.chebyshev(5, 5, _NODES, self._series)
+        return _core.score(*self._model, series, self._weights)
+
+    def flops(self, name: str) -> float:
+        """Of the dense algebra alone: the kernel's exponentials and derivatives are not counted."""
+        n, size = self.length, _NODES + 1
+        pool = n**3 / 3 + size * n**2 + size**2 * n
+        score = n**3 + 3 * _RANK * n**2 + 2 * _RANK * _NODES * n
+        return self.count * {"pool": pool, "score": score}[name]
+
+
+def dgemm_rate(size: int = 1000) -> float:
+    matrix = np.random.default_rng(0).normal(size=(size, size))
+    other = matrix.copy()
+    return 2 * size**3 / side_by_side(lambda: matrix @ other, rounds=10)[0]
