@@ -39,7 +39,8 @@ _PEAK_MEMORY = """
 import resource, sys, magma
 data = magma.simulate(1_000_000, 20, grid="continuous", random_state=1).data
 magma.Magma(magma.kernels.EQ()).fit(data)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+unit = 1 if sys.platform == "darwin" else 1024
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
 """
 
 
@@ -83,7 +84,10 @@ def swimmers() -> Iterator[Row]:
     if peers.installed("mimosa"):
         times = side_by_side(fit, peers.mimosa_fitter(train), rounds=2)
         yield faster(f"{name}, against mimosa-ml once compiled", *times, None)
-    model, observed = fit(), test.groupby("ID").cumcount() < 0.8 * test.groupby("ID")["ID"].transform("size") // 1
+    model, observed = (
+        fit(),
+        test.groupby("ID").cumcount() < 0.8 * test.groupby("ID")["ID"].transform("size") // 1,
+    )
     given, at = test[observed], test[~observed]
     others = [
         ("forecasting the 692 of the test set", lambda: model.predict(at, given).interval(), 1),
@@ -126,17 +130,21 @@ def core() -> Iterator[Row]:
 
     for isa, least in (("avx512", 6), ("avx2", 3)):
         if isa in _core.available_isas():
-            times = side_by_side(lambda isa=isa: inverses(isa), lambda: inverses("lapack"), rounds=200)
+            times = side_by_side(
+                lambda isa=isa: inverses(isa), lambda: inverses("lapack"), rounds=200
+            )
             yield faster(f"1,024 inverses of 22 points, {isa} against LAPACK", *times, least)
     for name in ("pool", "score"):
         (time,), peak = side_by_side(getattr(work, name), rounds=200), dgemm_rate()
         rate = work.flops(name) / time
         rates = f"{rate / 1e9:.1f} against {peak / 1e9:.1f} GFLOP/s"
-        yield Row(f"the {name} pass's share of `dgemm`'s rate", rates, f"{rate / peak:.0%}", "", None)
+        yield Row(
+            f"the {name} pass's share of `dgemm`'s rate", rates, f"{rate / peak:.0%}", "", None
+        )
 
 
 def large() -> Iterator[Row]:
-    table, name = simulated(100_000), "100,000 × 20 continuous"
+    table, name = simulated(1_000_000)[:2_000_000].copy(), "100,000 × 20 continuous"
     one, two = side_by_side(fitter(table), fitter(table, n_threads=2), rounds=7)
     if peers.installed("gpboost"):
         yield faster(f"{name}, against GPBoost", one, seconds(lambda: peers.fit_gpboost(table)), 10)
@@ -145,7 +153,9 @@ def large() -> Iterator[Row]:
     yield costs("1,000,000 × 20 against 100,000 × 20", *times, 11)
     run = subprocess.run([sys.executable, "-c", _PEAK_MEMORY], capture_output=True, check=True)
     peak = int(run.stdout) / 1e9
-    yield Row("1,000,000 × 20, peak memory with the table", "", f"{peak:.2f} GB", "under 3 GB", peak < 3)
+    yield Row(
+        "1,000,000 × 20, peak memory with the table", "", f"{peak:.2f} GB", "under 3 GB", peak < 3
+    )
     grids = [fitter(simulated(100_000, 30, grid)) for grid in ("common", "uncommon")]
     yield faster("100,000 × 30, a common grid against uncommon", *side_by_side(*grids, rounds=3), 3)
     sizes = [magma.simulate(n, 20, n_clusters=3, random_state=1).data for n in (40_000, 10_000)]
@@ -158,14 +168,18 @@ def draw_scaling(largest: int, path: object) -> None:
 
     counts = [10**power for power in range(1, 7) if 10**power <= largest]
     lines = {
-        f"magma, {label}": [side_by_side(fitter(simulated(n), n_threads=t), rounds=2)[0] for n in counts]
+        f"magma, {label}": [
+            side_by_side(fitter(simulated(n), n_threads=t), rounds=2)[0] for n in counts
+        ]
         for t, label in ((1, "one thread"), (2, "two threads"))
     }
     if peers.installed("gpboost"):
         works = [functools.partial(peers.fit_gpboost, simulated(n)) for n in counts[:4]]
         lines["GPBoost, one thread"] = [seconds(work) for work in works]
     ax = Figure(figsize=(6, 4), layout="constrained").subplots()
-    for (label, times), colour in zip(lines.items(), ("#0072B2", "#56B4E9", "#D55E00"), strict=False):
+    for (label, times), colour in zip(
+        lines.items(), ("#0072B2", "#56B4E9", "#D55E00"), strict=False
+    ):
         ax.loglog(counts[: len(times)], times, "o-", color=colour, label=label)
     ax.set(xlabel="simulated individuals, each with 20 continuous inputs", ylabel="seconds to fit")
     ax.grid(alpha=0.3)
@@ -190,7 +204,9 @@ def main() -> None:
                 rows.append((*row[:4], {True: "met", False: "**missed**", None: ""}[row.met]))
                 print(*rows[-1], sep="; ", file=sys.stderr)
         draw_scaling(10_000 if arguments.quick else 1_000_000, picture)
-    report = f"{markdown_table(['work', 'times', 'measured', 'target', ''], rows)}\n\nOn {machine()}."
+    report = (
+        f"{markdown_table(['work', 'times', 'measured', 'target', ''], rows)}\n\nOn {machine()}."
+    )
     print(f"{report}\n\nThe scaling plot is {picture.relative_to(ROOT)}")
     if arguments.write_docs:
         publish("performance.md", {"speed": report})

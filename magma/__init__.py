@@ -22,8 +22,8 @@ from ._models.magma import Magma
 if TYPE_CHECKING:
     from . import baselines, plot
     from ._data.files import read_table, write_table
-    from ._storage.reading import load
     from ._simulate import simulate
+    from ._storage.reading import load
 
 # Imported on first use, so that `import magma` costs little more than SciPy's linear algebra.
 _LAZY = {

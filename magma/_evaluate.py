@@ -92,11 +92,11 @@ def evaluate(
         "coverage": (lower <= y) & (y <= upper),
         "nlpd": -forecast.log_density(y),
     }
-    means = {
+    means: dict[Any, Any] = {
         name: np.bincount(owner[is_held_out], loss, len(counts))[scored] / n_forecast[scored]
         for name, loss in losses.items()
     }
-    sizes = {"n_observed": n_observed[scored], "n_forecast": n_forecast[scored]}
+    sizes: dict[Any, Any] = {"n_observed": n_observed[scored], "n_forecast": n_forecast[scored]}
     table = pd.DataFrame({id_col: individuals[scored], **sizes, **means})
     mse, coverage, nlpd = (float(values.mean()) for values in means.values())
     return Evaluation(mse, coverage, nlpd, table, forecast, held_out)
@@ -107,5 +107,5 @@ def _count_observed(observed: Any, counts: np.typing.NDArray[np.int64]) -> Any:
         return np.minimum(counts, int(observed))
     if isinstance(observed, Real) and not isinstance(observed, bool) and 0 <= float(observed) < 1:
         # 0.7 × 90 is a hair under 63 in floating point.
-        return np.minimum(np.floor(observed * counts + 1e-9).astype(np.int64), counts - 1)
+        return np.minimum(np.floor(float(observed) * counts + 1e-9).astype(np.int64), counts - 1)
     raise ValueError(f"observed must be a fraction in [0, 1) or a count, not {observed!r}")

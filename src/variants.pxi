@@ -28,15 +28,21 @@ def get_isa():
     return "lapack" if lane_limit < 0 else variant.name.decode()
 
 
-def longest_in_lanes():
-    return lane_limit
+cdef class Allocation:
+    cdef void *memory
+
+    def __dealloc__(self):
+        PyMem_RawFree(self.memory)
 
 
 cdef double *allocate(list owner, size_t count) except NULL:
     """Zeroed doubles on a cache line's boundary, with a vector's slack, alive with `owner`."""
-    cdef double[::1] memory = np.zeros(count + 2 * MAGMA_MAX_LANES)
-    owner.append(memory)
-    return <double *>((<size_t>&memory[0] + 63) & ~<size_t>63)
+    cdef Allocation block = Allocation.__new__(Allocation)
+    block.memory = PyMem_RawCalloc(count + 2 * MAGMA_MAX_LANES, sizeof(double))
+    if block.memory == NULL:
+        raise MemoryError(f"cannot allocate {8e-9 * count:.1f} GB")
+    owner.append(block)
+    return <double *>((<size_t>block.memory + 63) & ~<size_t>63)
 
 
 cdef inline void clear(double *memory, ptrdiff_t count) noexcept nogil:

@@ -4,25 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tables import Cauchy, curves, input_names, random_kernel
+from many_starts import problem_of
+from tables import Cauchy, curves, random_kernel
 
-import magma
 from magma import _core
-from magma._data.schema import Schema
 from magma._inference.em import JointSpace
-from magma._inference.problem import Point, Problem
-from magma._inference.scales import InputScales
-from magma._inference.selection import Task
-from magma._inference.transforms import Transform
-from magma._inference.workers import Workers
+from magma._inference.problem import Point
 from magma.kernels import EQ, Linear, Matern12, Matern32
-
-
-def problem_of(table, *kernels, **settings):
-    schema, panel = Schema.named("ID", input_names(table), "Output").learn(table)
-    options = magma.Magma(*kernels, **settings)._options(schema, panel)
-    task = Task(panel, InputScales.of(panel, False), Transform(), options, Workers(1), print)
-    return Problem(task.stages[-1], task.family(options.kernel))
 
 
 def differences(function, x, step=1e-5):
@@ -112,9 +100,9 @@ def test_a_new_individuals_gradient(isa):
     family, data = problem.family, problem.sample.curves
     posterior = problem.expect(Point(np.zeros(3), np.zeros((1, 2)))).posteriors[0]
     here, prior = posterior.evaluate(data.x), posterior.prior
-    features = _core.Features.table(here.features, here.index)
+    features = _core.Features.table(here.features, here.rows)
     marginal = _core.MeanCovariance(prior.program, prior.values, features, here.n_negative)
-    mean = _core.Features.table(here.mean[:, None].copy(), here.index)
+    mean = _core.Features.table(here.mean[:, None].copy(), here.rows)
 
     def score(theta):
         weights, values = np.ones((data.size, 1)), family.values(theta)

@@ -94,7 +94,7 @@ def as_column(values: Any, name: Any) -> Column:
     """Read a sequence, an array or a pandas series. Missing values become NaN or NaT."""
     dtype = getattr(values, "dtype", None)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
-        return Column(values.astype(np.float64).filled(np.nan))
+        return Column(np.ma.filled(values.astype(np.float64), np.nan))
     if dtype is None or isinstance(dtype, np.dtype):
         try:
             array = np.asarray(values)
@@ -117,7 +117,7 @@ def as_column(values: Any, name: Any) -> Column:
 def _with_pandas(values: Any, name: Any) -> Column:
     import pandas as pd
 
-    series = pd.Series(values)
+    series: Any = pd.Series(values)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     if isinstance(series.dtype, pd.PeriodDtype):

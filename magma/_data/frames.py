@@ -17,6 +17,7 @@ from .ids import Ids
 from .ragged import Ints
 
 _NARWHALS_BACKENDS = ("polars", "pyarrow")
+_FEW_ROWS = 200
 
 
 def is_table(data: Any) -> bool:
@@ -84,11 +85,16 @@ class Frame:
         return f"row {row}" if self._lines is None else f"line {self._lines[row]}"
 
     def column(self, name: Hashable) -> Column:
-        return read_values(self._data[name], name)
+        return read_values(self._values(name), name)
+
+    def _values(self, name: Hashable) -> Any:
+        # pandas takes longer to wrap three columns as series than we take to make one forecast.
+        bare = getattr(type(self._data), "_get_column_array", None)
+        return self._data[name] if bare is None else bare(self._data, self.names.index(name))
 
     def ids(self, name: Hashable) -> tuple[Ids, Ints]:
         """The distinct IDs, and each row's place among them; -1 where the ID is missing."""
-        values = self._data[name]
+        values = self._values(name)
         if not self._narwhals and _from_other_library(values):
             import narwhals
 
@@ -97,9 +103,14 @@ class Frame:
             return _narwhals_ids(values, name)
         dtype = getattr(values, "dtype", None)
         if dtype is not None and not isinstance(dtype, np.dtype):
+            if len(values) < _FEW_ROWS and dtype.kind == "O":
+                return ids.encode(np.asarray(values, dtype=object), name)
             import pandas as pd
 
-            codes, distinct = pd.factorize(values)  # in its own storage: no Python strings
+            # In the column's own storage, which makes no Python string for each row.
+            codes, distinct = pd.factorize(values, sort=isinstance(dtype, pd.StringDtype))
+            if isinstance(dtype, pd.StringDtype):
+                return Ids(np.asarray(distinct, dtype=object)), codes
             known, places = ids.encode(np.asarray(distinct), name)
             return known, np.append(places, -1)[codes]
         if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
@@ -112,6 +123,8 @@ class Frame:
 
 def read_values(values: Any, name: Hashable) -> Column:
     """One column of inputs or outputs, from any library."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 1:
+        return Column(values)
     if not _from_other_library(values):
         return as_column(values, name)
     import narwhals
@@ -138,10 +151,10 @@ def _narwhals_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
     present = ~series.is_null().to_numpy()
     series = series.drop_nulls()
     codes = np.full(len(present), -1)
-    if series.dtype == narwhals.String and len(series):  # one Python string for each run
-        firsts = np.flatnonzero((series != series.shift(1)).fill_null(True).to_numpy())
-        known, places = ids.encode(series[firsts].to_numpy(), name)
-        codes[present] = np.repeat(places, np.diff(firsts, append=len(series)))
+    if series.dtype == narwhals.String and len(series) > _FEW_ROWS:
+        distinct = series.unique().sort().to_list()
+        places = series.replace_strict(distinct, range(len(distinct)), return_dtype=narwhals.Int64)
+        known, codes[present] = Ids(ids.objects(distinct)), places.to_numpy()
     else:
         known, codes[present] = ids.encode(series.to_numpy(), name)
     return known, codes

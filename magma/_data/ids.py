@@ -39,7 +39,7 @@ class Ids:
         mine, theirs = self.values.dtype.kind, wanted.dtype.kind
         if mine in "iuf" and theirs in "OU":
             wanted = objects([_as_number(item) for item in wanted.tolist()])
-        elif self.comparable and isinstance(self.values[0], str) and theirs in "iuf":
+        elif theirs in "iuf" and self.comparable and isinstance(self.values[0], str):
             wanted = objects([str(int(n) if n % 1 == 0 else n) for n in wanted.tolist()])
         if wanted.dtype == object and mine != "O":
             wanted = _narrowed(wanted)
@@ -47,7 +47,7 @@ class Ids:
             wanted = objects(wanted)
         if self.comparable and wanted.dtype.kind == mine:
             try:
-                places = np.minimum(np.searchsorted(self.values, wanted), len(self) - 1)
+                places = np.minimum(self.values.searchsorted(wanted), len(self) - 1)
                 return np.where(self.values[places] == wanted, places, -1)
             except TypeError:
                 pass
@@ -74,6 +74,8 @@ def join(parts: list[Values]) -> Values:
 
 def encode(values: Values, column: Any = "ID") -> tuple[Ids, Ints]:
     """The distinct IDs, and each row's place among them; -1 where the ID is missing."""
+    if 0 < len(values) < _FEW and _all_alike(values):
+        return Ids(_narrowed(values[:1].copy())), np.zeros(len(values), dtype=np.int64)
     if values.dtype.kind == "O":
         try:
             distinct, codes = _factorize(values)
@@ -86,7 +88,14 @@ def encode(values: Values, column: Any = "ID") -> tuple[Ids, Ints]:
     firsts = np.flatnonzero(heads)
     distinct, codes = _factorize(values[firsts])
     ids, codes = order(distinct, codes)
-    return ids, np.repeat(codes, np.diff(firsts, append=len(values)))
+    return ids, codes.repeat(np.diff(firsts, append=len(values)))
+
+
+def _all_alike(values: Values) -> bool:
+    if values.dtype.kind not in "iuUO":
+        return False
+    items = values.tolist()
+    return set(map(type, items)) in ({int}, {str}) and items.count(items[0]) == len(items)
 
 
 def order(distinct: Values, codes: Ints) -> tuple[Ids, Ints]:
@@ -97,7 +106,7 @@ def order(distinct: Values, codes: Ints) -> tuple[Ids, Ints]:
     else:
         items = distinct.tolist()
         try:
-            ascending = sorted(range(len(items)), key=items.__getitem__)
+            ascending = np.array(sorted(range(len(items)), key=items.__getitem__), dtype=np.int64)
         except TypeError:
             keys = [(type(item).__name__, repr(item)) for item in items]
             ascending, comparable = sorted(range(len(items)), key=keys.__getitem__), False
@@ -108,7 +117,9 @@ def order(distinct: Values, codes: Ints) -> tuple[Ids, Ints]:
 
 def _factorize(values: Values) -> tuple[Values, Ints]:
     kind = values.dtype.kind
-    if kind in "US" or (kind in "iub" and len(values) < _FEW):
+    if kind in "iu" and (values[1:] > values[:-1]).all():
+        return values, np.arange(len(values))
+    if kind in "USiub" and len(values) < _FEW:
         return np.unique(values, return_inverse=True)
     if kind == "O" and len(values) < _FEW and set(map(type, values)) <= {str, int}:
         places: dict[Any, int] = {}
@@ -116,13 +127,13 @@ def _factorize(values: Values) -> tuple[Values, Ints]:
         return objects(list(places)), np.array(codes, dtype=np.int64)
     import pandas as pd
 
-    found, distinct = pd.factorize(objects(values) if kind == "T" else values)
-    return distinct, found
+    found, distinct = pd.factorize(objects(values) if kind in "UST" else values)
+    return distinct.astype(values.dtype) if kind in "US" else distinct, found
 
 
 def _narrowed(values: Values) -> Values:
     """Python integers, or floats, as a plain array."""
-    kinds = {type(item) for item in values}
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
     if kinds and all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
         try:
             return values.astype(np.int64)

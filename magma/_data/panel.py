@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import ids
-from .ids import Ids
+from .ids import Ids, Values, encode, join
 from .ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, starts_of
 
 # Rows sorted at once, which bounds the temporary arrays.
@@ -31,11 +30,13 @@ class Panel:
     @classmethod
     def group(cls, known: Ids, codes: Ints, x: Floats, y: Floats) -> Panel:
         """From rows in any order. IDs without a row are left out. Takes over x and y."""
-        counts = np.bincount(codes, minlength=len(known))
-        if (codes[1:] < codes[:-1]).any():
-            order = stable_order(codes)
+        if len(known) > 1 and (codes[1:] < codes[:-1]).any():
+            counts, order = np.bincount(codes, minlength=len(known)), stable_order(codes)
             x, y = x.take(order, axis=0), y.take(order)
-        if not counts.all():
+        else:
+            edges = codes.searchsorted(np.arange(len(known) + 1))
+            counts = edges[1:] - edges[:-1]
+        if np.count_nonzero(counts) < len(counts):
             known, counts = known.take(np.flatnonzero(counts)), counts[counts > 0]
         panel = cls(known, x, y, starts_of(counts), counts)
         panel._sort_rows()
@@ -44,7 +45,7 @@ class Panel:
     @classmethod
     def join(cls, panels: list[Panel]) -> tuple[Panel, Ints]:
         """All the rows of all the panels, and the place in it of each of their individuals."""
-        known, places = ids.encode(ids.join([panel.ids.values for panel in panels]))
+        known, places = encode(join([panel.ids.values for panel in panels]))
         codes = np.repeat(places, np.concatenate([panel.counts for panel in panels]))
         x, y = np.concatenate([p.x for p in panels]), np.concatenate([p.y for p in panels])
         return cls.group(known, codes, x, y), places
@@ -59,7 +60,7 @@ class Panel:
             self.ids.take(ascending), self.x[rows], self.y[rows], starts_of(counts), counts
         )
 
-    def row_ids(self) -> ids.Values:
+    def row_ids(self) -> Values:
         return self.ids.values[owners(self.counts)]
 
     def _sort_rows(self) -> None:
@@ -67,7 +68,7 @@ class Panel:
         doubtful = np.zeros(len(first), dtype=bool)
         np.less_equal(first[1:], first[:-1], out=doubtful[1:])
         doubtful[self.starts] = False
-        if not doubtful.any():
+        if not np.count_nonzero(doubtful):
             return
         unsorted = np.flatnonzero(np.logical_or.reduceat(doubtful, self.starts))
         unsorted = unsorted[stable_order(self.counts[unsorted])]

@@ -1,5 +1,7 @@
 """Index arithmetic for runs of rows."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,19 +11,21 @@ Ints = NDArray[np.int64]
 
 def starts_of(counts: Ints) -> Ints:
     """Where each run begins, when the runs lie end to end."""
-    return np.cumsum(counts) - counts
+    return counts.cumsum() - counts
 
 
 def rows_of(starts: Ints, counts: Ints) -> Ints:
     """The rows of all the runs, one run after another."""
-    rows = np.repeat(starts - starts_of(counts), counts)
+    if len(counts) == 1:
+        return np.arange(starts[0], starts[0] + counts[0])
+    rows = (starts - starts_of(counts)).repeat(counts)
     rows += np.arange(len(rows))
     return rows
 
 
 def owners(counts: Ints) -> Ints:
     """For each row, the run that it is in."""
-    return np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(counts)).repeat(counts)
 
 
 def stable_order(codes: Ints) -> Ints:
@@ -38,4 +42,4 @@ def stable_order(codes: Ints) -> Ints:
 def equal_runs(values: NDArray[np.generic]) -> list[slice]:
     """The stretches over which a sorted array is constant."""
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
-    return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True) if a < b]
+    return [slice(a, b) for a, b in pairwise(edges) if a < b]

@@ -31,6 +31,8 @@ class Rows(NamedTuple):
     def by_first_appearance(self) -> Ints:
         assert self.ids is not None
         assert self.codes is not None
+        if len(self.ids) == 1:
+            return self.codes[:1]
         firsts = np.full(len(self.ids), len(self.codes))
         np.minimum.at(firsts, self.codes, np.arange(len(self.codes)))
         return np.argsort(firsts)
@@ -108,7 +110,7 @@ class Schema:
         return columns[0] if len(columns) == 1 else np.stack(list(map(objects, columns)), axis=1)
 
     def _open(self, data: Any, observed: bool) -> Frame:
-        output = self.output_col if observed else None
+        output: Any = self.output_col if observed else None
         if is_path(data):
             from .files import read_table
 

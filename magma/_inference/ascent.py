@@ -103,4 +103,5 @@ def even_points(count: int, n_dims: int) -> Floats:
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (n_dims + 1))
-    return (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, n_dims + 1)) % 1
+    steps = np.array([ratio**-power for power in range(1, n_dims + 1)])
+    return (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1

@@ -67,7 +67,7 @@ def vary(problem: Problem, state: State, max_iter: int | None = None) -> Run:
     """Each iteration updates the memberships, and takes one Newton step in θ and θ0.
 
     Where clusters overlap, the memberships creep along a ridge. So their log-odds and the
-    parameters also move on with Nesterov's momentum, which is dropped whenever the bound would fall.
+    parameters also move on with Nesterov's momentum, which is dropped if the bound would fall.
     """
     setting = problem.setting
     max_iter = min(max_iter or setting.max_iter, setting.max_iter)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -59,15 +60,16 @@ def components(trained: Trained, chunk: Chunk, full: bool = False) -> Iterator[C
     """One component for each cluster that has members, and each draw of the parameters."""
     observed, n_observed = chunk.observed, len(chunk.observed.y)
     targets = (chunk.targets, starts_of(chunk.target_counts), chunk.target_counts)
-    family, mode = trained.family, "trained" if chunk.mode == "trained" else "new"
-    for cluster in np.flatnonzero(trained.weights).tolist():
+    family = trained.family
+    mode: Literal["new", "trained"] = "trained" if chunk.mode == "trained" else "new"
+    for cluster in trained.live_clusters:
         posterior = trained.posteriors[cluster]
         if chunk.mode == "replaced":
             here = _without_own_rows(trained, cluster, chunk)
         else:
             here = posterior.evaluate(np.concatenate([observed.x, chunk.targets]))
         covariance = _covariance(posterior, here, 0)
-        features = _core.Features.table(here.features, here.index[n_observed:])
+        features = _core.Features.table(here.features, here.rows[n_observed:])
         residuals = observed._replace(y=observed.y - here.mean[:n_observed])
 
         for theta, log_weight in _parameters(trained, cluster, chunk, residuals, covariance):
@@ -94,7 +96,7 @@ def mean_covariance_matrix(
     posterior: HyperPosterior, here: Evaluation, x: Floats, first: int = 0
 ) -> Floats:
     """K̂ on x, which are the evaluation's inputs from `first` on."""
-    negative, positive = np.hsplit(here.features[here.index[first:]], [here.n_negative])
+    negative, positive = np.hsplit(here.features[here.rows[first:]], [here.n_negative])
     matrix = posterior.prior.program.matrix(posterior.prior.values, x, x)
     matrix -= negative @ negative.T
     matrix += positive @ positive.T
@@ -102,7 +104,7 @@ def mean_covariance_matrix(
 
 
 def _covariance(posterior: HyperPosterior, here: Evaluation, first: int) -> _core.MeanCovariance:
-    features = _core.Features.table(here.features, here.index[first:])
+    features = _core.Features.table(here.features, here.rows[first:])
     prior = posterior.prior
     return _core.MeanCovariance(prior.program, prior.values, features, here.n_negative)
 
@@ -115,7 +117,7 @@ def _parameters(
         assert chunk.enrolled is not None
         log_weight = np.log(np.maximum(chunk.enrolled.memberships[:, cluster], 1e-300))
         return [(chunk.enrolled.theta if trained.individual else None, log_weight)]
-    log_prior = float(np.log(trained.weights[cluster]))
+    log_prior = math.log(trained.weights[cluster])
     if not trained.individual:
         return [(None, log_prior)]
     draws = trained.population.draws(_modes(trained, residuals, mean), trained.family)
@@ -150,7 +152,7 @@ def _without_own_rows(trained: Trained, cluster: int, chunk: Chunk) -> Evaluatio
     return Evaluation(
         here.mean - shift,
         here.variance + np.einsum("ij,ij->i", added, added),
-        np.hstack([here.features[here.index], added]),
+        np.hstack([here.features[here.rows], added]),
         np.arange(len(x), dtype=np.int32),
         here.n_negative,
     )
@@ -161,7 +163,7 @@ def removable(trained: Trained, enrolled: Enrolled) -> np.typing.NDArray[np.bool
     noise, tells what the mean process is: Ψ − K̂ is then mostly rounding error."""
     curves = enrolled.curves.compact()
     safe = np.full(curves.size, not trained.approximation_error)
-    for cluster in np.flatnonzero(trained.weights).tolist():
+    for cluster in trained.live_clusters:
         here, _, added, factored = _removal(trained, cluster, enrolled, curves.x, [curves.counts])
         prior = trained.posteriors[cluster].prior
         rounding = 1e-15 * (prior.program.diagonal(prior.values, curves.x) + np.abs(here.variance))
@@ -183,7 +185,7 @@ def _removal(
     own = own._replace(y=own.y - both.mean[len(x) :])
     values = trained.family.values(enrolled.theta) if trained.individual else trained.values
     covariance = _covariance(posterior, both, len(x))
-    features = _core.Features.table(both.features, both.index)
+    features = _core.Features.table(both.features, both.rows)
     shift, added, first = np.zeros(len(x)), np.zeros((len(x), own.counts[-1])), 0
     for counts in runs:
         targets = (x, first + starts_of(counts)[order], counts[order])
@@ -204,6 +206,6 @@ def _removal(
     factored = np.empty(len(order), dtype=bool)
     factored[order] = np.isfinite(log_density)
     here = both._replace(
-        mean=both.mean[: len(x)], variance=both.variance[: len(x)], index=both.index[: len(x)]
+        mean=both.mean[: len(x)], variance=both.variance[: len(x)], rows=both.rows[: len(x)]
     )
     return here, shift, added, factored

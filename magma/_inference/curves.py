@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .. import _core
 from .._data.ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 
 # Ranking more individuals than this costs more than a better spread of them saves.
-_MOST_RANKED = 20_000
+_MOST_RANKED = 4000
 _THINNED_RUN = 4
 
 
@@ -37,7 +38,9 @@ class Curves(NamedTuple):
     def compact(self) -> Curves:
         """A copy with only these individuals' rows, in their order."""
         rows = self.rows()
-        return Curves(self.x[rows], self.y[rows], starts_of(self.counts), self.counts)
+        return Curves(
+            self.x.take(rows, axis=0), self.y.take(rows), starts_of(self.counts), self.counts
+        )
 
     def costs(self, n_features: int = 32) -> Floats:
         """Rough nanoseconds that a pass spends on each individual."""
@@ -97,11 +100,11 @@ def _simplex(outputs: Floats) -> Floats:
 def subsample(curves: Curves, n_rows: int, longest: int) -> tuple[Curves, Ints]:
     """About n_rows rows, from individuals spread evenly over the outputs' range, each thinned to
     `longest` rows; and which individuals they are. Neither IDs nor units affect the choice."""
-    pool = np.arange(0, curves.size, -(-curves.size // max(_MOST_RANKED, n_rows)))
+    wanted = math.ceil(n_rows / np.minimum(curves.counts, longest).mean())
+    pool = np.arange(0, curves.size, max(curves.size // max(_MOST_RANKED, wanted), 1))
     first = curves.starts[pool]
     last = first + curves.counts[pool] - 1
     ranked = pool[np.lexsort((curves.x[first, 0], curves.y[first], curves.y[last]))]
-    wanted = int(np.ceil(n_rows / np.minimum(curves.counts[pool], longest).mean()))
     wanted = min(wanted, len(pool))
     members = np.sort(ranked[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._data.ragged import Floats, owners
 from .problem import Problem, State
@@ -30,7 +33,7 @@ def unexplained_detail(problem: Problem, state: State) -> Floats:
     curves, theta = sample.curves, state.point.theta
     step = -(-int(curves.counts.sum()) // _MOST_ROWS)
     members = np.arange(0, curves.size, step)
-    alpha = np.zeros(len(curves.y))
+    alpha = np.empty(len(curves.y))  # only these individuals' rows are written, and read
     problem.score(state, members, theta if theta.ndim == 1 else theta[members], alpha=alpha)
     rows = curves.select(members).rows()
     owner = owners(curves.counts[members])
@@ -51,7 +54,7 @@ def unexplained_detail(problem: Problem, state: State) -> Floats:
     return gains
 
 
-def _gain(sums: Floats, squares: Floats) -> float:
+def _gain(sums: NDArray[Any], squares: NDArray[Any]) -> float:
     """Σ sums² is about χ² with Satterthwaite's degrees of freedom, and its cube root is normal."""
     expected = float(squares.sum())
     if not expected > 0:

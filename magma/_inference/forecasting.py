@@ -29,6 +29,7 @@ from .workers import Workers, split
 
 # An individual with more targets is forecast in pieces, which bounds memory and fills the lanes.
 _PIECE = 512
+_NONE = np.zeros(1, dtype=np.int64)
 _CHUNK_OVERHEAD = 1e6
 _EVALUATED_AT_ONCE = 1 << 20
 
@@ -57,11 +58,10 @@ class Request:
     include_noise: bool = True
 
     def mixture(self, workers: Workers) -> Mixture:
-        trained, live = self.trained, np.flatnonzero(self.trained.weights)
-        draws = trained.population.n_draws if trained.individual else 1
-        shape = (len(live) * draws, int(self.counts.sum()))
+        clusters = self.trained.component_clusters
+        shape = (len(clusters), int(self.counts.sum()))
         check_result(*shape)
-        means, variances = np.empty((2, *shape))
+        means, variances = np.empty(shape), np.empty(shape)
         log_weights = np.full((len(means), len(self.counts)), -np.inf)
         for members, rows, found in self.conditioned(workers):
             # A training individual has one draw, which fills all its places, with weight in one.
@@ -70,14 +70,7 @@ class Request:
                 block = slice(place * copies, (place + 1) * copies)
                 means[block, rows], variances[block, rows] = component.mean, component.variance
                 log_weights[block.start, members] = component.log_weight
-        self.require_some(log_weights, np.arange(len(self.counts)))
-        return Mixture(means, variances, log_weights, np.repeat(live, draws))
-
-    def require_some(self, log_weights: Floats, members: Ints) -> None:
-        """Raise unless each of the members has a component (C, members) that could be factored."""
-        usable = np.isfinite(log_weights.max(axis=0))
-        if not usable.all():
-            raise unfactorable(None if self.ids is None else self.ids[members[usable.argmin()]])
+        return Mixture(means, variances, log_weights, clusters)
 
     def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
         """The covariance matrices of some of an individual's components, in ascending order."""
@@ -85,7 +78,7 @@ class Request:
         members = np.array([individual])
         with Workers(1) as workers:
             ((trained, mode, _),) = self._groups(members, workers)
-            chunk, _ = self._chunk(mode, members, np.zeros(1, np.int64), self.counts[members])
+            chunk, _ = self._chunk(mode, members, self.starts[members], self.counts[members])
             copies = trained.population.n_draws if trained.individual and mode == "trained" else 1
             found = components(trained, chunk, full=True)
             for place, component in zip(range(0, wanted[-1] + 1, copies), found, strict=False):
@@ -94,50 +87,60 @@ class Request:
                     matrix.flat[:: len(matrix) + 1] += self.include_noise * component.noise[0]
                     yield matrix
 
-    def conditioned(self, workers: Workers) -> Iterator[tuple[Ints, Ints, list[Component]]]:
+    def conditioned(self, workers: Workers) -> Iterator[tuple[Ints, Ints | slice, list[Component]]]:
         """For each chunk: its individuals, its rows of the results, and its components."""
-        results = starts_of(self.counts)
         for trained, mode, members in self._groups(np.arange(len(self.counts)), workers):
-            observed = self._observed(mode, members)
-            order = stable_order(observed.counts)
-            members, observed = members[order], observed.select(order)
-            size = np.maximum(_PIECE, observed.counts)
-            n_pieces = np.maximum(-(-self.counts[members] // size), 1)
-            pieces = owners(n_pieces)
-            offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
-            members, observed = members[pieces], observed.select(pieces)
-            counts = np.minimum(self.counts[members] - offsets, size[pieces])
+            if len(self.counts) == 1 and self.counts[0] + len(self._given.y) <= _PIECE:
+                found = self._condition(trained, mode, members, self.starts, self.counts)
+                yield members, slice(None), found
+            else:
+                yield from self._in_chunks(trained, mode, members, workers)
 
-            def work(
-                part: slice,
-                trained: Trained = trained,
-                mode: Mode = mode,
-                spans: tuple[Ints, Ints, Ints] = (members, offsets, counts),
-            ) -> tuple[Ints, Ints, list[Component]]:
-                members, offsets, counts = (array[part] for array in spans)
-                chunk, x = self._chunk(mode, members, offsets, counts)
-                baseline = trained.outputs.baseline(x)
-                found = [self._finish(c, baseline, counts) for c in components(trained, chunk)]
-                return members, rows_of(results[members] + offsets, counts), found
+    def _in_chunks(
+        self, trained: Trained, mode: Mode, members: Ints, workers: Workers
+    ) -> Iterator[tuple[Ints, Ints, list[Component]]]:
+        observed = self._observed(mode, members)
+        order = stable_order(observed.counts)
+        members, observed = members[order], observed.select(order)
+        size = np.maximum(_PIECE, observed.counts)
+        n_pieces = np.maximum(-(-self.counts[members] // size), 1)
+        pieces = owners(n_pieces)
+        offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
+        members, observed = members[pieces], observed.select(pieces)
+        counts = np.minimum(self.counts[members] - offsets, size[pieces])
+        starts, results = self.starts[members] + offsets, starts_of(self.counts)[members] + offsets
 
-            costs = self._costs(observed, counts)
-            yield from workers.map(work, split(costs, _CHUNK_OVERHEAD))
+        def work(part: slice) -> tuple[Ints, Ints, list[Component]]:
+            found = self._condition(trained, mode, members[part], starts[part], counts[part])
+            return members[part], rows_of(results[part], counts[part]), found
 
-    def _finish(self, component: Component, baseline: Floats | float, counts: Ints) -> Component:
-        failed = ~np.isfinite(component.log_weight)
-        mean, variance = component.mean + baseline, np.maximum(component.variance, 0)
-        if self.include_noise:
-            noise = component.noise
-            variance += noise if len(noise) == 1 else np.repeat(noise, counts)
-        if failed.any():  # it has no weight, but NaN times zero would still be NaN
-            mean[np.repeat(failed, counts)] = variance[np.repeat(failed, counts)] = 0
-        return component._replace(mean=mean, variance=variance)
+        return workers.map(work, split(self._costs(observed, counts), _CHUNK_OVERHEAD))
+
+    def _condition(
+        self, trained: Trained, mode: Mode, members: Ints, starts: Ints, counts: Ints
+    ) -> list[Component]:
+        """The components, with the prior mean and the noise, for some runs of targets."""
+        chunk, x = self._chunk(mode, members, starts, counts)
+        baseline, found = trained.outputs.baseline(x), list(components(trained, chunk))
+        failures = []
+        for _, log_weight, _, noise, mean, variance, _ in found:
+            mean += baseline
+            np.maximum(variance, 0, out=variance)
+            if self.include_noise:
+                variance += noise if len(noise) == 1 else noise.repeat(counts)
+            failed = log_weight == -np.inf
+            if np.count_nonzero(failed):  # it has no weight, but NaN times zero is still NaN
+                mean[failed.repeat(counts)] = variance[failed.repeat(counts)] = 0
+                failures.append(failed)
+        if len(failures) == len(found) and (hopeless := np.all(failures, axis=0)).any():
+            raise unfactorable(None if self.ids is None else self.ids[members[hopeless.argmax()]])
+        return found
 
     def _costs(self, observed: Curves, n_targets: Ints) -> Floats:
         trained = self.trained
         size, rank = trained.posteriors[0].prior.factor.shape
         n = observed.counts
-        evaluation = (n + n_targets) * (size * (4 + 0.1 * rank))
+        evaluation = (n + n_targets) * (size * (20 + 0.4 * rank))
         passes = 1 + trained.population.n_draws if trained.individual else 1
         conditioning = observed.costs(0) + n_targets * (30 + n * (5 + 0.1 * rank + 0.04 * n))
         return len(trained.weights) * (evaluation + passes * conditioning)
@@ -146,10 +149,10 @@ class Request:
     def _given(self) -> Curves:
         """With one more individual, who has no rows, for the place -1."""
         if self.given is None:
-            return Curves(self.x[:0], np.zeros(0), *np.zeros((2, 1), dtype=np.int64))
+            return Curves(self.x[:0], np.zeros(0), _NONE, _NONE)
         check_lengths(self.given)
         x, y, starts, counts = self.trained.curves(self.given)
-        return Curves(x, y, np.append(starts, 0), np.append(counts, 0))
+        return Curves(x, y, np.concatenate([starts, _NONE]), np.concatenate([counts, _NONE]))
 
     @cached_property
     def _enrolled(self) -> tuple[Enrolled | None, Ints]:
@@ -193,13 +196,11 @@ class Request:
             return enrolled.curves.select(places[members])
         return self._given.select(self.given_places[members])
 
-    def _chunk(
-        self, mode: Mode, members: Ints, offsets: Ints, counts: Ints
-    ) -> tuple[Chunk, Floats]:
+    def _chunk(self, mode: Mode, members: Ints, starts: Ints, counts: Ints) -> tuple[Chunk, Floats]:
         """Also returns its targets in the user's coordinates."""
         enrolled, places = self._enrolled
         own = None if mode == "new" or enrolled is None else enrolled.select(places[members])
-        x = self.x[rows_of(self.starts[members] + offsets, counts)]
+        x = self.x.take(rows_of(starts, counts), axis=0)
         observed = self._observed(mode, members).compact()
         return Chunk(mode, observed, self.trained.scales.shifted(x), counts, own), x
 

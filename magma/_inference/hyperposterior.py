@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .linalg import cholesky, divide, pivoted_cholesky
 from .statistics import Statistics
 
 _WORTH_DEDUPLICATING = 256
+_ENTRIES_IN_CACHE = 12_000
 
 
 class MeanPrior:
@@ -29,12 +31,12 @@ class MeanPrior:
 
 class Evaluation(NamedTuple):
     """The hyper-posterior at n inputs. Its covariance is k0 − f fᵀ + g gᵀ, where f is the first
-    `n_negative` columns of `features` and g the rest. Input j is row index[j] of `features`."""
+    `n_negative` columns of `features` and g the rest. Input j is row rows[j] of `features`."""
 
     mean: Floats
     variance: Floats
     features: Floats
-    index: np.typing.NDArray[np.int32]
+    rows: np.typing.NDArray[np.int32]
     n_negative: int
 
 
@@ -85,24 +87,48 @@ class HyperPosterior:
         m̂ = φᵀ u + δᵀ α and K̂ = k0 − φᵀ φ + ψᵀ B⁻¹ ψ, with ψ = φ − Lᵀ Λ δ.
         """
         index = np.arange(len(x), dtype=np.int32)
-        found = _core.label_equal(x, len(x) // 2) if len(x) > _WORTH_DEDUPLICATING else None
+        found = (
+            _core.label_equal(x, min(len(x) // 2, 4096)) if len(x) > _WORTH_DEDUPLICATING else None
+        )
         if found is not None:
             index, x = found[0], x[found[1]]
-        prior, rank = self.prior, len(self.prior.pivots)
-        delta = prior.program.matrix(prior.values, x, prior.nodes)
-        phi = np.empty((len(x), rank + 1))
-        phi[:, :-1] = divide(delta[:, prior.pivots], prior.factor[prior.pivots, :-1])
-        phi[:, -1] = prior.factor[-1, -1]
-        mean, psi = phi @ self._u, phi
-        if rank < len(prior.nodes):
-            delta -= phi @ prior.factor[:-1].T
-            mean += delta @ self.alpha[:-1]
-            psi = phi - delta @ self._pulled[:-1]
-        negative, positive = phi[:, :-1], divide(psi, self._root)
-        variance = prior.program.diagonal(prior.values, x) - _squares(negative) + _squares(positive)
-        features = np.hstack([negative, positive])
-        return Evaluation(mean[index], variance[index], features, index, rank)
+        prior, maps = self.prior, self._maps
+        rank, step = len(prior.pivots), max(_ENTRIES_IN_CACHE // len(prior.nodes), 256)
+        mean, variance = np.empty(len(x)), prior.program.diagonal(prior.values, x)
+        features = np.empty((len(x), len(maps.signs)))
+        for first in range(0, len(x), step):
+            rows = slice(first, first + step)
+            delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
+            phi = delta.take(prior.pivots, axis=1) @ maps.to_phi
+            rest = phi @ maps.from_phi
+            rest += maps.from_level
+            if rank < len(prior.nodes):
+                delta -= phi @ maps.explained
+                rest += delta @ maps.from_delta
+            mean[rows], features[rows, :rank], features[rows, rank:] = rest[:, 0], phi, rest[:, 1:]
+            variance[rows] += features[rows] ** 2 @ maps.signs
+        if found is not None:
+            mean, variance = mean[index], variance[index]
+        return Evaluation(mean, variance, features, index, rank)
+
+    @cached_property
+    def _maps(self) -> _Maps:
+        factor, pivots = self.prior.factor, self.prior.pivots
+        # The identities above hold for any φ, so an explicit inverse does no harm.
+        to_phi = divide(np.eye(len(pivots)), factor[pivots, :-1])
+        from_phi = np.hstack([self._u[:, None], divide(np.eye(len(self._u)), self._root)])
+        from_delta = np.hstack([self.alpha[:-1, None], -divide(self._pulled[:-1], self._root)])
+        signs = np.repeat([-1.0, 1.0], [len(pivots), len(self._u)])
+        level = factor[-1, -1] * from_phi[-1]
+        return _Maps(to_phi, factor[:-1, :-1].T.copy(), from_phi[:-1], level, from_delta, signs)
 
 
-def _squares(rows: Floats) -> Floats:
-    return np.einsum("ij,ij->i", rows, rows)
+class _Maps(NamedTuple):
+    """The linear maps of `HyperPosterior.evaluate`; those "from" give [m̂, B^−½ ψ]."""
+
+    to_phi: Floats
+    explained: Floats
+    from_phi: Floats
+    from_level: Floats
+    from_delta: Floats
+    signs: Floats

@@ -1,5 +1,6 @@
 """Jobs that are refused before they take any memory."""
 
+import functools
 import os
 
 from .._data.errors import DataError
@@ -33,12 +34,17 @@ def check_covariance(n: int) -> None:
 def check_result(n_components: int, n_targets: int) -> None:
     """Beside each component's mean and variance, a target takes about six more numbers."""
     needed = 8 * n_targets * (2 * n_components + 6)
-    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    present = _memory()
     if needed > present:
         raise DataError(
             f"{n_targets:,} forecasts would take {needed / 1e9:,.0f} GB of memory, and the limit "
             f"is this machine's {present / 1e9:,.0f} GB. Forecast fewer individuals at a time"
         )
+
+
+@functools.cache
+def _memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def _gigabytes(n: int) -> str:

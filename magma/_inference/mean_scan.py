@@ -54,7 +54,7 @@ def scan_mean(problem: Problem, state: State, margin: float, rough: bool = False
         lambda: np.zeros(FINEST_OCTAVE + 1) if rough else unexplained_detail(problem, state)
     )
     peaks = []
-    for line, octaves in _lines(problem, point.mean_theta[0], rough):
+    for line, octaves in _lines(problem, point.mean_theta[0], rough, not one_pass_each):
         peaks += _peaks(problem, state, line, octaves, detail)
     if not peaks:
         return []
@@ -70,15 +70,17 @@ def scan_mean(problem: Problem, state: State, margin: float, rough: bool = False
     return [found for found in states if found is not None]
 
 
-def _lines(problem: Problem, theta: Floats, rough: bool) -> Iterator[tuple[Floats, Floats]]:
+def _lines(
+    problem: Problem, theta: Floats, rough: bool, singly: bool
+) -> Iterator[tuple[Floats, Floats]]:
     """Rows of θ0 to try in turn, from smooth to rough, with the octaves of their length-scales:
-    all the length-scales together, then each alone, then each unknown period."""
+    all the length-scales together, then each alone if `singly`, then each unknown period."""
     family = problem.mean_family
     scales = np.flatnonzero(family.roles == "lengthscale")
     resolved = float(np.log2(family.scales.span / family.scales.finest).max()) + 1.5
     octaves = np.concatenate([_LONG_OCTAVES, np.arange(2, resolved + _STEP / 2, _STEP)])
     octaves = _ROUGH_OCTAVES[resolved >= _ROUGH_OCTAVES] if rough else octaves
-    for moved in [scales, *(scales[:, None] if len(scales) > 1 else [])]:
+    for moved in [scales, *(scales[:, None] if len(scales) > 1 and singly and not rough else [])]:
         line = np.tile(theta, (len(octaves) if len(moved) else 1, 1))
         shortened = np.log(2) * (octaves[: len(line), None] - _DEFAULT_OCTAVE)
         line[:, moved] = family.default[moved] - shortened
@@ -103,18 +105,19 @@ def _peaks(
     found: list[Peak] = []
     pooled, best = state.pooled, -np.inf
     for place, (theta, octave) in enumerate(zip(line, octaves.tolist(), strict=True)):
-        if found and octave > present:
+        costly = large and not nodes.covers(pooled.basis, theta[None])
+        if found and (octave > present or costly):
             fall = best - found[-1].values.sum()
-            costly = large and not nodes.covers(pooled.basis, theta[None])
-            if fall > _HOPELESS or costly or octave > free:
-                slope = (found[-1].values - found[max(len(found) - 2, 0)].values).sum() / _STEP
-                if not _promising(octave, fall, slope, detail):
-                    break
+            slope = (found[-1].values - found[max(len(found) - 2, 0)].values).sum() / _STEP
+            rising = slope > _RISING and fall < _HOPELESS and not costly
+            doubtful = fall > _HOPELESS or costly or octave > free
+            if doubtful and not rising and not _promising(octave, fall, slope, detail()):
+                break
         try:
             if not nodes.covers(pooled.basis, theta[None]):
                 # Pool for some way ahead, where one basis can serve several θ0.
                 ahead = line[min(place + 2, len(line) - 1) if np.isfinite(octave) else -1][None]
-                if isinstance(nodes.choose(ahead, 3), Pivots):
+                if nodes.reusable(ahead, 3) is None:
                     ahead = theta[None]
                 pooled = problem.pool(replace(point, mean_theta=ahead), solves=3)
             found.append(Peak(*_profile(problem, pooled, theta, len(point.mean_theta)), pooled))
@@ -130,13 +133,12 @@ def _peaks(
     return [found[place] for place in np.flatnonzero(is_peak.any(axis=1))]
 
 
-def _promising(octave: float, fall: float, slope: float, detail: Callable[[], Floats]) -> bool:
-    """Whether the scan is rising, or the detail at some octave ahead could outweigh its fall."""
-    if slope > _RISING and fall < _HOPELESS:
-        return True
+def _promising(octave: float, fall: float, slope: float, detail: Floats) -> bool:
+    """Whether the detail at some octave ahead could outweigh the scan's fall by then."""
     ahead = np.arange(FINEST_OCTAVE + 1) - np.floor(octave)
     fall_there = fall - min(slope, 0) * np.maximum(ahead - 1, 0)
-    return bool(((ahead >= 0) & (2 * detail() > fall_there)).any())
+    further = detail - detail[ahead < 0].max(initial=0)  # fine bins see coarse detail too
+    return bool(((ahead >= 0) & (2 * further > fall_there)).any())
 
 
 def _profile(problem: Problem, pooled: Pooled, theta: Floats, rows: int) -> tuple[Floats, Floats]:
@@ -145,7 +147,10 @@ def _profile(problem: Problem, pooled: Pooled, theta: Floats, rows: int) -> tupl
     With the level integrated out, Lᵀ Λ L = Q diag(λ) Qᵀ and β = Qᵀ Lᵀ b, the objective is
     ½ Σ (v β² / (1 + v λ) − log(1 + v λ)) and a constant: every v for one decomposition.
     """
-    family, level = problem.mean_family, problem.setting.outputs.level_variance(len(pooled.statistics))
+    family, level = (
+        problem.mean_family,
+        problem.setting.outputs.level_variance(len(pooled.statistics)),
+    )
     logs, direction = np.zeros(1), np.zeros(family.size)
     if family.amplitude is not None:
         direction, moved = family.amplitude, family.amplitude > 0

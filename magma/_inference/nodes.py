@@ -9,10 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _core
+from .. import _core, kernels
 from .._data.ragged import Floats
-from ..kernels import EQ, Kernel
-from ..kernels._compiled import CompiledKernel, is_custom
+from ..kernels._compiled import CompiledKernel
 from .bases import (
     PIVOT_TOLERANCE,
     Basis,
@@ -25,6 +24,7 @@ from .bases import (
 from .family import Family
 from .statistics import Statistics
 
+_RADIAL = (kernels.EQ, kernels.Matern12, kernels.Matern32, kernels.Matern52)
 _SMALL_GRID = 40
 _NEGLIGIBLE_COEFFICIENT = 5e-15
 _PROBE_SIZES = (129, 513, 2049, 8193)
@@ -49,13 +49,17 @@ class NodeChooser:
 
     def choose(self, theta: Floats, solves: int = 1) -> Basis:
         """A basis for θ0, to be pooled once and then solved so many times."""
+        return self.reusable(theta, solves) or self._choose_pivots(theta)
+
+    def reusable(self, theta: Floats, solves: int) -> Basis | None:
+        """The same, if there is one whose weights do not depend on θ0."""
         grid = self.grid
         if grid is not None and len(grid.nodes) <= _SMALL_GRID:
             return grid
         size = self._chebyshev_size(theta)
         if size <= self._max_nodes and (grid is None or self._beats_grid(size, grid, solves)):
             return Chebyshev(*self._interval, size)
-        return grid or self._choose_pivots(theta)
+        return grid
 
     def covers(self, basis: Basis, theta: Floats) -> bool:
         """Whether statistics that were pooled on `basis` hold for θ0 too."""
@@ -81,10 +85,10 @@ class NodeChooser:
         family, (low, high) = self._family, self._interval
         limit = self._max_nodes if self.grid is None else len(self.grid.nodes)
         leaf, *others = family.compiled.leaves
-        if not others and leaf.parameters == EQ.parameters and not is_custom(leaf):
+        if not others and type(leaf) in _RADIAL:
             relative = family.natural(theta[0])[1] / (high - low)
             size = _radial_size(
-                type(leaf), math.floor(math.log(relative) / _CELL), 1 << limit.bit_length()
+                type(leaf).__name__, math.floor(math.log(relative) / _CELL), 1 << limit.bit_length()
             )
         else:
             cell = np.floor(theta[0] / _CELL) * _CELL
@@ -144,9 +148,9 @@ class NodeChooser:
 
 
 @functools.cache
-def _radial_size(kind: type[Kernel], cell: int, limit: int) -> int:
+def _radial_size(kind: str, cell: int, limit: int) -> int:
     """For a kernel of one length-scale, only its ratio to the interval matters."""
-    compiled = CompiledKernel(kind(1.0, math.exp(cell * _CELL)), 1)
+    compiled = CompiledKernel(getattr(kernels, kind)(1.0, math.exp(cell * _CELL)), 1)
     return _measure_size(compiled.program, compiled.values(), -0.5, 0.5, limit)
 
 

@@ -34,7 +34,9 @@ class Population:
     @functools.cached_property
     def precision(self) -> Floats:
         size = len(self.centre)
-        return np.zeros((size, size)) if self.covariance is None else np.linalg.inv(self.covariance)
+        if self.covariance is None:
+            return np.zeros((size, size))
+        return np.asarray(np.linalg.inv(self.covariance), dtype=np.float64)
 
     def log_density(self, theta: Floats) -> Floats:
         """Up to a constant."""

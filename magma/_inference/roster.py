@@ -57,10 +57,12 @@ class Roster:
 
     def find(self, wanted: ids.Values) -> tuple[Members | None, Ints]:
         """Those of the wanted IDs that are here, and the place of each ID among them, or -1."""
-        places, parts, count = np.full(len(wanted), -1), [], 0
+        places, parts, count = np.full(len(wanted), -1), list[Members](), 0
         for segment in reversed(self.segments):
-            found = np.where(places < 0, segment.panel.ids.find(wanted), -1)
-            if found.max(initial=-1) >= 0:
+            found = segment.panel.ids.find(wanted)
+            if parts:
+                found[places >= 0] = -1
+            if np.count_nonzero(found >= 0):
                 members, codes = np.unique(found[found >= 0], return_inverse=True)
                 places[found >= 0] = count + codes
                 parts.append(segment.take(members))

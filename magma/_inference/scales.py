@@ -43,7 +43,7 @@ class InputScales:
         return cls(low, span, gap, finest, shift)
 
     def shifted(self, x: Floats) -> Floats:
-        return x - self.shift if self.shift.any() else x
+        return x - self.shift if np.count_nonzero(self.shift) else x
 
 
 @dataclass(frozen=True)

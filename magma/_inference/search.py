@@ -22,7 +22,7 @@ from .problem import Problem, Sample, Setting
 from .ranking import Contender, by_likelihood, ranked
 
 # The rows of each subsample, and the most that one individual keeps in it.
-_SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024))
+_SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
 # Runs that are only compared, or only a start for the next sample, stop at this tolerance.
 _ROUGH = 0.5
 _STANDARD_ERRORS = 2.0
@@ -51,7 +51,7 @@ def race(
     whole, tol = stages[-1], stages[-1].setting.tol
     first_tol = tol if len(stages) == 1 else max(tol, _ROUGH)
     runs = first_runs(Problem(stages[0], families[0]), first_tol)
-    first = Contender(widen(restart(runs, n_restarts, random, first_tol), first_tol), whole)
+    first = Contender(restart(widen(runs, first_tol), n_restarts, random, first_tol), whole)
     alive = [first]
     for family in families[1:]:
         run = quick_run(Problem(stages[0], family), first.best.state, max(tol, _ROUGH))
@@ -141,7 +141,11 @@ def _advance(contenders: list[Contender], stage: Sample, tol: float) -> list[Con
                 states = [problem.expect(replace(point, mean_theta=mean_theta))]
             else:
                 state = problem.expect(point)
-                states = scan_mean(problem, state, MARGIN)[:MOST_RIVALS] or [state]
+                # Only the first and the last samples need the search for other maxima.
+                states = scan_mean(problem, state, MARGIN) if stage is contender.whole else []
+                if not states or state.objective > states[0].objective:
+                    states = [state, *states[1:]]
+                states = states[:MOST_RIVALS]
                 if not isinstance(state.pooled.basis, Pivots):  # these steps need no pass
                     states = [climb(problem, each, mean_only=True).state for each in states]
                 states.sort(key=lambda each: -round(each.objective, 3))

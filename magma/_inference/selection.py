@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,7 +75,6 @@ class Task:
         report: Callable[[float], None],
         order: tuple[Ints, Ints] | None = None,
     ) -> None:
-        self._arguments = panel, scales, options, workers, report
         self.panel, self.scales, self.options = panel, scales, options
         self.outputs, residuals = Outputs.learn(panel, transform, options.prior_mean)
         curves = Curves(scales.shifted(panel.x), residuals, panel.starts, panel.counts)
@@ -98,8 +97,12 @@ class Task:
         )
 
     def under(self, transform: Transform) -> Task:
-        panel, scales, *rest = self._arguments
-        return Task(panel, scales, transform, *rest, (self.order, self.labels))  # type: ignore[call-arg,arg-type]
+        workers, report, order = (
+            self.setting.workers,
+            self.setting.report,
+            (self.order, self.labels),
+        )
+        return Task(self.panel, self.scales, transform, self.options, workers, report, order)
 
     def family(self, kernel: Kernel) -> Family:
         variance = self.outputs.moments.variance
@@ -132,14 +135,19 @@ def choose(task: Task, random: np.random.Generator) -> tuple[Choice, list[Choice
     wanted = task.options.transform
     if wanted not in ("boxcox", "auto"):
         return _choose_kernel(task, random), []
-    unit = float(np.exp(np.log(task.panel.y).mean())) if task.panel.y.min() > 0 else 1.0
+    y = task.panel.y
+    constant = np.ptp(y) <= 1e-12 * np.abs(y).max()  # no transform can then be learned
+    if wanted == "boxcox":
+        replace(task.outputs, transform=BoxCox(1.0, 1.0)).check(task.panel)
     try:
-        task.under(BoxCox(1.0, unit)) if wanted == "boxcox" else None
         logged = task.under(Log())
     except DataError:
         if wanted == "boxcox":
             raise
         return _choose_kernel(task, random), []
+    if constant:
+        return _choose_kernel(logged if wanted == "boxcox" else task, random), []
+    unit = float(np.exp(np.log(y).mean()))
     tried = [_choose_kernel(logged, random)]
     if wanted == "auto":
         tried.insert(0, _choose_kernel(task, random))

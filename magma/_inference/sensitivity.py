@@ -27,9 +27,9 @@ class Sensitivity(NamedTuple):
     def widened(self, here: Evaluation, posterior: HyperPosterior, cluster: int) -> Evaluation:
         """The hyper-posterior at some inputs, with the correction as further features."""
         there = posterior.evaluate(self.nodes)
-        pulled = there.features[there.index, there.n_negative :].T @ self.roots[cluster]
+        pulled = there.features[there.rows, there.n_negative :].T @ self.roots[cluster]
         added = here.features[:, here.n_negative :] @ pulled
-        variance = here.variance + (added**2).sum(axis=1)[here.index]
+        variance = here.variance + (added**2).sum(axis=1)[here.rows]
         return here._replace(variance=variance, features=np.hstack([here.features, added]))
 
 
@@ -40,6 +40,7 @@ def measure_sensitivity(problem: Problem, state: State, population: Population) 
     spreads = np.linalg.inv(problem.score(state).curvature + population.precision)
     axes = np.linalg.cholesky((spreads + spreads.transpose(0, 2, 1)) / 2)
     totals = np.zeros((weights.shape[1], len(basis.nodes), len(basis.nodes)))
+    chunks = split(curves.counts.astype(np.float64) * (10 * len(basis.nodes)))
     for axis in np.moveaxis(axes, 2, 0):
         up, down = np.zeros((2, len(curves.y)))
         problem.score(state, theta=family.clip(theta + axis), alpha=up)
@@ -52,7 +53,6 @@ def measure_sensitivity(problem: Problem, state: State, population: Population) 
             pulls = np.add.reduceat(pulls, starts_of(part.counts))
             return np.array([(pulls.T * share**2) @ pulls for share in weights[chunk].T])
 
-        totals += sum(
-            problem.setting.workers.map(work, split(curves.counts * (10.0 * len(basis.nodes))))
-        )
+        for total in problem.setting.workers.map(work, chunks):
+            totals += total
     return Sensitivity(basis.nodes, [pivoted_cholesky(2 * total, 1e-10)[0] for total in totals])

@@ -12,7 +12,7 @@ from .. import _core
 from .._data.errors import DataError
 from .._data.ids import show
 from .._data.panel import Panel
-from .._data.ragged import Floats, stable_order
+from .._data.ragged import Floats, Ints, stable_order
 from ..kernels import Kernel
 from . import passes
 from .bases import Basis, Pivots
@@ -65,6 +65,15 @@ class Trained:
     @cached_property
     def population(self) -> Population:
         return Population(np.zeros(self.family.size), self.spread)
+
+    @cached_property
+    def live_clusters(self) -> list[int]:
+        return np.flatnonzero(self.weights).tolist()
+
+    @cached_property
+    def component_clusters(self) -> Ints:
+        """The cluster of each Gaussian in a forecast."""
+        return np.repeat(self.live_clusters, self.population.n_draws if self.individual else 1)
 
     @cached_property
     def mean_parameters(self) -> tuple[Family, Floats]:

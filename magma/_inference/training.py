@@ -62,7 +62,8 @@ def train(
     task = Task(panel, scales, first_transform(options), options, workers, report)
     try:
         choice, transforms = choose(task, random)
-        task, run, contenders, scores = choice.task, choice.run, choice.contenders, []
+        task, run, contenders = choice.task, choice.run, choice.contenders
+        scores: list[tuple[int, float, float]] = []
         if options.n_clusters != (1,):
             run, contenders, scores = _choose_clusters(choice, random)
         population = None

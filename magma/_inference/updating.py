@@ -63,7 +63,6 @@ def describe(trained: Trained, panel: Panel, workers: Workers) -> tuple[Floats, 
     request = Request(trained, panel.ids.values, panel, np.arange(count), panel.x, none, none)
     for members, _, found in request.conditioned(workers):
         log_weights = np.array([component.log_weight for component in found])
-        request.require_some(log_weights, members)
         for component, weight in zip(found, softmax(log_weights, axis=0), strict=True):
             memberships[members, component.cluster] += weight
             if component.theta is not None:

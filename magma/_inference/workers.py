@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -16,10 +18,9 @@ from .._data.ragged import Floats
 T = TypeVar("T")
 
 # Costs are rough nanoseconds. A chunk must repay handing it to a thread, and end soon enough
-# for Ctrl-C.
+# for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
 _SMALLEST_CHUNK = 8e5
 _LARGEST_CHUNK = 4e7
-_CHUNKS_WANTED = 32
 _TOO_LONG_TO_BLOCK = 2e8
 
 
@@ -33,13 +34,15 @@ def split(costs: Floats, overhead: float = 0.0) -> Chunks:
     not depend on the number of threads, so neither do the bits of any sum over them."""
     ends = np.cumsum(costs)
     total = float(ends[-1])
-    size = max(min(total / _CHUNKS_WANTED, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead)
+    size = max(
+        min(math.sqrt(total * _SMALLEST_CHUNK) / 2, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead
+    )
     count = 2 * int(total / size / 2)
     if count < 2:
         return Chunks([slice(0, len(costs))], total)
     cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
     edges = sorted({0, *cuts.tolist(), len(costs)})
-    slices = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+    slices = [slice(a, b) for a, b in pairwise(edges)]
     return Chunks(slices, max(size, float(costs.max())))
 
 
@@ -80,7 +83,7 @@ class _BlasLimit:
     """BLAS's thread count is global, so the first holder sets it and the last restores it."""
 
     def __init__(self) -> None:
-        self._limiter: Any = None
+        self._earlier: list[tuple[Any, int]] = []
         self.forget_holders()
 
     def forget_holders(self) -> None:
@@ -88,23 +91,32 @@ class _BlasLimit:
 
     def hold(self) -> None:
         with self._lock:
-            if self._limiter is None:
-                self._limiter = _blas_libraries().limit(limits=1)
+            if not self._earlier:
+                counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+                self._earlier = [pair for pair in counts if pair[1] not in (None, 1)]
+                for library, _ in self._earlier:
+                    _set_threads(library, 1)
             self._holders += 1
 
     def release(self) -> None:
         with self._lock:
-            self._holders -= 1
-            if self._holders <= 0 and self._limiter is not None:
-                self._limiter.restore_original_limits()
-                self._limiter, self._holders = None, 0
+            self._holders = max(self._holders - 1, 0)
+            while self._holders == 0 and self._earlier:
+                _set_threads(*self._earlier.pop())
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8, the thread that set a count locks the others out until it lets go.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
 @functools.cache
 def _blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 _blas = _BlasLimit()

@@ -256,7 +256,8 @@ class Estimator:
         theta: Floats = members.theta
         if not fitted.trained.individual:
             theta = np.zeros((len(members), family.size))
-        columns = {fitted.schema.id_col: self.ids_, **family.table(theta)}
+        columns: dict[Any, Any] = {fitted.schema.id_col: self.ids_}
+        columns |= family.table(theta)
         return make_frame(columns, fitted.schema.backend)
 
     @property
@@ -280,7 +281,7 @@ class Estimator:
     def _warn_of_approximation(self, known: float) -> None:
         if self.approximation_error_ > 1.1 * known:
             warn(
-                f"max_nodes={self._fitted.trained.max_nodes} binds, so the mean process is a sparse "
+                f"max_nodes={self._fitted.trained.max_nodes} binds, so the mean is a sparse "
                 f"approximation: the nodes miss {self.approximation_error_:.2g} of the outputs' "
                 "standard deviation (approximation_error_). Raise max_nodes, or choose a smoother "
                 "mean_kernel",

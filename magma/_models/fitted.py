@@ -40,13 +40,13 @@ class Fitted:
             if panel is not None:
                 places = rows.by_first_appearance()
                 individuals = panel.ids.values[places]
-            starts, counts = np.zeros(len(places), np.int64), np.full(len(places), len(x))
+            starts, counts = np.zeros(len(places), np.int64), np.array([len(x)]).repeat(len(places))
 
         trained = self.trained
         request = Request(trained, individuals, panel, places, x, starts, counts, include_noise)
         mixture = request.mixture(workers)
         if order is None or targets.codes is None:
-            row_owners, x = owners(counts), np.tile(x, (len(counts), 1))
+            row_owners, x = owners(counts), np.concatenate([x] * len(counts))
         else:
             row_owners, x = targets.codes, targets.x
             for values in (*mixture.means, *mixture.variances):

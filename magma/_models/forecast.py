@@ -235,7 +235,10 @@ class Forecast:
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
-        means, variances, weights, owners = self._components()
+        means, variances, owners = *self._mixture[:2], self._layout.owners
+        if len(means) == 1 and not self._transform.needs_positive:
+            return means[0], variances[0]
+        weights = self._weights
         with np.errstate(over="ignore", invalid="ignore"):
             if len(means) == 1:
                 mean, variance = self._transform.moments(means[0], variances[0])

@@ -21,7 +21,7 @@ _COMPOSITES = {"Sum": Sum, "Product": Product}
 
 
 def dump_label(label: Any) -> Any:
-    """An ID or a column name. JSON's own kinds stand for themselves, and others are [kind, text]."""
+    """An ID or a column name. JSON's own kinds stand for themselves; others are [kind, text]."""
     if isinstance(label, np.generic) and label.dtype.kind not in "mM":
         label = label.item()
     if type(label) in _PLAIN:

@@ -1,0 +1,93 @@
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Ints = NDArray[np.int64]
+_Index = NDArray[np.int32]
+_Curves = tuple[_Floats, _Floats, _Ints, _Ints]
+
+class FactorError(ArithmeticError): ...
+
+class Program:
+    def __init__(
+        self,
+        factors: Sequence[tuple[int, int, int, int]],
+        dims: Sequence[int],
+        terms: Sequence[Sequence[bool]],
+        slots: _Ints,
+        n_dims: int,
+        callback: Callable[[_Floats, _Floats, _Floats, str], _Floats] | None = None,
+    ) -> None: ...
+    def matrix(self, values: _Floats, a: _Floats, b: _Floats) -> _Floats: ...
+    def diagonal(self, values: _Floats, a: _Floats) -> _Floats: ...
+    def contract(
+        self, values: _Floats, x: _Floats, weight: _Floats, alpha: _Floats
+    ) -> tuple[_Floats, _Floats]: ...
+
+class Features:
+    @property
+    def size(self) -> int: ...
+    @staticmethod
+    def table(entries: _Floats, index: _Index | None = None) -> Features: ...
+    @staticmethod
+    def one_hot(index: _Index, size: int) -> Features: ...
+    @staticmethod
+    def chebyshev(
+        centre: float, half_width: float, size: int, coefficients: _Floats | None = None
+    ) -> Features: ...
+
+class MeanCovariance:
+    def __init__(
+        self, program: Program, values: _Floats, features: Features, n_negative: int
+    ) -> None: ...
+
+def available_isas() -> list[str]: ...
+def get_isa() -> str: ...
+def set_isa(name: str) -> None: ...
+def inverse_traces(curves: _Curves, program: Program, values: _Floats) -> _Floats: ...
+def pool(
+    curves: _Curves,
+    program: Program,
+    values: _Floats,
+    weights: _Floats,
+    features: Features,
+    residual: MeanCovariance | None = None,
+) -> tuple[_Floats, _Floats, _Floats]: ...
+def score(
+    curves: _Curves,
+    program: Program,
+    values: _Floats,
+    features: Features,
+    weights: _Floats,
+    log_prior: _Floats | None = None,
+    residual: MeanCovariance | None = None,
+    marginal: MeanCovariance | None = None,
+    differentiate: bool = True,
+    alpha: _Floats | None = None,
+) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
+def condition(
+    curves: _Curves,
+    program: Program,
+    values: _Floats,
+    covariance: MeanCovariance,
+    targets: tuple[_Floats, _Ints, _Ints],
+    target_features: Features,
+    mode: Literal["new", "trained", "removed"],
+    shares: _Floats | None = None,
+    keep_factors: bool = False,
+) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
+def newton_steps(
+    x: _Floats,
+    gradient: _Floats,
+    curvature: _Floats,
+    secants: _Floats,
+    radius: _Floats,
+    lower: _Floats,
+    upper: _Floats,
+) -> tuple[_Floats, _Floats]: ...
+def label_equal(
+    x: _Floats, limit: int, starts: _Ints | None = None, counts: _Ints | None = None
+) -> tuple[_Index, _Ints] | None: ...

@@ -1,0 +1,238 @@
+"""Fits: monotone, at the best maximum, free of units, and the same on every run."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense import Dense
+from many_starts import best_of_many_starts
+from scipy.optimize import minimize
+from shapes import study
+from tables import Cauchy, curves, every_case
+
+import magma
+from magma.kernels import EQ, Constant, Linear, Matern12, Matern32, Periodic, RationalQuadratic
+
+MODELS = {
+    "eq": lambda: magma.Magma(EQ()),
+    "auto": lambda: magma.Magma(),
+    "individual": lambda: magma.Magma(EQ(), hyperparameters="individual"),
+    "clusters": lambda: magma.MagmaClust(2, Matern32()),
+}
+
+
+def two_groups(*arguments, **settings):
+    table = curves(*arguments, **settings)
+    return table.assign(Output=table["Output"] + 9 * (table["ID"] % 2))
+
+
+@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("kernel", ["eq", "auto"])
+def test_the_best_maximum_is_reached_and_the_history_never_falls(kernel, seed):
+    table = study(seed)
+    model = magma.Magma(kernel).fit(table)
+    assert model.converged_
+    assert (np.diff(model.history_) >= 0).all()
+    assert model.history_[-1] == model.log_likelihood_
+    assert len(model.history_) == model.n_iter_
+    if len(table) < 1500:
+        assert model.log_likelihood_ > best_of_many_starts(model, table, 6) - 0.5
+
+
+@pytest.mark.parametrize("n_individuals", [1, 8])
+def test_scipy_finds_nothing_better_on_the_dense_likelihood(n_individuals):
+    table = curves(n_individuals, (10, 14), seed=2)
+    model = magma.Magma(Matern32(), prior_mean=20, tol=1e-4).fit(table)
+
+    def loss(logs):
+        a, b, noise, c, d = np.exp(logs)
+        return -Dense(lambda _: (Matern32(a, b), noise), EQ(c, d), 20.0).log_likelihood(table)
+
+    starts = np.random.default_rng(0).normal(0, 1, (4, 5))
+    best = min(minimize(loss, start, bounds=[(-8, 7)] * 5).fun for start in starts)
+    assert model.log_likelihood_ > -best - 0.01
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("stretch", "origin", "gain", "offset"),
+    [(60, 1.7e9, 1, 0), (1e-6, 0, 1e-9, 0), (1, -40, -1e6, 1e9)],
+)
+def test_units_change_nothing(name, stretch, origin, gain, offset):
+    train, (given, at) = two_groups(30, grid=None), every_case()
+
+    def convert(table):
+        table = table.assign(Input=origin + stretch * table["Input"])
+        return table.assign(Output=offset + gain * table["Output"]) if "Output" in table else table
+
+    plain = MODELS[name]().fit(train).predict(at, given)
+    other = MODELS[name]().fit(convert(train)).predict(convert(at), convert(given))
+    assert np.abs(((other.mean - offset) / gain - plain.mean) / plain.std).max() < 1e-3
+    np.testing.assert_allclose(other.std / abs(gain), plain.std, rtol=1e-3)
+
+
+def test_units_and_ids_change_nothing_where_there_is_a_subsample():
+    train, at = curves(500, (8, 20)), np.linspace(-1, 11, 7)
+    plain = magma.Magma().fit(train).predict(at)
+    other = train.assign(
+        ID="s" + train["ID"].astype(str), Input=train["Input"] * 7, Output=train["Output"] / 3
+    )
+    forecast = magma.Magma().fit(other).predict(7 * at)
+    assert np.abs((3 * forecast.mean - plain.mean) / plain.std).max() < 1e-3
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_same_bits_for_any_row_order_and_any_threads(name):
+    train, at = two_groups(400, (5, 25), grid=None), np.linspace(0, 10, 5)
+    one = MODELS[name]().set_params(n_threads=1).fit(train)
+    two = MODELS[name]().set_params(n_threads=2).fit(train.sample(frac=1, random_state=0))
+    assert one.history_ == two.history_
+    np.testing.assert_array_equal(one.predict(at, train).var, two.predict(at, train).var)
+
+
+def test_parameters_are_recovered():
+    data, truth = magma.simulate(3000, 15, grid="continuous", random_state=4)
+    model, true = magma.Magma(EQ()).fit(data), truth.individuals.iloc[0]
+    assert model.kernel_.variance == pytest.approx(true["variance"], rel=0.05)
+    assert model.kernel_.lengthscale == pytest.approx(true["lengthscale"], rel=0.02)
+    assert model.noise_variance_ == pytest.approx(true["noise_variance"], rel=0.03)
+
+
+def test_large_data_reach_the_maximum_of_all_the_rows():
+    data = magma.simulate(6000, 15, grid="continuous", random_state=4).data
+    model = magma.Magma(EQ()).fit(data)
+    assert model.log_likelihood_ > best_of_many_starts(model, data, 1) - 0.02
+
+
+def test_a_seasonal_mean_is_found_in_continuous_inputs():
+    table = curves(400, (4, 8), grid=None)
+    table["Output"] += 2 * np.sin(2 * np.pi * 3 * table["Input"])
+    model = magma.Magma(EQ()).fit(table)
+    assert model.mean_kernel_.lengthscale < 0.3
+    assert model.noise_variance_ == pytest.approx(0.16, rel=0.2)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_an_unknown_period_is_found(shared):
+    table = curves(40, (15, 25), grid=None)
+    table["Output"] += 2 * np.sin(2 * np.pi * table["Input"] / 1.3 + table["ID"] * (not shared))
+    kernels = (EQ(), EQ() + Periodic()) if shared else (EQ() + Periodic(), EQ())
+    model = magma.Magma(*kernels).fit(table)
+    cycles = (model.mean_kernel_ if shared else model.kernel_).right.period / 1.3
+    assert cycles == pytest.approx(round(cycles), rel=0.01)  # a multiple describes it too
+    assert model.noise_variance_ < 0.25
+
+
+def test_fixed_values_and_the_arguments_stay():
+    kernel = Matern32(lengthscale=2.5, fixed="lengthscale") * Periodic(period=4, fixed="period")
+    model = magma.Magma(kernel, EQ(7, 3, fixed=("variance", "lengthscale"))).fit(curves())
+    assert (model.kernel_.left.lengthscale, model.kernel_.right.period) == (2.5, 4)
+    assert model.kernel_.right.variance == 1  # only the product of the variances can be learned
+    assert model.mean_kernel_ == model.mean_kernel
+    assert model.kernel is kernel
+
+
+def test_a_users_own_kernel_fits_like_its_twin():
+    table = curves(10, (6, 10))
+    own = magma.Magma(Cauchy(), Cauchy()).fit(table)
+    twin = RationalQuadratic(alpha=1, fixed="alpha")
+    assert own.log_likelihood_ == pytest.approx(
+        magma.Magma(twin, twin).fit(table).log_likelihood_, abs=0.01
+    )
+
+
+def test_each_input_gets_a_length_scale_in_its_own_unit():
+    table = curves(25, (8, 12), n_dims=2, grid=9)
+    plain = magma.Magma(EQ()).fit(table, input_col=["Input", "Input2"])
+    table["Input2"] *= 1000
+    other = magma.Magma(EQ()).fit(table, input_col=["Input", "Input2"])
+    np.testing.assert_allclose(
+        other.kernel_.lengthscale, np.multiply(plain.kernel_.lengthscale, [1, 1000]), 1e-4
+    )
+    assert other.predict([[1, 2000], [3, 4000]]).inputs.shape == (2, 2)
+
+
+def test_auto_finds_slopes_and_roughness():
+    random, table = np.random.default_rng(0), curves(80, (10, 10), grid=None)
+    slopes = random.normal(0, 1, 80)[table["ID"]] * (table["Input"] - 2)
+    model = magma.Magma().fit(table.assign(Output=slopes + random.normal(0, 0.3, 800)))
+    assert model.kernel_.right.origin == pytest.approx(2, abs=0.2)
+    assert isinstance(model.kernel_.right, Linear)
+
+    table = table.sort_values(["ID", "Input"])
+    steps = np.sqrt(table.groupby("ID")["Input"].diff().fillna(5)) * random.normal(size=800)
+    model = magma.Magma().fit(table.assign(Output=steps.groupby(table["ID"]).cumsum()))
+    assert isinstance(model.kernel_.leaves()[0], Matern12)
+    assert "Kernel ranking" in model.summary()
+    assert "Matern52()" in model.summary()
+
+
+def test_restarts_are_reproducible_and_never_worse():
+    table = study(3)
+    fits = [magma.Magma(EQ(), n_restarts=n, random_state=5).fit(table) for n in (0, 4, 4)]
+    assert fits[1].history_ == fits[2].history_
+    assert fits[1].log_likelihood_ >= fits[0].log_likelihood_ - 1e-9
+
+
+def test_not_converging_warns():
+    with pytest.warns(magma.ConvergenceWarning, match="max_iter=1") as caught:
+        model = magma.Magma(EQ(), max_iter=1, tol=1e-9).fit(curves())
+    assert (model.converged_, model.n_iter_, caught[0].filename) == (False, 1, __file__)
+
+
+def test_capped_nodes_fit_by_the_bound():
+    table = curves(30, (8, 12), grid=None)
+    with pytest.warns(magma.ApproximationWarning):
+        capped = magma.Magma(EQ(), Matern32(), max_nodes=25).fit(table)
+    exact = magma.Magma(EQ(), Matern32()).fit(table)
+    assert (np.diff(capped.history_) >= 0).all()
+    assert 0 < exact.log_likelihood_ - capped.log_likelihood_ < 1
+    assert 0 < capped.approximation_error_ < 0.05
+    at = np.linspace(0, 10, 9)
+    np.testing.assert_allclose(
+        capped.predict(at, table).mean, exact.predict(at, table).mean, atol=0.1
+    )
+
+
+AWKWARD = {
+    "one row": lambda t: t.head(1),
+    "one individual": lambda t: t[t["ID"] == 0],
+    "one point each": lambda t: t.groupby("ID").head(1),
+    "one input": lambda t: t.assign(Input=3.0),
+    "every row twice": lambda t: pd.concat([t, t]),
+    "constant": lambda t: t.assign(Output=7.1),
+    "zero": lambda t: t.assign(Output=0),
+    "a line without noise": lambda t: t.assign(Output=2 * t["Input"]),
+    "levels without noise": lambda t: t.assign(Output=np.sin(t["Input"]) + t["ID"]),
+    "float32 and integers": lambda t: t.astype({"Input": "int16", "Output": "float32"}),
+    "a far input": lambda t: t.assign(Input=t["Input"].where(t.index != 5, 1e7)),
+    "a wild output": lambda t: t.assign(Output=t["Output"].where(t.index != 5, 1e9)),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"kernel": EQ(), "transform": "auto"},
+        {"kernel": EQ(), "hyperparameters": "individual"},
+        {"kernel": EQ(), "hyperparameters": "individual", "shrinkage": False, "max_iter": 500},
+    ],
+    ids=["default", "transform", "individual", "paper"],
+)
+def test_awkward_data_just_work(name, settings):
+    table = AWKWARD[name](curves(10, (6, 12)))
+    model = magma.Magma(**settings).fit(table)
+    assert (np.diff(model.history_) >= 0).all()
+    for given in (None, table, table.assign(ID=table["ID"] + 50)):
+        forecast = model.predict(table if given is None else given, given)
+        assert np.isfinite([forecast.mean, *forecast.interval()]).all()
+        assert (forecast.var > 0).all()
+        if name in ("constant", "zero", "a line without noise", "levels without noise"):
+            np.testing.assert_allclose(forecast.mean, table["Output"], atol=0.01)
+
+
+def test_a_mean_kernel_of_zero_leaves_the_prior_mean():
+    model = magma.Magma(EQ(), Constant(0), prior_mean=20).fit(curves())
+    process = model.mean_process([0, 5])
+    assert (process.mean.tolist(), process.var.tolist()) == ([20, 20], [0, 0])
