@@ -3,6 +3,8 @@
 import contextlib
 import importlib.util
 import io
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,3 +33,29 @@ def fit_gpboost(table: pd.DataFrame) -> Any:
         )
         splines = BSpline.design_matrix(x, knots, 3).toarray()
         return model.fit(y=table["Output"].to_numpy(), X=splines)
+
+
+def mimosa_fitter(table: pd.DataFrame) -> Callable[[], Any]:
+    """The same model as ours, in JAX, with its early stopping. The first call compiles it."""
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    import jax
+    import mimosa
+    from kernax import SEKernel, VarianceKernel, WhiteNoiseKernel, ZeroMean
+
+    jax.config.update("jax_enable_x64", True)
+    padded = table.assign(place=table.groupby("ID").cumcount()).pivot(index="ID", columns="place")
+    inputs, outputs = (padded[name].to_numpy()[..., None] for name in ("Input", "Output"))
+    data = mimosa.Dataset(*map(jax.numpy.asarray, (inputs, outputs - np.nanmean(outputs))))
+    grid, variance = mimosa.UnionGrid(data.inputs), float(table["Output"].var())
+    lengthscale = float(np.ptp(table["Input"])) / 4
+    start = mimosa.Parameters(
+        cluster_mean=ZeroMean(),
+        cluster_kernel=VarianceKernel(variance / 2) * SEKernel(length_scale=lengthscale),
+        task_kernel=VarianceKernel(variance / 2) * SEKernel(length_scale=lengthscale),
+        noise_kernel=WhiteNoiseKernel(noise=variance / 20),
+    )
+    count, length, _ = inputs.shape
+    sizes = mimosa.Dimensions(T=count, K=1, I=1, C=1, O=1, N=length, G=table["Input"].nunique())
+    start = mimosa.build_parameters(start, sizes, mimosa.ModelConfig(isotopic_tasks=False))
+    model = mimosa.EarlyStoppingModel(jax.random.PRNGKey(0), n_clusters=1)
+    return lambda: jax.block_until_ready(model.fit(data, grid, start))
