@@ -236,3 +236,11 @@ def test_a_mean_kernel_of_zero_leaves_the_prior_mean():
     model = magma.Magma(EQ(), Constant(0), prior_mean=20).fit(curves())
     process = model.mean_process([0, 5])
     assert (process.mean.tolist(), process.var.tolist()) == ([20, 20], [0, 0])
+
+
+def test_a_prior_mean_too_far_for_double_precision_is_refused():
+    table = curves()
+    with pytest.raises(magma.DataError, match="rounding error would swamp"):
+        magma.Magma(EQ(), prior_mean=0).fit(table.assign(Output=table["Output"] + 1e9))
+    with pytest.warns(RuntimeWarning, match="rounding error reaches"):
+        magma.Magma(EQ(), prior_mean=0).fit(table.assign(Output=table["Output"] + 4e6))

@@ -132,6 +132,8 @@ def test_bad_text_is_refused(text):
         (lambda: EQ([1, 2]), "variance must be a number"),
         (lambda: EQ(fixed="period"), "cannot fix 'period'"),
         (lambda: Periodic(fixed="period"), "needs a value for period"),
+        (lambda: EQ(1, 2).replace(fixed="typo"), "cannot fix 'typo'"),
+        (lambda: Linear().replace(origin=None), "needs a value for origin"),
         (lambda: EQ(dims=[0, 0]), "distinct column numbers"),
         (lambda: EQ(dims=2)(np.zeros((3, 2))), "needs input column 2"),
         (lambda: EQ(1, [1, 2])([1, 2]), "2 values of lengthscale, but 1 input"),

@@ -39,11 +39,11 @@ def fit_clusters(
     runs = []
     for labels in {labels.tobytes(): labels for labels in partitions}.values():
         state = problem.expect(replace(point, memberships=np.eye(count)[labels]))
-        state = climb(problem, state, tol=1.0, max_iter=_SHORT_RUN).state
-        runs.append(vary(problem, state, _SHORT_RUN))
+        held = climb(problem, state, tol=1.0, max_iter=_SHORT_RUN)
+        runs.append(held.then(vary(problem, held.state, _SHORT_RUN)))
     # An empty cluster costs the bound nothing, but such a run answers for fewer clusters.
     best = max(runs, key=lambda run: (_occupied(run), round(run.objective, 3)))
-    return _rescanned(vary(problem, best.state, 3 * _SHORT_RUN))
+    return _rescanned(best.then(vary(problem, best.state, 3 * _SHORT_RUN)))
 
 
 def refit_kernel(run: Run, family: Family) -> Run:
@@ -60,7 +60,9 @@ def finish_clusters(run: Run, whole: Sample, separate_kernels: bool) -> Run:
     if separate_kernels:
         rows = np.repeat(state.point.mean_theta, len(state.posteriors), axis=0)
         state = problem.expect(replace(state.point, mean_theta=rows), state.pooled)
-    return vary(problem, _rescanned(vary(problem, state, _SHORT_RUN)).state)
+    first = vary(problem, state, _SHORT_RUN)
+    run = _rescanned(run.then(first) if whole is run.problem.sample else first)
+    return run.then(vary(problem, run.state))
 
 
 def vary(problem: Problem, state: State, max_iter: int | None = None) -> Run:
@@ -132,7 +134,7 @@ def _rescanned(run: Run) -> Run:
     for peak in scan_mean(run.problem, run.state, 0)[:1]:
         state = climb(run.problem, peak, mean_only=True).state
         if state.objective > run.objective + 0.1:
-            return vary(run.problem, state, _SHORT_RUN)
+            return run.then(vary(run.problem, state, _SHORT_RUN))
     return run
 
 

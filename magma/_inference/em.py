@@ -13,6 +13,7 @@ from .problem import Point, Problem, State
 
 _ALL = slice(None)
 _MOST_REJECTIONS = 12
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Run:
     @property
     def objective(self) -> float:
         return self.history[-1]
+
+    def then(self, later: Run) -> Run:
+        """This run, continued by one that began no lower on the same sample."""
+        history = self.history + [value for value in later.history if value > self.objective]
+        return replace(later, history=history[-self.problem.setting.max_iter :])
 
 
 def climb(
@@ -52,7 +58,9 @@ def climb(
         proposal, (promise,) = ascent.propose()
         rise = history[-1] - history[-2] if len(history) > 1 else np.inf
         # Saddles and ridges promise little at first, hence the margin.
-        if promise < tol / 10 or max(promise, rise) < tol / 2 or rejections == _MOST_REJECTIONS:
+        # A full run takes at least one step, so that it has seen a rise to judge by.
+        enough = tol / 10 if mean_only or len(history) > 1 else min(tol / 10, _ROUNDING)
+        if promise < enough or max(promise, rise) < tol / 2 or rejections == _MOST_REJECTIONS:
             return Run(problem, state, history, True)
         if len(history) >= max_iter or (hopeless is not None and hopeless(state, promise)):
             return Run(problem, state, history, False)

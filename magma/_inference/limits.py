@@ -1,9 +1,9 @@
-"""Jobs that are refused before they take any memory."""
+"""Jobs that are beyond the machine's memory, or its precision."""
 
 import functools
 import os
 
-from .._data.errors import DataError
+from .._data.errors import DataError, warn
 from .._data.ids import show
 from .._data.panel import Panel
 
@@ -40,6 +40,19 @@ def check_result(n_components: int, n_targets: int) -> None:
             f"{n_targets:,} forecasts would take {needed / 1e9:,.0f} GB of memory, and the limit "
             f"is this machine's {present / 1e9:,.0f} GB. Forecast fewer individuals at a time"
         )
+
+
+def check_precision(mean_variance: float, noise: float) -> None:
+    """K̂ carries a rounding error of about 1e-16 of the mean kernel's variance."""
+    ratio = mean_variance / noise
+    message = (
+        f"the mean kernel's variance is {ratio:.1g} times the noise's, so rounding error "
+        "{} the forecasts: leave prior_mean as None, or give one nearer the outputs"
+    )
+    if ratio > 1e15:
+        raise DataError(message.format("would swamp"))
+    if ratio > 1e13:
+        warn(message.format("reaches"), RuntimeWarning)
 
 
 @functools.cache

@@ -88,10 +88,7 @@ def _search_in_full(contenders: list[Contender], tol: float) -> list[Contender]:
 
 def _continued(run: Run) -> Run:
     """A run that stopped at a rough tolerance, taken to convergence."""
-    last = climb(
-        run.problem, run.state, max_iter=run.problem.setting.max_iter + 1 - len(run.history)
-    )
-    return replace(last, history=run.history + last.history[1:])
+    return run.then(climb(run.problem, run.state))
 
 
 def _survivors(contenders: list[Contender]) -> tuple[list[Contender], list[Contender]]:

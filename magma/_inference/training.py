@@ -15,7 +15,7 @@ from .clusters import finish_clusters, fit_clusters, penalised_bound, refit_kern
 from .curves import subsample
 from .em import Run
 from .individual import fit_individuals
-from .limits import check_lengths
+from .limits import check_lengths, check_precision
 from .nodes import compress
 from .population import Population
 from .problem import Problem, Sample
@@ -177,6 +177,10 @@ def _assemble(task: Task, run: Run, population: Population | None) -> Trained:
     if population is not None and population.covariance is not None:
         nodes, roots = measure_sensitivity(problem, state, population)
         sensitivity = Sensitivity(nodes, [roots[cluster] for cluster in by_weight])
+    for prior in (posterior.prior for posterior in state.posteriors):
+        check_precision(
+            prior.program.diagonal(prior.values, prior.nodes).max(), family.noise(centre)
+        )
     held = sum(posterior.log_likelihood for posterior in state.posteriors)
     return Trained(
         kernel=family.kernel(centre),

@@ -114,7 +114,8 @@ class Forecast:
         chosen = self._mixture.clusters == cluster
         if not chosen.any():
             known = np.unique(self._mixture.clusters).tolist()
-            raise ValueError(f"cluster must be one of {known}, not {cluster!r}")
+            why = ", which ended up empty" if cluster in range(self._n_clusters) else ""
+            raise ValueError(f"cluster must be one of {known}, not {cluster!r}{why}")
         log_weights = np.where(chosen[:, None], self._mixture.log_weights, -np.inf)
         mixture = self._mixture._replace(log_weights=log_weights)
         return Forecast(self._layout, mixture, self._source, self._transform, self._n_clusters)

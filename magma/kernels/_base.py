@@ -49,16 +49,26 @@ class Kernel:
         if len(values) > len(given) or not set(named) <= set(self.parameters) - set(given):
             raise TypeError(f"{kind} takes the parameters {', '.join(self.parameters)}, once each")
         given |= named
-        for name in self.parameters:
-            setattr(self, name, _checked_value(kind, name, given.get(name)))
-        self.dims = _checked_dims(kind, dims)
+        self._settle(dict.fromkeys(self.parameters) | given | {"dims": dims, "fixed": fixed})
+
+    def _settle(self, settings: dict[str, Any]) -> None:
+        """Check some settings, and take them."""
+        kind = type(self).__name__
+        fixed = settings.pop("fixed", self.fixed)
+        for name, value in settings.items():
+            if name != "dims" and name not in self.parameters:
+                raise TypeError(f"{kind} has no parameter {name!r}")
+            checked = (
+                _checked_dims(kind, value) if name == "dims" else _checked_value(kind, name, value)
+            )
+            vars(self)[name] = checked
         held = {fixed} if isinstance(fixed, str) else set(fixed)
         for name in sorted(held):
             if name not in self.parameters:
                 raise ValueError(f"{kind} cannot fix {name!r}: it has {', '.join(self.parameters)}")
             if None in components(getattr(self, name)):
                 raise ValueError(f"{kind} needs a value for {name} in order to fix it")
-        self.fixed = tuple(name for name in self.parameters if name in held)
+        vars(self)["fixed"] = tuple(name for name in self.parameters if name in held)
 
     def matrix(self, a: Floats, b: Floats) -> Floats:
         """Covariances (n, m) between the rows of `a` (n, d) and `b` (m, d), after `dims`."""
@@ -77,15 +87,7 @@ class Kernel:
     def replace(self, **changes: Any) -> Self:
         """A copy with other parameter values, `dims` or `fixed`."""
         changed = copy.copy(self)
-        for name, value in changes.items():
-            if name == "fixed":
-                vars(changed)[name] = tuple(p for p in self.parameters if p in value)
-            elif name == "dims":
-                vars(changed)[name] = _checked_dims(type(self).__name__, value)
-            elif name in self.parameters:
-                vars(changed)[name] = _checked_value(type(self).__name__, name, value)
-            else:
-                raise TypeError(f"{type(self).__name__} has no parameter {name!r}")
+        changed._settle(changes)
         return changed
 
     def leaves(self) -> tuple[Kernel, ...]:
