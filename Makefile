@@ -14,7 +14,7 @@ demo: install
 	"$(BIN)/magma" demo
 
 test: $(VENV)/.dev
-	"$(BIN)/pytest" -n auto --maxprocesses 4
+	"$(BIN)/pytest" -W error -n auto --maxprocesses 4
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .
@@ -46,6 +46,7 @@ $(VENV)/.tools:
 
 # The build tools stay in the environment, so the core rebuilds itself on import after an edit.
 $(VENV)/.plot $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.tools pyproject.toml
+	@echo "Compiling the core, which takes a minute or two the first time"
 	$(PIP) --no-build-isolation --editable ".[$*]"
 	touch $@
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._data.errors import DataError, warn
+from ._data.ids import encode
 from ._data.schema import tidy_table
 
 
@@ -59,10 +60,11 @@ def evaluate(
     data : table
     observed : float or int
         Each individual's first floor(observed · n) points are given to the model; for an int, its
-        first `observed`. "First" is by the first input column. An individual with nothing left to
+        first `observed`. "First" is by the inputs, with repeated ones in a fixed random order.
+        An individual with nothing left to
         forecast is not scored, and a warning counts them.
     id_col, input_col, output_col : column names, optional
-        By default, those that the model was fitted with.
+        The names in `data`. By default, those that the model was fitted with.
     """
     import pandas as pd
 
@@ -70,6 +72,9 @@ def evaluate(
     input_col = getattr(model, "input_col_", "Input") if input_col is None else input_col
     output_col = getattr(model, "output_col_", "Output") if output_col is None else output_col
     rows = tidy_table(data, id_col=id_col, input_col=input_col, output_col=output_col)
+    own = _model_columns(model, list(rows))
+    rows = _with_ties_shuffled(rows.set_axis(own, axis=1))
+    id_col, output_col = own[0], own[-1]
     owner, individuals = pd.factorize(rows[id_col])
     counts = np.bincount(owner)
     n_observed = _count_observed(observed, counts)
@@ -85,7 +90,13 @@ def evaluate(
 
     is_held_out = np.arange(len(owner)) >= (np.cumsum(counts) - n_forecast)[owner]
     held_out, given = rows[is_held_out].reset_index(drop=True), rows[~is_held_out & scored[owner]]
-    forecast = model.predict(held_out.drop(columns=[output_col]), given if len(given) else None)
+    at, unseen = held_out.drop(columns=[output_col]), (n_observed == 0)[owner[is_held_out]]
+    if unseen.any() and _may_know(model, at[id_col][unseen]):
+        # Under its own ID it would be conditioned on its training rows: perhaps these very ones.
+        at[id_col] = (
+            at[id_col].astype(object).where(~unseen, at[id_col].map("{} (unobserved)".format))
+        )
+    forecast = model.predict(at, given if len(given) else None)
     y, (lower, upper) = held_out[output_col].to_numpy(), forecast.interval(0.95)
     losses = {
         "mse": (y - forecast.mean) ** 2,
@@ -100,6 +111,30 @@ def evaluate(
     table = pd.DataFrame({id_col: individuals[scored], **sizes, **means})
     mse, coverage, nlpd = (float(values.mean()) for values in means.values())
     return Evaluation(mse, coverage, nlpd, table, forecast, held_out)
+
+
+def _model_columns(model: Any, names: list[Any]) -> list[Any]:
+    """The model's names for the ID, the inputs and the output, if it has any."""
+    if not hasattr(model, "input_col_"):
+        return names
+    inputs = model.input_col_ if isinstance(model.input_col_, list) else [model.input_col_]
+    if len(inputs) != len(names) - 2:
+        raise DataError(f"the model has the inputs {inputs}, which {names[1:-1]} do not match")
+    return [model.id_col_, *inputs, model.output_col_]
+
+
+def _with_ties_shuffled(rows: Any) -> Any:
+    """A tidy table sorts repeated inputs by output, which would hold out the largest."""
+    repeats = rows.duplicated(list(rows)[:-1]).to_numpy()
+    if not repeats.any():
+        return rows
+    return rows.iloc[np.lexsort((np.random.default_rng(0).random(len(rows)), np.cumsum(~repeats)))]
+
+
+def _may_know(model: Any, names: Any) -> bool:
+    if not hasattr(model, "ids_"):
+        return True
+    return bool((encode(model.ids_)[0].find(np.asarray(names)) >= 0).any())
 
 
 def _count_observed(observed: Any, counts: np.typing.NDArray[np.int64]) -> Any:

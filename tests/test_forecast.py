@@ -189,3 +189,31 @@ def test_evaluate_with_a_count_says_who_is_left_out(model):
     ]
     with pytest.raises(ValueError, match="observed must be"):
         magma.evaluate(model, test, observed=1.0)
+
+
+def test_evaluate_never_conditions_on_the_held_out_points(model):
+    train = model.training_data()
+    strangers = magma.evaluate(model, train.assign(ID=train["ID"] + 100), observed=0)
+    assert magma.evaluate(model, train, observed=0).mse == pytest.approx(strangers.mse)
+
+
+def test_evaluate_holds_out_replicates_fairly_and_takes_other_names(model):
+    noise = np.random.default_rng(0).normal(size=2000)
+    test = pd.DataFrame({"who": np.arange(2000) // 5 + 100, "t": 5.0, "y": 19 + noise})
+    scores = magma.evaluate(model, test, id_col="who", input_col="t", output_col="y")
+    assert scores.held_out["Output"].mean() == pytest.approx(19, abs=0.15)
+
+
+def test_ids_that_cannot_have_been_meant_give_a_warning(model):
+    with pytest.warns(magma.DataWarning, match="no column 'ID'.*ignored: 'id'"):
+        model.predict({"id": [1, 2], "Input": [5, 5]})
+    with pytest.warns(magma.DataWarning, match="none of its IDs, such as 'Ada'"):
+        model.predict({"ID": ["ada"], "Input": [5]}, {"ID": ["Ada"], "Input": [4], "Output": [9]})
+
+
+def test_a_duration_has_the_density_of_its_seconds(model):
+    forecast = model.predict([1, 2])
+    seconds = pd.Series([23.5, 25])
+    np.testing.assert_allclose(
+        forecast.log_density(pd.to_timedelta(seconds, "s")), forecast.log_density(seconds)
+    )

@@ -245,3 +245,29 @@ def test_hostile_tables_end_in_finite_results_or_our_own_errors(rows, model):
     assert np.isfinite(model.log_likelihood_)
     results = np.array([forecast.mean, forecast.std, *forecast.interval()])
     assert np.isfinite(results).all() or (model.transform_ and not np.isnan(results).any())
+
+
+def test_a_polars_forecast_joins_its_table():
+    table = pl.from_pandas(TABLE).with_columns(
+        pl.col("ID").cast(pl.String).cast(pl.Categorical),
+        (pl.col("Input") * 4).cast(pl.Int32).cast(pl.Date),
+    )
+    frame = fit(table).predict(table).to_frame()
+    assert frame.select("ID", "Input").equals(table.select("ID", "Input"))
+    assert frame.schema["Input"] == pl.Date
+
+
+def test_arrow_batches_and_dictionaries(expected):
+    batch = pa.RecordBatch.from_pandas(TABLE.astype({"ID": "category"}))
+    forecast = fit(batch).predict(batch)
+    np.testing.assert_allclose(forecast.mean, expected)
+    assert forecast.to_frame()["ID"].to_pylist() == TABLE["ID"].tolist()
+
+
+def test_old_dates_a_date_as_text_and_a_constant_range():
+    days = np.datetime64("1650-01-01") + (TABLE["Input"].to_numpy() * 4).astype(int)
+    model = fit({"ID": TABLE["ID"], "Input": days, "Output": TABLE["Output"]})
+    assert model.predict(np.datetime64("1650-01-05")).inputs[0] == np.datetime64("1650-01-05")
+    model = fit(TABLE.assign(Input=START + pd.to_timedelta(TABLE["Input"], "D")))
+    assert model.predict("2021-03-22").inputs[0] == np.datetime64("2021-03-22")
+    assert fit(TABLE.assign(Input=3)).input_range_.tolist() == [3, 3]

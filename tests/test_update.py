@@ -90,3 +90,26 @@ def test_capped_nodes_stay_and_bad_data_change_nothing():
     assert model.mean_process([5.0]).var == before
     assert model.update(table[1::2]).mean_process([5.0]).var < before
     assert model.n_nodes_ == 30
+
+
+@pytest.mark.parametrize("kinds", [(int, str), (str, int)])
+def test_newcomers_take_the_models_kind_of_id(kinds, tmp_path):
+    table = curves(20)
+    early, late = (table[(table["ID"] < 15) == flag] for flag in (True, False))
+    model = magma.Magma(EQ()).fit(early.astype({"ID": kinds[0]}))
+    model.update(late.astype({"ID": kinds[1]})).save(tmp_path / "model")
+    loaded = magma.load(tmp_path / "model")
+    assert loaded.ids_.tolist() == sorted(map(kinds[0], range(20)))
+    for kind in (int, str, float):
+        at = table.astype({"ID": kind})
+        np.testing.assert_array_equal(loaded.predict(at).mean, model.predict(table).mean)
+
+
+def test_observations_may_arrive_one_at_a_time():
+    data = magma.simulate(60, 20, n_clusters=3, random_state=3).data
+    early, late = data[data["ID"] <= 40], data[data["ID"] > 40]
+    first = late.groupby("ID").cumcount() == 0
+    at_once = magma.MagmaClust(3, EQ()).fit(early).update(late)
+    streamed = magma.MagmaClust(3, EQ()).fit(early).update(late[first]).update(late[~first])
+    np.testing.assert_allclose(streamed.memberships_, at_once.memberships_, atol=0.02)
+    assert streamed.elbo_ == pytest.approx(at_once.elbo_, abs=0.1)

@@ -13,6 +13,7 @@ import pandas as pd
 
 import magma
 
+from .._data.ids import encode, objects
 from ..kernels import parse_kernel
 from . import console, outputs, picture, scores, swimmers, tables
 from .tables import Columns
@@ -100,6 +101,7 @@ def demo(options: Namespace) -> None:
     results = [scores.score(model, *task)]
     results += [scores.score(baseline, *task) for baseline in scores.baselines_for(model)]
     print(scores.as_text(results))
+    print("\nWith so many swimmers the mean is well known, so a spline mean does as well.")
     if missing:
         console.report("no picture", missing)
         return
@@ -150,6 +152,7 @@ def _for_individuals(
     if model.id_col_ in at:
         raise ValueError("--id cannot be used when the --at file has its own IDs")
     known = {*getattr(model, "ids_", ()), *(() if given is None else given[model.id_col_].unique())}
-    if unknown := set(ids) - set(map(str, known)):
+    places = encode(objects(list(known)))[0].find(objects(ids))
+    if unknown := [name for name, place in zip(ids, places, strict=True) if place < 0]:
         raise ValueError(f"--id {min(unknown)!r} is in neither --given nor the model's saved data")
     return pd.DataFrame({model.id_col_: list(dict.fromkeys(ids))}).merge(at, how="cross")

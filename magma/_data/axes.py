@@ -77,9 +77,14 @@ class Axis:
         if self.kind == "numbers":
             return x
         # Whole days first, so that the fraction keeps all the digits that it has.
-        days, fine = np.floor(x), np.abs(x).max(initial=0) < 10
-        ticks = np.round((x - days) * (86_400e9 if fine else 86_400e6))
-        elapsed = days.astype(np.int64) * _DAY + ticks.astype("m8[ns]" if fine else "m8[us]")
+        days = np.floor(x)
+        ticks = np.round((x - days) * 86_400e9)
+        # Nanoseconds span only five centuries, so they are used only where they are known.
+        fine = np.abs(x).max(initial=0) < 10 and (ticks % 1000).any()
+        if fine and self.origin is not None:
+            fine = "1700" < self.origin < "2260"
+        fraction = ticks.astype("m8[ns]") if fine else np.round(ticks / 1000).astype("m8[us]")
+        elapsed = days.astype(np.int64) * _DAY + fraction
         if self.kind == "durations":
             return elapsed
         dates = np.datetime64(self.origin) + elapsed
@@ -88,6 +93,14 @@ class Axis:
         import pandas as pd
 
         return pd.DatetimeIndex(dates, tz="UTC").tz_convert(self.zone)
+
+
+def as_outputs(column: Column, name: Any) -> Floats:
+    """A copy, with durations as seconds."""
+    if column.values.dtype.kind == "M":
+        raise DataError(f"the output column {name!r} holds dates, not numbers")
+    seconds = column.values.dtype.kind == "m"
+    return column.values / np.timedelta64(1, "s") if seconds else column.values.copy()
 
 
 def as_column(values: Any, name: Any) -> Column:

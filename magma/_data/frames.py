@@ -56,6 +56,8 @@ class Frame:
     def _wrap(self, data: Any) -> Any:
         import narwhals
 
+        if type(data).__name__ == "RecordBatch":
+            data = sys.modules["pyarrow"].table(data)
         frame = narwhals.from_native(data, pass_through=True)
         if isinstance(frame, narwhals.LazyFrame):
             frame = frame.collect()
@@ -79,6 +81,12 @@ class Frame:
                 hint = f" (did you mean {folded[close[0]]!r}?)" if close else ""
                 listed = ", ".join(map(repr, self.names)) or "none"
                 raise DataError(f"there is no column {name!r}{hint}; the columns are {listed}")
+
+    def dtypes(self, names: Sequence[Hashable]) -> dict[Hashable, Any]:
+        """Those types of polars or pyarrow columns that arrays lose, for `make_frame`."""
+        if self.backend == "pandas":
+            return {}
+        return {name: self._data.schema[name] for name in names if name in self.names}
 
     def place(self, row: int) -> str:
         """Where a row is, for messages."""
@@ -147,7 +155,11 @@ def _narwhals_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
     import narwhals
 
     if series.dtype in (narwhals.Categorical, narwhals.Enum):
-        series = series.cast(narwhals.String)
+        native = series.to_native()
+        if hasattr(native, "type"):  # pyarrow's dictionaries hold any kind of value
+            series = narwhals.from_native(native.cast(native.type.value_type), series_only=True)
+        else:
+            series = series.cast(narwhals.String)
     present = ~series.is_null().to_numpy()
     series = series.drop_nulls()
     codes = np.full(len(present), -1)
@@ -160,7 +172,9 @@ def _narwhals_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
     return known, codes
 
 
-def make_frame(columns: Mapping[Any, Any], backend: str) -> Any:
+def make_frame(
+    columns: Mapping[Any, Any], backend: str, dtypes: Mapping[Hashable, Any] | None = None
+) -> Any:
     """A frame of the given library, from NumPy arrays and pandas date indexes."""
     if backend == "pandas":
         import pandas as pd
@@ -180,5 +194,9 @@ def make_frame(columns: Mapping[Any, Any], backend: str) -> Any:
             if backend == "polars" and target[0] in "+-":  # it has no fixed offsets
                 target = "UTC"
             column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(target)
+        dtype = (dtypes or {}).get(name)
+        coded = dtype in (narwhals.Categorical, narwhals.Enum)
+        if dtype is not None and not (coded and backend == "pyarrow"):
+            column = column.cast(dtype)
         series[str(name)] = column
     return narwhals.from_dict(series, backend=library).to_native()

@@ -32,19 +32,29 @@ class Ids:
         return Ids(self.values[ascending], self.comparable)
 
     def find(self, wanted: Values) -> Ints:
-        """Each wanted ID's place, or -1. Files give IDs as text, so "7" finds a number 7 among
-        numbers, and 7 finds "7" among texts."""
+        """Each wanted ID's place, or -1. Files give IDs as text, so where there is no exact
+        match, "7" finds the number 7, and 7 finds "7" or "7.0"."""
+        places = self._find_exactly(wanted)
+        if self._kind is None or self._kind != _kind_of(wanted):
+            for respell in (_as_number, _as_text, _as_float_text):
+                missed = np.flatnonzero(places < 0)
+                others = objects([respell(item) for item in objects(wanted[missed])])
+                places[missed] = self._find_exactly(others)
+        return places
+
+    def adopt(self, newcomers: Values) -> Values:
+        """IDs that are to join these, as numbers or as text if these all are."""
+        if self._kind in (None, _kind_of(newcomers)):
+            return newcomers
+        respell = _as_text if self._kind is str else _as_number
+        adopted = _narrowed(objects([respell(item) for item in objects(newcomers)]))
+        return adopted if len(set(adopted.tolist())) == len(adopted) else newcomers
+
+    def _find_exactly(self, wanted: Values) -> Ints:
         if len(self) == 0 or len(wanted) == 0:
             return np.full(len(wanted), -1)
-        mine, theirs = self.values.dtype.kind, wanted.dtype.kind
-        if mine in "iuf" and theirs in "OU":
-            wanted = objects([_as_number(item) for item in wanted.tolist()])
-        elif theirs in "iuf" and self.comparable and isinstance(self.values[0], str):
-            wanted = objects([str(int(n) if n % 1 == 0 else n) for n in wanted.tolist()])
-        if wanted.dtype == object and mine != "O":
-            wanted = _narrowed(wanted)
-        elif mine == "O":
-            wanted = objects(wanted)
+        mine = self.values.dtype.kind
+        wanted = objects(wanted) if mine == "O" else _narrowed(wanted)
         if self.comparable and wanted.dtype.kind == mine:
             try:
                 places = np.minimum(self.values.searchsorted(wanted), len(self) - 1)
@@ -52,6 +62,10 @@ class Ids:
             except TypeError:
                 pass
         return np.array([self._places.get(item, -1) for item in objects(wanted)], dtype=np.int64)
+
+    @cached_property
+    def _kind(self) -> type | None:
+        return _kind_of(self.values[:1]) if self.comparable else None
 
     @cached_property
     def _places(self) -> dict[Any, int]:
@@ -140,6 +154,24 @@ def _narrowed(values: Values) -> Values:
         except OverflowError:
             return values
     return values.astype(np.float64) if kinds and kinds <= {float, np.float64} else values
+
+
+def _kind_of(values: Values) -> type | None:
+    """str for text, float for numbers, and None for anything else or a mixture."""
+    kind = values.dtype.kind
+    if kind == "O":
+        return str if set(map(type, values)) == {str} else None
+    return float if kind in "iuf" else str if kind == "U" else None
+
+
+def _as_text(item: Any) -> Any:
+    if type(item) not in (int, float):
+        return item
+    return str(int(item) if item % 1 == 0 else item)
+
+
+def _as_float_text(item: Any) -> Any:
+    return str(float(item)) if type(item) in (int, float) and abs(item) < 2**53 else item
 
 
 def _as_number(item: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .axes import Axis, Column
+from .axes import Axis, Column, as_outputs
 from .errors import DataError, warn
 from .frames import Frame, is_path, is_table, make_frame, read_values
 from .ids import Ids, objects, show
@@ -26,7 +27,7 @@ class Rows(NamedTuple):
     ids: Ids | None
     codes: Ints | None
     x: Floats
-    backend: str | None  # the library of the frame that they came in
+    frame: Frame | None  # the table that they came in
 
     def by_first_appearance(self) -> Ints:
         assert self.ids is not None
@@ -74,11 +75,10 @@ class Schema:
 
     def targets(self, at: Any) -> Rows:
         """Read the inputs to forecast at: an array, or a table with or without IDs."""
-        known, codes, backend, frame = None, None, None, None
-        if is_table(at):
+        known, codes, frame = None, None, None
+        if is_table(at) and not self._is_one_date(at):
             frame = self._open(at, observed=False)
             columns = [frame.column(name) for name in self.input_cols]
-            backend = frame.backend
             if self.id_col in frame.names:
                 frame.require([self.id_col])
                 known, codes = frame.ids(self.id_col)
@@ -91,7 +91,7 @@ class Schema:
             row = int(missing.argmax())
             place = frame.place(row) if frame else f"position {row}"
             raise DataError(f"cannot forecast at a missing {name!r}, in {place}")
-        return Rows(known, codes, x, backend)
+        return Rows(known, codes, x, frame)
 
     def decode(self, x: Floats) -> dict[Hashable, Any]:
         """The input columns, in the user's kinds."""
@@ -108,6 +108,11 @@ class Schema:
             return x[:, 0] if len(self.axes) == 1 else x
         columns = [np.asarray(values) for values in self.decode(x).values()]
         return columns[0] if len(columns) == 1 else np.stack(list(map(objects, columns)), axis=1)
+
+    def _is_one_date(self, at: Any) -> bool:
+        """Text such as "2020-03-01", where it names no file."""
+        dated = self.axes[0].kind != "numbers" and isinstance(at, str)
+        return dated and not os.path.exists(at) and not os.path.splitext(at)[1][1:2].isalpha()
 
     def _open(self, data: Any, observed: bool) -> Frame:
         output: Any = self.output_col if observed else None
@@ -150,10 +155,7 @@ class Schema:
         _check_length(self.output_col, output, len(codes))
         if len(codes) == 0:
             raise DataError("the table is empty: it has no rows")
-        if output.values.dtype.kind == "M":
-            raise DataError(f"the output column {self.output_col!r} holds dates, not numbers")
-        seconds = output.values.dtype.kind == "m"
-        y = output.values / np.timedelta64(1, "s") if seconds else output.values.copy()
+        y = as_outputs(output, self.output_col)
 
         missing = self._missing(frame, known, codes, x, y)
         if missing:
@@ -169,7 +171,7 @@ class Schema:
             present, codes = np.unique(codes[keep], return_inverse=True)
             known = known.take(present)
         panel = Panel.group(known, codes, x, y)
-        return panel, Rows(known, codes, panel.x, frame.backend)
+        return panel, Rows(known, codes, panel.x, frame)
 
     def _missing(
         self, frame: Frame | None, known: Ids | None, codes: Ints | None, x: Floats, y: Any

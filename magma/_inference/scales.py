@@ -18,7 +18,8 @@ class InputScales:
     """One entry for each input column."""
 
     low: Floats
-    span: Floats
+    high: Floats
+    span: Floats  # 1 for a constant column
     gap: Floats  # the usual step from one of an individual's inputs to the next
     finest: Floats  # the smallest step between distinct inputs, of any individuals
     shift: Floats  # taken off the inputs before they reach the core
@@ -26,8 +27,8 @@ class InputScales:
     @classmethod
     def of(cls, panel: Panel, may_shift: bool) -> InputScales:
         low = np.array([column.min() for column in panel.x.T])
-        span = np.array([column.max() for column in panel.x.T]) - low
-        span[span == 0] = 1
+        high = np.array([column.max() for column in panel.x.T])
+        span = np.where(high > low, high - low, 1.0)
         head = panel.x[:_ROWS_FOR_SPACING]
         within = np.ones(len(head), dtype=bool)
         within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
@@ -40,7 +41,7 @@ class InputScales:
             finest[dim] = steps[steps > 0].min(initial=span[dim])
         # Nodes between inputs such as Unix times would be rounded to a coarse grid.
         shift = np.where(may_shift & (np.abs(low) > 2 * span), low, 0.0)
-        return cls(low, span, gap, finest, shift)
+        return cls(low, high, span, gap, finest, shift)
 
     def shifted(self, x: Floats) -> Floats:
         return x - self.shift if np.count_nonzero(self.shift) else x

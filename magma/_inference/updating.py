@@ -19,38 +19,46 @@ from .workers import Workers
 
 def update(trained: Trained, panel: Panel, workers: Workers) -> tuple[Trained, int]:
     """A known individual's earlier rows are taken out of the statistics, and put back with its
-    new ones; it keeps its parameters and memberships. Also counts the new individuals."""
-    earlier, places = trained.roster.find(panel.ids.values)
-    parts, offset = [], trained.objective_offset
+    new ones; its parameters and memberships are learned afresh from them all. Also counts the new
+    individuals."""
+    outputs, roster = trained.outputs.including(panel), trained.roster
+    earlier, places = roster.find(panel.ids.values)
+    parts = []
+    # Under the kind of ID that the model holds, for a file gives 7 as "7".
     if earlier is not None:
         returning = panel.take(np.flatnonzero(places >= 0))
-        # Under the IDs that the model holds, for a file gives 7 as "7".
-        renamed = replace(returning, ids=ids.Ids(earlier.panel.ids.values[places[places >= 0]]))
-        parts.append(replace(earlier, panel=Panel.join([earlier.panel, renamed])[0]))
+        parts += [earlier.panel, _renamed(returning, earlier.panel.ids.values[places[places >= 0]])]
     if (places < 0).any():
         fresh = panel.take(np.flatnonzero(places < 0))
-        theta, memberships = describe(trained, fresh, workers)
-        parts.append(Members(fresh, theta, memberships))
-        ratio = np.maximum(trained.weights, 1e-300) / np.maximum(memberships, 1e-300)
-        offset += float((memberships * np.log(ratio)).sum())
-        if trained.individual:
-            offset += float(trained.population.log_density(theta).sum())
-    if trained.outputs.transform.needs_positive:
-        trained.outputs.check(panel)
-        offset += float(trained.outputs.transform.log_slope(panel.y).sum())
-    added = Members.join(parts)[0]
-    check_lengths(added.panel)
+        known = roster.segments[0].panel.ids if roster.segments else fresh.ids
+        parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
+    whole, _ = Panel.join(parts)
+    check_lengths(whole)
+    added = Members(whole, *describe(trained, whole, workers))
 
+    offset = trained.objective_offset + _log_prior(trained, added)
+    offset += float(outputs.transform.log_slope(panel.y).sum())
+    offset -= 0.0 if earlier is None else _log_prior(trained, earlier)
     changed = trained.exchanged(added, earlier, workers)
-    outputs = trained.outputs.including(panel)
     moved = outputs.centre - trained.outputs.centre
     return replace(
         changed,
         statistics=tuple(part.recentred(moved) for part in changed.statistics),
         outputs=outputs,
         objective_offset=offset,
-        roster=trained.roster.including(added),
+        roster=roster.including(added),
     ), int((places < 0).sum())
+
+
+def _renamed(panel: Panel, names: ids.Values) -> Panel:
+    return replace(panel, ids=ids.Ids(names, comparable=False))
+
+
+def _log_prior(trained: Trained, members: Members) -> float:
+    """The members' share of the objective that the statistics do not hold."""
+    ratio = np.maximum(trained.weights, 1e-300) / np.maximum(members.memberships, 1e-300)
+    own = trained.population.log_density(members.theta).sum() if trained.individual else 0.0
+    return float((members.memberships * np.log(ratio)).sum() + own)
 
 
 def describe(trained: Trained, panel: Panel, workers: Workers) -> tuple[Floats, Floats]:

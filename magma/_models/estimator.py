@@ -139,6 +139,7 @@ class Estimator:
         """Add individuals, or observations of known ones, with the hyper-parameters held.
 
         The result is that of a full E step, at a cost that does not depend on the earlier data.
+        Only the memberships and the individual parameters of those in `data` are learned afresh.
         """
         fitted = self._fitted
         panel, _ = fitted.schema.observations(data)
@@ -188,7 +189,7 @@ class Estimator:
     def input_range_(self) -> NDArray[Any]:
         """The least and the greatest inputs at the fit: (2,), or (2, d) for several columns."""
         scales = self._fitted.trained.scales
-        return self._fitted.schema.decode_array(np.stack([scales.low, scales.low + scales.span]))
+        return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
 
     @property
     def kernel_(self) -> Kernel:

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._data import ids as id_arrays
+from .._data.axes import as_outputs
 from .._data.errors import DataError, warn
-from .._data.frames import make_frame
+from .._data.frames import make_frame, read_values
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._inference.forecasting import Mixture
@@ -35,6 +36,7 @@ class Layout:
     owners: Ints  # (T): each row's individual
     x: Floats  # (T, d)
     backend: str
+    dtypes: dict[Hashable, Any]
     first: int = 0  # the first individual's place in the request that was forecast
 
 
@@ -157,8 +159,8 @@ class Forecast:
 
     def log_density(self, y: ArrayLike) -> Floats:
         """Each row's log density at y, which is one number or one for each row."""
-        values = np.asarray(y, dtype=np.float64)
-        if values.shape not in ((), (1,), (len(self),)):
+        values = as_outputs(read_values(y if np.ndim(y) else [y], "y"), "y")
+        if values.shape not in ((1,), (len(self),)):
             raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
         values = np.broadcast_to(values, len(self))
         if np.isnan(values).any():
@@ -213,7 +215,7 @@ class Forecast:
         results = (self.mean, self.std, *self.interval(level))
         for name, values in zip(("mean", "std", "lower", "upper"), results, strict=True):
             columns[f"forecast_{name}" if name in columns else name] = values
-        return make_frame(columns, layout.backend)
+        return make_frame(columns, layout.backend, layout.dtypes)
 
     def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
         """Independent Gaussian forecasts for the same rows: how a model of your own, or a

@@ -71,7 +71,8 @@ def load(
         return prior_mean
 
     try:
-        if prior_mean is not None and not isinstance(content["prior_mean"], dict):
+        saved_means = (content["prior_mean"], content["arguments"]["prior_mean"])
+        if prior_mean is not None and not any(isinstance(saved, dict) for saved in saved_means):
             raise DataError("prior_mean was passed, but this model's prior mean is not a function")
         kind = {"Magma": Magma, "MagmaClust": MagmaClust}[content["model"]]
         model = kind(**{name: argument(saved) for name, saved in content["arguments"].items()})
