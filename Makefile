@@ -13,8 +13,9 @@ CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness
 demo: install
 	"$(BIN)/magma" demo
 
+# The test processes already fill the cores.
 test: $(VENV)/.dev
-	"$(BIN)/pytest" -W error -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .

@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from magma import _core
+
+# In a subprocess, the checkout must not hide an installed package.
+os.environ["PYTHONSAFEPATH"] = "1"
 
 
 @pytest.fixture(params=_core.available_isas())

@@ -20,7 +20,6 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 from tables import curves
-from threadpoolctl import threadpool_info
 
 import magma
 from magma import _core
@@ -135,9 +134,28 @@ def test_fits_after_fork_under_joblib_and_from_threads():
         assert pool.map_async(history, range(3)).get(timeout=120) == expected
     assert joblib.Parallel(2)(joblib.delayed(history)(seed) for seed in range(3)) == expected
     with ThreadPoolExecutor(3) as executor:
-        before = threadpool_info()
         assert list(executor.map(history, range(3))) == expected
-        assert threadpool_info() == before
+
+
+def test_blas_is_held_to_one_thread_and_then_given_back(tmp_path):
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+import magma
+
+def counts():
+    return {library["num_threads"] for library in threadpool_info()}
+
+def fit(_):
+    seen = []
+    magma.Magma("eq", prior_mean=lambda t: seen.append(counts()) or 0).fit(magma.simulate().data)
+    return seen[0]
+
+before = counts()
+with ThreadPoolExecutor(3) as executor:
+    print([fit(0), *executor.map(fit, range(3))] == [{1}] * 4, counts() == before)
+"""
+    assert run_python(code, tmp_path, OPENBLAS_NUM_THREADS="2").stdout == "True True\n"
 
 
 @pytest.mark.parametrize("n_threads", [1, 2])
@@ -200,6 +218,9 @@ def test_a_checkout_without_the_core_explains_itself(tmp_path):
     for name in ("__init__.py", "_config.py"):
         shutil.copy(Path(magma.__file__).with_name(name), tmp_path / "magma")
     result = subprocess.run(
-        [sys.executable, "-S", "-c", "import magma"], capture_output=True, text=True, cwd=tmp_path
+        [sys.executable, "-S", "-E", "-c", "import magma"],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
     )
     assert "has no compiled core" in result.stderr

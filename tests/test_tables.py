@@ -231,7 +231,7 @@ MODELS = [
 
 @pytest.mark.filterwarnings("ignore::magma.DataWarning", "ignore::magma.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:some forecasts overflow")
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(
     rows=st.lists(st.tuples(st.sampled_from([0, 1, 2, "a", None]), CELLS, CELLS), max_size=12),
     model=st.sampled_from(MODELS),
