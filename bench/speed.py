@@ -10,6 +10,7 @@ import argparse
 import functools
 import subprocess
 import sys
+import timeit
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -36,11 +37,11 @@ from magma import _core
 from magma.kernels import EQ
 
 _PEAK_MEMORY = """
-import resource, sys, magma
+import re, magma
 data = magma.simulate(1_000_000, 20, grid="continuous", random_state=1).data
 magma.Magma(magma.kernels.EQ()).fit(data)
-unit = 1 if sys.platform == "darwin" else 1024
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+# Linux's own count: getrusage would inherit the peak of the parent process.
+print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 """
 
 
@@ -116,7 +117,9 @@ def small() -> Iterator[Row]:
         gain = cho_solve(factor, cross)
         return y @ gain, 1.1 - (gain * cross).sum(axis=0)
 
-    times = side_by_side(lambda: model.predict(at, given).std, bare, rounds=2000)
+    works = (lambda: model.predict(at, given).std, bare)
+    repeated = [functools.partial(timeit.timeit, work, number=25) for work in works]
+    times = np.divide(side_by_side(*repeated, rounds=100), 25)
     yield costs("one forecast, 20 points from 20, against bare SciPy", *times, 10)
 
 
@@ -151,11 +154,16 @@ def large() -> Iterator[Row]:
     yield faster(f"{name}, two threads against one", two, one, 1.6)
     times = side_by_side(fitter(simulated(1_000_000)), fitter(table), rounds=2)
     yield costs("1,000,000 × 20 against 100,000 × 20", *times, 11)
-    run = subprocess.run([sys.executable, "-c", _PEAK_MEMORY], capture_output=True, check=True)
-    peak = int(run.stdout) / 1e9
-    yield Row(
-        "1,000,000 × 20, peak memory with the table", "", f"{peak:.2f} GB", "under 3 GB", peak < 3
-    )
+    if sys.platform == "linux":
+        run = subprocess.run([sys.executable, "-c", _PEAK_MEMORY], capture_output=True, check=True)
+        peak = int(run.stdout) / 1e9
+        yield Row(
+            "1,000,000 × 20, peak memory with the table",
+            "",
+            f"{peak:.2f} GB",
+            "under 3 GB",
+            peak < 3,
+        )
     grids = [fitter(simulated(100_000, 30, grid)) for grid in ("common", "uncommon")]
     yield faster("100,000 × 30, a common grid against uncommon", *side_by_side(*grids, rounds=3), 3)
     sizes = [magma.simulate(n, 20, n_clusters=3, random_state=1).data for n in (40_000, 10_000)]

@@ -99,14 +99,15 @@ def _simplex(outputs: Floats) -> Floats:
 
 def subsample(curves: Curves, n_rows: int, longest: int) -> tuple[Curves, Ints]:
     """About n_rows rows, from individuals spread evenly over the outputs' range, each thinned to
-    `longest` rows; and which individuals they are. Neither IDs nor units affect the choice."""
+    `longest` rows; and which individuals they are. Units do not affect the choice."""
     wanted = math.ceil(n_rows / np.minimum(curves.counts, longest).mean())
     pool = np.arange(0, curves.size, max(curves.size // max(_MOST_RANKED, wanted), 1))
-    first = curves.starts[pool]
-    last = first + curves.counts[pool] - 1
-    ranked = pool[np.lexsort((curves.x[first, 0], curves.y[first], curves.y[last]))]
+    if wanted < _MOST_RANKED:
+        first = curves.starts[pool]
+        last = first + curves.counts[pool] - 1
+        pool = pool[np.lexsort((curves.x[first, 0], curves.y[first], curves.y[last]))]
     wanted = min(wanted, len(pool))
-    members = np.sort(ranked[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
+    members = np.sort(pool[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
 
     chosen = curves.select(members)
     counts = np.minimum(chosen.counts, longest)
