@@ -21,6 +21,7 @@ T = TypeVar("T")
 # for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
 _SMALLEST_CHUNK = 8e5
 _LARGEST_CHUNK = 4e7
+_WORTH_SHARING = 8e6
 _TOO_LONG_TO_BLOCK = 2e8
 
 
@@ -71,7 +72,8 @@ class Workers:
 
     def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
         """The results, in the order of the chunks."""
-        alone = self.n_threads == 1 or len(chunks.slices) == 1
+        brief = chunks.heaviest * len(chunks.slices) < _WORTH_SHARING
+        alone = self.n_threads == 1 or len(chunks.slices) == 1 or brief
         if alone and chunks.heaviest < _TOO_LONG_TO_BLOCK:
             return map(work, chunks.slices)
         if self._executor is None:
