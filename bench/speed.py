@@ -183,7 +183,7 @@ def draw_scaling(largest: int, path: object) -> None:
     }
     if peers.installed("gpboost"):
         works = [functools.partial(peers.fit_gpboost, simulated(n)) for n in counts[:4]]
-        lines["GPBoost, one thread"] = [seconds(work) for work in works]
+        lines["GPBoost, one thread"] = [side_by_side(work, rounds=2)[0] for work in works]
     ax = Figure(figsize=(6, 4), layout="constrained").subplots()
     for (label, times), colour in zip(
         lines.items(), ("#0072B2", "#56B4E9", "#D55E00"), strict=False
