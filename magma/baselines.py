@@ -18,6 +18,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 
 from . import DataWarning, Forecast, Magma, NotFittedError, tidy_table
+from ._data.ids import encode
 from .kernels import EQ, Constant, Kernel, parse_kernel
 
 __all__ = ["LastValue", "SingleTaskGP", "SplineMeanGP"]
@@ -334,16 +335,8 @@ def _output_moments(rows: pd.DataFrame) -> tuple[float, float]:
 
 def _find(individuals: pd.Index, ids: NDArray[Any]) -> NDArray[np.intp]:
     """Each ID's place, or −1. As in `Magma`, a file's "7" is the number 7."""
-    wanted = pd.Index(ids, tupleize_cols=False)
-    if {individuals.inferred_type, wanted.inferred_type} in (
-        {"string", "integer"},
-        {"string", "floating"},
-    ):
-        individuals, wanted = (
-            side if side.dtype.kind not in "iuf" else side.astype(str).str.removesuffix(".0")
-            for side in (individuals, wanted)
-        )
-    return individuals.get_indexer(wanted)
+    known, codes = encode(individuals.to_numpy())
+    return np.append(np.argsort(codes), -1)[known.find(ids)]
 
 
 def _last_rows(owners: Any, inputs: Floats, wanted_owners: Any, wanted_inputs: Floats) -> Any:

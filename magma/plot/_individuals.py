@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .. import DataError, Forecast, tidy_table
+from .._data.ids import encode, objects
 from ._style import literal
 
 Rows = NDArray[np.intp]
@@ -53,13 +54,6 @@ def rows_of(table: pd.DataFrame, id_col: Hashable, id: Hashable) -> pd.DataFrame
 
 
 def _rows_with(ids: Any, wanted: Hashable) -> Rows:
-    codes, distinct = pd.factorize(ids)
-    known = distinct.tolist()
-    if wanted not in known:  # files give IDs as text, so "7" finds 7, and 7 finds "7"
-        known, wanted = list(map(_as_text, known)), _as_text(wanted)
-    return np.flatnonzero(codes == known.index(wanted)) if wanted in known else np.empty(0, np.intp)
-
-
-def _as_text(id: Any) -> str:
-    is_whole = isinstance(id, float | np.floating) and float(id).is_integer()
-    return str(int(id) if is_whole else id)
+    known, codes = encode(np.asarray(ids))
+    one, _ = encode(objects([wanted]))
+    return np.flatnonzero(codes == known.find(one.values)[0])
