@@ -9,58 +9,51 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tables import Cauchy, curves, every_case
+from saved_cases import MODELS, OWN_CODE, TABLES, TRAIN, attributes, fitted, results
+from tables import Cauchy, curves
 
 import magma
 from magma._storage import archive
-from magma.kernels import EQ, Linear, Matern32, Periodic
+from magma.kernels import EQ
 
 SAVED = Path(__file__).parent / "saved_models"
-TRAIN = curves(24, (4, 9)).assign(Output=lambda t: t["Output"] + 12 * (t["ID"] % 2))
-MODELS = {
-    "auto": magma.Magma(),
-    "composed": magma.Magma(
-        Matern32() * Periodic(period=9) + Linear(origin=None), "matern52", prior_mean=25
-    ),
-    "individual": magma.Magma(EQ(), hyperparameters="individual", transform="boxcox"),
-    "clusters": magma.MagmaClust(
-        2, EQ(), cluster_kernels="separate", hyperparameters="individual", transform="log"
-    ),
-}
 
 
-def results(model):
-    given, at = every_case()
-    forecast = model.predict(at, given)
-    process = model.mean_process(at, *([1] if isinstance(model, magma.MagmaClust) else []))
-    return np.array(
-        [forecast.mean, forecast.var, forecast.quantile(0.1), process.mean, process.var]
-    )
-
-
+@pytest.mark.filterwarnings("ignore::magma.ApproximationWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loaded_model_is_the_same_bit_for_bit(name, tmp_path):
-    model = MODELS[name].fit(TRAIN[:-20]).update(TRAIN[-20:])
+    model = fitted(name)
     model.save(tmp_path / "first")
-    loaded = magma.load(tmp_path / "first")
-    np.testing.assert_array_equal(results(loaded), results(model))
+    loaded = magma.load(tmp_path / "first", **OWN_CODE.get(name, {}))
+    np.testing.assert_array_equal(results(loaded, name), results(model, name))
     assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
     assert (loaded.summary(), loaded.history_) == (model.summary(), model.history_)
     pd.testing.assert_frame_equal(loaded.individual_parameters_, model.individual_parameters_)
     loaded.save(tmp_path / "second")
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
-    more = curves(2, first_id=500)
-    np.testing.assert_array_equal(results(loaded.update(more)), results(model.update(more)))
+    more = TABLES.get(name, pd.DataFrame)(curves(2, first_id=500))
+    np.testing.assert_array_equal(*(results(each.update(more), name) for each in (loaded, model)))
 
 
-@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
-@pytest.mark.parametrize("name", MODELS)
-def test_a_model_of_each_format_version_still_opens(version, name):
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("v*/*.magma")), ids=lambda path: str(path.relative_to(SAVED))
+)
+def test_a_model_of_each_format_version_still_opens(path, tmp_path):
     """These files are never regenerated: a new format adds its own."""
-    model = magma.load(SAVED / f"v{version}" / f"{name}.magma")
-    expected = json.loads((SAVED / f"v{version}" / "results.json").read_text())[name]
-    np.testing.assert_allclose(results(model), expected, rtol=1e-6)
-    assert len(model.training_data()) == len(TRAIN)
+    name, code = path.stem, OWN_CODE.get(path.stem, {})
+    if path.with_suffix(".json").exists():
+        expected = json.loads(path.with_suffix(".json").read_text())
+    else:
+        expected = {"results": json.loads(path.with_name("results.json").read_text())[name]}
+    magma.load(path, **code).save(tmp_path / "migrated")
+    for model in (magma.load(path, **code), magma.load(tmp_path / "migrated", **code)):
+        np.testing.assert_allclose(results(model, name), expected["results"], rtol=1e-6)
+        assert attributes(model) == expected.get("attributes", attributes(model))
+        assert name == "without_data" or len(model.training_data()) == len(TRAIN)
+
+
+def test_each_format_version_has_its_files():
+    assert {path.name for path in SAVED.iterdir()} == {f"v{n + 1}" for n in range(archive.VERSION)}
 
 
 @pytest.mark.parametrize("name", ["individual", "clusters"])

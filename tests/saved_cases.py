@@ -1,0 +1,85 @@
+"""Models that between them fill every part of the saved format, and what they must give back.
+
+To add a format version's files: python tests/saved_cases.py tests/saved_models/vN NAME…
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tables import Cauchy, curves, every_case
+
+import magma
+from magma.kernels import EQ, Linear, Matern12, Matern32, Periodic
+
+TRAIN = curves(24, (4, 9)).assign(Output=lambda t: t["Output"] + 12 * (t["ID"] % 2))
+
+
+def trend(t):
+    return 20 + t
+
+
+def dated(table):
+    days = pd.Timestamp("2020-03-01", tz="Europe/Paris") + pd.to_timedelta(table["Input"], "D")
+    return table.assign(ID="p" + table["ID"].astype(str), Input=days)
+
+
+def dosed(table):
+    return table.assign(Dose=(table["ID"] % 3).astype(float))
+
+
+MODELS = {
+    "auto": magma.Magma(),
+    "composed": magma.Magma(
+        Matern32() * Periodic(period=9) + Linear(origin=None), "matern52", prior_mean=25
+    ),
+    "individual": magma.Magma(EQ(), hyperparameters="individual", transform="boxcox"),
+    "clusters": magma.MagmaClust(
+        2, EQ(), cluster_kernels="separate", hyperparameters="individual", transform="log"
+    ),
+    "capped": magma.Magma(EQ(), Matern12(9, 5, fixed="variance"), max_nodes=12),
+    "chosen": magma.MagmaClust("auto", transform="auto"),
+    "dated": magma.Magma(EQ(), hyperparameters="individual", shrinkage=False, max_iter=300),
+    "dosed": magma.Magma(Matern32(dims=0)),
+    "own_code": magma.Magma(Cauchy() + EQ(), prior_mean=trend),
+    "without_data": magma.Magma(EQ(), hyperparameters="individual"),
+}
+TABLES = {"dated": dated, "dosed": dosed}
+OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
+
+
+def fitted(name):
+    table = TABLES.get(name, pd.DataFrame)(TRAIN)
+    inputs = ["Input", "Dose"] if name == "dosed" else "Input"
+    with warnings.catch_warnings(action="ignore", category=magma.ApproximationWarning):
+        return MODELS[name].fit(table[:-20], input_col=inputs).update(table[-20:])
+
+
+def results(model, name=None):
+    given, at = map(TABLES.get(name, pd.DataFrame), every_case())
+    with warnings.catch_warnings(action="ignore", category=magma.DataWarning):  # an unknown ID
+        forecast = model.predict(at, given)
+    process = model.mean_process(at, *([1] if isinstance(model, magma.MagmaClust) else []))
+    return np.array(
+        [forecast.mean, forecast.var, forecast.quantile(0.1), process.mean, process.var]
+    )
+
+
+def attributes(model):
+    """The fitted attributes, as JSON holds them."""
+    names = ["kernel_", "mean_kernel_", "noise_variance_", "transform_", "power_", "history_"]
+    names += ["log_likelihood_", "converged_", "n_nodes_", "approximation_error_"]
+    return {name: repr(getattr(model, name)) for name in names}
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    for name in sys.argv[2:]:
+        model = fitted(name)
+        model.save(folder / f"{name}.magma", include_data=name != "without_data")
+        model = magma.load(folder / f"{name}.magma", **OWN_CODE.get(name, {}))
+        expected = {"results": results(model, name).tolist(), "attributes": attributes(model)}
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
