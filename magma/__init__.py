@@ -11,8 +11,8 @@ from ._config import __version__, get_config, show_config  # first: it explains 
 
 # isort: split
 from . import kernels
-from ._data.errors import DataError, DataWarning
 from ._data.schema import tidy_table
+from ._errors import DataError, DataWarning
 from ._evaluate import Evaluation, evaluate
 from ._models.clust import MagmaClust
 from ._models.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
@@ -21,7 +21,8 @@ from ._models.magma import Magma
 
 if TYPE_CHECKING:
     from . import baselines, plot
-    from ._data.files import read_table, write_table
+    from ._io.read import read_table
+    from ._io.write import write_table
     from ._simulate import simulate
     from ._storage.reading import load
 
@@ -30,8 +31,8 @@ _LAZY = {
     "baselines": ".baselines",
     "plot": ".plot",
     "load": "._storage.reading",
-    "read_table": "._data.files",
-    "write_table": "._data.files",
+    "read_table": "._io.read",
+    "write_table": "._io.write",
     "simulate": "._simulate",
 }
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ._data.errors import DataError, warn
 from ._data.ids import encode
 from ._data.schema import tidy_table
+from ._errors import DataError, warn
 
 
 @dataclass(frozen=True)

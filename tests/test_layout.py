@@ -6,12 +6,14 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "magma"
-BELOW_MODELS = {"_core", "kernels", "_data", "_inference"}
-PUBLIC = {"", "kernels", "plot", "baselines", "_data"}
+BELOW_MODELS = {"_core", "_errors", "kernels", "_io", "_data", "_inference"}
+PUBLIC = {"", "kernels", "plot", "baselines", "_data", "_io", "_errors"}
 ALLOWED = {
     "_config": {"_core", "_inference"},
     "kernels": {"_core"},
-    "_data": set(),
+    "_errors": set(),
+    "_io": {"_errors"},
+    "_data": {"_errors", "_io"},
     "_inference": BELOW_MODELS,
     "_models": BELOW_MODELS | {"_storage"},
     "_storage": BELOW_MODELS | {"_models"},

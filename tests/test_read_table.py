@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from magma._data.errors import DataError, DataWarning
-from magma._data.files import read_table
+from magma import read_table
+from magma._errors import DataError, DataWarning
 
 NAMES = {"input_col": "Age", "output_col": "Time"}
 HEADER = "ID,Age,Time\n"
@@ -24,7 +24,7 @@ ROWS = [["007", 1.5, 57.68], ["Zoë", 2, 1256.5], ["NA", 3.25, -4]]
 @pytest.fixture(params=["pandas", "pyarrow"])
 def read(tmp_path, request, monkeypatch):
     if request.param == "pyarrow":
-        monkeypatch.setattr("magma._data.files.arrow.MIN_BYTES", 0)
+        monkeypatch.setattr("magma._io.arrow.MIN_BYTES", 0)
 
     def read(content, name="t.csv", **options):
         path = tmp_path / name
@@ -281,7 +281,7 @@ def test_csv_needs_no_extras(tmp_path):
     path.write_text(CLEAN, encoding="utf-8")
     script = (
         f"import sys; sys.path[:] = {sys.path!r}; sys.modules.update(pyarrow=None, openpyxl=None);"
-        "from magma._data.files import arrow, read_table; arrow.MIN_BYTES = 0;"
+        "from magma import read_table; from magma._io import arrow; arrow.MIN_BYTES = 0;"
         "assert read_table(sys.argv[1])['ID'].tolist()[::2] == ['007', 'NA']"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", script, path], check=True)

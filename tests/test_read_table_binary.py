@@ -6,8 +6,8 @@ import sys
 import pandas as pd
 import pytest
 
-from magma._data.errors import DataError, DataWarning
-from magma._data.files import read_table
+from magma import read_table
+from magma._errors import DataError, DataWarning
 
 openpyxl = pytest.importorskip("openpyxl")
 pytest.importorskip("pyarrow")

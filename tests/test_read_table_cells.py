@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from magma._data.errors import DataError, DataWarning
-from magma._data.files import parse_inputs, read_table
+from magma import read_table
+from magma._errors import DataError, DataWarning
+from magma._io.columns import parse_inputs
 
 
 @pytest.fixture(params=["pandas", "pyarrow"])
 def read(tmp_path, request, monkeypatch):
     if request.param == "pyarrow":
-        monkeypatch.setattr("magma._data.files.arrow.MIN_BYTES", 0)
+        monkeypatch.setattr("magma._io.arrow.MIN_BYTES", 0)
 
     def read(cells, role="input_col", sep=",", other="1", **options):
         path = tmp_path / "t.csv"

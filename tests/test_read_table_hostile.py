@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from magma._data.errors import DataError, DataWarning
-from magma._data.files import read_table, write_table
+from magma import read_table, write_table
+from magma._errors import DataError, DataWarning
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 CELLS = st.sampled_from(

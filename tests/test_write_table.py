@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from magma._data.atomic import atomic_path
-from magma._data.errors import DataError
-from magma._data.files import read_table, write_table
+from magma import read_table, write_table
+from magma._errors import DataError
+from magma._io.atomic import atomic_path
 
 IDS = ["=1+1", "+x", "-x", "@x", "'=1", "-3", "007", "NA", "Zoë, A", "'t Hart", "#N/A"]
 FRAME = pd.DataFrame({"ID": IDS, "x": np.arange(len(IDS)), "y": -np.arange(len(IDS)) / 8})

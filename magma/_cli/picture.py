@@ -12,8 +12,8 @@ import pandas as pd
 
 import magma
 
-from .._data.atomic import atomic_path
-from .._data.errors import import_extra
+from .._errors import import_extra
+from .._io.atomic import atomic_path
 
 MOST_PANELS = 4
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff", "webp")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import read_table
-from .._data.errors import warn
+from .._errors import warn
 
 _READING_OPTIONS = ("encoding", "sep", "decimal", "date_order", "sheet")
 

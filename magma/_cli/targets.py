@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.errors import DataError
-from .._data.files import parse_inputs
+from .._errors import DataError
+from .._io.columns import parse_inputs
 
 _MOST_INPUTS = 1_000_000
 _EXAMPLES = {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import DataError
+from .._errors import DataError
 from .ragged import Floats
 
 _DAY = np.timedelta64(86_400, "s")
@@ -143,7 +143,7 @@ def _with_pandas(values: Any, name: Any) -> Column:
     if series.dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
         return Column(pd.to_timedelta(series.astype(object)).to_numpy())
     if kind == "string":
-        from .files import parse_inputs
+        from .._io.columns import parse_inputs
 
         return as_column(parse_inputs(series.fillna("").tolist(), name=str(name)), name)
     if series.dtype.kind in "fiub":

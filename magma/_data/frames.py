@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import DataError
 from . import ids
 from .axes import Column, as_column
-from .errors import DataError
 from .ids import Ids
 from .ragged import Ints
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import DataError
+from .._errors import DataError
 from .ragged import Ints
 
 Values = NDArray[Any]

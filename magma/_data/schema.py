@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import DataError, warn
 from .axes import Axis, Column, as_outputs
-from .errors import DataError, warn
 from .frames import Frame, is_path, is_table, make_frame, read_values
 from .ids import Ids, objects, show
 from .panel import Panel
@@ -117,7 +117,7 @@ class Schema:
     def _open(self, data: Any, observed: bool) -> Frame:
         output: Any = self.output_col if observed else None
         if is_path(data):
-            from .files import read_table
+            from .._io.read import read_table
 
             names: dict[str, Any] = {"id_col": self.id_col, "input_col": self.input_col}
             data = read_table(data, **names, output_col=output)

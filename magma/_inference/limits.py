@@ -3,9 +3,9 @@
 import functools
 import os
 
-from .._data.errors import DataError, warn
 from .._data.ids import show
 from .._data.panel import Panel
+from .._errors import DataError, warn
 
 #: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
 LARGEST_MATRIX = 10_000

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.errors import DataError
 from .._data.ids import show
 from .._data.panel import Panel
 from .._data.ragged import Floats
+from .._errors import DataError
 from .scales import Moments
 from .transforms import Transform
 

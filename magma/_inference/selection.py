@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.errors import DataError
 from .._data.panel import Panel
 from .._data.ragged import Ints
+from .._errors import DataError
 from ..kernels import EQ, Constant, Kernel, Linear, Matern12, Matern32, Matern52
 from .curves import Curves, pass_order
 from .em import Run, climb

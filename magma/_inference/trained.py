@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._data.errors import DataError
 from .._data.ids import show
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, stable_order
+from .._errors import DataError
 from ..kernels import Kernel
 from . import passes
 from .bases import Basis, Pivots

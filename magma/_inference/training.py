@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _core
-from .._data.errors import DataError
 from .._data.panel import Panel
+from .._errors import DataError
 from ..kernels._compiled import is_custom
 from .clusters import finish_clusters, fit_clusters, penalised_bound, refit_kernel
 from .curves import subsample

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.errors import DataError
 from .._data.ragged import Floats
 from .._data.schema import Schema
+from .._errors import DataError
 from .._inference.limits import LARGEST_MATRIX
 from .._inference.outputs import PriorMean
 from .._inference.selection import Options

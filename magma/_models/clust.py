@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.errors import DataError
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
+from .._errors import DataError
 from .._inference.selection import Options
 from .._inference.updating import describe
 from ..kernels import Kernel

@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.errors import DataError, warn
 from .._data.frames import make_frame
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._data.schema import Schema
+from .._errors import DataError, warn
 from .._inference.roster import Members
 from .._inference.selection import Options
 from .._inference.training import train

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.errors import warn
 from .._data.frames import Frame
 from .._data.ids import show
 from .._data.ragged import owners, stable_order, starts_of
 from .._data.schema import Schema
+from .._errors import warn
 from .._inference.forecasting import MeanRequest, Request
 from .._inference.trained import Trained
 from .._inference.training import Report

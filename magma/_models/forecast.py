@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._data import ids as id_arrays
 from .._data.axes import as_outputs
-from .._data.errors import DataError, warn
 from .._data.frames import make_frame, read_values
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
+from .._errors import DataError, warn
 from .._inference.forecasting import Mixture
 from .._inference.linalg import pivoted_cholesky, softmax
 from .._inference.mixtures import mixture_log_density, mixture_quantile

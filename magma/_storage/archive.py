@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.atomic import atomic_path
-from .._data.errors import DataError
+from .._errors import DataError
+from .._io.atomic import atomic_path
 
 FORMAT = "magma-gp model"
 VERSION = 1

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._data.axes import Axis
-from .._data.errors import DataError
 from .._data.ids import Ids
 from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
 from .._data.schema import Schema
+from .._errors import DataError
 from .._inference.limits import LARGEST_MATRIX
 from .._inference.outputs import Outputs
 from .._inference.roster import Members, Roster

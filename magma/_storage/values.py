@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.errors import DataError
 from .._data.ids import Values, objects
+from .._errors import DataError
 from ..kernels import Kernel, Product, Sum
 from ..kernels._primitives import PRIMITIVES
 

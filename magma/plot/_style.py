@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.errors import import_extra
+from .._errors import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

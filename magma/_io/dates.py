@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from magma._data.errors import DataError
-from magma._data.files.cells import AmbiguityError, Cells
+from .._errors import DataError
+from .cells import AmbiguityError, Cells
 
 _ORDER_HINT = 'pass date_order="dmy" or "mdy" (--date-order)'
 _ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?(Z|[+-]00:00)?)?")

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from magma._data.errors import DataError
-from magma._data.files.columns import typed_frame
-from magma._data.files.delimited import read_delimited
-from magma._data.files.encoding import decode
-from magma._data.files.parquet import read_parquet
-from magma._data.files.request import Request
-from magma._data.files.rows import data_rows
-from magma._data.files.source import load
-from magma._data.files.workbook import read_workbook
+from .._errors import DataError
+from .columns import typed_frame
+from .delimited import read_delimited
+from .encoding import decode
+from .parquet import read_parquet
+from .request import Request
+from .rows import data_rows
+from .source import load
+from .workbook import read_workbook
 
 
 def read_table(

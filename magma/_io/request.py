@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from magma._data.errors import DataError, warn
+from .._errors import DataError, warn
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from magma._data.files.arrow import Kind, parse_with_arrow
-from magma._data.files.cells import clean, is_text
-from magma._data.files.dates import is_date
-from magma._data.files.numbers import INTEGER, PLAIN, evident_marks, is_number
-from magma._data.files.request import Request
-from magma._data.files.rows import Grid
+from .arrow import Kind, parse_with_arrow
+from .cells import clean, is_text
+from .dates import is_date
+from .numbers import INTEGER, PLAIN, evident_marks, is_number
+from .request import Request
+from .rows import Grid
 
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _BLOCK_BYTES = 1 << 18

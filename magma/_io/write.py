@@ -15,11 +15,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from magma._data.atomic import atomic_path
-from magma._data.errors import DataError, import_extra
-from magma._data.files.formulas import protect
-from magma._data.files.messages import quote
-from magma._data.files.source import PARQUET_SUFFIXES
+from .._errors import DataError, import_extra
+from .atomic import atomic_path
+from .formulas import protect
+from .messages import quote
+from .source import PARQUET_SUFFIXES
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 _UNWRITABLE = (".xls", ".xlsb", ".xlsm", ".ods", ".zst")

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from magma._data.errors import DataError
-from magma._data.files.messages import quote
+from .._errors import DataError
+from .messages import quote
 
 # In lower case. A spreadsheet's other errors, such as #DIV/0!, are reported rather than dropped.
 MISSING = frozenset(

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
-from magma._data.errors import DataError
-from magma._data.files.messages import listing, reporting_damage
+from .._errors import DataError
+from .messages import listing, reporting_damage
 
 Format = Literal["text", "xlsx", "parquet"]
 

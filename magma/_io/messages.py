@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from magma._data.errors import DataError
+from .._errors import DataError
 
 _MAX_QUOTED = 60
 _MAX_CAUSE = 200

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
-from magma._data.errors import DataError
-from magma._data.files.cells import clean
-from magma._data.files.formulas import unprotect
-from magma._data.files.header import (
+from .._errors import DataError
+from .cells import clean
+from .formulas import unprotect
+from .header import (
     HEAD_ROWS,
     Header,
     find_header,
@@ -19,7 +19,7 @@ from magma._data.files.header import (
     is_value,
     no_header,
 )
-from magma._data.files.request import Request
+from .request import Request
 
 SEP_HINT = "pass sep (--sep) if the separator is another"
 # For a file of one column, whose commas are decimal marks.

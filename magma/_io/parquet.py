@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from magma._data.errors import import_extra
-from magma._data.files.header import name_columns
-from magma._data.files.messages import reporting_damage
-from magma._data.files.request import Request
+from .._errors import import_extra
+from .header import name_columns
+from .messages import reporting_damage
+from .request import Request
 
 
 def read_parquet(data: bytes, request: Request) -> pd.DataFrame:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from magma._data.errors import DataError
-from magma._data.files.messages import quote
+from .._errors import DataError
+from .messages import quote
 
 ENCODING_HINT = 'pass encoding="cp1252", "cp1250", "cp1251", "gbk" or the like (--encoding)'
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from magma._data.files.cells import clean, is_missing, is_text, shapes_of
-from magma._data.files.header import fold
-from magma._data.files.messages import on_lines, quote
-from magma._data.files.request import Request
+from .cells import clean, is_missing, is_text, shapes_of
+from .header import fold
+from .messages import on_lines, quote
+from .request import Request
 
 _TOTAL = (
     r"(grand |sub-? ?|overall )?totals?( général| general)?|total[ei]|totaal|totalt"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from magma._data.errors import DataError
-from magma._data.files.cells import AmbiguityError, Cells
+from .._errors import DataError
+from .cells import AmbiguityError, Cells
 
 DECIMAL_HINT = 'pass decimal="." or "," (--decimal)'
 INTEGER = re.compile(r"[+-]?[0-9]{1,18}")

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from magma._data.errors import DataError
-from magma._data.files.cells import clean, is_missing, simplify
-from magma._data.files.dates import is_date
-from magma._data.files.durations import to_seconds
-from magma._data.files.messages import listing, quote
-from magma._data.files.numbers import is_number
-from magma._data.files.request import Request
+from .._errors import DataError
+from .cells import clean, is_missing, simplify
+from .dates import is_date
+from .durations import to_seconds
+from .messages import listing, quote
+from .numbers import is_number
+from .request import Request
 
 HEAD_ROWS = 200
 _BRACKETED = re.compile(r"[(\[].*[)\]]")

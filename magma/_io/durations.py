@@ -6,8 +6,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from magma._data.errors import DataError
-from magma._data.files.cells import Cells
+from .._errors import DataError
+from .cells import Cells
 
 _AMOUNT = r"\d{1,18}(?:[.,]\d{1,18})?"
 _CLOCK = re.compile(

@@ -8,20 +8,20 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from magma._data.errors import DataError
-from magma._data.files.cells import AmbiguityError, Cells, clean, is_missing, is_text, simplify
-from magma._data.files.dates import is_date, iso_dates, parse_dates
-from magma._data.files.durations import clock_outputs, parse_durations, to_seconds
-from magma._data.files.formulas import unprotect
-from magma._data.files.numbers import (
+from .._errors import DataError
+from .cells import AmbiguityError, Cells, clean, is_missing, is_text, simplify
+from .dates import is_date, iso_dates, parse_dates
+from .durations import clock_outputs, parse_durations, to_seconds
+from .formulas import unprotect
+from .numbers import (
     DecimalClues,
     evident_marks,
     is_number,
     parse_numbers,
     plain_numbers,
 )
-from magma._data.files.request import Request
-from magma._data.files.rows import Grid
+from .request import Request
+from .rows import Grid
 
 _SAMPLE_SIZE = 100
 _TIDY = re.compile(r"\w([ -~]*[!-~])?", re.ASCII)

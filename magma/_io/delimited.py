@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from magma._data.errors import DataError
-from magma._data.files.cells import clean, is_text
-from magma._data.files.dialect import NO_SEP, SEP_HINT, Dialect, Record, records, sniff
-from magma._data.files.encoding import ENCODING_HINT, Text
-from magma._data.files.header import first_data_row, is_value, name_columns
-from magma._data.files.messages import on_lines
-from magma._data.files.regular import read_regular
-from magma._data.files.request import Request
-from magma._data.files.rows import Grid, frame_of, label_columns
+from .._errors import DataError
+from .cells import clean, is_text
+from .dialect import NO_SEP, SEP_HINT, Dialect, Record, records, sniff
+from .encoding import ENCODING_HINT, Text
+from .header import first_data_row, is_value, name_columns
+from .messages import on_lines
+from .regular import read_regular
+from .request import Request
+from .rows import Grid, frame_of, label_columns
 
 
 def read_delimited(text: Text, request: Request) -> Grid:

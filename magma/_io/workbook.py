@@ -12,9 +12,9 @@ from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from magma._data.errors import DataError, import_extra
-from magma._data.files.cells import clean
-from magma._data.files.header import (
+from .._errors import DataError, import_extra
+from .cells import clean
+from .header import (
     HEAD_ROWS,
     Header,
     find_header,
@@ -25,9 +25,9 @@ from magma._data.files.header import (
     name_columns,
     no_header,
 )
-from magma._data.files.messages import listing, quote, reporting_damage
-from magma._data.files.request import Request
-from magma._data.files.rows import Grid, frame_of, label_columns
+from .messages import listing, quote, reporting_damage
+from .request import Request
+from .rows import Grid, frame_of, label_columns
 
 Row = list[str | int | float]
 
