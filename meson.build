@@ -42,19 +42,17 @@ python.extension_module(
   install: true,
 )
 
+caches = ['__pycache__']
+foreach package : [
+  '_cli', '_data', '_estimators', '_fit', '_io', '_model', '_numerics', '_passes', '_predict',
+  '_search', '_storage', 'kernels', 'plot',
+]
+  caches += package / '__pycache__'
+endforeach
+
 install_subdir(
   'magma',
   install_dir: python.get_install_dir(),
-  exclude_directories: [
-    '__pycache__',
-    '_cli/__pycache__',
-    '_data/__pycache__',
-    '_inference/__pycache__',
-    '_io/__pycache__',
-    '_models/__pycache__',
-    '_storage/__pycache__',
-    'kernels/__pycache__',
-    'plot/__pycache__',
-  ],
+  exclude_directories: caches,
   install_tag: 'python-runtime',
 )

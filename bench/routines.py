@@ -4,7 +4,8 @@ import numpy as np
 from harness import side_by_side
 
 from magma import _core
-from magma._inference.curves import Curves
+from magma._data.ids import Ids
+from magma._data.panel import Panel
 from magma.kernels import EQ, Kernel
 from magma.kernels._compiled import CompiledKernel
 
@@ -18,10 +19,12 @@ class Workload:
         random, self.count, self.length = np.random.default_rng(0), count, length
         x, y = random.uniform(0, 10, (count * length, 1)), random.normal(size=count * length)
         compiled = CompiledKernel(kernel or EQ(2, 1.5), 1, free_noise=True)
-        curves = Curves(x, y, np.arange(count) * length, np.full(count, length))
-        self._model = curves, compiled.program, compiled.values(0.3)[None]
+        panel = Panel(
+            Ids(np.arange(count)), x, y, np.arange(count) * length, np.full(count, length)
+        )
+        self._model = panel, compiled.program, compiled.values(0.3)[None]
         self._weights, self._index = np.ones((count, 1)), (x[:, 0] * _GRID / 10).astype(np.int32)
-        self._series = random.normal(0, 0.1, (_RANK, _NODES))
+        self._series = random.normal(0, 0.1, (_NODES, _RANK))
 
     def inverses(self) -> object:
         return _core.inverse_traces(*self._model)

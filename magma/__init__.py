@@ -13,24 +13,24 @@ from ._config import __version__, get_config, show_config  # first: it explains 
 from . import kernels
 from ._data.schema import tidy_table
 from ._errors import DataError, DataWarning
+from ._estimators.clust import MagmaClust
+from ._estimators.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
+from ._estimators.forecast import Forecast
+from ._estimators.magma import Magma
 from ._evaluate import Evaluation, evaluate
-from ._models.clust import MagmaClust
-from ._models.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
-from ._models.forecast import Forecast
-from ._models.magma import Magma
 
 if TYPE_CHECKING:
     from . import baselines, plot
+    from ._estimators.loading import load
     from ._io.read import read_table
     from ._io.write import write_table
     from ._simulate import simulate
-    from ._storage.reading import load
 
 # Imported on first use, so that `import magma` costs little more than SciPy's linear algebra.
 _LAZY = {
     "baselines": ".baselines",
     "plot": ".plot",
-    "load": "._storage.reading",
+    "load": "._estimators.loading",
     "read_table": "._io.read",
     "write_table": "._io.write",
     "simulate": "._simulate",

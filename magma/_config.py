@@ -29,7 +29,7 @@ def get_config() -> dict[str, str]:
     import scipy
     from threadpoolctl import threadpool_info
 
-    from ._inference.workers import available_threads
+    from ._passes.workers import available_threads
 
     libraries = (info for info in threadpool_info() if info["user_api"] == "blas")
     return {

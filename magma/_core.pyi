@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,20 @@ from numpy.typing import NDArray
 _Floats = NDArray[np.float64]
 _Ints = NDArray[np.int64]
 _Index = NDArray[np.int32]
-_Curves = tuple[_Floats, _Floats, _Ints, _Ints]
+
+class _Panel(Protocol):
+    @property
+    def x(self) -> _Floats: ...
+    @property
+    def y(self) -> _Floats: ...
+    @property
+    def starts(self) -> _Ints: ...
+    @property
+    def counts(self) -> _Ints: ...
+    @property
+    def noise_factors(self) -> _Floats | None: ...
+    @property
+    def covariates(self) -> _Floats | None: ...
 
 class FactorError(ArithmeticError): ...
 
@@ -47,9 +60,9 @@ class MeanCovariance:
 def available_isas() -> list[str]: ...
 def get_isa() -> str: ...
 def set_isa(name: str) -> None: ...
-def inverse_traces(curves: _Curves, program: Program, values: _Floats) -> _Floats: ...
+def inverse_traces(panel: _Panel, program: Program, values: _Floats) -> _Floats: ...
 def pool(
-    curves: _Curves,
+    panel: _Panel,
     program: Program,
     values: _Floats,
     weights: _Floats,
@@ -57,11 +70,12 @@ def pool(
     residual: MeanCovariance | None = None,
 ) -> tuple[_Floats, _Floats, _Floats]: ...
 def score(
-    curves: _Curves,
+    panel: _Panel,
     program: Program,
     values: _Floats,
     features: Features,
     weights: _Floats,
+    effects: _Floats | None = None,
     log_prior: _Floats | None = None,
     residual: MeanCovariance | None = None,
     marginal: MeanCovariance | None = None,
@@ -69,11 +83,11 @@ def score(
     alpha: _Floats | None = None,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
 def condition(
-    curves: _Curves,
+    panel: _Panel,
     program: Program,
     values: _Floats,
     covariance: MeanCovariance,
-    targets: tuple[_Floats, _Ints, _Ints],
+    targets: _Panel,
     target_features: Features,
     mode: Literal["new", "trained", "removed"],
     shares: _Floats | None = None,

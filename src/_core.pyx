@@ -5,7 +5,7 @@
 Each pass walks over individuals that are sorted by length, a batch at a time. A batch is one
 individual in each SIMD lane, or a single long one for LAPACK; the passes are the same code for
 both. `lanes.h` describes the layout. The shapes in docstrings use M individuals, N rows,
-d inputs, K clusters, G nodes and S gradient slots.
+d inputs, P covariates, K clusters, G nodes and S gradient slots.
 """
 
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
@@ -62,11 +62,15 @@ cdef extern from "lanes.h" nogil:
     void restore_subnormals(unsigned)
 
 cdef double LOG_2PI = log(2 * M_PI)
+cdef double ONES[MAGMA_MAX_LANES]
+for lane in range(MAGMA_MAX_LANES):
+    ONES[lane] = 1
 
 include "lapack.pxi"
 include "variants.pxi"
 include "kernel.pxi"
 include "batch.pxi"
+include "solver.pxi"
 include "mean.pxi"
 include "pool.pxi"
 include "score.pxi"

@@ -1,8 +1,4 @@
-# Moving individuals into the interleaved layout, and factoring their covariances.
-
-
-class FactorError(ArithmeticError):
-    """A covariance is not positive definite; args[0] is the individual's place in the pass."""
+# Moving individuals into the interleaved layout. What is done with them is the solver's business.
 
 
 cdef struct Spans:
@@ -14,67 +10,61 @@ cdef struct Spans:
 
 
 cdef class Batch:
-    """A cursor over individuals: rows starts[i] .. starts[i] + counts[i] of x (N, d) and y (N).
+    """A cursor over a panel: individual i has the rows starts[i] .. starts[i] + counts[i] of
+    x (N, d) and y (N), and of noise_factors (N) and covariates (N, P) unless those are None.
 
-    The counts must not fall. Lanes shorter than the batch are padded with identity in
-    covariances and with zeros in right-hand sides, so that they add nothing to any sum.
+    The counts must not fall. Individuals of up to `limit` rows go one to each lane, and longer ones
+    come alone. Lanes shorter than the batch are padded with zeros, so that they add nothing to any
+    sum.
     """
 
-    cdef const double[:, ::1] x
-    cdef const double[::1] y
+    cdef const double[:, ::1] x, covariates
+    cdef const double[::1] y, noise_factors
     cdef const int64_t[::1] starts, counts
-    cdef Evaluator own  # the individuals' kernel and noise
+    cdef ptrdiff_t n_covariates
+    cdef bint has_noise_factors
     cdef list memory
 
     cdef const Algebra *algebra
-    cdef ptrdiff_t limit  # the longest individual that goes into a lane
-    cdef ptrdiff_t longest, row_capacity, square_capacity, rows_done
+    cdef ptrdiff_t limit, longest, row_capacity, square_capacity, rows_done
     cdef ptrdiff_t tile  # matrices of this many columns share the batch's ld
     cdef ptrdiff_t first, n, ld, stride  # stride: the doubles in a row
     cdef int size, width
     cdef Spans spans
     cdef Points points
-    cdef double *inputs
+    cdef double *inputs  # (d + 1, n): x, then the noise factors
     cdef double *previous_inputs
-    cdef double *cholesky
-    cdef double *inverse
-    cdef double *work
-    cdef double log_det[MAGMA_MAX_LANES]
-    cdef bint repeated  # the same covariances as the batch before: its factor still holds
-    cdef bint inverted
+    cdef bint repeated  # the same inputs and noise factors as the batch before
 
-    def __init__(self, curves, Program program, values, bint in_python=False, ptrdiff_t tile=0):
-        self.x, self.y, self.starts, self.counts = curves
-        check_spans(self.starts, self.counts, min(self.x.shape[0], self.y.shape[0]))
-        if self.x.shape[1] != program.kernel.n_dims or len(values) not in (1, len(self.counts)):
-            raise ValueError("the inputs or the values do not match the program")
-        cdef ptrdiff_t i, in_lanes = 0
-        self.limit = -1 if in_python or program.callback is not None else lane_limit
+    def __init__(self, panel, ptrdiff_t limit, ptrdiff_t tile=0):
+        self.x, self.y, self.starts, self.counts = panel.x, panel.y, panel.starts, panel.counts
+        cdef ptrdiff_t i, in_lanes = 0, rows = min(self.x.shape[0], self.y.shape[0])
+        if panel.noise_factors is not None:
+            self.noise_factors, self.has_noise_factors = panel.noise_factors, True
+            rows = min(rows, self.noise_factors.shape[0])
+        if panel.covariates is not None:
+            self.covariates = panel.covariates
+            rows, self.n_covariates = min(rows, self.covariates.shape[0]), self.covariates.shape[1]
+        check_spans(self.starts, self.counts, rows)
+        self.limit, self.tile = limit, tile
         for i in range(self.counts.shape[0]):
             if self.counts[i] < self.longest:
                 raise ValueError("individuals must be sorted by length")
             self.longest = self.counts[i]
             if self.longest <= self.limit:
                 in_lanes = self.longest
-        self.tile = tile
         cdef ptrdiff_t lane_row = (max(in_lanes, tile) + 1) * variant.algebra.width
         self.row_capacity = max(lane_row, max(self.longest, tile) + 3 * MAGMA_MAX_LANES)
         self.square_capacity = max(in_lanes * lane_row, self.longest * self.plain_ld(self.longest))
         self.memory = []
-        self.own = Evaluator(program, values, self.row_capacity)
-        self.inputs = self.rows(self.x.shape[1])
-        self.previous_inputs = self.rows(self.x.shape[1])
-        self.cholesky = self.square()
+        self.inputs = self.rows(self.x.shape[1] + 1)
+        self.previous_inputs = self.rows(self.x.shape[1] + 1)
 
     cdef double *rows(self, ptrdiff_t count) except NULL:
         return allocate(self.memory, count * self.row_capacity)
 
     cdef double *square(self) except NULL:
         return allocate(self.memory, self.square_capacity)
-
-    cdef int allow_inverse(self) except -1:
-        self.inverse, self.work = self.square(), self.square()
-        return 0
 
     cdef ptrdiff_t plain_ld(self, ptrdiff_t n) noexcept nogil:
         # An odd number of cache lines keeps a column's entries in different cache sets.
@@ -99,13 +89,19 @@ cdef class Batch:
 
         self.inputs, self.previous_inputs = self.previous_inputs, self.inputs
         self.points = self.load_points(self.inputs, self.x, &self.spans)
-        self.repeated = not self.own.select(self.first, self.size) and self.first > 0
+        if self.has_noise_factors:
+            self.load_row(self.noise_row(), &self.noise_factors[0], 1, &self.spans)
+        self.repeated = self.first > 0
         for l in range(MAGMA_MAX_LANES):
             self.repeated &= before.count[l] == self.spans.count[l]
         self.repeated = self.repeated and memcmp(
-            self.inputs, self.previous_inputs, self.x.shape[1] * self.stride * sizeof(double)
+            self.inputs, self.previous_inputs,
+            (self.x.shape[1] + self.has_noise_factors) * self.stride * sizeof(double),
         ) == 0
         return True
+
+    cdef inline double *noise_row(self) noexcept nogil:
+        return self.inputs + self.x.shape[1] * self.stride
 
     cdef ptrdiff_t locate(self, Spans *spans, const int64_t[::1] starts, const int64_t[::1] counts,
                           ptrdiff_t local) noexcept nogil:
@@ -137,6 +133,12 @@ cdef class Batch:
 
     cdef void load_outputs(self, double *out) noexcept nogil:
         self.load_row(out, &self.y[0], 1, &self.spans)
+
+    cdef void load_covariates(self, double *out) noexcept nogil:
+        cdef ptrdiff_t p
+        for p in range(self.n_covariates):
+            self.load_row(out + p * self.stride, &self.covariates[0, p], self.n_covariates,
+                          &self.spans)
 
     cdef void blank_columns(self, double *B, ptrdiff_t m) noexcept nogil:
         """Zero the padding in m right-hand sides."""
@@ -181,50 +183,10 @@ cdef class Batch:
             scaled_row(to + i * self.stride, source + i * self.stride, scale,
                        i + 1 if shape == LOWER else self.n, self.width, 0)
 
-    cdef int assemble(self) except -1 nogil:
-        """Ψ = k(x, x) + σ² I, into `cholesky`."""
-        cdef ptrdiff_t i
-        cdef int l
-        self.own.assemble(self.points, self.points, LOWER, self.width, self.cholesky, self.ld)
-        for i in range(self.n):
-            for l in range(self.width):
-                self.cholesky[i * (self.stride + self.width) + l] += self.own.noise[l]
-        return 0
-
-    cdef void factor(self) noexcept nogil:
-        self.blank_rows(self.cholesky, 1)
-        self.algebra.factor(self.cholesky, self.n, self.ld, self.log_det)
-        self.inverted = False
-
-    cdef int factor_own(self) except -1 nogil:
-        if not self.repeated:
-            self.assemble()
-            self.factor()
-        return 0
-
-    cdef int require_factor(self) except -1 nogil:
-        cdef int l
-        for l in range(self.size):
-            if isnan(self.log_det[l]):
-                with gil:
-                    raise FactorError(self.first + l)
-        return 0
-
-    cdef void invert(self) noexcept nogil:
-        if not self.inverted:
-            self.algebra.invert(self.cholesky, self.n, self.ld, self.inverse, self.work)
-            self.inverted = True
-
-    cdef inline void solve(self, double *B, ptrdiff_t m, bint transposed) noexcept nogil:
-        self.algebra.solve(self.cholesky, self.n, self.ld, B, m, transposed)
-
     cdef inline void dots(self, double *out, ptrdiff_t m, const double *A,
                           const double *B) noexcept nogil:
         """Each row of A with the same row of B."""
         self.algebra.dots(out, m, self.n, A, self.ld, B, self.ld)
-
-    cdef inline double log_normaliser(self, int l) noexcept nogil:
-        return -0.5 * (self.log_det[l] + self.spans.count[l] * LOG_2PI)
 
 
 cdef inline void scaled_row(double *to, const double *source, const double *scale, ptrdiff_t n,
@@ -253,22 +215,3 @@ cdef int check_spans(const int64_t[::1] starts, const int64_t[::1] counts, ptrdi
         if starts[i] < 0 or counts[i] < 0 or starts[i] + counts[i] > rows:
             raise ValueError("an individual's rows lie outside the arrays")
     return 0
-
-
-def inverse_traces(curves, Program program, values):
-    """tr Ψ_i⁻¹ (M): assembly, factor and inverse and nothing else, for tests and benchmarks."""
-    cdef Batch batch = Batch(curves, program, values)
-    batch.allow_inverse()
-    traces = np.zeros(batch.counts.shape[0])
-    cdef double[::1] out = traces
-    cdef ptrdiff_t i
-    cdef int l
-    with nogil:
-        while batch.advance():
-            batch.factor_own()
-            batch.require_factor()
-            batch.invert()
-            for l in range(batch.size):
-                for i in range(batch.spans.count[l]):
-                    out[batch.first + l] += batch.inverse[i * (batch.stride + batch.width) + l]
-    return traces

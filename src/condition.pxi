@@ -6,10 +6,10 @@ cdef enum Mode:
 cdef ptrdiff_t TARGETS_AT_ONCE = 32
 
 
-def condition(curves, Program program, values, MeanCovariance covariance, targets,
+def condition(panel, Program program, values, MeanCovariance covariance, targets,
               Features target_features, mode, const double[::1] shares=None,
               bint keep_factors=False):
-    """Condition each individual's targets (x, starts, counts) on its residuals y − m̂.
+    """Condition each individual's targets, which are a panel too, on its residuals y − m̂.
 
     With C = k_i(p, o), the three modes factor Γ = L Lᵀ and whiten X into V = X L⁻ᵀ:
       "new"      Γ = Ψ + K̂          X = C + K̂(p, o)
@@ -23,7 +23,7 @@ def condition(curves, Program program, values, MeanCovariance covariance, target
       factors (1 or 3, T, longest): V, H and E, if they are to be kept.
     """
     cdef Conditioner conditioner = Conditioner(
-        curves, program, values, covariance, targets, target_features,
+        panel, program, values, covariance, targets, target_features,
         ("new", "trained", "removed").index(mode), keep_factors,
     )
     cdef Batch batch = conditioner.batch
@@ -55,6 +55,7 @@ cdef Spans window(const Spans *spans, ptrdiff_t offset, ptrdiff_t size) noexcept
 
 
 cdef class Conditioner:
+    cdef DenseSolver solver
     cdef Batch batch
     cdef MeanBlock block
     cdef Features target_features
@@ -64,7 +65,6 @@ cdef class Conditioner:
     cdef tuple results
     cdef double[::1] shift, variance, log_density
     cdef double[:, :, ::1] factors
-    cdef double ones[MAGMA_MAX_LANES]
     cdef double *residual  # (n): L⁻¹ (y − m̂)
     cdef double *inputs  # (d, tile)
     cdef double *features  # (size, tile)
@@ -73,22 +73,23 @@ cdef class Conditioner:
     cdef double *E
     cdef double *sums  # four rows
 
-    def __init__(self, curves, Program program, values, MeanCovariance covariance, targets,
+    def __init__(self, panel, Program program, values, MeanCovariance covariance, targets,
                  Features target_features, Mode mode, bint keep_factors):
-        self.x, self.starts, self.counts = targets
+        self.x, self.starts, self.counts = targets.x, targets.starts, targets.counts
         check_spans(self.starts, self.counts, self.x.shape[0])
         cdef ptrdiff_t i, total = 0, most = 1
         for i in range(self.counts.shape[0]):
             total, most = total + self.counts[i], max(most, self.counts[i])
-        cdef ptrdiff_t longest = curves[3][self.counts.shape[0] - 1]
+        cdef ptrdiff_t longest = panel.counts[self.counts.shape[0] - 1]
         # LAPACK's solves need many right-hand sides to run at speed.
         cdef ptrdiff_t tile = min(most, max(TARGETS_AT_ONCE, longest // 8))
-        self.batch = batch = Batch(curves, program, values, runs_in_python(covariance), tile)
+        self.solver = DenseSolver(panel, program, values, runs_in_python(covariance), tile)
+        self.batch = self.solver.batch
         if (self.counts.shape[0] != self.batch.counts.shape[0]
                 or self.x.shape[1] != self.batch.x.shape[1]
                 or target_features.size != covariance.features.size):
             raise ValueError("the targets do not match the individuals")
-        self.block, self.target_features = MeanBlock(covariance, batch), target_features
+        self.block, self.target_features = MeanBlock(covariance, self.batch), target_features
         self.mode = mode
         kept = 0 if not keep_factors else 3 if mode == TRAINED else 1
         self.results = (np.empty(total), np.empty(total), np.empty(self.counts.shape[0]),
@@ -101,8 +102,6 @@ cdef class Conditioner:
         self.features = self.inputs + self.x.shape[1] * row
         self.V, self.E = self.batch.rows(tile), self.batch.rows(tile)
         self.H = self.batch.rows(tile) if mode == TRAINED else NULL
-        for i in range(MAGMA_MAX_LANES):
-            self.ones[i] = 1
 
     cdef int factor(self, const double[::1] shares) except -1 nogil:
         cdef double scale[MAGMA_MAX_LANES]
@@ -110,21 +109,19 @@ cdef class Conditioner:
         cdef int l
         self.block.load()
         if self.mode == TRAINED:
-            self.batch.factor_own()
+            self.solver.factor()
             self.batch.mirror(self.block.matrix)
         else:
             for l in range(self.batch.width):
                 scale[l] = 1
                 if self.mode == REMOVED and l < self.batch.size:
                     scale[l] = -shares[self.batch.first + l]
-            self.batch.assemble()
-            self.batch.add_rows(self.batch.cholesky, self.block.matrix, scale, self.batch.n, LOWER)
-            self.batch.factor()
+            self.solver.factor_plus(self.block.matrix, scale)
         self.batch.load_outputs(self.residual)
-        self.batch.solve(self.residual, 1, False)
+        self.solver.whiten(self.residual, 1)
         self.batch.dots(self.sums, 1, self.residual, self.residual)
         for l in range(self.batch.size):
-            total = self.batch.log_normaliser(l) - 0.5 * self.sums[l]
+            total = self.solver.log_normaliser(l) - 0.5 * self.sums[l]
             self.log_density[self.batch.first + l] = -INFINITY if isnan(total) else total
         return 0
 
@@ -140,19 +137,19 @@ cdef class Conditioner:
         self.target_features.load(self.batch, &spans, self.features, NULL)
         self.block.between(points, self.features, FULL, self.V if self.mode == REMOVED else self.E)
         if self.mode != REMOVED:
-            self.batch.own.assemble(points, self.batch.points, FULL, width, self.V, ld)
+            self.solver.kernel.assemble(points, self.batch.points, FULL, width, self.V, ld)
         if self.mode == NEW:
-            self.batch.add_rows(self.V, self.E, self.ones, m, FULL)
+            self.batch.add_rows(self.V, self.E, ONES, m, FULL)
         self.batch.blank_columns(self.V, m)
-        self.batch.solve(self.V, m, False)
+        self.solver.whiten(self.V, m)
 
-        self.batch.own.assemble(points, points, DIAGONAL, width, prior, ld)
+        self.solver.kernel.assemble(points, points, DIAGONAL, width, prior, ld)
         self.batch.algebra.dots(shift, m, n, self.V, ld, self.residual, 0)
         self.batch.dots(explained, m, self.V, self.V)
         clear(inherited, stride)
         if self.mode == TRAINED:  # E holds −E from here on
             memcpy(self.H, self.V, m * stride * sizeof(double))
-            self.batch.solve(self.H, m, True)
+            self.solver.back_substitute(self.H, m)
             self.batch.algebra.product(self.E, m, n, n, ld, -0.5, self.H, self.block.matrix,
                                        False, FULL)
             self.batch.dots(inherited, m, self.H, self.E)

@@ -28,15 +28,15 @@ cdef class Features:
 
     @staticmethod
     def chebyshev(centre, half_width, size, coefficients=None):
-        """The first `size` Chebyshev polynomials, or the series in coefficients (series, size)."""
+        """The first `size` Chebyshev polynomials, or the series in coefficients (size, series)."""
         cdef Features self = Features()
         self.centre, self.half_width, self.size, self.is_chebyshev = centre, half_width, size, True
         if coefficients is not None:
-            self.entries, self.size, self.combined = coefficients, len(coefficients), True
+            self.entries, self.size, self.combined = coefficients, coefficients.shape[1], True
         return self
 
     cdef ptrdiff_t work_rows(self) noexcept:
-        return 1 + (self.entries.shape[1] if self.combined else 0)
+        return 1 + (self.entries.shape[0] if self.combined else 0)
 
     cdef void load(self, Batch batch, const Spans *spans, double *out, double *work) noexcept nogil:
         """out (size, n), zero in the padding."""
@@ -60,17 +60,26 @@ cdef class Features:
 
     cdef void load_series(self, Batch batch, double *out, double *work) noexcept nogil:
         cdef double *polynomials = work + batch.stride if self.combined else out
-        cdef int degree = self.entries.shape[1] if self.combined else self.size
-        cdef int count = batch.n * batch.width, stride = batch.stride, size = self.size, j
-        cdef double one = 1, zero = 0, scale = 1 / self.half_width
+        cdef int degree = self.entries.shape[0] if self.combined else self.size
+        cdef int count = batch.n * batch.width, stride = batch.stride, j
+        cdef double scale = 1 / self.half_width
         for j in range(count):
             work[j] = (batch.inputs[j] - self.centre) * scale
             polynomials[j] = 1
         batch.blank_columns(polynomials, 1)
         variant.chebyshev(work, count, degree, polynomials, stride)
-        if self.combined:  # the lanes share their coefficients, so this is one plain product
-            dgemm(b"N", b"N", &count, &size, &degree, &one, polynomials, &stride,
-                  <double *>&self.entries[0, 0], &degree, &zero, out, &stride)
+        if self.combined:
+            combine_rows(batch, out, self.size, &self.entries[0, 0], polynomials, degree, 0)
+
+
+cdef void combine_rows(Batch batch, double *out, int size, const double *coefficients,
+                       const double *rows, int depth, double keep) noexcept nogil:
+    """out (size, n) = keep · out + coefficients (depth, size)ᵀ rows (depth, n). The lanes share
+    their coefficients, so this is one plain product."""
+    cdef int count = batch.n * batch.width, stride = batch.stride
+    cdef double one = 1
+    dgemm(b"N", b"T", &count, &size, &depth, &one, <double *>rows, &stride,
+          <double *>coefficients, &size, &keep, out, &stride)
 
 
 cdef class MeanCovariance:
@@ -99,7 +108,6 @@ cdef class MeanBlock:
     cdef ptrdiff_t n_negative, n_positive
     cdef double *features  # (size, n)
     cdef double *matrix  # (n, n)
-    cdef double *sums
 
     def __init__(self, MeanCovariance covariance, Batch batch):
         self.batch, self.source = batch, covariance.features
@@ -107,7 +115,7 @@ cdef class MeanBlock:
         self.n_negative = covariance.n_negative
         self.n_positive = self.source.size - self.n_negative
         self.features = batch.rows(self.source.size)
-        self.matrix, self.sums = batch.square(), batch.rows(1)
+        self.matrix = batch.square()
 
     cdef int load(self) except -1 nogil:
         """Fill `features` and the lower triangle of `matrix`."""
@@ -124,19 +132,4 @@ cdef class MeanBlock:
                                    self.features, True, shape)
         self.batch.algebra.product(out, a.n, self.batch.n, self.n_positive, ld, 1, features + skip,
                                    self.features + skip, True, shape)
-        return 0
-
-    cdef int load_trace(self, double *trace) except -1 nogil:
-        """tr(Ψ⁻¹ matrix) for each lane. Leaves both matrices full."""
-        cdef ptrdiff_t i
-        cdef int l
-        self.load()
-        self.batch.invert()
-        self.batch.mirror(self.matrix)
-        self.batch.mirror(self.batch.inverse)
-        self.batch.dots(self.sums, self.batch.n, self.matrix, self.batch.inverse)
-        for l in range(self.batch.width):
-            trace[l] = 0
-            for i in range(self.batch.n):
-                trace[l] += self.sums[i * self.batch.width + l]
         return 0

@@ -4,32 +4,35 @@
 cdef ptrdiff_t MOST_FEATURES_IN_LANES = 112
 
 
-def pool(curves, Program program, values, const double[:, ::1] weights, Features features,
+def pool(panel, Program program, values, const double[:, ::1] weights, Features features,
          MeanCovariance residual=None):
     """Sum what the individuals say about the mean process, with weights w (M, K) >= 0.
 
-    With F_i = [features, y_i] (n, G + 1), returns
-      halves (K, G + 1, G + 1), where H + Hᵀ = Σ w_ik F_iᵀ Ψ_i⁻¹ F_i,
+    With F_i = [features, covariates, y_i] (n, G + P + 1), returns
+      halves (K, G + P + 1, G + P + 1), where H + Hᵀ = Σ w_ik F_iᵀ Ψ_i⁻¹ F_i,
       normalisers (K) = Σ w_ik log N(0; 0, Ψ_i), and
       traces (K) = Σ w_ik tr(Ψ_i⁻¹ residual_i), or zeros.
     """
-    cdef Batch batch = Batch(curves, program, values, runs_in_python(residual))
+    cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(residual))
+    cdef Batch batch = solver.batch
     if weights.shape[0] != batch.counts.shape[0]:
         raise ValueError("the weights do not match the individuals")
-    cdef ptrdiff_t n_clusters = weights.shape[1], size = features.size + 1, k, g, h
+    cdef ptrdiff_t n_clusters = weights.shape[1], k, g, h
+    cdef ptrdiff_t size = features.size + batch.n_covariates + 1
     halves = np.zeros((n_clusters, size, size))
     normalisers, traces = np.zeros(n_clusters), np.zeros(n_clusters)
     cdef double[:, :, ::1] c_halves = halves
     cdef double[::1] c_normalisers = normalisers, c_traces = traces
     cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch)
-    cdef double *columns = batch.rows(2 if features.is_one_hot else size)
-    cdef double *work = batch.rows(1 if features.is_one_hot else size)
+    cdef ptrdiff_t n_dense = batch.n_covariates + 1 if features.is_one_hot else size
+    cdef double *columns = batch.rows(n_dense)
+    cdef double *work = batch.rows(n_dense * n_dense if features.is_one_hot else size)
     cdef int lanes = variant.algebra.width
     cdef double *lane_sums = NULL
     if not features.is_one_hot and size <= MOST_FEATURES_IN_LANES:
         lane_sums = allocate(batch.memory, n_clusters * size * size * lanes)
     if features.is_one_hot or residual is not None:
-        batch.allow_inverse()
+        solver.allow_inverse()
     cdef double trace[MAGMA_MAX_LANES]
     cdef int l
     clear(trace, MAGMA_MAX_LANES)
@@ -38,17 +41,23 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
     try:
         with nogil:
             while batch.advance():
-                batch.factor_own()
-                batch.require_factor()
+                solver.factor()
+                solver.require_factor()
+                if not features.is_one_hot:
+                    features.load(batch, &batch.spans, columns, work)
+                batch.load_covariates(columns + (n_dense - 1 - batch.n_covariates) * batch.stride)
+                batch.load_outputs(columns + (n_dense - 1) * batch.stride)
+                solver.whiten(columns, n_dense)
                 if features.is_one_hot:
-                    scatter(batch, features, weights, columns, c_halves)
+                    scatter(solver, batch, features, weights, columns, work, c_halves)
                 else:
-                    accumulate(batch, features, weights, columns, work, lane_sums, c_halves)
+                    accumulate(batch, weights, columns, work, lane_sums, c_halves)
                 if block is not None:
-                    block.load_trace(trace)
+                    block.load()
+                    solver.trace(block.matrix, trace)
                 for l in range(batch.size):
                     for k in range(n_clusters):
-                        c_normalisers[k] += weights[batch.first + l, k] * batch.log_normaliser(l)
+                        c_normalisers[k] += weights[batch.first + l, k] * solver.log_normaliser(l)
                         c_traces[k] += weights[batch.first + l, k] * trace[l]
             if not features.is_one_hot:
                 for k in range(n_clusters):
@@ -62,46 +71,50 @@ def pool(curves, Program program, values, const double[:, ::1] weights, Features
     return halves, normalisers, traces
 
 
-cdef void scatter(Batch batch, Features features, const double[:, ::1] weights, double *alpha,
-                  double[:, :, ::1] halves) noexcept nogil:
-    """Add each Ψ_i⁻¹ into the pooled grid: the paper's padded inverse, without the padding."""
-    cdef double squares[MAGMA_MAX_LANES]
-    cdef ptrdiff_t i, j, k, last = features.size
+cdef void scatter(DenseSolver solver, Batch batch, Features features, const double[:, ::1] weights,
+                  double *columns, double *products, double[:, :, ::1] halves) noexcept nogil:
+    """Add each Ψ_i⁻¹ into the pooled grid: the paper's padded inverse, without the padding.
+    `columns` (P + 1, n) holds the whitened covariates and outputs."""
+    cdef ptrdiff_t i, j, k, p, q, first = features.size, n_dense = batch.n_covariates + 1
     cdef int l, width = batch.width
     cdef const int32_t *node
     cdef const double *inverse
     cdef double *row
     cdef double weight
-    batch.invert()
-    batch.load_outputs(alpha)
-    batch.solve(alpha, 1, False)
-    batch.dots(squares, 1, alpha, alpha)
-    batch.solve(alpha, 1, True)
+    for p in range(n_dense):
+        batch.algebra.dots(products + p * n_dense * width, n_dense, batch.n, columns, batch.ld,
+                           columns + p * batch.stride, 0)
+    solver.back_substitute(columns, n_dense)
+    solver.invert()
     for l in range(batch.size):
         node = &features.index[batch.spans.start[l]]
         for k in range(weights.shape[1]):
             weight = weights[batch.first + l, k]
-            halves[k, last, last] += 0.5 * weight * squares[l]
+            for p in range(n_dense):
+                for q in range(n_dense):
+                    halves[k, first + p, first + q] += (
+                        0.5 * weight * products[(p * n_dense + q) * width + l]
+                    )
+                for i in range(batch.spans.count[l]):
+                    halves[k, first + p, node[i]] += (
+                        weight * columns[p * batch.stride + i * width + l]
+                    )
             for i in range(batch.spans.count[l]):
-                row, inverse = &halves[k, node[i], 0], batch.inverse + i * batch.stride + l
+                row, inverse = &halves[k, node[i], 0], solver.inverse + i * batch.stride + l
                 for j in range(i):
                     row[node[j]] += weight * inverse[j * width]
                 row[node[i]] += 0.5 * weight * inverse[i * width]
-                row[last] += weight * alpha[i * width + l]
 
 
-cdef void accumulate(Batch batch, Features features, const double[:, ::1] weights, double *columns,
+cdef void accumulate(Batch batch, const double[:, ::1] weights, const double *columns,
                      double *work, double *lane_sums, double[:, :, ::1] sums) noexcept nogil:
-    """Add VᵀV with V = L⁻¹ F to the lower triangles of the lanes' sums, or else of `sums`. That
+    """Add VᵀV with V = `columns` to the lower triangles of the lanes' sums, or else of `sums`. That
     sum runs over the rows of every lane, so the interleaved batch is one plain matrix to BLAS."""
     cdef double roots[MAGMA_MAX_LANES]
-    cdef int size = features.size + 1, depth = batch.n * batch.width, stride = batch.stride, l
+    cdef int size = sums.shape[1], depth = batch.n * batch.width, stride = batch.stride, l
     cdef double one = 1
     cdef ptrdiff_t k
     cdef bint unit
-    features.load(batch, &batch.spans, columns, work)
-    batch.load_outputs(columns + features.size * batch.stride)
-    batch.solve(columns, size, False)
     for k in range(weights.shape[1]):
         unit = True
         for l in range(batch.width):
@@ -113,5 +126,5 @@ cdef void accumulate(Batch batch, Features features, const double[:, ::1] weight
             variant.gram(lane_sums + k * size * size * batch.width, size, batch.n,
                          columns if unit else work, batch.ld)
         else:
-            dsyrk(b"U", b"T", &size, &depth, &one, columns if unit else work, &stride, &one,
-                  &sums[k, 0, 0], &size)
+            dsyrk(b"U", b"T", &size, &depth, &one, <double *>columns if unit else work, &stride,
+                  &one, &sums[k, 0, 0], &size)

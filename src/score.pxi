@@ -1,13 +1,15 @@
 # The scoring pass: the M step's objective, its gradient and its curvature.
 
 
-def score(curves, Program program, values, Features features, const double[:, ::1] weights,
-          const double[::1] log_prior=None, MeanCovariance residual=None,
-          MeanCovariance marginal=None, bint differentiate=True, double[::1] alpha=None):
+def score(panel, Program program, values, Features features, const double[:, ::1] weights,
+          const double[:, ::1] effects=None, const double[::1] log_prior=None,
+          MeanCovariance residual=None, MeanCovariance marginal=None, bint differentiate=True,
+          double[::1] alpha=None):
     """Each individual's expected log-likelihood under each of K mean processes.
 
-    The features are K equal blocks [m̂_k, S_k] with K̂_k = S_k S_kᵀ + residual, and
-    R_ik = (y_i − m̂_k)(y_i − m̂_k)ᵀ + K̂_k. A `marginal` covariance is added to Ψ_i itself.
+    The features, plus the covariates times `effects` (P, features), are K equal blocks [m̂_k, S_k]
+    with K̂_k = S_k S_kᵀ + residual, and R_ik = (y_i − m̂_k)(y_i − m̂_k)ᵀ + K̂_k.
+    A `marginal` covariance is added to Ψ_i itself.
     With `log_prior` (K), the weights (M, K) are first shared out afresh, in proportion to
     exp(log_prior + objective). Returns
       objective (M, K) = log N(0; 0, Ψ_i) − ½ tr(Ψ_i⁻¹ R_ik), or −∞ where Ψ_i has no factor,
@@ -17,32 +19,31 @@ def score(curves, Program program, values, Features features, const double[:, ::
     with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
-    cdef Batch batch = Batch(curves, program, values, runs_in_python(covariance),
-                             program.n_slots if differentiate else 0)
-    cdef ptrdiff_t total = batch.counts.shape[0], slots = program.n_slots if differentiate else 0
+    cdef ptrdiff_t slots = program.n_slots if differentiate else 0
+    cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(covariance), slots)
+    cdef Batch batch = solver.batch
+    cdef ptrdiff_t total = batch.counts.shape[0], j
     if weights.shape[0] != total or features.size % weights.shape[1] or features.size == 0:
         raise ValueError("the weights do not match the individuals or the features")
+    if effects is not None and (effects.shape[0] != batch.n_covariates
+                                or effects.shape[1] != features.size):
+        raise ValueError("the effects do not match the covariates or the features")
     results = (np.empty((total, weights.shape[1])), np.array(weights), np.zeros((total, slots)),
                np.zeros((total, slots, slots)))
-    cdef Scorer scorer = Scorer(batch, features, covariance, slots, *results)
+    cdef Scorer scorer = Scorer(solver, features, effects, covariance, slots, *results)
     cdef bint is_marginal = marginal is not None, has_residual = residual is not None
-    cdef double ones[MAGMA_MAX_LANES]
-    cdef ptrdiff_t j
     cdef int l
-    for l in range(MAGMA_MAX_LANES):
-        ones[l] = 1
 
     cdef unsigned state = flush_subnormals()
     try:
         with nogil:
             while batch.advance():
-                if is_marginal:
-                    batch.assemble()
+                if is_marginal or has_residual:
                     scorer.block.load()
-                    batch.add_rows(batch.cholesky, scorer.block.matrix, ones, batch.n, LOWER)
-                    batch.factor()
+                if is_marginal:
+                    solver.factor_plus(scorer.block.matrix, ONES)
                 else:
-                    batch.factor_own()
+                    solver.factor()
                 scorer.evaluate(has_residual)
                 if log_prior is not None:
                     scorer.share_weights(log_prior)
@@ -59,36 +60,39 @@ def score(curves, Program program, values, Features features, const double[:, ::
 
 
 cdef class Scorer:
+    cdef DenseSolver solver
     cdef Batch batch
     cdef Features features
+    cdef const double[:, ::1] effects
     cdef MeanBlock block
     cdef ptrdiff_t n_clusters, per_cluster, n_slots
     cdef double[:, ::1] objective, weights, gradient
     cdef double[:, :, ::1] curvature
     cdef double *columns  # (K per_cluster, n): the factors of the R_ik, then solved in place
     cdef double *alpha  # (n)
-    cdef double *G  # (n, n): Σ_k w_ik (Ψ⁻¹ R_ik Ψ⁻¹ − Ψ⁻¹)
     cdef double *moved  # (S, n): ∂Ψ α
     cdef double *information  # (S, S)
     cdef double *sums
     cdef double *work
 
-    def __init__(self, Batch batch, Features features, MeanCovariance covariance,
+    def __init__(self, DenseSolver solver, Features features, effects, MeanCovariance covariance,
                  ptrdiff_t n_slots, objective, weights, gradient, curvature):
-        self.batch, self.features, self.n_slots = batch, features, n_slots
+        cdef Batch batch = solver.batch
+        self.solver, self.batch, self.features, self.effects = solver, batch, features, effects
         self.objective, self.weights = objective, weights
         self.gradient, self.curvature = gradient, curvature
-        self.n_clusters = weights.shape[1]
+        self.n_clusters, self.n_slots = weights.shape[1], n_slots
         self.per_cluster = features.size // self.n_clusters
         self.block = None if covariance is None else MeanBlock(covariance, batch)
-        self.columns = batch.rows(features.size + 1 + 2 * n_slots + features.work_rows())
+        self.columns = batch.rows(
+            features.size + 1 + 2 * n_slots + max(features.work_rows(), batch.n_covariates)
+        )
         self.alpha = self.columns + features.size * batch.row_capacity
         self.moved = self.alpha + batch.row_capacity
         self.information = self.moved + n_slots * batch.row_capacity
         self.work = self.information + n_slots * batch.row_capacity
         self.sums = allocate(batch.memory, max(features.size, n_slots) * MAGMA_MAX_LANES)
-        self.G = batch.square()
-        batch.allow_inverse()
+        solver.allow_derivatives()
 
     cdef int evaluate(self, bint has_residual) except -1 nogil:
         cdef double trace[MAGMA_MAX_LANES]
@@ -97,21 +101,25 @@ cdef class Scorer:
         cdef ptrdiff_t j, k, c
         cdef int l, width = self.batch.width
         self.features.load(self.batch, &self.batch.spans, self.columns, self.work)
+        if self.effects is not None:
+            self.batch.load_covariates(self.work)
+            combine_rows(self.batch, self.columns, self.features.size, &self.effects[0, 0],
+                         self.work, self.batch.n_covariates, 1)
         self.batch.load_outputs(self.alpha)
         for k in range(self.n_clusters):
             mean = self.columns + k * self.per_cluster * self.batch.stride
             for j in range(self.batch.n * width):
                 mean[j] = self.alpha[j] - mean[j]
-        self.batch.solve(self.columns, self.features.size, False)
+        self.solver.whiten(self.columns, self.features.size)
         self.batch.dots(self.sums, self.features.size, self.columns, self.columns)
         if has_residual:
-            self.block.load_trace(trace)
+            self.solver.trace(self.block.matrix, trace)
         for l in range(self.batch.size):
             for k in range(self.n_clusters):
                 total = trace[l] if has_residual else 0
                 for c in range(k * self.per_cluster, (k + 1) * self.per_cluster):
                     total += self.sums[c * width + l]
-                total = self.batch.log_normaliser(l) - 0.5 * total
+                total = self.solver.log_normaliser(l) - 0.5 * total
                 self.objective[self.batch.first + l, k] = -INFINITY if isnan(total) else total
         return 0
 
@@ -133,33 +141,16 @@ cdef class Scorer:
 
     cdef int differentiate(self, bint has_residual) except -1 nogil:
         cdef double mass[MAGMA_MAX_LANES]
-        cdef double scale[MAGMA_MAX_LANES]
         cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld, stride = self.batch.stride
-        cdef int l
-        self.batch.solve(self.columns, self.features.size, True)
+        self.solver.back_substitute(self.columns, self.features.size)
         self.weigh(mass)
-        self.batch.invert()
-        for l in range(self.batch.width):
-            scale[l] = -mass[l]
-        self.batch.scale_rows(self.G, self.batch.inverse, scale, n, LOWER)
-        self.batch.algebra.product(self.G, n, n, self.features.size, ld, 1, self.columns,
-                                   self.columns, True, LOWER)
-        if has_residual:
-            clear(self.batch.work, n * stride)
-            self.batch.algebra.product(self.batch.work, n, n, n, ld, 1, self.batch.inverse,
-                                       self.block.matrix, False, FULL)
-            self.batch.scale_rows(self.batch.work, self.batch.work, mass, n, FULL)
-            self.batch.algebra.product(self.G, n, n, n, ld, 1, self.batch.work,
-                                       self.batch.inverse, False, LOWER)
-        self.batch.blank_rows(self.G, 0)
-
         clear(self.sums, self.n_slots * MAGMA_MAX_LANES)
         clear(self.moved, self.n_slots * stride)
-        self.contract_noise()
-        self.batch.own.contract(self.batch.points, self.batch.width, self.G, ld, self.alpha,
-                                self.sums, self.moved)
+        self.solver.differentiate(self.columns, self.features.size,
+                                  self.block.matrix if has_residual else NULL, mass, self.alpha,
+                                  self.sums, self.moved)
         self.batch.blank_columns(self.moved, self.n_slots)
-        self.batch.solve(self.moved, self.n_slots, False)
+        self.solver.whiten(self.moved, self.n_slots)
         clear(self.information, self.n_slots * stride)
         self.batch.algebra.product(self.information, self.n_slots, self.n_slots, n, ld, 0.5,
                                    self.moved, self.moved, False, LOWER)
@@ -191,20 +182,6 @@ cdef class Scorer:
             self.batch.add_rows(self.alpha, block, share, 1, FULL)
             if not unit:
                 self.batch.scale_rows(block, block, root, self.per_cluster, FULL)
-
-    cdef void contract_noise(self) noexcept nogil:
-        """∂Ψ / ∂log σ² = σ² I."""
-        cdef int slot = self.batch.own.program.noise_slot, width = self.batch.width, l
-        cdef ptrdiff_t i
-        if slot < 0:
-            return
-        self.batch.scale_rows(self.moved + slot * self.batch.stride, self.alpha,
-                              self.batch.own.noise, 1, FULL)
-        for i in range(self.batch.n):
-            for l in range(width):
-                self.sums[slot * variant.algebra.width + l] += (
-                    0.5 * self.batch.own.noise[l] * self.G[i * (self.batch.stride + width) + l]
-                )
 
     cdef void store(self) noexcept nogil:
         cdef int lanes = variant.algebra.width, width = self.batch.width, l, part

@@ -1,4 +1,5 @@
 import os
+import threading
 
 import pytest
 
@@ -15,3 +16,20 @@ def isa(request):
     _core.set_isa(request.param)
     yield request.param
     _core.set_isa(before)
+
+
+@pytest.fixture
+def threads_at_work(monkeypatch):
+    """A function that counts, for each of the core's passes, our threads that have run it."""
+    seen = {name: set() for name in ("pool", "score", "condition")}
+
+    def watch(name, work):
+        def watched(*arguments, **named):
+            seen[name].add(threading.current_thread().name)
+            return work(*arguments, **named)
+
+        monkeypatch.setattr(_core, name, watched)
+
+    for name in seen:
+        watch(name, getattr(_core, name))
+    return lambda: {k: sum(n.startswith("magma") for n in names) for k, names in seen.items()}

@@ -43,8 +43,9 @@ def inputs_of(table):
 class Dense:
     """`own` maps an ID to its kernel and noise variance. Tables have ID, Input… and Output."""
 
-    def __init__(self, own, mean_kernel, prior_mean=0.0, level_variance=0.0):
-        self.own, self.mean_kernel = own, mean_kernel
+    def __init__(self, own, mean_kernel, prior_mean=0.0, level_variance=0.0, effects=None):
+        """`effects` maps a covariate's column to its coefficient's prior variance."""
+        self.own, self.mean_kernel, self.effects = own, mean_kernel, effects or {}
         self.prior_mean, self.level_variance = prior_mean, level_variance
 
     @classmethod
@@ -67,6 +68,9 @@ class Dense:
         """The covariance of rows; those whose ID is None belong to the mean process."""
         x = inputs_of(table)
         matrix = covariance(self.mean_kernel, x, x) + self.level_variance
+        for column, variance in self.effects.items():
+            matrix += variance * np.outer(table[column], table[column])
+        noisy = noisy * np.asarray(table.get("NoiseFactor", 1.0))
         for name, rows in table.reset_index(drop=True).groupby("ID").indices.items():
             kernel, noise = self.own(name)
             block = covariance(kernel, x[rows], x[rows]) + noise * np.diag(noisy[rows])
@@ -93,6 +97,25 @@ class Dense:
         if given is not None and (given["ID"] == name).any():
             train = pd.concat([train[train["ID"] != name], given[given["ID"] == name]])
         return self.condition(train, targets, include_noise)
+
+
+def cluster_bound(dense, mean_kernels, train, tau, proportions, at=(0.0,)):
+    """Cluster k sees individual i with the noise Ψ_i / τ_ik. Returns the bound, and each
+    cluster's mean and covariance at `at`."""
+    x, residual = inputs_of(train), train["Output"].to_numpy() - dense.prior_mean
+    own = Dense(dense.own, kernels.Constant(0.0)).joint(train, np.ones(len(train)))
+    bound, moments = np.sum(tau * np.log(proportions / np.maximum(tau, 1e-300))), []
+    bound -= 0.5 * np.linalg.slogdet(2 * np.pi * own)[1]
+    for shares, kernel in zip(tau[train["ID"]].T, mean_kernels, strict=True):
+        precision = np.linalg.inv(own) * shares
+        spread = np.eye(len(x)) + precision @ kernel(x)
+        weight = np.linalg.solve(spread, precision)
+        bound -= 0.5 * (np.linalg.slogdet(spread)[1] + residual @ weight @ residual)
+        cross = kernel(at, x)
+        moments.append(
+            (dense.prior_mean + cross @ weight @ residual, kernel(at) - cross @ weight @ cross.T)
+        )
+    return bound, moments
 
 
 def assert_equals_dense(model, dense, train, given, at, tolerance=1e-6):

@@ -37,6 +37,17 @@ def every_case(n_dims=1, seed=0):
     return given, at.sample(frac=1, random_state=seed)
 
 
+def with_row_columns(table, seed=0):
+    """With a noise factor and two covariates for each row, which the outputs depend on."""
+    random, n = np.random.default_rng(seed), len(table)
+    table = table.assign(
+        NoiseFactor=np.exp(random.normal(size=n)),
+        Covariate=random.normal(size=n),
+        Covariate2=table["ID"] % 2 * 30.0,
+    )
+    return table.assign(Output=table.get("Output", 0) + table["Covariate"] + table["ID"] % 2)
+
+
 def input_names(table):
     return [name for name in table if name.startswith("Input")]
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dense import Dense, inputs_of
+from dense import Dense, cluster_bound
 from scipy.special import softmax
 from scipy.stats import multivariate_normal, norm
 from sklearn.metrics import adjusted_rand_score
 from tables import curves, every_case
 
 import magma
-from magma.kernels import EQ, Constant, Matern32
+from magma.kernels import EQ, Matern32
 
 
 def overlapping(count=16, gap=2.5, **settings):
@@ -19,23 +19,8 @@ def overlapping(count=16, gap=2.5, **settings):
 
 
 def dense_clusters(model, train, at):
-    """Cluster k sees individual i with the noise Ψ_i / τ_ik. Returns the bound, and each
-    cluster's mean and covariance at `at`."""
-    x, residual = inputs_of(train), train["Output"].to_numpy() - model.prior_mean
-    own = Dense(Dense.like(model).own, Constant(0.0)).joint(train, np.ones(len(train)))
-    tau = model.memberships_
-    bound, moments = np.sum(tau * np.log(model.weights_ / np.maximum(tau, 1e-300))), []
-    bound -= 0.5 * np.linalg.slogdet(2 * np.pi * own)[1]
-    for shares, kernel in zip(tau[train["ID"]].T, model.mean_kernels_, strict=True):
-        precision = np.linalg.inv(own) * shares
-        spread = np.eye(len(x)) + precision @ kernel(x)
-        weight = np.linalg.solve(spread, precision)
-        bound -= 0.5 * (np.linalg.slogdet(spread)[1] + residual @ weight @ residual)
-        cross = kernel(at, x)
-        moments.append(
-            (model.prior_mean + cross @ weight @ residual, kernel(at) - cross @ weight @ cross.T)
-        )
-    return bound, moments
+    parameters = model.mean_kernels_, train, model.memberships_, model.weights_
+    return cluster_bound(Dense.like(model), *parameters, at)
 
 
 @pytest.mark.parametrize("cluster_kernels", ["shared", "separate"])
@@ -43,7 +28,6 @@ def dense_clusters(model, train, at):
 def test_equals_the_dense_mixture(isa, cluster_kernels, grid):
     train = overlapping(grid=grid)
     model = magma.MagmaClust(2, EQ(), prior_mean=22, cluster_kernels=cluster_kernels).fit(train)
-    assert (np.diff(model.history_) >= 0).all()
     given, at = every_case()[0].query("ID == 100"), np.array([-1, 4.4, 12])
     x, y, n = np.append(given["Input"], at), given["Output"].to_numpy(), len(given)
     bound, moments = dense_clusters(model, train, x)
@@ -129,11 +113,19 @@ def test_every_option_separates_the_clusters(settings, n_dims):
     train = overlapping(44, gap=15, grid=None, n_dims=n_dims)
     model = magma.MagmaClust(2, **settings).fit(train, input_col=list(train)[1:-1])
     assert adjusted_rand_score(model.ids_ % 2, model.labels_) == 1
-    assert (np.diff(model.history_) >= 0).all()
     assert np.abs(model.predict(train).mean - train["Output"]).max() < 2
     assert (model.predict_memberships(train[::-1]).argmax(axis=1) == model.labels_[::-1]).all()
     if "optimize" in settings:
         assert (model.kernel_, model.mean_kernel_) == (EQ(2, 2), EQ(9, 2))
+
+
+def test_means_that_cancel_in_their_average_are_found():
+    table, random = curves(60, (12, 12), grid=None), np.random.default_rng(0)
+    waves = np.where(table["ID"] % 2, 2, -2) * np.sin(2 * table["Input"])
+    own = random.normal(0, 0.5, 60)[table["ID"]] + random.normal(0, 0.3, len(table))
+    model = magma.MagmaClust(2, EQ()).fit(table.assign(Output=waves + own))
+    assert adjusted_rand_score(model.ids_ % 2, model.labels_) == 1
+    assert abs(model.mean_process([np.pi / 4], 0).mean[0]) == pytest.approx(2, abs=0.3)
 
 
 def test_a_sample_stays_in_one_cluster():

@@ -3,6 +3,7 @@
 import copy
 import io
 import multiprocessing
+import operator
 import os
 import pickle
 import shutil
@@ -23,7 +24,7 @@ from tables import curves
 
 import magma
 from magma import _core
-from magma._models import progress
+from magma._estimators import progress
 from magma.kernels import EQ, Kernel
 
 
@@ -124,17 +125,27 @@ def test_a_forecast_takes_memory_in_proportion_to_its_result():
 
 
 def history(seed):
-    return magma.Magma(EQ(), n_threads=2).fit(curves(700, (10, 25), seed=seed)).history_
+    """Of a fit that is large enough to start threads, as it checks."""
+    table, names = curves(3000, (15, 45), seed=seed, grid=None), set()
+    threading.setprofile(
+        lambda *_: names.add(threading.current_thread().name) or sys.setprofile(None)
+    )
+    found = magma.Magma(EQ(), n_threads=2).fit(table).history_
+    assert {"magma_0", "magma_1"} <= names
+    return found
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
-def test_fits_after_fork_under_joblib_and_from_threads():
+def test_fits_after_fork_under_joblib_and_from_threads(request):
+    request.addfinalizer(lambda: threading.setprofile(None))
     expected = [history(seed) for seed in range(3)]
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert pool.map_async(history, range(3)).get(timeout=120) == expected
     assert joblib.Parallel(2)(joblib.delayed(history)(seed) for seed in range(3)) == expected
     with ThreadPoolExecutor(3) as executor:
-        assert list(executor.map(history, range(3))) == expected
+        fits = [magma.Magma(EQ(), n_threads=2).fit for _ in range(3)]
+        tables = [curves(3000, (15, 45), seed=seed, grid=None) for seed in range(3)]
+        assert [m.history_ for m in executor.map(operator.call, fits, tables)] == expected
 
 
 def test_blas_is_held_to_one_thread_and_then_given_back(tmp_path):

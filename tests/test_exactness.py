@@ -108,7 +108,7 @@ def test_capped_nodes_give_titsias_bound_and_keep_the_residual_variance():
         model.fit(train)
     assert "max_nodes binds" in model.summary()
 
-    nodes, x = model._fitted.trained.statistics[0].nodes, inputs_of(train)
+    nodes, x = model._fitted.statistics[0].nodes, inputs_of(train)
     own = Dense(Dense.like(model).own, Constant(0.0)).joint(train, np.ones(len(x)))
     weights = np.linalg.solve(mean_kernel(nodes), mean_kernel(nodes, x))
     projected, residual = mean_kernel(x, nodes) @ weights, train["Output"].to_numpy() - 21

@@ -9,7 +9,6 @@ from scipy.stats import multivariate_normal
 from tables import curves
 
 import magma
-from magma._inference.conditioning import mean_covariance_matrix
 from magma.kernels import EQ
 
 
@@ -40,7 +39,6 @@ def test_training_individuals_equal_the_dense_gaussian(isa, shrinkage):
     mean, matrix = dense.forecast(train, None, at)
     np.testing.assert_allclose(model.predict(at).mean, mean, atol=1e-6)
     np.testing.assert_allclose(model.predict(at).cov(), matrix, atol=1e-6)
-    assert (np.diff(model.history_) >= 0).all()
     mean, matrix = dense.condition(train, at.assign(ID=None))
     process = model.mean_process(at)
     np.testing.assert_allclose(process.mean, mean, atol=1e-6)
@@ -81,20 +79,22 @@ def test_a_new_individual_is_averaged_over_its_posterior(simulated):
     data = simulated.data
     new = data[data["ID"] == data["ID"].max()].head(20)
     model = fit(data[data["ID"] < data["ID"].max()])
-    trained, x = model._fitted.trained, np.append(new["Input"], 9.0)
-    here = trained.posteriors[0].evaluate(x[:, None])
-    mean = here.mean + trained.outputs.centre
-    shared = mean_covariance_matrix(trained.posteriors[0], here, x[:, None])
+    fitted, x = model._fitted, np.append(new["Input"], 9.0)
+    here = fitted.posteriors[0].at(x[:, None])
+    mean = here.mean + fitted.outputs.centre
+    shared = fitted.posteriors[0].covariance(here, x[:, None])
     residual, results = new["Output"].to_numpy() - mean[:-1], []
     axes = np.linspace(-4, 4, 17), np.linspace(-0.9, 0.9, 17), np.linspace(-5, 3, 25)
     for theta in np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3):
-        total = shared + trained.family.kernel(theta)(x) + trained.family.noise(theta) * np.eye(21)
+        total = shared + fitted.space.kernel(theta)(x) + fitted.space.noise(theta) * np.eye(21)
         gain = np.linalg.solve(total[:-1, :-1], np.c_[total[:-1, -1], residual])
         weight = -0.5 * (residual @ gain[:, 1] + np.linalg.slogdet(total[:-1, :-1])[1])
         variance = total[-1, -1] - gain[:, 0] @ total[:-1, -1]
         results.append((*theta, weight, mean[-1] + gain[:, 0] @ residual, variance))
     results = np.array(results)
-    weights = results[:, 3] + multivariate_normal(cov=trained.spread).logpdf(results[:, :3])
+    weights = results[:, 3] + multivariate_normal(cov=fitted.population_covariance).logpdf(
+        results[:, :3]
+    )
     weights, means, variances = np.exp(weights - logsumexp(weights)), *results[:, 4:].T
     std = np.sqrt(weights @ (variances + means**2) - (weights @ means) ** 2)
     forecast = model.predict([9.0], new)

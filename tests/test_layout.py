@@ -1,40 +1,95 @@
-"""Imports run one way."""
+"""Imports run one way, and only the passes touch rows."""
 
 import ast
+import graphlib
+import importlib.util
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "magma"
-BELOW_MODELS = {"_core", "_errors", "kernels", "_io", "_data", "_inference"}
-PUBLIC = {"", "kernels", "plot", "baselines", "_data", "_io", "_errors"}
-ALLOWED = {
-    "_config": {"_core", "_inference"},
-    "kernels": {"_core"},
-    "_errors": set(),
-    "_io": {"_errors"},
-    "_data": {"_errors", "_io"},
-    "_inference": BELOW_MODELS,
-    "_models": BELOW_MODELS | {"_storage"},
-    "_storage": BELOW_MODELS | {"_models"},
-    **dict.fromkeys(["_evaluate", "_simulate", "baselines", "plot", "_cli"], PUBLIC),
-    "__main__": {"_cli"},
+# From the bottom up: each may import those before it.
+ENGINE = [
+    *("_core", "_errors", "_io", "_data", "kernels", "_numerics", "_model"),
+    *("_passes", "_predict", "_fit", "_search"),
+]
+ALLOWED = {part: set(ENGINE[:place]) for place, part in enumerate(ENGINE[1:], 1)}
+ALLOWED["_storage"] = ALLOWED["_passes"]
+ALLOWED["_estimators"] = {*ENGINE, "_storage"}
+ALLOWED["_config"] = {"_core", "_passes"}
+TOOLS = ["_evaluate", "_simulate", "baselines", "plot", "_cli"]
+PUBLIC = frozenset({"", "kernels", "plot", "baselines", "_data", "_io", "_errors"})
+ALLOWED |= dict.fromkeys(TOOLS, PUBLIC)
+ALLOWED["__main__"] = {"_cli"}
+
+
+def name_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+MODULES = {name_of(path): path for path in PACKAGE.rglob("*.py*") if path.suffix != ".pyc"}
+
+
+def imports(source, package):
+    """Our modules that some source imports: absolutely or relatively, anywhere in it."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for name in (f"{base}.{alias.name}" for alias in node.names if base in MODULES):
+                yield name if name in MODULES else base
+
+
+IMPORTS = {
+    name: set(imports(path.read_text("utf-8"), name_of(path.parent)))
+    for name, path in MODULES.items()
 }
 
 
-def parts_imported(path):
-    """The top-level parts of the package that a module imports; "" is the public interface."""
-    package = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            route = [*package[: len(package) + 1 - node.level], *(node.module or "").split(".")]
-            for name in [route[0]] if route[0] else [alias.name for alias in node.names]:
-                yield name if name in ALLOWED or name == "_core" else ""
+def part_of(module):
+    """The top-level part of the package; "" is the public interface."""
+    return [*module.split("."), ""][1]
 
 
-@pytest.mark.parametrize("part", ALLOWED)
-def test_a_part_imports_only_what_lies_below_it(part):
-    paths = [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]
-    assert paths
-    found = {(str(path), name) for path in paths for name in parts_imported(path)}
-    assert [pair for pair in found if pair[1] not in ALLOWED[part] | {part}] == []
+def test_every_form_of_import_is_seen():
+    source = (
+        "import magma._fit.em, os\nfrom magma import _io, load\ndef f():\n from ..kernels import EQ"
+    )
+    found = set(imports(source, "magma._model"))
+    assert found == {"magma._fit.em", "magma._io", "magma", "magma.kernels"}
+
+
+def test_a_part_imports_only_what_lies_below_it():
+    assert {part_of(name) for name in MODULES} == {*ALLOWED, "", "_core"}
+    wrong = [
+        (name, other)
+        for name, others in IMPORTS.items()
+        for other in others
+        if part_of(name) and part_of(other) not in {*ALLOWED[part_of(name)], part_of(name)}
+    ]
+    assert wrong == []
+
+
+def test_no_modules_import_each_other():
+    """The tools import the public interface, which lists them in turn: that edge is left out."""
+    graph = {name: others for name, others in IMPORTS.items() if name != "magma"}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+@pytest.mark.parametrize("part", ["_model", "_predict", "_fit", "_search", "_estimators"])
+def test_only_the_passes_touch_rows(part):
+    found = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in (PACKAGE / part).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute)
+        and (
+            ast.unparse(node) in ("_core.pool", "_core.score", "_core.condition")
+            or node.attr in ("y", "noise_factors", "covariates")
+            or ast.unparse(node).endswith(("panel.x", "observed.x", "given.x"))
+        )
+    ]
+    assert found == []

@@ -46,10 +46,10 @@ def test_equals_a_full_e_step(settings, mean_kernel, grid, n_dims):
 
 def test_the_parameters_are_held_and_earlier_rows_are_not_copied():
     model = magma.Magma(EQ()).fit(curves(200))
-    kernel, rows = model.kernel_, model._fitted.trained.roster.segments[0]
+    kernel, rows = model.kernel_, model._fitted.training_set.panels[0]
     for step in range(20):
         model.update(curves(2, first_id=1000 + 2 * step, seed=step))
-    segments = model._fitted.trained.roster.segments
+    segments = model._fitted.training_set.panels
     assert (model.kernel_, len(model.ids_)) == (kernel, 240)
     assert segments[0] is rows
     assert len(segments) < 6

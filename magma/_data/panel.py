@@ -1,8 +1,10 @@
-"""Checked rows, grouped by individual and sorted by input."""
+"""The one container for individuals: their rows, and what is known of each."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +13,17 @@ from .ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, sta
 
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
+_BY_INDIVIDUAL = ("multiplicity", "theta", "memberships")
+_BY_ROW = ("noise_factors", "covariates")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Panel:
     """Individual i has the rows starts[i] .. starts[i] + counts[i] of x (N, d) and y (N).
 
-    The individuals are in the order of their IDs, and the rows in the order of inputs and then
-    outputs, so the same rows in any order give the same panel.
+    As `group` builds it, the individuals are in the order of their IDs, and the rows in the order
+    of inputs and then outputs, so the same rows in any order give the same panel. Inputs to
+    forecast at are a panel with an empty y.
     """
 
     ids: Ids
@@ -26,42 +31,91 @@ class Panel:
     y: Floats
     starts: Ints
     counts: Ints
+    places: Ints | None = None  # (M) among the IDs, once `select` has changed the order
+
+    noise_factors: Floats | None = None  # (N): each row's noise variance, as a multiple of σ²
+    covariates: Floats | None = None  # (N, P): further columns of the mean
+
+    multiplicity: Floats | None = None  # (M): how many individuals each one stands for
+    theta: Floats | None = None  # (M, S): each one's own parameters
+    memberships: Floats | None = None  # τ (M, K)
 
     @classmethod
-    def group(cls, known: Ids, codes: Ints, x: Floats, y: Floats) -> Panel:
-        """From rows in any order. IDs without a row are left out. Takes over x and y."""
+    def group(cls, known: Ids, codes: Ints, x: Floats, y: Floats, **by_row: Any) -> Panel:
+        """From rows in any order. IDs without a row are left out. Takes over the arrays."""
+        columns: dict[str, Any] = {"x": x, "y": y, **by_row}
         if len(known) > 1 and (codes[1:] < codes[:-1]).any():
             counts, order = np.bincount(codes, minlength=len(known)), stable_order(codes)
-            x, y = x.take(order, axis=0), y.take(order)
+            columns = {name: column.take(order, axis=0) for name, column in columns.items()}
         else:
             edges = codes.searchsorted(np.arange(len(known) + 1))
             counts = edges[1:] - edges[:-1]
         if np.count_nonzero(counts) < len(counts):
             known, counts = known.take(np.flatnonzero(counts)), counts[counts > 0]
-        panel = cls(known, x, y, starts_of(counts), counts)
+        panel = cls(known, starts=starts_of(counts), counts=counts, **columns)
         panel._sort_rows()
         return panel
 
     @classmethod
     def join(cls, panels: list[Panel]) -> tuple[Panel, Ints]:
-        """All the rows of all the panels, and the place in it of each of their individuals."""
+        """All the rows of all the panels, and the place in it of each of their individuals.
+        What all the panels know of their individuals is kept."""
+
+        def joined(names: Iterable[str]) -> dict[str, Any]:
+            columns = {name: [getattr(panel, name) for panel in panels] for name in names}
+            return {
+                name: np.concatenate(parts)
+                for name, parts in columns.items()
+                if all(part is not None for part in parts)
+            }
+
         known, places = encode(join([panel.ids.values for panel in panels]))
         codes = np.repeat(places, np.concatenate([panel.counts for panel in panels]))
-        x, y = np.concatenate([p.x for p in panels]), np.concatenate([p.y for p in panels])
-        return cls.group(known, codes, x, y), places
+        whole = cls.group(known, codes, **joined(("x", "y", *_BY_ROW)))
+        firsts = np.unique(places, return_index=True)[1]
+        return whole.changed(**{k: v[firsts] for k, v in joined(_BY_INDIVIDUAL).items()}), places
 
     def __len__(self) -> int:
         return len(self.counts)
 
+    def changed(self, **fields: Any) -> Panel:
+        """`dataclasses.replace`, at a third of its cost: a single forecast calls this often."""
+        panel = object.__new__(Panel)
+        vars(panel).update(vars(self), **fields)
+        return panel
+
+    def select(self, members: slice | Ints) -> Panel:
+        """Some of the individuals, in any order and with repeats, sharing the rows."""
+        places = np.arange(len(self)) if self.places is None else self.places
+        columns = self._columns("starts", "counts", *_BY_INDIVIDUAL) | {"places": places}
+        return self.changed(**{name: column[members] for name, column in columns.items()})
+
+    def with_rows(self, rows: Ints, counts: Ints) -> Panel:
+        """A copy in which the individuals have these rows, end to end."""
+        columns = self._columns("x", "y", *_BY_ROW).items()
+        taken = {name: column.take(rows, axis=0) for name, column in columns if len(column)}
+        return self.changed(starts=starts_of(counts), counts=counts, **taken)
+
+    def compact(self) -> Panel:
+        """A copy with only these individuals' rows, in their order."""
+        return self.with_rows(self.rows(), self.counts)
+
     def take(self, ascending: Ints) -> Panel:
-        counts = self.counts[ascending]
-        rows = rows_of(self.starts[ascending], counts)
-        return Panel(
-            self.ids.take(ascending), self.x[rows], self.y[rows], starts_of(counts), counts
-        )
+        """A copy with only some individuals, and only their IDs."""
+        return self.select(ascending).compact().changed(ids=self.ids.take(ascending), places=None)
+
+    def rows(self) -> Ints:
+        return rows_of(self.starts, self.counts)
+
+    def id_of(self, member: int) -> Any:
+        return self.ids.values[member if self.places is None else self.places[member]]
 
     def row_ids(self) -> Values:
         return self.ids.values[owners(self.counts)]
+
+    def _columns(self, *names: str) -> dict[str, Any]:
+        fields = vars(self)
+        return {name: fields[name] for name in names if fields[name] is not None}
 
     def _sort_rows(self) -> None:
         first = self.x[:, 0]
@@ -88,4 +142,5 @@ class Panel:
         if tied.any():
             keys = [self.y[rows[tied]], *np.moveaxis(self.x[rows[tied]], -1, 0)[::-1]]
             order[tied] = starts[tied] + np.lexsort(keys, axis=1)
-        self.x[rows], self.y[rows] = self.x[order], self.y[order]
+        for column in self._columns("x", "y", *_BY_ROW).values():
+            column[rows] = column[order]

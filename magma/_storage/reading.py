@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,159 +14,180 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
 from .._data.schema import Schema
 from .._errors import DataError
-from .._inference.limits import LARGEST_MATRIX
-from .._inference.outputs import Outputs
-from .._inference.roster import Members, Roster
-from .._inference.scales import InputScales, Moments
-from .._inference.sensitivity import Sensitivity
-from .._inference.statistics import Statistics
-from .._inference.trained import Trained
-from .._inference.training import Report
-from .._inference.transforms import BoxCox, Log, Transform
-from .._inference.workers import Workers
-from .._models.arguments import as_prior_mean, whole_number
-from .._models.clust import MagmaClust
-from .._models.fitted import Fitted
-from .._models.magma import Magma
+from .._model.correction import MeanCorrection
+from .._model.fitted import FittedModel
+from .._model.limits import LARGEST_MATRIX
+from .._model.outputs import Outputs, PriorMeanFunction
+from .._model.report import Report, Stop
+from .._model.scales import InputScales, Moments
+from .._model.statistics import Statistics
+from .._model.training_set import TrainingSet
+from .._model.transforms import BoxCox, Log, Transform
 from ..kernels import Kernel
-from .archive import DAMAGE, damaged, read_archive
+from .migrations import Content, migrated
 from .values import load_ids, load_kernel, load_label
 from .writing import fingerprints
 
-_TRANSFORMS: dict[str, Callable[..., Transform]] = {"none": Transform, "log": Log, "boxcox": BoxCox}
 
+@dataclass(frozen=True)
+class OwnCode:
+    """What a file cannot hold, as the user has passed it back."""
 
-def load(
-    path: str | os.PathLike[str],
-    *,
-    prior_mean: Callable[[Any], Any] | None = None,
-    kernels: Iterable[Kernel | type[Kernel]] = (),
-) -> Magma | MagmaClust:
-    """Open a model that `save` wrote. Nothing in the file is run.
+    prior_mean: Callable[[Any], Any] | None
+    kernels: list[Kernel | type[Kernel]]
 
-    Parameters
-    ----------
-    prior_mean : callable, optional
-        The function that the model was fitted with, if it had one.
-    kernels : kernels or their classes, optional
-        Your own kernels, if the model uses any. Their parameters come from the file.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, foreign or newer, or needs code that was not passed back.
-    """
-    content, supplied = read_archive(path), list(kernels)
-
-    def argument(saved: Any) -> Any:
+    def argument(self, saved: Any) -> Any:
         if not isinstance(saved, dict):
             return saved
         if "kernel" in saved:
-            return load_kernel(saved["kernel"], supplied)
-        if not callable(prior_mean):
+            return load_kernel(saved["kernel"], self.kernels)
+        if not callable(self.prior_mean):
             raise DataError(
                 "this model's prior mean is a function, which a file cannot hold: pass it back, "
                 "as in magma.load(path, prior_mean=function)"
             )
-        return prior_mean
-
-    try:
-        saved_means = (content["prior_mean"], content["arguments"]["prior_mean"])
-        if prior_mean is not None and not any(isinstance(saved, dict) for saved in saved_means):
-            raise DataError("prior_mean was passed, but this model's prior mean is not a function")
-        kind = {"Magma": Magma, "MagmaClust": MagmaClust}[content["model"]]
-        model = kind(**{name: argument(saved) for name, saved in content["arguments"].items()})
-        with Workers(1), np.errstate(all="ignore"):
-            model._state = _fitted(content, argument(content["prior_mean"]), supplied)
-            _verify(model._state, content)
-            model.summary()
-    except DataError:
-        raise
-    except DAMAGE as error:
-        raise damaged(path, f"{type(error).__name__}: {error}") from None
-    return model
+        return self.prior_mean
 
 
-def _fitted(content: dict[str, Any], prior_mean: Any, kernels: list[Any]) -> Fitted:
-    id_col, *input_cols, output_col = map(load_label, content["columns"])
-    axes = tuple(Axis(**axis) for axis in content["axes"])
-    backend = {name: name for name in ("pandas", "polars", "pyarrow")}[content["backend"]]
-    schema = Schema(id_col, tuple(input_cols), output_col, axes, backend)
-    nodes = _array(content["nodes"], None, len(axes))
-    weights = _array(content["weights"], len(content["statistics"]))
-    name, settings = content["transform"]
-    moments = content["moments"]
-    trained = Trained(
-        kernel=load_kernel(content["kernel"], kernels),
-        noise=_positive(content["noise"]),
-        mean_kernels=tuple(load_kernel(saved, kernels) for saved in content["mean_kernels"]),
-        individual=bool(content["individual"]),
-        spread=None if content["spread"] is None else _array(content["spread"], None, None),
-        sensitivity=_sensitivity(content["sensitivity"], len(axes), len(weights)),
-        weights=weights,
-        statistics=tuple(
-            Statistics(nodes, _array(gram, len(nodes) + 2, len(nodes) + 2), float(c), float(missed))
-            for gram, c, missed in content["statistics"]
-        ),
-        scales=InputScales(**{k: _array(v, len(axes)) for k, v in content["scales"].items()}),
-        variance=_positive(content["variance"]),
-        outputs=Outputs(
-            _TRANSFORMS[name](**{key: _positive(value) for key, value in settings.items()}),
-            as_prior_mean(prior_mean, schema),
-            Moments(int(moments["count"]), float(moments["mean"]), float(moments["squares"])),
-        ),
-        max_nodes=whole_number("max_nodes", content["max_nodes"], 2, LARGEST_MATRIX),
-        approximation_error=float(content["approximation_error"]),
-        objective_offset=float(content["objective_offset"]),
-        roster=_roster(content["members"], len(axes), len(weights)),
+def read_model(content: Content, code: OwnCode) -> tuple[str, dict[str, Any], FittedModel]:
+    """The estimator's name, its arguments and its fit. Senseless content raises one of `DAMAGE`."""
+    content = migrated(content)
+    saved_means = (content["prior_mean"], content["arguments"]["prior_mean"])
+    if code.prior_mean is not None and not any(isinstance(saved, dict) for saved in saved_means):
+        raise DataError("prior_mean was passed, but this model's prior mean is not a function")
+    arguments = {name: code.argument(saved) for name, saved in content["arguments"].items()}
+    model = _model(content, code)
+    _verify(model, content)
+    return content["model"], arguments, model
+
+
+def _model(content: Content, code: OwnCode) -> FittedModel:
+    schema, report = _schema(content), content["report"]
+    n_dims, n_clusters = len(schema.axes), len(content["statistics"])
+    nodes, covariance = _array(content["nodes"], None, n_dims), content["population_covariance"]
+    scales = (
+        content["input_scales"][key] for key in ("low", "high", "span", "gap", "finest", "shift")
     )
-    report, count = Report(**content["report"]), int(content["n_individuals"])
-    return Fitted(schema, trained, report, float(content["log_likelihood"]), count)
+    return FittedModel(
+        schema=schema,
+        scales=InputScales(*(_array(values, n_dims) for values in scales)),
+        outputs=_outputs(content, code, schema),
+        output_variance=_positive(content["output_variance"]),
+        kernel=load_kernel(content["kernel"], code.kernels),
+        noise_variance=_positive(content["noise_variance"]),
+        mean_kernels=tuple(load_kernel(saved, code.kernels) for saved in content["mean_kernels"]),
+        proportions=_array(content["proportions"], n_clusters),
+        hyperparameters=_one_of(content["hyperparameters"], "common", "individual"),
+        population_covariance=None if covariance is None else _array(covariance, None, None),
+        mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
+        statistics=tuple(_statistics(saved, nodes) for saved in content["statistics"]),
+        max_nodes=_one_of(content["max_nodes"], *range(2, LARGEST_MATRIX + 1)),
+        approximation_error=float(content["approximation_error"]),
+        log_likelihood=float(content["log_likelihood"]),
+        n_individuals=int(content["n_individuals"]),
+        training_set=_training_set(content["individuals"], n_dims, n_clusters),
+        report=Report(
+            report["history"],
+            Stop(report["stop"]),
+            report["kernels"],
+            report["transforms"],
+            report["clusters"],
+        ),
+    )
 
 
-def _sensitivity(saved: list[Any] | None, n_dims: int, n_clusters: int) -> Sensitivity | None:
+def _schema(content: Content) -> Schema:
+    columns = content["columns"]
+    return Schema(
+        load_label(columns["id"]),
+        tuple(map(load_label, columns["inputs"])),
+        load_label(columns["output"]),
+        tuple(Axis(axis["kind"], axis["origin"], axis["zone"]) for axis in content["axes"]),
+        _one_of(content["backend"], "pandas", "polars", "pyarrow"),
+    )
+
+
+def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
+    saved, moments = content["transform"], content["moments"]
+    if saved["name"] == "boxcox":
+        transform: Transform = BoxCox(_positive(saved["power"]), _positive(saved["unit"]))
+    else:
+        transform = {"none": Transform(), "log": Log()}[saved["name"]]
+    prior_mean = code.argument(content["prior_mean"])
+    if prior_mean is not None:
+        is_function = callable(prior_mean)
+        prior_mean = PriorMeanFunction(prior_mean, schema) if is_function else _finite(prior_mean)
+    count, mean, squares = int(moments["count"]), _finite(moments["mean"]), moments["squares"]
+    return Outputs(transform, prior_mean, Moments(count, mean, _finite(squares)))
+
+
+def _statistics(saved: Content, nodes: Floats) -> Statistics:
+    gram = _array(saved["gram"], len(nodes) + 2, len(nodes) + 2)
+    return Statistics(nodes, gram, _finite(saved["normaliser"]), _finite(saved["missed"]))
+
+
+def _mean_correction(saved: Content | None, n_dims: int, n_clusters: int) -> MeanCorrection | None:
     if saved is None:
         return None
-    nodes = _array(saved[0], None, n_dims)
-    return Sensitivity(nodes, [_array(saved[1][k], len(nodes), None) for k in range(n_clusters)])
+    nodes = _array(saved["nodes"], None, n_dims)
+    roots = [_array(saved["roots"][k], len(nodes), None) for k in range(n_clusters)]
+    return MeanCorrection(nodes, roots)
 
 
-def _roster(saved: dict[str, Any] | None, n_dims: int, n_clusters: int) -> Roster:
+def _training_set(saved: Content | None, n_dims: int, n_clusters: int) -> TrainingSet:
     if saved is None:
-        return Roster()
+        return TrainingSet()
     known, counts = Ids(load_ids(saved["ids"]), bool(saved["comparable"])), saved["counts"]
     y = _array(saved["y"], None)
     if counts.dtype != np.int64 or counts.shape != known.values.shape or counts.ndim != 1:
         raise ValueError("the counts do not match the IDs")
     if not 1 <= counts.min() <= counts.max() <= LARGEST_MATRIX or counts.sum() != len(y):
         raise ValueError("the counts do not match the rows")
-    panel = Panel(known, _array(saved["x"], len(y), n_dims), y, starts_of(counts), counts)
-    theta = _array(saved["theta"], len(known), None)
-    return Roster((Members(panel, theta, _array(saved["memberships"], len(known), n_clusters)),))
+    panel = Panel(
+        known,
+        _array(saved["x"], len(y), n_dims),
+        y,
+        starts_of(counts),
+        counts,
+        theta=None if saved["theta"] is None else _array(saved["theta"], len(known), None),
+        memberships=_array(saved["memberships"], len(known), n_clusters),
+    )
+    return TrainingSet((panel,))
 
 
-def _verify(fitted: Fitted, content: dict[str, Any]) -> None:
+def _verify(model: FittedModel, content: Content) -> None:
     """Check what the arrays' own shapes cannot, and build what every forecast needs."""
-    trained, size = fitted.trained, fitted.trained.family.size
-    for name, values in fingerprints(trained).items():
+    for name, values in fingerprints(model).items():
         saved = content["fingerprints"][name]
         if not np.allclose(values, saved, rtol=1e-9, atol=1e-9 * np.abs(saved).max()):
             raise DataError(
                 f"the {name} passed to load is not the one that the model was saved with"
             )
-    members = trained.roster.everyone
+    size, covariance = model.space.size, model.population_covariance
     consistent = (
-        np.isfinite([trained.objective, trained.outputs.centre, fitted.log_likelihood]).all()
-        and trained.weights.min() >= 0
-        and abs(trained.weights.sum() - 1) < 1e-9
-        and len(trained.mean_kernels) in (1, len(trained.weights))
-        and (trained.spread is None or np.linalg.cholesky(trained.spread).shape == (size, size))
-        and (members is None or members.theta.shape[1] == size * trained.individual)
-        and (members is None or members.memberships.min() >= 0)
+        np.isfinite([model.log_likelihood, *(p.log_likelihood for p in model.posteriors)]).all()
+        and model.proportions.min() >= 0
+        and abs(model.proportions.sum() - 1) < 1e-9
+        and len(model.mean_kernels) in (1, len(model.proportions))
+        and (covariance is None or np.linalg.cholesky(covariance).shape == (size, size))
     )
+    for panel in model.training_set.panels:
+        n_own = 0 if panel.theta is None else panel.theta.shape[1]
+        consistent &= n_own == (size if model.population else 0)
+        consistent &= panel.memberships is not None and panel.memberships.min() >= 0
     if not consistent:
         raise ValueError("its parts do not agree")
-    fitted.schema.decode(trained.scales.low[None])
+    model.schema.decode(model.scales.low[None])
+
+
+def _one_of(value: Any, *allowed: Any) -> Any:
+    return allowed[allowed.index(value)]
+
+
+def _finite(value: Any) -> float:
+    if not np.isfinite(value):
+        raise ValueError(f"{value} is not finite")
+    return float(value)
 
 
 def _array(array: Any, *shape: int | None) -> Floats:

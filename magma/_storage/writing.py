@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .._data.panel import Panel
 from .._data.ragged import Floats
-from .._inference.trained import Trained
-from .._inference.transforms import BoxCox
-from .._models.fitted import Fitted
+from .._model.fitted import FittedModel
+from .._model.transforms import BoxCox
 from ..kernels import Kernel
 from ..kernels._primitives import PRIMITIVES
 from .archive import write_archive
@@ -22,59 +21,89 @@ _PROBES = 7
 
 
 def write_model(
-    path: str | os.PathLike[str], kind: str, params: dict[str, Any], fitted: Fitted, with_data: bool
+    path: str | os.PathLike[str],
+    kind: str,
+    arguments: dict[str, Any],
+    model: FittedModel,
+    with_data: bool,
 ) -> None:
-    schema, trained = fitted.schema, fitted.trained
-    members, outputs = trained.roster.everyone if with_data else None, trained.outputs
-    transform = outputs.transform
+    """Every key is spelt out, so that no name in the code is part of the format."""
+    schema, scales, outputs, report = model.schema, model.scales, model.outputs, model.report
+    transform, moments, correction = outputs.transform, outputs.moments, model.mean_correction
+    power = (
+        {"power": transform.power, "unit": transform.unit} if isinstance(transform, BoxCox) else {}
+    )
+    everyone = model.training_set.everyone if with_data else None
     content = {
         "model": kind,
-        "arguments": {name: _dump_argument(value) for name, value in params.items()},
-        "columns": [dump_label(c) for c in (schema.id_col, *schema.input_cols, schema.output_col)],
-        "axes": [asdict(axis) for axis in schema.axes],
-        "backend": schema.backend,
-        "kernel": dump_kernel(trained.kernel),
-        "noise": trained.noise,
-        "mean_kernels": [dump_kernel(kernel) for kernel in trained.mean_kernels],
-        "individual": trained.individual,
-        "spread": trained.spread,
-        "sensitivity": trained.sensitivity,
-        "weights": trained.weights,
-        "nodes": trained.statistics[0].nodes,
-        "statistics": [[part.gram, part.normaliser, part.missed] for part in trained.statistics],
-        "scales": asdict(trained.scales),
-        "variance": trained.variance,
-        "transform": [transform.name, asdict(transform) if isinstance(transform, BoxCox) else {}],
-        "prior_mean": _dump_argument(outputs.prior_mean),
-        "moments": asdict(outputs.moments),
-        "max_nodes": trained.max_nodes,
-        "approximation_error": trained.approximation_error,
-        "objective_offset": trained.objective_offset,
-        "fingerprints": fingerprints(trained),
-        "report": asdict(fitted.report),
-        "log_likelihood": fitted.log_likelihood,
-        "n_individuals": fitted.n_individuals,
-        "members": members
-        and {
-            "ids": dump_ids(members.panel.ids.values),
-            "comparable": members.panel.ids.comparable,
-            "counts": members.panel.counts,
-            "x": members.panel.x,
-            "y": members.panel.y,
-            "theta": members.theta,
-            "memberships": members.memberships,
+        "arguments": {name: _dump_argument(value) for name, value in arguments.items()},
+        "columns": {
+            "id": dump_label(schema.id_col),
+            "inputs": [dump_label(name) for name in schema.input_cols],
+            "output": dump_label(schema.output_col),
         },
+        "axes": [{"kind": a.kind, "origin": a.origin, "zone": a.zone} for a in schema.axes],
+        "backend": schema.backend,
+        "input_scales": {
+            "low": scales.low,
+            "high": scales.high,
+            "span": scales.span,
+            "gap": scales.gap,
+            "finest": scales.finest,
+            "shift": scales.shift,
+        },
+        "transform": {"name": transform.name, **power},
+        "prior_mean": _dump_argument(outputs.prior_mean),
+        "moments": {"count": moments.count, "mean": moments.mean, "squares": moments.squares},
+        "output_variance": model.output_variance,
+        "kernel": dump_kernel(model.kernel),
+        "noise_variance": model.noise_variance,
+        "mean_kernels": [dump_kernel(kernel) for kernel in model.mean_kernels],
+        "proportions": model.proportions,
+        "hyperparameters": model.hyperparameters,
+        "population_covariance": model.population_covariance,
+        "mean_correction": correction and {"nodes": correction.nodes, "roots": correction.roots},
+        "nodes": model.statistics[0].nodes,
+        "statistics": [
+            {"gram": part.gram, "normaliser": part.normaliser, "missed": part.missed}
+            for part in model.statistics
+        ],
+        "max_nodes": model.max_nodes,
+        "approximation_error": model.approximation_error,
+        "log_likelihood": model.log_likelihood,
+        "fingerprints": fingerprints(model),
+        "report": {
+            "history": report.history,
+            "stop": report.stop.value,
+            "kernels": report.kernels,
+            "transforms": report.transforms,
+            "clusters": report.clusters,
+        },
+        "n_individuals": model.n_individuals,
+        "individuals": everyone and _dump_individuals(everyone),
     }
     write_archive(path, content)
 
 
-def fingerprints(trained: Trained) -> dict[str, Floats]:
+def _dump_individuals(panel: Panel) -> dict[str, Any]:
+    return {
+        "ids": dump_ids(panel.ids.values),
+        "comparable": panel.ids.comparable,
+        "counts": panel.counts,
+        "x": panel.x,
+        "y": panel.y,
+        "theta": panel.theta,
+        "memberships": panel.memberships,
+    }
+
+
+def fingerprints(model: FittedModel) -> dict[str, Floats]:
     """Values of the user's own code, by which `load` checks that it is given the same again."""
-    x = trained.scales.low + np.linspace(0.03, 0.97, _PROBES)[:, None] * trained.scales.span
+    x = model.scales.low + np.linspace(0.03, 0.97, _PROBES)[:, None] * model.scales.span
     found = {}
-    if callable(trained.outputs.prior_mean):
-        found["prior_mean"] = np.array(trained.outputs.prior_mean(x))
-    for name, kernel in (("kernel", trained.kernel), ("mean_kernel", trained.mean_kernels[0])):
+    if callable(model.outputs.prior_mean):
+        found["prior_mean"] = np.array(model.outputs.prior_mean(x))
+    for name, kernel in (("kernel", model.kernel), ("mean_kernel", model.mean_kernels[0])):
         if any(type(leaf) not in PRIMITIVES for leaf in kernel.leaves()):
             found[name] = kernel(x)
     return found

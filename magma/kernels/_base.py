@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 import copy
-import math
-import operator
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Floats = NDArray[np.float64]
-Value = float | tuple[float | None, ...] | None
-Dims = int | Sequence[int] | None
-Names = str | Iterable[str]
-
-#: The parameters that may hold one value for each dimension.
-PER_DIMENSION = ("lengthscale", "origin")
+from ._compiled import evaluate
+from ._values import Dims, Floats, Names, checked_dims, checked_value, components
 
 
 class Kernel:
@@ -59,7 +52,7 @@ class Kernel:
             if name != "dims" and name not in self.parameters:
                 raise TypeError(f"{kind} has no parameter {name!r}")
             checked = (
-                _checked_dims(kind, value) if name == "dims" else _checked_value(kind, name, value)
+                checked_dims(kind, value) if name == "dims" else checked_value(kind, name, value)
             )
             vars(self)[name] = checked
         held = {fixed} if isinstance(fixed, str) else set(fixed)
@@ -76,8 +69,6 @@ class Kernel:
 
     def __call__(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Floats:
         """Covariances between inputs of shape (n,) or (n, d). A parameter left None counts as 1."""
-        from ._compiled import evaluate
-
         a = _as_points(x1)
         b = a if x2 is None else _as_points(x2)
         if a.shape[1] != b.shape[1]:
@@ -93,6 +84,11 @@ class Kernel:
     def leaves(self) -> tuple[Kernel, ...]:
         """The kernels that this one is composed of, from left to right."""
         return (self,)
+
+    @property
+    def _is_custom(self) -> bool:
+        """Whether this leaf is a user's own, and so runs in NumPy."""
+        return self._code is None or type(self).matrix is not Kernel.matrix
 
     def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
         return next(leaves)
@@ -181,41 +177,6 @@ class Product(Composite):
         left, right = format(self.left, spec), format(self.right, spec)
         left = f"({left})" if isinstance(self.left, Sum) else left
         return f"{left} * ({right})" if isinstance(self.right, Composite) else f"{left} * {right}"
-
-
-def components(value: Value) -> tuple[float | None, ...]:
-    return value if isinstance(value, tuple) else (value,)
-
-
-def _checked_value(kind: str, name: str, value: Any) -> Value:
-    def number(item: Any) -> float | None:
-        if item is None:
-            return None
-        if isinstance(item, str | bytes | bool) or np.ndim(item) != 0:
-            raise ValueError(f"{kind}'s {name} must be a number or None, not {item!r}")
-        result = float(item)
-        allowed = name == "origin" or result > 0 or (name == "variance" and result == 0)
-        if not (math.isfinite(result) and allowed):
-            rule = "finite" if name == "origin" else "positive and finite"
-            raise ValueError(f"{kind}'s {name} must be {rule}, not {result}")
-        return result
-
-    if name in PER_DIMENSION and np.ndim(value) == 1 and len(value):
-        return tuple(number(item) for item in value)
-    return number(value)
-
-
-def _checked_dims(kind: str, dims: Any) -> tuple[int, ...] | None:
-    if dims is None:
-        return None
-    problem = f"{kind}'s dims must be distinct column numbers, counted from 0, not {dims!r}"
-    try:
-        columns = tuple(operator.index(dim) for dim in np.atleast_1d(dims))
-    except TypeError:
-        raise ValueError(problem) from None
-    if not columns or min(columns) < 0 or len(set(columns)) < len(columns):
-        raise ValueError(problem)
-    return columns
 
 
 def _as_points(x: ArrayLike) -> Floats:

@@ -1,12 +1,15 @@
 """A kernel as the core takes it: a program, and a flat row of values."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
-from ._base import PER_DIMENSION, Floats, Kernel, Value, components
+from ._values import PER_DIMENSION, Floats, Value, components
+
+#: A `Kernel`. That class evaluates itself through this module, so it cannot be imported here.
+Kernel = Any
 
 _DIFFERENCE_STEP = 1e-5
 _DIAGONAL_BLOCK = 64
@@ -41,7 +44,7 @@ class CompiledKernel:
         self.slots = np.array([*(e.slot for e in self.entries), self.n_slots if free_noise else -1])
         self.n_slots += free_noise
         self.terms = kernel._terms()
-        self.in_python = any(map(is_custom, self.leaves))
+        self.in_python = any(leaf._is_custom for leaf in self.leaves)
         membership = [[place in term for place in range(len(factors))] for term in self.terms]
         callback = self._in_numpy if self.in_python else None
         self.program = _core.Program(factors, dims, membership, self.slots, n_dims, callback)
@@ -114,15 +117,11 @@ class CompiledKernel:
 
     def _matrix(self, values: Floats, a: Floats, b: Floats) -> Floats:
         factors = [
-            _custom_matrix(leaf, a, b) if is_custom(leaf) else evaluate(leaf, a, b)
+            _custom_matrix(leaf, a, b) if leaf._is_custom else evaluate(leaf, a, b)
             for leaf in self._leaves_with(values)
         ]
         products = [np.prod([factors[place] for place in term], axis=0) for term in self.terms]
         return np.sum(products, axis=0)
-
-
-def is_custom(leaf: Kernel) -> bool:
-    return leaf._code is None or type(leaf).matrix is not Kernel.matrix
 
 
 def columns_of(leaf: Kernel, n_dims: int) -> tuple[int, ...]:

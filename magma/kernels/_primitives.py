@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from types import EllipsisType
 
-from ._base import Dims, Kernel, Names, Value
+from ._base import Kernel
+from ._values import Dims, Names, Value
 
 PerDimension = float | Sequence[float | None] | None
 

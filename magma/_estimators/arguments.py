@@ -1,0 +1,99 @@
+"""Checking the estimators' arguments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._data.schema import Schema
+from .._model.limits import LARGEST_MATRIX
+from .._model.outputs import PriorMean, PriorMeanFunction
+from .._model.settings import Settings
+from ..kernels import EQ, Kernel, parse_kernel
+
+
+def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
+    if value is None or callable(value):
+        return None if value is None else PriorMeanFunction(value, schema)
+    _require(_is_number(value), "prior_mean", "None, a finite number or a callable", value)
+    return float(value)
+
+
+def as_settings(
+    given: dict[str, Any], schema: Schema, on_iteration: Callable[[float], None]
+) -> Settings:
+    """From `get_params()`."""
+    one_of("hyperparameters", given["hyperparameters"], ("common", "individual"))
+    one_of("transform", given["transform"], (None, "none", "log", "boxcox", "auto"))
+    one_of("progress", given["progress"], ("auto", True, False))
+    for name in ("shrinkage", "optimize"):
+        one_of(name, given[name], (True, False))
+    noise, tol = given["noise_variance"], given["tol"]
+    usable = noise is None or (_is_number(noise) and noise > 0)
+    _require(usable, "noise_variance", "None or a positive number", noise)
+    _require(_is_number(tol) and tol >= 0, "tol", "a number from 0", tol)
+    automatic = isinstance(given["kernel"], str) and given["kernel"].strip().lower() == "auto"
+    mean_kernel = EQ() if given["mean_kernel"] is None else given["mean_kernel"]
+    return Settings(
+        kernel=None if automatic else _as_kernel("kernel", given["kernel"]),
+        mean_kernel=_as_kernel("mean_kernel", mean_kernel),
+        noise_variance=None if noise is None else float(noise),
+        prior_mean=_as_prior_mean(given["prior_mean"], schema),
+        hyperparameters=given["hyperparameters"],
+        shrinkage=bool(given["shrinkage"]),
+        transform=given["transform"],
+        optimize=bool(given["optimize"]),
+        n_restarts=whole_number("n_restarts", given["n_restarts"], 0),
+        tol=float(tol),
+        max_iter=whole_number("max_iter", given["max_iter"], 1),
+        max_nodes=whole_number("max_nodes", given["max_nodes"], 2, LARGEST_MATRIX),
+        random=as_generator(given["random_state"]),
+        on_iteration=on_iteration,
+    )
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_state must be None, an integer from 0 or a generator, not {random_state!r}"
+        ) from None
+
+
+def as_thread_count(value: Any) -> int | None:
+    return None if value in (None, -1) else whole_number("n_threads", value, 1)
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    rule = f"an integer from {least}" + (f" to {most:,}" if most < math.inf else "")
+    _require(whole and least <= value <= most, name, rule, value)
+    return int(value)
+
+
+def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    known = np.ndim(value) == 0 and value in allowed
+    _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
+
+
+def _as_kernel(name: str, value: Any) -> Kernel:
+    if isinstance(value, str):
+        return parse_kernel(value)
+    _require(isinstance(value, Kernel), name, "a kernel such as EQ(), or its text", value)
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _require(condition: bool, name: str, rule: str, value: Any) -> None:
+    if not condition:
+        raise ValueError(f"{name} must be {rule}, not {value!r}")

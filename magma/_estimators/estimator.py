@@ -1,0 +1,292 @@
+"""What `Magma` and `MagmaClust` share."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data.frames import make_frame
+from .._data.panel import Panel
+from .._data.schema import Schema
+from .._errors import DataError, warn
+from .._fit.update import update
+from .._model.fitted import FittedModel
+from .._model.report import Stop
+from .._model.settings import Settings
+from .._model.transforms import BoxCox
+from .._passes.workers import Workers
+from .._search.train import train
+from ..kernels import Kernel
+from .arguments import as_settings, as_thread_count
+from .forecast import Forecast
+from .forecasting import predict
+from .progress import Progress
+from .summary import summarise
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it converged, or lost a cluster."""
+
+
+class ApproximationWarning(UserWarning):
+    """`max_nodes` binds, so the mean process is approximate."""
+
+
+class NotFittedError(ValueError, AttributeError):
+    """The model has not been fitted."""
+
+
+class Estimator:
+    """The constructor's arguments stay as given, and are checked by `fit`."""
+
+    n_threads: int | None
+    random_state: Any
+    progress: bool | str
+    _state: FittedModel | None = None
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some of the constructor's arguments, for the next `fit`."""
+        known = self.get_params()
+        for name in params.keys() - known.keys():
+            raise ValueError(f"{type(self).__name__} takes {', '.join(known)}, but not {name!r}")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        shown = [
+            f"{name}={value!r}"
+            for name, value in self.get_params().items()
+            if repr(value) != repr(defaults[name].default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._state is not None
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        id_col: Hashable = "ID",
+        input_col: Hashable | Sequence[Hashable] = "Input",
+        output_col: Hashable = "Output",
+    ) -> Self:
+        """Learn from many individuals.
+
+        Parameters
+        ----------
+        data : table
+            One row for each observation, in any order: a pandas, polars or pyarrow frame, a mapping
+            of column names to arrays, or a file's path.
+        id_col, input_col, output_col : column names
+            `input_col` may be a list. Later calls use the same names.
+        """
+        schema, panel = Schema.named(id_col, input_col, output_col).learn(data)
+        with self._workers() as workers, Progress(self.progress) as progress:
+            self._state = train(schema, panel, self._settings(schema, panel, progress), workers)
+        self._warn_of_convergence()
+        self._warn_of_approximation(0.0)
+        return self
+
+    def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
+        """Forecast individuals.
+
+        An ID is conditioned on its rows in `given`; failing that, on its training rows; failing
+        that, on nothing. Rows in `given` replace that ID's training rows, for its own forecast.
+
+        Parameters
+        ----------
+        at : table or array
+            A table of IDs and inputs gives one result for each row, in its order. An array of
+            inputs gives those inputs for each individual in `given`, in order of first
+            appearance; with no `given`, for an individual of whom nothing is known.
+        given : table, optional
+            Observations, with the columns of the training table.
+        include_noise : bool
+            Whether to forecast new observations, or the curve beneath them.
+        """
+        with self._workers() as workers:
+            return predict(self._fitted, at, given, bool(include_noise), workers)
+
+    def update(self, data: Any) -> Self:
+        """Add individuals, or observations of known ones, with the hyper-parameters held.
+
+        The result is that of a full E step, at a cost that does not depend on the earlier data.
+        Only the memberships and the individual parameters of those in `data` are learned afresh.
+        """
+        before = self._fitted
+        panel, _ = before.schema.observations(data)
+        with self._workers() as workers:
+            self._state = update(before, panel, workers)
+        self._warn_of_approximation(before.approximation_error)
+        return self
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
+        """Write the model to one file, atomically, for `magma.load`.
+
+        With ``include_data=False`` the file holds no individual's rows or ID.
+        """
+        from .._storage.writing import write_model
+
+        write_model(path, type(self).__name__, self.get_params(), self._fitted, include_data)
+
+    def summary(self) -> str:
+        """A readable report of the fit."""
+        return summarise(type(self).__name__, self._fitted)
+
+    def training_data(self) -> Any:
+        """The training rows as a pandas frame, sorted; None if they were not saved."""
+        panel = self._fitted.training_set.everyone
+        return None if panel is None else self._fitted.schema.to_frame(panel)
+
+    @property
+    def id_col_(self) -> Hashable:
+        return self._fitted.schema.id_col
+
+    @property
+    def input_col_(self) -> Any:
+        """A name, or a list of several."""
+        return self._fitted.schema.input_col
+
+    @property
+    def output_col_(self) -> Hashable:
+        return self._fitted.schema.output_col
+
+    @property
+    def input_range_(self) -> NDArray[Any]:
+        """The least and the greatest inputs at the fit: (2,), or (2, d) for several columns."""
+        scales = self._fitted.scales
+        return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
+
+    @property
+    def kernel_(self) -> Kernel:
+        """The individuals' kernel; with individual parameters, at the population's centre."""
+        return self._fitted.kernel
+
+    @property
+    def mean_kernel_(self) -> Kernel:
+        return self._fitted.mean_kernels[0]
+
+    @property
+    def noise_variance_(self) -> float:
+        return self._fitted.noise_variance
+
+    @property
+    def transform_(self) -> str | None:
+        """None, "log" or "boxcox"."""
+        transform = self._fitted.outputs.transform
+        return transform.name if transform.needs_positive else None
+
+    @property
+    def power_(self) -> float:
+        """The transform's Box-Cox power: 0 for the logarithm, and 1 for none."""
+        transform = self._fitted.outputs.transform
+        return transform.power if isinstance(transform, BoxCox) else float(self.transform_ is None)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """log p(y) of the training outputs, in the user's units."""
+        return self._fitted.log_likelihood
+
+    @property
+    def history_(self) -> list[float]:
+        """The log-likelihood at each iteration on all the data."""
+        return list(self._fitted.report.history)
+
+    @property
+    def n_iter_(self) -> int:
+        return len(self._fitted.report.history)
+
+    @property
+    def converged_(self) -> bool:
+        return self._fitted.report.stop is Stop.CONVERGED
+
+    @property
+    def n_nodes_(self) -> int:
+        return len(self._fitted.statistics[0].nodes)
+
+    @property
+    def approximation_error_(self) -> float:
+        """0 unless `max_nodes` binds. Then the standard deviation of the part of the mean process
+        that the nodes miss, as a share of the outputs'."""
+        return self._fitted.approximation_error
+
+    @property
+    def ids_(self) -> NDArray[Any]:
+        """The training IDs, sorted."""
+        return self._everyone().ids.values.copy()
+
+    @property
+    def individual_parameters_(self) -> Any:
+        """A table of each training individual's free parameters."""
+        panel, fitted = self._everyone(), self._fitted
+        theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
+        columns: dict[Any, Any] = {fitted.schema.id_col: self.ids_}
+        columns |= fitted.space.table(theta)
+        return make_frame(columns, fitted.schema.backend)
+
+    @property
+    def _fitted(self) -> FittedModel:
+        if self._state is None:
+            raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
+        return self._state
+
+    def _everyone(self) -> Panel:
+        panel = self._fitted.training_set.everyone
+        if panel is None:
+            raise MissingDataError("this model was saved with include_data=False: it knows no IDs")
+        return panel
+
+    def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
+        return as_settings(self.get_params(), schema, progress)
+
+    def _workers(self) -> Workers:
+        return Workers(as_thread_count(self.n_threads))
+
+    def _warn_of_convergence(self) -> None:
+        stop, proportions = self._fitted.report.stop, self._fitted.proportions
+        if stop is Stop.MAX_ITER:
+            warn(
+                f"the fit had not converged after max_iter={self.n_iter_} iterations: "
+                "raise max_iter, or tol",
+                ConvergenceWarning,
+            )
+        elif stop is not Stop.CONVERGED:
+            warn(
+                f"the fit had not converged, but stopped after {self.n_iter_} iterations because "
+                f"{stop.value}: rounding error has taken over, as it does with next to no noise",
+                ConvergenceWarning,
+            )
+        if not proportions.all():
+            warn(
+                f"{np.sum(proportions == 0)} of the {len(proportions)} clusters ended up "
+                "empty, and have no weight: the data support fewer",
+                ConvergenceWarning,
+            )
+
+    def _warn_of_approximation(self, known: float) -> None:
+        if self.approximation_error_ > 1.1 * known:
+            warn(
+                f"max_nodes={self._fitted.max_nodes} binds, so the mean is a sparse "
+                f"approximation: the nodes miss {self.approximation_error_:.2g} of the outputs' "
+                "standard deviation (approximation_error_). Raise max_nodes, or choose a smoother "
+                "mean_kernel",
+                ApproximationWarning,
+            )
+
+
+class MissingDataError(DataError, AttributeError):
+    """An attribute that a model saved without its data does not have."""

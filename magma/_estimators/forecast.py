@@ -1,0 +1,296 @@
+"""The result of a forecast."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._data import ids as id_arrays
+from .._data.axes import as_outputs
+from .._data.frames import make_frame, read_values
+from .._data.ragged import Floats, Ints
+from .._data.schema import Schema
+from .._errors import DataError, warn
+from .._model.transforms import Transform
+from .._numerics.linalg import pivoted_cholesky, softmax
+from .._predict.mixtures import Mixture, mixture_log_density, mixture_quantile
+from .arguments import as_generator
+
+
+class Source(Protocol):
+    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]: ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What each of a forecast's T rows stands for."""
+
+    schema: Schema
+    individuals: id_arrays.Values | None  # (M)
+    owners: Ints  # (T): each row's individual
+    x: Floats  # (T, d)
+    backend: str
+    dtypes: dict[Hashable, Any]
+    first: int = 0  # the first individual's place in the request that was forecast
+
+
+class Forecast:
+    """Predictive distributions, one for each row, in the user's units.
+
+    They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters or
+    individual parameters. Every method gives the exact quantity of that distribution.
+
+    Attributes
+    ----------
+    ids : array (T,)
+        Each row's individual, as it was given; None where there is none.
+    inputs : array (T,), or (T, d) for several input columns
+    mean, var, std : array (T,)
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        mixture: Mixture,
+        source: Source | None,
+        transform: Transform,
+        n_clusters: int = 1,
+    ) -> None:
+        self._layout, self._mixture, self._source = layout, mixture, source
+        self._transform, self._n_clusters = transform, n_clusters
+
+    def __len__(self) -> int:
+        return len(self._layout.owners)
+
+    def __repr__(self) -> str:
+        count = self._mixture.log_odds.shape[1]
+        return f"<Forecast of {len(self):,} points for {count:,} individual{'s' * (count != 1)}>"
+
+    @property
+    def id_col(self) -> Hashable:
+        return self._layout.schema.id_col
+
+    @property
+    def input_col(self) -> Any:
+        return self._layout.schema.input_col
+
+    @property
+    def output_col(self) -> Hashable:
+        return self._layout.schema.output_col
+
+    @cached_property
+    def ids(self) -> NDArray[Any]:
+        individuals = self._layout.individuals
+        return np.full(len(self), None) if individuals is None else individuals[self._layout.owners]
+
+    @cached_property
+    def inputs(self) -> NDArray[Any]:
+        return self._layout.schema.decode_array(self._layout.x)
+
+    @property
+    def mean(self) -> Floats:
+        return self._moments[0]
+
+    @property
+    def var(self) -> Floats:
+        return self._moments[1]
+
+    @cached_property
+    def std(self) -> Floats:
+        return np.sqrt(self.var)
+
+    @cached_property
+    def memberships(self) -> Floats:
+        """(T, K): the probability that each row's individual is in each cluster."""
+        belongs = self._mixture.clusters[:, None] == np.arange(self._n_clusters)
+        return (self._probabilities.T @ belongs)[self._layout.owners]
+
+    def cluster(self, cluster: int) -> Forecast:
+        """The forecast if every individual were known to be in one cluster."""
+        chosen = self._mixture.clusters == cluster
+        if not chosen.any():
+            known = np.unique(self._mixture.clusters).tolist()
+            why = ", which ended up empty" if cluster in range(self._n_clusters) else ""
+            raise ValueError(f"cluster must be one of {known}, not {cluster!r}{why}")
+        log_odds = np.where(chosen[:, None], self._mixture.log_odds, -np.inf)
+        mixture = self._mixture._replace(log_odds=log_odds)
+        return Forecast(self._layout, mixture, self._source, self._transform, self._n_clusters)
+
+    def select(self, id: Hashable | None = None) -> Forecast:
+        """One individual's rows. `id` is needed if there are several."""
+        individual, layout, mixture = self._find(id), self._layout, self._mixture
+        rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
+        narrowed = replace(
+            layout,
+            individuals=None if layout.individuals is None else layout.individuals[one],
+            owners=np.zeros(len(rows), dtype=np.int64),
+            x=layout.x[rows],
+            first=layout.first + individual,
+        )
+        mixture = Mixture(
+            mixture.means[:, rows],
+            mixture.variances[:, rows],
+            mixture.log_odds[:, one],
+            mixture.clusters,
+        )
+        return Forecast(narrowed, mixture, self._source, self._transform, self._n_clusters)
+
+    def quantile(self, q: ArrayLike) -> Floats:
+        """Quantiles (T,) for one probability in (0, 1), or (len(q), T) for several."""
+        levels = np.asarray(q, dtype=np.float64)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}")
+        found = [mixture_quantile(*self._components(), level) for level in levels.ravel().tolist()]
+        with np.errstate(over="ignore"):
+            return self._finite(self._transform.inverse(np.reshape(found, (*levels.shape, -1))))
+
+    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
+        """The lower and upper ends of the central credible intervals."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
+        lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return lower, upper
+
+    def log_density(self, y: ArrayLike) -> Floats:
+        """Each row's log density at y, which is one number or one for each row."""
+        values = as_outputs(read_values(y if np.ndim(y) else [y], "y"), "y")
+        if values.shape not in ((1,), (len(self),)):
+            raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
+        values = np.broadcast_to(values, len(self))
+        if np.isnan(values).any():
+            raise DataError(f"y is missing in row {np.isnan(values).argmax()}")
+        possible = np.isfinite(values) & (values > self._transform.lowest)
+        values = np.where(possible, values, 1.0)
+        density = mixture_log_density(*self._components(), self._transform.forward(values))
+        return np.where(possible, density + self._transform.log_slope(values), -np.inf)
+
+    def cov(self, id: Hashable | None = None) -> Floats:
+        """The covariance among one individual's rows. `id` is needed if there are several."""
+        individual = self._find(id)
+        rows = np.flatnonzero(self._layout.owners == individual)
+        probabilities = self._probabilities[:, individual]
+        wanted = np.flatnonzero(probabilities)
+        total = np.zeros(())
+        for place, covariance in zip(
+            wanted, self._covariances(individual, rows, wanted), strict=True
+        ):
+            centre = self._mixture.means[place, rows]
+            offset = self._transform.moments(centre, covariance.diagonal())[0] - self.mean[rows]
+            matrix = self._transform.covariance(centre, covariance)
+            total = total + probabilities[place] * (matrix + np.outer(offset, offset))
+        return self._finite(total)
+
+    def sample(self, n: int = 1, random_state: Any = None) -> Floats:
+        """Draws (n, T). Each is a whole curve of each individual, from one cluster; different
+        individuals are drawn independently."""
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise ValueError(f"n must be a positive integer, not {n!r}")
+        random = as_generator(random_state)
+        draws = np.empty((n, len(self)))
+        owners = self._layout.owners
+        groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+        for individual, rows in enumerate(groups):
+            chosen = random.choice(
+                len(self._probabilities), size=n, p=self._probabilities[:, individual]
+            )
+            wanted = np.unique(chosen)
+            for place, matrix in zip(
+                wanted, self._covariances(individual, rows, wanted), strict=True
+            ):
+                factor, which = pivoted_cholesky(matrix, 1e-13)[0], np.flatnonzero(chosen == place)
+                noise = random.standard_normal((len(which), factor.shape[1])) @ factor.T
+                draws[np.ix_(which, rows)] = self._mixture.means[place, rows] + noise
+        with np.errstate(over="ignore"):
+            return self._finite(self._transform.inverse(draws))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """ID, inputs, mean, std, lower and upper, in the kind of frame that was given."""
+        layout = self._layout
+        columns = {} if layout.individuals is None else {self.id_col: self.ids}
+        columns |= layout.schema.decode(layout.x)
+        results = (self.mean, self.std, *self.interval(level))
+        for name, values in zip(("mean", "std", "lower", "upper"), results, strict=True):
+            columns[f"forecast_{name}" if name in columns else name] = values
+        return make_frame(columns, layout.backend, layout.dtypes)
+
+    def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
+        """Independent Gaussian forecasts for the same rows: how a model of your own, or a
+        baseline, can return a `Forecast`."""
+        means, variances = (
+            np.broadcast_to(np.array(a, float), (1, len(self))) for a in (mean, var)
+        )
+        if not (np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() >= 0):
+            raise ValueError("mean and var must be finite, and var must not be negative")
+        log_odds = np.zeros((1, self._mixture.log_odds.shape[1]))
+        mixture = Mixture(means, variances, log_odds, np.zeros(1, dtype=np.int64))
+        return Forecast(self._layout, mixture, None, Transform())
+
+    @cached_property
+    def _probabilities(self) -> Floats:
+        return softmax(self._mixture.log_odds, axis=0)
+
+    def _components(self) -> tuple[Floats, Floats, Floats, Ints]:
+        return (
+            self._mixture.means,
+            self._mixture.variances,
+            self._probabilities,
+            self._layout.owners,
+        )
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        means, variances, owners = *self._mixture[:2], self._layout.owners
+        if len(means) == 1 and not self._transform.needs_positive:
+            return means[0], variances[0]
+        probabilities = self._probabilities
+        with np.errstate(over="ignore", invalid="ignore"):
+            if len(means) == 1:
+                mean, variance = self._transform.moments(means[0], variances[0])
+                return self._finite(mean), self._finite(variance)
+            # West's update, which takes one component at a time and loses no digits.
+            mean, squares, mass = np.zeros((3, len(self)))
+            for place in np.flatnonzero(probabilities.any(axis=1)):
+                probability = probabilities[place, owners]
+                first, second = self._transform.moments(means[place], variances[place])
+                step = np.where(probability > 0, first - mean, 0)
+                share = probability / np.maximum(mass + probability, 1e-300)
+                squares += (
+                    np.where(probability > 0, probability * second, 0) + mass * share * step**2
+                )
+                mean += share * step
+                mass += probability
+        return self._finite(mean), self._finite(squares)
+
+    def _finite(self, values: Floats) -> Floats:
+        if math.isfinite(values.sum()) or np.isfinite(values).all():
+            return values
+        warn(
+            f"some forecasts overflow when the {self._transform.name} transform is undone, and are "
+            "infinite: they lie too far from the data to say anything",
+            RuntimeWarning,
+        )
+        return np.where(np.isnan(values), np.inf, values)
+
+    def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
+        if self._source is None:
+            return iter([np.diag(self._mixture.variances[0, rows])])
+        return self._source.covariances(self._layout.first + individual, wanted)
+
+    def _find(self, id: Hashable | None) -> int:
+        individuals, count = self._layout.individuals, self._probabilities.shape[1]
+        if id is None:
+            if count > 1:
+                raise ValueError(f"the forecast holds {count} individuals: say which, by its id")
+            return 0
+        if individuals is not None:
+            known, codes = id_arrays.encode(individuals)
+            place = known.find(id_arrays.encode(id_arrays.objects([id]))[0].values)
+            if len(place) and place[0] >= 0:
+                return int((codes == place[0]).argmax())
+        raise DataError(f"the forecast holds no individual {id_arrays.show(id)}")

@@ -1,0 +1,72 @@
+"""The E step: Proposition 1 of Leroy et al. (2022)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._model.hyperposterior import HyperPosterior, hyper_posteriors
+from .._model.parameters import Parameters
+from .._model.statistics import Statistics
+from .._passes.bases import Basis
+from .._passes.passes import MeanOnRows, Passes
+
+#: What an E step raises at parameters where a covariance cannot be factored.
+UNFACTORABLE = (_core.FactorError, np.linalg.LinAlgError)
+
+
+class Pooled(NamedTuple):
+    """A pooling pass's result, with what it depends on."""
+
+    parameters: Parameters
+    basis: Basis
+    statistics: list[Statistics]  # for each cluster
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An E step's result. docs/method.md says what `objective` is for each kind of model."""
+
+    passes: Passes
+    parameters: Parameters
+    pooled: Pooled
+    posteriors: list[HyperPosterior]  # for each cluster
+    objective: float
+
+    @cached_property
+    def mean(self) -> MeanOnRows:
+        moments = [posterior.moments() for posterior in self.posteriors]
+        return self.passes.mean_on_rows(self.pooled.basis, moments)
+
+
+def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None) -> State:
+    """The hyper-posterior of each mean process, and the objective. An earlier pass's result is
+    used again if only θ0 has moved, and its basis still holds."""
+    mean_space, mean_theta = parameters.mean_space, parameters.mean_theta
+    nodes = passes.nodes(mean_space)
+    if not (
+        pooled is not None
+        and pooled.parameters.theta is parameters.theta
+        and pooled.parameters.memberships is parameters.memberships
+        and nodes.covers(pooled.basis, mean_theta)
+    ):
+        basis = nodes.choose(mean_theta)
+        pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
+    posteriors = hyper_posteriors(pooled.statistics, mean_space, mean_theta, passes.outputs)
+    log_likelihood = sum(posterior.log_likelihood for posterior in posteriors) + passes.log_jacobian
+    return State(passes, parameters, pooled, posteriors, log_likelihood + parameters.log_prior())
+
+
+def try_e_step(
+    passes: Passes, parameters: Parameters, pooled: Pooled | None = None
+) -> State | None:
+    """The same, or None where a covariance cannot be factored."""
+    try:
+        state = e_step(passes, parameters, pooled)
+    except UNFACTORABLE:
+        return None
+    return state if np.isfinite(state.objective) else None

@@ -1,0 +1,62 @@
+"""The one EM loop, for common parameters, individual ones and clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._model.report import Stop
+from .e_step import State, try_e_step
+from .m_step import Step, m_step
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Where the loop has got to. `em` can continue from it."""
+
+    state: State
+    history: tuple[float, ...]  # the objective after each E step
+    stop: Stop = Stop.CONVERGED
+    step: Step | None = None  # the latest M step
+
+    @classmethod
+    def at(cls, state: State) -> Fit:
+        return cls(state, (state.objective,))
+
+    @property
+    def objective(self) -> float:
+        return self.state.objective
+
+
+def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
+    """Algorithm 1 of Leroy et al. (2022): alternate M and E steps until the objective settles.
+
+    An M step proposes parameters, boldest first, and the first that raises the objective is taken.
+    The search may loosen the settings' `tol`, or allow only so many `more` iterations.
+    """
+    state, history, step = start.state, start.history, start.step
+    passes, settings = state.passes, state.passes.settings
+    tol = max(tol, settings.tol)
+    longest = min(settings.max_iter, len(history) + (more or settings.max_iter))
+    while len(history) < longest:
+        step, unfactorable = m_step(state, step), False
+        for parameters, promise in step.proposals():
+            if _has_settled(history, promise, tol):
+                return Fit(
+                    state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step
+                )
+            trial = try_e_step(passes, parameters, state.pooled)
+            if trial is not None and trial.objective > state.objective:
+                break
+            unfactorable = trial is None
+        else:
+            return Fit(state, history, Stop.UNFACTORABLE if unfactorable else Stop.NO_ASCENT, step)
+        state, history = trial, (*history, trial.objective)
+        settings.on_iteration(state.objective)
+    return Fit(state, history, Stop.MAX_ITER, step)
+
+
+def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool:
+    """Saddles and ridges promise little at first, so the last rise must be small too, unless the
+    promise is very small."""
+    rise = history[-1] - history[-2] if len(history) > 1 else float("inf")
+    return promise <= tol / 10 or max(promise, rise) < tol / 2

@@ -1,0 +1,66 @@
+"""The last E step, as a fitted model."""
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._data.schema import Schema
+from .._model.correction import MeanCorrection
+from .._model.fitted import FittedModel
+from .._model.limits import check_precision
+from .._model.report import Report
+from .._model.training_set import TrainingSet
+from .._passes.bases import Grid
+from .._passes.nodes import compress
+from .._passes.residuals import mean_correction
+from .e_step import State
+
+#: A cluster with less than this many individuals' worth of membership is empty.
+_EMPTY = 1e-3
+
+
+def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> FittedModel:
+    """Individuals go back to the order of their IDs, and clusters into that of their sizes."""
+    passes, parameters, population = state.passes, state.parameters, state.parameters.population
+    space, mean_space, settings = parameters.space, parameters.mean_space, passes.settings
+    centre, theta, memberships = parameters.theta, None, np.ones((len(panel), 1))
+    if population is not None:
+        centre = space.clip(population.centre)
+        theta = passes.by_id(parameters.theta - centre)
+    if parameters.memberships is not None:
+        memberships = passes.by_id(parameters.memberships)
+    sizes = memberships.sum(axis=0)
+    order = np.argsort(-sizes.round(6), kind="stable")
+    sizes = np.where(sizes < _EMPTY, 0.0, sizes)[order]
+    mean_theta = parameters.mean_theta[order if len(parameters.mean_theta) > 1 else [0]]
+
+    statistics, basis = [state.pooled.statistics[k] for k in order], state.pooled.basis
+    if isinstance(basis, Grid):  # fewer nodes make every forecast quicker
+        statistics, _ = compress(statistics, mean_space, mean_theta, settings.max_nodes)
+    correction = None
+    if population is not None and population.covariance is not None:
+        nodes, roots = mean_correction(passes, parameters, state.mean)
+        correction = MeanCorrection(nodes, [roots[k] for k in order])
+    for prior in (posterior.prior for posterior in state.posteriors):
+        check_precision(
+            prior.program.diagonal(prior.values, prior.nodes).max(), space.noise(centre)
+        )
+    return FittedModel(
+        schema=schema,
+        scales=passes.scales,
+        outputs=passes.outputs,
+        output_variance=space.variance,
+        kernel=space.kernel(centre),
+        noise_variance=space.noise(centre),
+        mean_kernels=tuple(map(mean_space.kernel, mean_theta)),
+        proportions=sizes / sizes.sum(),
+        hyperparameters="common" if population is None else "individual",
+        population_covariance=None if population is None else population.covariance,
+        mean_correction=correction,
+        statistics=tuple(statistics),
+        max_nodes=settings.max_nodes,
+        approximation_error=(passes.missed_variance(basis) / space.variance) ** 0.5,
+        log_likelihood=state.objective,
+        n_individuals=len(panel),
+        training_set=TrainingSet((panel.changed(theta=theta, memberships=memberships[:, order]),)),
+        report=report,
+    )

@@ -1,0 +1,63 @@
+"""Adding individuals or observations to a fitted model, with the hyper-parameters held."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data import ids
+from .._data.panel import Panel
+from .._model.fitted import FittedModel
+from .._model.limits import check_lengths
+from .._passes.exchange import exchange
+from .._passes.prepare import learn_outputs, log_jacobian
+from .._passes.workers import Workers
+from .._predict.classify import classified
+
+
+def update(model: FittedModel, panel: Panel, workers: Workers) -> FittedModel:
+    """A known individual's earlier rows are taken out of the statistics, and put back with its
+    new ones; its parameters and memberships are learned afresh from them all."""
+    transform, training_set = model.outputs.transform, model.training_set
+    more, _ = learn_outputs(panel, transform, model.outputs.prior_mean)
+    outputs = replace(model.outputs, moments=model.outputs.moments + more.moments)
+    earlier, places = training_set.find(panel.ids.values)
+    parts = []
+    # Under the kind of ID that the model holds, for a file gives 7 as "7".
+    if earlier is not None:
+        returning = panel.take(np.flatnonzero(places >= 0))
+        parts += [earlier, _renamed(returning, earlier.ids.values[places[places >= 0]])]
+    if (places < 0).any():
+        fresh = panel.take(np.flatnonzero(places < 0))
+        known = training_set.panels[0].ids if training_set.panels else fresh.ids
+        parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
+    whole, _ = Panel.join(parts)
+    check_lengths(whole)
+    added = classified(model, whole, workers)
+
+    changed, moved = exchange(model, added, earlier, workers), outputs.centre - model.outputs.centre
+    changed = replace(
+        changed,
+        statistics=tuple(part.recentred(moved) for part in changed.statistics),
+        outputs=outputs,
+        n_individuals=model.n_individuals + int((places < 0).sum()),
+        training_set=training_set.including(added),
+    )
+    rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, transform)
+    return replace(changed, log_likelihood=model.log_likelihood + rise)
+
+
+def _renamed(panel: Panel, names: ids.Values) -> Panel:
+    return panel.changed(ids=ids.Ids(names, comparable=False))
+
+
+def _objective(model: FittedModel, panel: Panel | None) -> float:
+    """The terms that an update changes: the statistics', and the priors of some individuals."""
+    total = sum(posterior.log_likelihood for posterior in model.posteriors)
+    if panel is not None and panel.memberships is not None:
+        ratio = np.maximum(model.proportions, 1e-300) / np.maximum(panel.memberships, 1e-300)
+        total += (panel.memberships * np.log(ratio)).sum()
+    if panel is not None and panel.theta is not None and model.population is not None:
+        total += model.population.log_density(panel.theta).sum()
+    return float(total)

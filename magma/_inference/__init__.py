@@ -1,1 +1,0 @@
-"""From a `Panel` to pooled statistics, hyper-parameters, a hyper-posterior and forecasts."""

@@ -1,0 +1,27 @@
+"""How much less is known of μ0 because each individual's parameters are only estimated.
+
+An individual whose variance is underestimated counts for too much, so K̂ alone is too narrow.
+Following Kackar and Harville (1984), the error of m̂ has the covariance K̂ + 2 Var_θ(m̂): once for
+the spread of m̂ over the posterior of the θ_i, and once for K̂'s own bias, which is as large. A
+change in θ_i moves m̂ by K̂ W_iᵀ Δα_i, so the correction is K̂ R Rᵀ K̂ for a root R at the nodes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.ragged import Floats
+from .hyperposterior import HyperPosterior, MeanAtInputs
+
+
+class MeanCorrection(NamedTuple):
+    nodes: Floats  # (G, d)
+    roots: list[Floats]  # R (G, rank), for each cluster
+
+    def applied(self, here: MeanAtInputs, posterior: HyperPosterior, cluster: int) -> MeanAtInputs:
+        """The hyper-posterior at some inputs, with the correction as further features."""
+        there = posterior.at(self.nodes)
+        pulled = there.features[there.rows, there.n_negative :].T @ self.roots[cluster]
+        added = here.features[:, here.n_negative :] @ pulled
+        variance = here.variance + (added**2).sum(axis=1)[here.rows]
+        return here._replace(variance=variance, features=np.hstack([here.features, added]))

@@ -1,0 +1,84 @@
+"""Everything that a fitted model knows, as one immutable value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._data.ragged import Floats
+from .._data.schema import Schema
+from ..kernels import Kernel
+from .correction import MeanCorrection
+from .hyperposterior import HyperPosterior, hyper_posteriors
+from .outputs import Outputs
+from .parameter_space import ParameterSpace
+from .population import Population
+from .report import Report
+from .scales import InputScales
+from .statistics import Statistics
+from .training_set import TrainingSet
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    schema: Schema
+    scales: InputScales
+    outputs: Outputs
+    output_variance: float  # at the fit, which sets the bounds of θ
+
+    kernel: Kernel  # with individual parameters, the population's centre
+    noise_variance: float
+    mean_kernels: tuple[Kernel, ...]  # one, or one for each cluster
+    proportions: Floats  # π (K)
+    hyperparameters: str
+    population_covariance: Floats | None  # of the individuals' θ, with shrinkage
+    mean_correction: MeanCorrection | None  # with shrinkage
+
+    statistics: tuple[Statistics, ...]  # one for each cluster, on the same nodes
+    max_nodes: int
+    approximation_error: float  # 0 unless the cap on nodes binds
+    log_likelihood: float
+
+    n_individuals: int
+    training_set: TrainingSet  # with τ, and any θ_i relative to `kernel`
+    report: Report
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        """In it, θ = 0 is `kernel` and `noise_variance`."""
+        variance, noise = self.output_variance, self.noise_variance
+        return ParameterSpace(self.kernel, self.scales, variance, noise, with_noise=True)
+
+    @cached_property
+    def common_values(self) -> Floats:
+        """The core's row of values (1, P) at θ = 0."""
+        return self.space.values(np.zeros((1, self.space.size)))
+
+    def values(self, theta: Floats | None) -> Floats:
+        return self.common_values if theta is None else self.space.values(theta)
+
+    @cached_property
+    def population(self) -> Population | None:
+        if self.hyperparameters != "individual":
+            return None
+        return Population(np.zeros(self.space.size), self.population_covariance)
+
+    @cached_property
+    def live_clusters(self) -> list[int]:
+        return np.flatnonzero(self.proportions).tolist()
+
+    @cached_property
+    def mean_parameters(self) -> tuple[ParameterSpace, Floats]:
+        """One space for all the mean kernels, and their rows of θ0 in it."""
+        spaces = [ParameterSpace(k, self.scales, self.output_variance) for k in self.mean_kernels]
+        return spaces[0], np.array([spaces[0].theta_of(other) for other in spaces])
+
+    @cached_property
+    def posteriors(self) -> list[HyperPosterior]:
+        return hyper_posteriors(list(self.statistics), *self.mean_parameters, self.outputs)

@@ -1,0 +1,165 @@
+"""The posterior of μ0, without the inverse of its singular prior covariance.
+
+These are Propositions 1 and 4 of Leroy et al. (2022), on nodes in place of the pooled grid.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from .._data.ragged import Floats
+from .._numerics.linalg import back_substitute, cholesky, pivoted_cholesky, whiten
+from .outputs import Outputs
+from .parameter_space import ParameterSpace
+from .statistics import Statistics
+
+_WORTH_DEDUPLICATING = 256
+_ENTRIES_IN_CACHE = 12_000
+
+
+class MeanPrior:
+    """The prior covariance of the mean's coefficients as L Lᵀ: a pivoted Cholesky factor of
+    k0(nodes, nodes), to rounding error, and then one column for each of the E effects."""
+
+    def __init__(
+        self, program: _core.Program, values: Floats, nodes: Floats, effect_variances: Floats
+    ) -> None:
+        self.program, self.values, self.nodes = program, values, nodes
+        self.node_factor, self.pivots = pivoted_cholesky(program.matrix(values, nodes, nodes))
+        self.effect_scales, (size, rank) = np.sqrt(effect_variances), self.node_factor.shape
+        self.factor = np.zeros((size + len(effect_variances), rank + len(effect_variances)))
+        self.factor[:size, :rank] = self.node_factor
+        self.factor[size:, rank:] = np.diag(self.effect_scales)
+
+
+class MeanAtInputs(NamedTuple):
+    """The hyper-posterior at n inputs. Its covariance is k0 − f fᵀ + g gᵀ, where f is the first
+    `n_negative` columns of `features` and g the rest. Input j is row rows[j] of `features`."""
+
+    mean: Floats
+    variance: Floats
+    features: Floats
+    rows: NDArray[np.int32]
+    n_negative: int
+
+
+class HyperPosterior:
+    """B = I + Lᵀ Λ L,  u = B⁻¹ Lᵀ b,  m̂ = L u,  K̂ = L B⁻¹ Lᵀ."""
+
+    def __init__(self, prior: MeanPrior, statistics: Statistics) -> None:
+        self.prior, self.statistics, self._n_nodes = prior, statistics, len(prior.nodes)
+        factor = prior.factor
+        self._pulled = statistics.precision @ factor  # Λ L
+        inner = factor.T @ self._pulled
+        inner.flat[:: len(inner) + 1] += 1
+        self._root = cholesky(inner)  # of B
+        whitened = whiten((statistics.information @ factor)[None], self._root)
+        self._u = back_substitute(whitened, self._root)[0]
+        #: log p(y) = c − ½ log|B| + ½ bᵀ L u, less Titsias' penalty where there is one.
+        self.log_likelihood = float(
+            statistics.constant
+            - np.log(self._root.diagonal()).sum()
+            + 0.5 * (whitened[0] @ whitened[0] - statistics.missed)
+        )
+
+    @property
+    def alpha(self) -> Floats:
+        """b − Λ m̂, at the nodes."""
+        return (self.statistics.information - self._pulled @ self._u)[: self._n_nodes]
+
+    def moments(self) -> Floats:
+        """[m̂, S] (G + E, 1 + r + E) with K̂ = S Sᵀ, for the mean's coefficients."""
+        factor = self.prior.factor
+        return np.hstack([(factor @ self._u)[:, None], whiten(factor, self._root)])
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in θ0, with W = Λ − Λ K̂ Λ, and the
+        average information ½ (∂K α)ᵀ W (∂K α). Neither needs the data."""
+        prior, alpha, size = self.prior, self.alpha, self._n_nodes
+        explained = whiten(self._pulled[:size], self._root)
+        unexplained = self.statistics.precision[:size, :size] - explained @ explained.T
+        gradient, moved = prior.program.contract(
+            prior.values, prior.nodes, alpha[:, None] * alpha - unexplained, alpha
+        )
+        return gradient, 0.5 * moved @ unexplained @ moved.T
+
+    def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
+        """At any inputs x (n, d); without covariates (n, P), at zero for each.
+
+        Write k0(nodes, x) = L φ + δ. Away from the data δ is the square root of the rounding
+        error that L leaves, and dropping it would cost half the digits. Keeping it,
+        m̂ = φᵀ u + δᵀ α and K̂ = k0 − φᵀ φ + ψᵀ B⁻¹ ψ, with ψ = φ − Lᵀ Λ δ.
+        """
+        index, distinct = np.arange(len(x), dtype=np.int32), None
+        if len(x) > _WORTH_DEDUPLICATING and covariates is None:
+            distinct = _core.label_equal(x, min(len(x) // 2, 4096))
+        if distinct is not None:
+            index, x = distinct[0], x[distinct[1]]
+        prior, maps = self.prior, self._maps
+        rank, step = len(prior.pivots), max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
+        mean, variance = np.empty(len(x)), prior.program.diagonal(prior.values, x)
+        features = np.empty((len(x), len(maps.signs)))
+        for first in range(0, len(x), step):
+            rows = slice(first, first + step)
+            delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
+            phi = delta.take(prior.pivots, axis=1) @ maps.to_phi
+            rest = phi @ maps.from_phi
+            rest += maps.from_effects[0]
+            if covariates is not None:
+                rest += covariates[rows] @ maps.from_effects[1:]
+            if rank < self._n_nodes:
+                delta -= phi @ maps.explained
+                rest += delta @ maps.from_delta
+            mean[rows], features[rows, :rank], features[rows, rank:] = rest[:, 0], phi, rest[:, 1:]
+            variance[rows] += features[rows] ** 2 @ maps.signs
+        if distinct is not None:
+            mean, variance = mean[index], variance[index]
+        return MeanAtInputs(mean, variance, features, index, rank)
+
+    def covariance(self, here: MeanAtInputs, x: Floats, first: int = 0) -> Floats:
+        """K̂ on x, which are the inputs of `here` from `first` on."""
+        negative, positive = np.hsplit(here.features[here.rows[first:]], [here.n_negative])
+        matrix = self.prior.program.matrix(self.prior.values, x, x)
+        matrix -= negative @ negative.T
+        matrix += positive @ positive.T
+        return matrix
+
+    @cached_property
+    def _maps(self) -> _Maps:
+        prior, rank = self.prior, len(self.prior.pivots)
+        from_phi = np.hstack([self._u[:, None], whiten(np.eye(len(self._u)), self._root)])
+        pulled = whiten(self._pulled[: self._n_nodes], self._root)
+        return _Maps(
+            # The identities above hold for any φ, so an explicit inverse does no harm.
+            to_phi=whiten(np.eye(rank), prior.node_factor[prior.pivots]),
+            explained=prior.node_factor.T.copy(),
+            from_phi=from_phi[:rank],
+            from_effects=prior.effect_scales[:, None] * from_phi[rank:],
+            from_delta=np.hstack([self.alpha[:, None], -pulled]),
+            signs=np.repeat([-1.0, 1.0], [rank, len(self._u)]),
+        )
+
+
+class _Maps(NamedTuple):
+    """The linear maps of `HyperPosterior.at`; those "from" give [m̂, B^−½ ψ]."""
+
+    to_phi: Floats
+    explained: Floats
+    from_phi: Floats
+    from_effects: Floats
+    from_delta: Floats
+    signs: Floats
+
+
+def hyper_posteriors(
+    statistics: list[Statistics], space: ParameterSpace, mean_theta: Floats, outputs: Outputs
+) -> list[HyperPosterior]:
+    """One for each cluster's statistics, under its own row of θ0 or under the only one."""
+    nodes, variances = statistics[0].nodes, outputs.effect_variances(len(statistics))
+    priors = [MeanPrior(space.program, row, nodes, variances) for row in space.values(mean_theta)]
+    return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]

@@ -1,0 +1,99 @@
+"""Each parameter's start and bounds, from the data's own scales, so that units change nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import Kernel, Linear, Periodic, Product, Sum
+from ..kernels._compiled import Entry, columns_of
+from ..kernels._values import PER_DIMENSION
+from .scales import InputScales
+
+# Relative to the outputs' variance. Between them they keep every covariance's condition number
+# under about 1e12, so that it can be factored.
+NOISE_FLOOR = 1e-8
+_VARIANCE_CEILING = 1e4
+
+
+class Range(NamedTuple):
+    """A parameter's role, its default start, the range of other starts, and its bounds."""
+
+    role: str
+    start: float
+    likely: tuple[float, float]
+    bounds: tuple[float, float]
+
+
+def noise_range(variance: float) -> Range:
+    likely, bounds = (variance / 300, variance / 2), (NOISE_FLOOR * variance, 10 * variance)
+    return Range("noise", variance / 20, likely, bounds)
+
+
+def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -> Range:
+    """`variance` is the leaf's share of the outputs'."""
+    dims = list(entry.dims)
+    span = float(scales.span[dims].max())
+    gap = min(float(scales.gap[dims].max()), span / 4)
+    finest = max(min(float(scales.finest[dims].min()), span / 10), 1e-8 * span)
+    if entry.name == "variance":
+        bounds = (1e-3 * NOISE_FLOOR * variance, 2 * _VARIANCE_CEILING * variance)
+        return Range("variance", variance, (variance / 5, 3 * variance), bounds)
+    if entry.name == "origin":
+        middle = float(scales.low[dims].mean()) + span / 2
+        likely = (middle - 0.7 * span, middle + 0.7 * span)
+        return Range("origin", middle, likely, (middle - 5 * span, middle + 5 * span))
+    if entry.name == "lengthscale" and isinstance(leaf, Periodic):
+        return Range("shape", 1.0, (0.7, 2.0), (0.05, 100.0))
+    if entry.name == "lengthscale":
+        return Range("lengthscale", span / 4, (gap / 2, 2 * span), (finest / 10, 1e4 * span))
+    if entry.name == "period" and entry.value is None:
+        fastest = min(max(gap, 2.5 * finest, span / 100), span / 4)
+        return Range("period", span / 3, (fastest, span), (finest / 2, 100 * span))
+    if entry.name == "alpha":
+        return Range("shape", 1.0, (0.3, 5.0), (1e-3, 1e4))
+    start = entry.value or 1.0  # a given period, or a parameter of the user's own
+    spread = 1.0 if entry.name == "period" else 3.0
+    return Range("other", start, (start / spread, start * spread), (1e-8 * start, 1e8 * start))
+
+
+def apportion(kernel: Kernel, scales: InputScales, budget: float) -> tuple[Kernel, list[float]]:
+    """Share a variance among the leaves. Returns the kernel, with each unset length-scale or
+    origin spelt out for each dimension, and each leaf's share in its own units."""
+    if isinstance(kernel, Sum):
+        left, left_shares = apportion(kernel.left, scales, budget / 2)
+        right, right_shares = apportion(kernel.right, scales, budget / 2)
+        return left + right, left_shares + right_shares
+    if isinstance(kernel, Product):
+        left, left_shares = apportion(kernel.left, scales, budget)
+        other, leaves = kernel.right, kernel.left.leaves()
+        if all("variance" in leaf.parameters and "variance" not in leaf.fixed for leaf in leaves):
+            budget = 1.0
+            if "variance" in other.parameters and getattr(other, "variance", 0) is None:
+                # Only the product of the variances can be learned.
+                other = other.replace(variance=1 / _size(other, scales))
+                other = other.replace(fixed=(*other.fixed, "variance"))
+        else:
+            budget /= _size(kernel.left, scales, as_given=True)
+        right, right_shares = apportion(other, scales, budget)
+        return left * right, left_shares + right_shares
+    n_columns = len(columns_of(kernel, len(scales.span)))
+    for name in PER_DIMENSION:
+        if name in kernel.parameters and getattr(kernel, name) is None and n_columns > 1:
+            kernel = kernel.replace(**{name: [None] * n_columns})
+    return kernel, [budget / _size(kernel, scales)]
+
+
+def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
+    """The mean of k(x, x) over the inputs' range, for a variance of 1 unless `as_given`."""
+    if not as_given:
+        if not (isinstance(kernel, Linear) or kernel._is_custom):
+            return 1.0
+        if "variance" in kernel.parameters:
+            kernel = kernel.replace(variance=1.0)
+    x = scales.low + np.linspace(0, 1, 9)[:, None] * scales.span
+    if isinstance(kernel, Linear) and None in np.ravel(np.array(kernel.origin)).tolist():
+        x, kernel = x - x.mean(axis=0), kernel.replace(origin=0.0)
+    size = float(kernel(x).diagonal().mean())
+    return size if size > 0 else 1.0

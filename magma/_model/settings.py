@@ -1,0 +1,29 @@
+"""The one container for settings: an estimator's arguments, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels import Kernel
+from .outputs import PriorMean
+
+
+@dataclass(frozen=True)
+class Settings:
+    kernel: Kernel | None  # None chooses one
+    mean_kernel: Kernel
+    noise_variance: float | None
+    prior_mean: PriorMean
+    hyperparameters: str
+    shrinkage: bool
+    transform: str | None
+    optimize: bool
+    n_restarts: int
+    tol: float
+    max_iter: int
+    max_nodes: int
+    random: np.random.Generator
+    on_iteration: Callable[[float], None]  # is told each new objective
+    n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among
+    separate_mean_kernels: bool = False

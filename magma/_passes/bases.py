@@ -1,0 +1,193 @@
+"""Three ways to represent μ0 by its values at nodes Z: μ0(t) = w(t)ᵀ μ0(Z) + level."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.ragged import Floats
+from .._numerics.linalg import back_substitute, pivoted_cholesky, whiten
+from .workers import pass_costs
+
+#: Gives the core's features for some individuals.
+FeatureSource = Callable[[Panel], _core.Features]
+
+#: Nodes are taken until what they miss of the prior variance is below this share.
+PIVOT_TOLERANCE = 1e-14
+_LARGEST_TABLE = 1 << 24
+_ROWS_FOR_ERROR = 10_000
+
+
+class Basis:
+    nodes: Floats
+    #: Whether the cap on nodes binds, so that the nodes miss a part of μ0.
+    approximate = False
+
+    def interpolant(self, x: Floats) -> Floats:
+        """w(x) (n, G)"""
+        raise NotImplementedError
+
+    def features(self, panel: Panel) -> _core.Features:
+        """Functions that span w and the constant, for the pooling pass."""
+        raise NotImplementedError
+
+    def to_columns(self, pooled: Floats) -> Floats:
+        """Rows for the features and then others, as rows for w, the constant and those others."""
+        raise NotImplementedError
+
+    def series(self, values: Floats, x: Floats) -> FeatureSource:
+        """The functions [w(t), 1] · values (G + 1, C), on the rows x that are being fitted."""
+        raise NotImplementedError
+
+    def residual(self, panel: Panel) -> _core.MeanCovariance | None:
+        """The covariance of the part of μ0 that the nodes miss."""
+        return None
+
+    def missed_variance(self, x: Floats) -> float:
+        """The prior variance of that part, as a mean over the inputs."""
+        return 0.0
+
+    def costs(self, panel: Panel) -> Floats:
+        """Rough nanoseconds to pool each individual."""
+        return pass_costs(panel.counts, len(self.nodes))
+
+
+class Grid(Basis):
+    """The paper's pooled grid: the nodes are the distinct inputs, and w is one-hot."""
+
+    def __init__(self, nodes: Floats, index: NDArray[np.int32]) -> None:
+        self.nodes, self._index = nodes, index
+
+    def interpolant(self, x: Floats) -> Floats:
+        found = _core.label_equal(np.concatenate([self.nodes, x]), len(self.nodes))
+        assert found is not None, "the inputs lie on the grid"
+        one_hot = np.zeros((len(x), len(self.nodes)))
+        one_hot[np.arange(len(x)), found[0][len(self.nodes) :]] = 1
+        return one_hot
+
+    def features(self, panel: Panel) -> _core.Features:
+        return _core.Features.one_hot(self._index, len(self.nodes))
+
+    def to_columns(self, pooled: Floats) -> Floats:
+        at_nodes, others = pooled[: len(self.nodes)], pooled[len(self.nodes) :]
+        return np.concatenate([at_nodes, at_nodes.sum(axis=0)[None], others])
+
+    def series(self, values: Floats, x: Floats) -> FeatureSource:
+        features = _core.Features.table(values[:-1] + values[-1], self._index)
+        return lambda panel: features
+
+    def costs(self, panel: Panel) -> Floats:
+        return pass_costs(panel.counts, 0)
+
+
+class Chebyshev(Basis):
+    """Polynomial interpolation on an interval. Its w does not depend on the kernel, and it is
+    exact to rounding for every kernel that is smooth enough for its size."""
+
+    def __init__(self, low: float, high: float, size: int) -> None:
+        self._interval = centre, half_width = (low + high) / 2, (high - low) / 2
+        self.nodes = (centre + half_width * chebyshev_points(size))[:, None]
+        self._to_coefficients = _to_coefficients(size)
+
+    def interpolant(self, x: Floats) -> Floats:
+        centre, half_width = self._interval
+        size = len(self.nodes)
+        polynomials = np.polynomial.chebyshev.chebvander((x[:, 0] - centre) / half_width, size - 1)
+        return polynomials @ self._to_coefficients[:, :size]
+
+    def features(self, panel: Panel) -> _core.Features:
+        return _core.Features.chebyshev(*self._interval, len(self.nodes))
+
+    def to_columns(self, pooled: Floats) -> Floats:
+        size = len(self.nodes)
+        return np.concatenate([self._to_coefficients.T @ pooled[:size], pooled[size:]])
+
+    def series(self, values: Floats, x: Floats) -> FeatureSource:
+        coefficients = self._to_coefficients @ values
+        features = _core.Features.chebyshev(*self._interval, len(self.nodes), coefficients)
+        return lambda panel: features
+
+
+def chebyshev_points(size: int) -> Floats:
+    return np.cos(np.arange(size) * (np.pi / (size - 1)))
+
+
+@functools.lru_cache(maxsize=32)
+def _to_coefficients(size: int) -> Floats:
+    """From [values at the points, level] to Chebyshev coefficients: a cosine transform."""
+    degree = size - 1
+    turns = np.outer(np.arange(size), np.arange(size)) % (2 * degree)
+    matrix = np.zeros((size, size + 1))
+    matrix[:, :size] = np.cos(np.arange(2 * degree) * (np.pi / degree))[turns] * (2 / degree)
+    matrix[[0, degree]] /= 2
+    matrix[:, [0, degree]] /= 2
+    matrix[0, size] = 1
+    matrix.flags.writeable = False
+    return matrix
+
+
+class Pivots(Basis):
+    """Kernel interpolation, w(t) = K_ZZ⁻¹ k0(Z, t), for any kernel in any dimension. Its w holds
+    for one θ0 only. Several rows of `values` stand for the mean of their kernels."""
+
+    def __init__(self, program: _core.Program, values: Floats, nodes: Floats, capped: bool) -> None:
+        self._program, self._values = program, values
+        factor, pivots = pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
+        self.nodes, self._factor = nodes[pivots], np.asfortranarray(factor[pivots])
+        self.approximate = capped and len(pivots) == len(nodes)
+
+    def _covariance(self, a: Floats, b: Floats) -> Floats:
+        return mean_covariance(self._program, self._values, a, b)
+
+    def _whitened(self, x: Floats) -> Floats:
+        return whiten(self._covariance(x, self.nodes), self._factor)
+
+    def interpolant(self, x: Floats) -> Floats:
+        return back_substitute(self._whitened(x), self._factor)
+
+    def features(self, panel: Panel) -> _core.Features:
+        x = panel.x[panel.rows()]
+        return _core.Features.table(np.hstack([self._whitened(x), np.ones((len(x), 1))]))
+
+    def to_columns(self, pooled: Floats) -> Floats:
+        size = len(self.nodes)
+        return np.concatenate([back_substitute(pooled[:size].T, self._factor).T, pooled[size:]])
+
+    def series(self, values: Floats, x: Floats) -> FeatureSource:
+        coefficients = whiten(values[:-1].T, self._factor).T
+
+        def table(rows: Floats) -> Floats:
+            return self._whitened(rows) @ coefficients + values[-1]
+
+        if len(x) * max(values.shape) > _LARGEST_TABLE:
+            return lambda panel: _core.Features.table(table(x[panel.rows()]))
+        features = _core.Features.table(table(x), np.arange(len(x), dtype=np.int32))
+        return lambda panel: features
+
+    def residual(self, panel: Panel) -> _core.MeanCovariance | None:
+        if not self.approximate:
+            return None
+        features = _core.Features.table(self._whitened(panel.x[panel.rows()]))
+        return _core.MeanCovariance(self._program, self._values[0], features, features.size)
+
+    def missed_variance(self, x: Floats) -> float:
+        if not self.approximate:
+            return 0.0
+        x = x[:: -(-len(x) // _ROWS_FOR_ERROR)]
+        prior = np.mean([self._program.diagonal(row, x) for row in self._values], axis=0)
+        return float(np.maximum(prior - (self._whitened(x) ** 2).sum(axis=1), 0).mean())
+
+    def costs(self, panel: Panel) -> Floats:
+        return 3 * super().costs(panel)
+
+
+def mean_covariance(program: _core.Program, values: Floats, a: Floats, b: Floats) -> Floats:
+    """The mean of the kernels in the rows of `values`."""
+    if len(values) == 1:
+        return program.matrix(values[0], a, b)
+    return np.mean([program.matrix(row, a, b) for row in values], axis=0)

@@ -1,0 +1,166 @@
+"""The conditioning pass: Proposition 5 and Section 4.4 of Leroy et al. (2022)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.ragged import Floats, Ints, stable_order
+from .._model.fitted import FittedModel
+from .._model.hyperposterior import HyperPosterior, MeanAtInputs
+
+# Taking an individual out of K̂ is trusted up to this relative error.
+_REMOVAL_ERROR = 1e-8
+
+
+class Gaussian(NamedTuple):
+    """The forecasts of M individuals at their T targets, on the transformed scale."""
+
+    log_density: Floats  # (M): of the observed rows, or −∞ where their covariance has no factor
+    mean: Floats  # (T)
+    variance: Floats  # (T), without the noise
+    noise: Floats  # (T)
+    covariance: Floats | None  # (T, T) without the noise, for a single individual
+
+
+class Conditioning:
+    """Individuals under one cluster's hyper-posterior, ready to be forecast at any θ.
+
+    `observed` is prepared and `targets` is not. Both are compact, and the observed counts do not
+    fall. With `pooled`, the hyper-posterior holds the observed rows already. `replaced` gives
+    the same individuals' training rows, which are first taken out of it.
+    """
+
+    def __init__(
+        self,
+        model: FittedModel,
+        cluster: int,
+        observed: Panel,
+        targets: Panel,
+        pooled: bool = False,
+        replaced: Panel | None = None,
+    ) -> None:
+        self._model, self._posterior, self._pooled = model, model.posteriors[cluster], pooled
+        self._m0, n = model.outputs.m0(targets.x), len(observed.y)
+        self._targets = targets = targets.changed(x=model.scales.shifted(targets.x))
+        if replaced is None:
+            here = _mean_at(self._posterior, [observed, targets])
+        else:
+            here = _mean_without(model, cluster, replaced, [observed, targets])
+        self._here, self._mean_covariance = here, _covariance(self._posterior, here, 0)
+        self._target_features = _core.Features.table(here.features, here.rows[n:])
+        self._residuals = observed.changed(y=observed.y - here.mean[:n])
+
+    def forecast(self, theta: Floats | None, full: bool = False) -> Gaussian:
+        """At θ (M, S), or at the common one. `full` adds a single individual's covariance."""
+        program, values = self._model.space.program, self._model.values(theta)
+        here, targets, n = self._here, self._targets, len(self._residuals.y)
+        shift, variance, log_density, factors = _core.condition(
+            self._residuals,
+            program,
+            values,
+            self._mean_covariance,
+            targets,
+            self._target_features,
+            "trained" if self._pooled else "new",
+            keep_factors=full,
+        )
+        matrix = None
+        if full:
+            matrix = program.matrix(values[0], targets.x, targets.x)
+            matrix += self._posterior.covariance(here, targets.x, n)
+            matrix -= factors[0] @ factors[0].T
+            if self._pooled:
+                inherited = factors[1] @ factors[2].T
+                matrix += inherited + inherited.T
+        noise = values[:, -1] if theta is None else values[:, -1].repeat(targets.counts)
+        if targets.noise_factors is not None:
+            noise = noise * targets.noise_factors
+        mean = here.mean[n:] + shift + self._m0
+        variance = np.maximum(here.variance[n:] + variance, 0)
+        return Gaussian(log_density, mean, variance, noise, matrix)
+
+    def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
+        space, n = self._model.space, len(self._residuals.y)
+        value, _, gradient, curvature = _core.score(
+            self._residuals.select(members),
+            space.program,
+            space.values(theta),
+            _core.Features.table(np.zeros((1, 1)), np.zeros(n, dtype=np.int32)),
+            np.ones((len(members), 1)),
+            marginal=self._mean_covariance,
+        )
+        return value[:, 0], *space.in_theta(gradient, curvature)
+
+
+def removable(model: FittedModel, trained: Panel) -> NDArray[np.bool_]:
+    """Who can be taken out of K̂ accurately. It fails for an individual that alone, and with little
+    noise, tells what the mean process is: Ψ − K̂ is then mostly rounding error."""
+    own = trained.compact()
+    safe = np.full(len(own), not model.approximation_error)
+    for cluster in model.live_clusters:
+        here, _, added, factored = _removal(model, cluster, trained, [own])
+        prior = model.posteriors[cluster].prior
+        rounding = 1e-15 * (prior.program.diagonal(prior.values, own.x) + np.abs(here.variance))
+        fine = rounding * np.einsum("ij,ij->i", added, added) <= _REMOVAL_ERROR * here.variance**2
+        safe &= factored & np.logical_and.reduceat(fine, own.starts)
+    return safe
+
+
+def _mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
+    """At the rows of some compact panels, end to end."""
+    covariates = [panel.covariates for panel in panels if panel.covariates is not None]
+    x = np.concatenate([panel.x for panel in panels])
+    return posterior.at(x, np.concatenate(covariates) if covariates else None)
+
+
+def _covariance(posterior: HyperPosterior, here: MeanAtInputs, first: int) -> _core.MeanCovariance:
+    features = _core.Features.table(here.features, here.rows[first:])
+    prior = posterior.prior
+    return _core.MeanCovariance(prior.program, prior.values, features, here.n_negative)
+
+
+def _mean_without(
+    model: FittedModel, cluster: int, trained: Panel, panels: list[Panel]
+) -> MeanAtInputs:
+    """As `_mean_at`, but for each individual as if its training rows had never been pooled."""
+    here, shift, added, _ = _removal(model, cluster, trained, panels)
+    return MeanAtInputs(
+        here.mean - shift,
+        here.variance + np.einsum("ij,ij->i", added, added),
+        np.hstack([here.features[here.rows], added]),
+        np.arange(len(shift), dtype=np.int32),
+        here.n_negative,
+    )
+
+
+def _removal(
+    model: FittedModel, cluster: int, trained: Panel, panels: list[Panel]
+) -> tuple[MeanAtInputs, Floats, Floats, NDArray[np.bool_]]:
+    """Dividing by an individual's likelihood is conditioning with the noise −Ψ / τ. Returns the
+    hyper-posterior at the panels' rows, what to take off its mean, the features to add to its
+    covariance, and whose factor exists."""
+    posterior, order = model.posteriors[cluster], stable_order(trained.counts)
+    own, n = trained.select(order).compact(), sum(len(panel.x) for panel in panels)
+    assert own.memberships is not None
+    both, shares = _mean_at(posterior, [*panels, own]), own.memberships[:, cluster].copy()
+    own, covariance = own.changed(y=own.y - both.mean[n:]), _covariance(posterior, both, n)
+    shift, added, first = np.zeros(n), np.zeros((n, own.counts[-1])), 0
+    for targets in (panel.select(order) for panel in panels):
+        features = _core.Features.table(both.features, both.rows[first:])
+        program, values = model.space.program, model.values(own.theta)
+        pulled, _, log_density, factors = _core.condition(
+            own, program, values, covariance, targets, features, "removed", shares, True
+        )
+        rows, share = first + targets.rows(), shares.repeat(targets.counts)
+        shift[rows], added[rows] = share * pulled, np.sqrt(share)[:, None] * factors[0]
+        first += len(targets.x)
+    factored = np.empty(len(order), dtype=bool)
+    factored[order] = np.isfinite(log_density)
+    here = both._replace(mean=both.mean[:n], variance=both.variance[:n], rows=both.rows[:n])
+    return here, shift, added, factored

@@ -1,0 +1,185 @@
+"""Choosing the cheapest basis that represents the mean process exactly on some inputs."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from functools import cached_property
+
+import numpy as np
+
+from .. import _core, kernels
+from .._data.ragged import Floats
+from .._model.parameter_space import ParameterSpace
+from .._model.statistics import Statistics
+from ..kernels._compiled import CompiledKernel
+from .bases import (
+    PIVOT_TOLERANCE,
+    Basis,
+    Chebyshev,
+    Grid,
+    Pivots,
+    chebyshev_points,
+    mean_covariance,
+)
+
+_RADIAL = (kernels.EQ, kernels.Matern12, kernels.Matern32, kernels.Matern52)
+_SMALL_GRID = 40
+_NEGLIGIBLE_COEFFICIENT = 5e-15
+_PROBE_SIZES = (129, 513, 2049, 8193)
+# Choices are cached for cells of this width in θ0, and made for the roughest corner of each.
+_CELL = 0.125
+_MOST_CANDIDATES = 4096
+
+
+class NodeChooser:
+    """Bases for the rows x (N, d). θ0 has one row, or one for each cluster."""
+
+    def __init__(self, x: Floats, space: ParameterSpace, max_nodes: int) -> None:
+        self._x, self._space, self._max_nodes = x, space, max_nodes
+        self._sizes: dict[bytes, int] = {}
+        self._pivots: dict[bytes, Floats] = {}
+        self._capped: Floats | None = None
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        found = _core.label_equal(self._x, self._max_nodes)
+        return None if found is None else Grid(self._x[found[1]], found[0])
+
+    def choose(self, theta: Floats, solves: int = 1) -> Basis:
+        """A basis for θ0, to be pooled once and then solved so many times."""
+        return self.reusable(theta, solves) or self._choose_pivots(theta)
+
+    def reusable(self, theta: Floats, solves: int) -> Basis | None:
+        """The same, if there is one whose interpolant does not depend on θ0."""
+        grid = self.grid
+        if grid is not None and len(grid.nodes) <= _SMALL_GRID:
+            return grid
+        size = self._chebyshev_size(theta)
+        if size <= self._max_nodes and (grid is None or self._beats_grid(size, grid, solves)):
+            return Chebyshev(*self._interval, size)
+        return grid
+
+    def covers(self, basis: Basis, theta: Floats) -> bool:
+        """Whether statistics that were pooled on `basis` hold for θ0 too."""
+        if isinstance(basis, Chebyshev):
+            return self._chebyshev_size(theta) <= len(basis.nodes)
+        return isinstance(basis, Grid)
+
+    def _beats_grid(self, size: int, grid: Grid, solves: int) -> bool:
+        distinct = len(grid.nodes)
+        on_grid = solves * distinct**2 * (60 + size) + 200 * len(self._x)
+        return size < 0.7 * distinct and len(self._x) * size * (size / 2 + 10) < on_grid
+
+    @cached_property
+    def _interval(self) -> tuple[float, float]:
+        x = self._x if self.grid is None else self.grid.nodes
+        return float(x.min()), float(x.max())
+
+    def _chebyshev_size(self, theta: Floats) -> int:
+        if self._x.shape[1] > 1:
+            return sys.maxsize
+        if len(theta) > 1:
+            return max(self._chebyshev_size(row[None]) for row in theta)
+        space, (low, high) = self._space, self._interval
+        limit = self._max_nodes if self.grid is None else len(self.grid.nodes)
+        leaf, *others = space.compiled.leaves
+        if not others and type(leaf) in _RADIAL:
+            relative = space.natural(theta[0])[1] / (high - low)
+            size = _radial_size(
+                type(leaf).__name__, math.floor(math.log(relative) / _CELL), 1 << limit.bit_length()
+            )
+        else:
+            cell = np.floor(theta[0] / _CELL) * _CELL
+            if cell.tobytes() not in self._sizes:
+                size = _measure_size(space.program, space.values(cell), low, high, limit)
+                self._sizes[cell.tobytes()] = size
+            size = self._sizes[cell.tobytes()]
+        return size
+
+    def _choose_pivots(self, theta: Floats) -> Pivots:
+        """Once the cap has bound, the nodes stay, so that the bound is smooth in θ0."""
+        nodes = self._capped
+        if nodes is None:
+            cell = (np.floor(theta / (2 * _CELL)) - 1) * (2 * _CELL)
+            cell = np.where(self._space.roles == "lengthscale", cell, theta)
+            key = np.round(cell / (2 * _CELL)).tobytes()
+            if (self._space.roles == "variance").sum() + (cell != theta).sum() < theta.size:
+                key = cell.tobytes()  # no shorter length-scale makes up for another period
+            if key not in self._pivots:
+                self._pivots[key] = self._greedy_nodes(self._space.values(cell))
+            nodes = self._pivots[key]
+            if len(nodes) == self._max_nodes:
+                self._capped = nodes
+        values = self._space.values(theta)
+        return Pivots(self._space.program, values, nodes, self._capped is not None)
+
+    def _greedy_nodes(self, values: Floats) -> Floats:
+        """Pivoted Cholesky on the candidates, a column at a time."""
+        program, candidates = self._space.program, self._candidates
+        left = np.mean([program.diagonal(row, candidates) for row in values], axis=0)
+        enough = PIVOT_TOLERANCE * left.max()
+        factor = np.empty((self._max_nodes, len(candidates)))
+        chosen: list[int] = []
+        while len(chosen) < self._max_nodes and left.max() > enough:
+            # Rounding must not decide between equals, or units would change the nodes.
+            rank, pivot = len(chosen), int((left >= (1 - 1e-6) * left.max()).argmax())
+            column = mean_covariance(program, values, candidates[pivot : pivot + 1], candidates)[0]
+            factor[rank] = (column - factor[:rank, pivot] @ factor[:rank]) / np.sqrt(left[pivot])
+            left -= factor[rank] ** 2
+            left[pivot] = 0
+            chosen.append(pivot)
+        return candidates[chosen or [0]]
+
+    @cached_property
+    def _candidates(self) -> Floats:
+        """All the rows, or else one from each occupied cell of the finest lattice that has few
+        enough, the extremes, and an even share of the rest."""
+        x, most = self._x, max(_MOST_CANDIDATES, 3 * self._max_nodes)
+        if len(x) > most:
+            low, span = x.min(axis=0), np.ptp(x, axis=0)
+            rows = [x.argmin(axis=0), x.argmax(axis=0), np.arange(0, len(x), 4 * len(x) // most)]
+            cells = max(int((0.75 * most) ** (1 / x.shape[1])), 1)
+            lattice = np.floor((x - low) * (cells * (1 - 1e-9) / np.where(span > 0, span, 1)))
+            found = _core.label_equal(lattice, most)
+            x = x[np.concatenate(rows + ([] if found is None else [found[1]]))]
+        return np.unique(x, axis=0)
+
+
+@functools.cache
+def _radial_size(kind: str, cell: int, limit: int) -> int:
+    """For a kernel of one length-scale, only its ratio to the interval matters."""
+    compiled = CompiledKernel(getattr(kernels, kind)(1.0, math.exp(cell * _CELL)), 1)
+    return _measure_size(compiled.program, compiled.values(), -0.5, 0.5, limit)
+
+
+def _measure_size(
+    program: _core.Program, values: Floats, low: float, high: float, limit: int
+) -> int:
+    """Where the Chebyshev series of k0(t, ·) ends, for a few t; looking a little past `limit`."""
+    for size in _PROBE_SIZES:
+        points = ((low + high) / 2 + (high - low) / 2 * chebyshev_points(size))[:, None]
+        probes = points[(np.array([0, 0.3, 0.43, 0.5, 0.62, 1]) * (size - 1)).astype(int)]
+        rows = program.matrix(values, probes, points)
+        mirrored = np.concatenate([rows, rows[:, -2:0:-1]], axis=1)
+        coefficients = np.abs(np.fft.rfft(mirrored).real).max(axis=0) / (size - 1)
+        needed = np.flatnonzero(coefficients > _NEGLIGIBLE_COEFFICIENT * np.abs(rows).max())
+        last = int(needed.max(initial=0))
+        if last < 0.9 * size:
+            return last // 4 * 4 + 7  # with y, a multiple of the core's tile
+        if size > limit:
+            break
+    return sys.maxsize
+
+
+def compress(
+    statistics: list[Statistics], space: ParameterSpace, theta: Floats, max_nodes: int
+) -> tuple[list[Statistics], Basis]:
+    """The same statistics on the fewest nodes that represent θ0."""
+    nodes = statistics[0].nodes
+    basis = NodeChooser(nodes, space, max_nodes).choose(theta, solves=1000)
+    if np.array_equal(basis.nodes, nodes):
+        return statistics, basis
+    interpolant = basis.interpolant(nodes)
+    return [part.moved(basis.nodes, interpolant) for part in statistics], basis

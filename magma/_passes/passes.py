@@ -1,0 +1,209 @@
+"""The pooling and scoring passes over a panel, in chunks across threads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.ragged import Floats, Ints
+from .._model.outputs import Outputs
+from .._model.parameter_space import ParameterSpace
+from .._model.parameters import Parameters
+from .._model.scales import InputScales
+from .._model.settings import Settings
+from .._model.statistics import Statistics
+from .bases import Basis, FeatureSource
+from .nodes import NodeChooser
+from .workers import Chunks, Workers, split
+
+
+class MeanOnRows(NamedTuple):
+    """Each cluster's [m̂, S], with K̂ = S Sᵀ, as the scoring pass takes them."""
+
+    basis: Basis
+    series: FeatureSource
+    effects: Floats | None  # the covariates' share
+
+
+class Scores(NamedTuple):
+    """The M step's objective, and its derivatives in θ."""
+
+    by_cluster: Floats  # (M, K): E log N(y_i; μ_k, Ψ_i)
+    weights: Floats  # w_ik (M, K): multiplicity times membership
+    gradient: Floats  # (M, S), or (S) if summed
+    curvature: Floats  # (M, S, S), or (S, S) if summed
+
+    @property
+    def objective(self) -> Floats:
+        """Σ_k w_ik by_cluster_ik (M)"""
+        if self.weights.shape[1] == 1:
+            return self.by_cluster[:, 0] * self.weights[:, 0]
+        return (np.where(self.weights > 0, self.by_cluster, 0) * self.weights).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    """The passes over one panel: all that EM and the search know of the data.
+
+    The panel has shifted inputs and residuals for outputs, and its counts do not fall.
+    """
+
+    panel: Panel
+    scales: InputScales
+    outputs: Outputs
+    settings: Settings
+    workers: Workers
+    log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
+    _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
+    _chunks: dict[tuple[type, int], Chunks] = field(default_factory=dict)
+
+    def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
+        return replace(self, panel=panel, log_jacobian=log_jacobian, _choosers={}, _chunks={})
+
+    def __len__(self) -> int:
+        return len(self.panel)
+
+    @cached_property
+    def multiplicity(self) -> Floats:
+        return np.ones(len(self)) if self.panel.multiplicity is None else self.panel.multiplicity
+
+    @cached_property
+    def n_individuals(self) -> float:
+        return float(self.multiplicity.sum())
+
+    @cached_property
+    def n_rows(self) -> float:
+        return float(self.multiplicity @ self.panel.counts)
+
+    def nodes(self, mean_space: ParameterSpace) -> NodeChooser:
+        if mean_space not in self._choosers:
+            chooser = NodeChooser(self.panel.x, mean_space, self.settings.max_nodes)
+            self._choosers[mean_space] = chooser
+        return self._choosers[mean_space]
+
+    def weights(self, parameters: Parameters) -> Floats:
+        """w_ik (M, K). Clusters are never fitted to individuals that stand for others."""
+        tau = parameters.memberships
+        return self.multiplicity[:, None] if tau is None else tau
+
+    def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
+        """Each cluster's statistics."""
+        space, theta, weights = parameters.space, parameters.theta, self.weights(parameters)
+        return pool(self.panel, space, theta, weights, basis, self._chunks_for(basis), self.workers)
+
+    def mean_on_rows(self, basis: Basis, moments: list[Floats]) -> MeanOnRows:
+        """From each cluster's [m̂, S] for the mean's coefficients."""
+        blocks = np.zeros((len(moments[0]), len(moments), max(m.shape[1] for m in moments)))
+        for cluster, block in enumerate(moments):
+            blocks[:, cluster, : block.shape[1]] = block
+        values, size = blocks.reshape(len(blocks), -1), len(basis.nodes) + 1
+        effects = None if self.panel.covariates is None else values[size:]
+        return MeanOnRows(basis, basis.series(values[:size], self.panel.x), effects)
+
+    def score(
+        self,
+        parameters: Parameters,
+        mean: MeanOnRows,
+        members: Ints | None = None,
+        *,
+        summed: bool = False,
+        differentiate: bool = True,
+        reassign: bool = False,
+        alpha: Floats | None = None,
+    ) -> Scores:
+        """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
+        each. `reassign` first updates the memberships. `alpha` (N) receives each √w_i α_i."""
+        panel, weights, chunks = self.panel, self.weights(parameters), self._chunks_for(mean.basis)
+        if members is not None:
+            panel, weights = panel.select(members), weights[members]
+            chunks = chunks_for(panel, mean.basis)
+        space, log_prior = parameters.space, parameters.log_proportions if reassign else None
+
+        def work(chunk: slice) -> tuple[Floats, ...]:
+            part = panel.select(chunk)
+            by_cluster, shared, gradient, curvature = _core.score(
+                part,
+                space.program,
+                _values(space, parameters.theta, chunk),
+                mean.series(part),
+                weights[chunk],
+                mean.effects,
+                log_prior,
+                mean.basis.residual(part),
+                differentiate=differentiate,
+                alpha=alpha,
+            )
+            if summed:
+                gradient, curvature = gradient.sum(0)[None], curvature.sum(0)[None]
+            return by_cluster, shared, gradient, curvature
+
+        parts = list(self.workers.map(work, chunks))
+        joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        by_cluster, shared, gradient, curvature = joined
+        if summed:
+            gradient, curvature = gradient.sum(0), curvature.sum(0)
+        if differentiate:
+            gradient, curvature = space.in_theta(gradient, curvature)
+        return Scores(by_cluster, shared, gradient, curvature)
+
+    def by_id(self, values: Floats) -> Floats:
+        """Rows for each of everyone's individuals, in the order of their IDs."""
+        ordered = np.empty_like(values)
+        ordered[self.panel.places] = values
+        return ordered
+
+    def missed_variance(self, basis: Basis) -> float:
+        return basis.missed_variance(self.panel.x)
+
+    def _chunks_for(self, basis: Basis) -> Chunks:
+        key = (type(basis), len(basis.nodes).bit_length())
+        if key not in self._chunks:
+            self._chunks[key] = chunks_for(self.panel, basis)
+        return self._chunks[key]
+
+
+def chunks_for(panel: Panel, basis: Basis) -> Chunks:
+    return split(basis.costs(panel), overhead=4.0 * len(basis.nodes) ** 2)
+
+
+def pool(
+    panel: Panel,
+    space: ParameterSpace,
+    theta: Floats,
+    weights: Floats,
+    basis: Basis,
+    chunks: Chunks,
+    workers: Workers,
+) -> list[Statistics]:
+    """The statistics for each column of weights (M, K), at θ (S) or (M, S). Raises FactorError
+    with the individual's ID."""
+
+    def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
+        part = panel.select(chunk)
+        values, features = _values(space, theta, chunk), basis.features(part)
+        try:
+            return _core.pool(
+                part, space.program, values, weights[chunk], features, basis.residual(part)
+            )
+        except _core.FactorError as error:
+            raise _core.FactorError(part.id_of(error.args[0])) from None
+
+    results = workers.map(work, chunks)
+    totals = next(results)
+    for result in results:
+        for total, term in zip(totals, result, strict=True):
+            total += term
+    statistics = []
+    for half, normaliser, missed in zip(*totals, strict=True):
+        half = basis.to_columns(basis.to_columns(half).T)
+        statistics.append(Statistics(basis.nodes, half + half.T, float(normaliser), float(missed)))
+    return statistics
+
+
+def _values(space: ParameterSpace, theta: Floats, chunk: slice) -> Floats:
+    return space.values(theta[None] if theta.ndim == 1 else theta[chunk])

@@ -1,0 +1,95 @@
+"""From a user's panel to the one that the passes see: shifted inputs, and residuals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.ids import show
+from .._data.panel import Panel
+from .._data.ragged import Floats, stable_order
+from .._errors import DataError
+from .._model.fitted import FittedModel
+from .._model.limits import check_lengths
+from .._model.outputs import Outputs, PriorMean
+from .._model.scales import InputScales, Moments
+from .._model.settings import Settings
+from .._model.transforms import Transform
+from .passes import Passes
+from .subsample import label_inputs
+from .workers import Workers
+
+_ROWS_FOR_SPACING = 20_000
+_SMALLEST_VARIANCE = 1e-100
+
+
+def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Workers) -> Passes:
+    """The passes over everyone: by length, with equal inputs as neighbours to share a factor."""
+    check_lengths(panel)
+    kernels = [kernel for kernel in (settings.kernel, settings.mean_kernel) if kernel is not None]
+    # A user's own kernel may depend on where the inputs' zero lies.
+    may_shift = not any(leaf._is_custom for kernel in kernels for leaf in kernel.leaves())
+    scales = _input_scales(panel, may_shift)
+    outputs, residuals = learn_outputs(panel, transform, settings.prior_mean)
+    order = stable_order(label_inputs(panel))
+    order = order[stable_order(panel.counts[order])]
+    prepared = panel.changed(x=scales.shifted(panel.x), y=residuals).select(order)
+    return Passes(prepared, scales, outputs, settings, workers, log_jacobian(panel, transform))
+
+
+def prepare_for(model: FittedModel, panel: Panel) -> Panel:
+    """Other individuals, in a fitted model's terms."""
+    transform = model.outputs.transform
+    require_domain(panel, transform)
+    residuals = transform.forward(panel.y) - model.outputs.m0(panel.x)
+    return panel.changed(x=model.scales.shifted(panel.x), y=residuals)
+
+
+def learn_outputs(
+    panel: Panel, transform: Transform, prior_mean: PriorMean
+) -> tuple[Outputs, Floats]:
+    """Also returns the panel's residuals."""
+    require_domain(panel, transform)
+    covariates = () if panel.covariates is None else panel.covariates.T
+    sizes = tuple(float(np.sqrt(np.mean(column**2))) for column in covariates)
+    outputs = Outputs(transform, prior_mean, Moments(0, 0.0, 0.0), sizes)
+    z = transform.forward(panel.y)
+    z = z if prior_mean is None else z - outputs.m0(panel.x)
+    outputs = replace(outputs, moments=Moments.of(z))
+    if outputs.moments.variance < _SMALLEST_VARIANCE:
+        raise DataError("the outputs vary by less than 1e-50: give them in a smaller unit")
+    return outputs, z - outputs.moments.mean if prior_mean is None else z
+
+
+def log_jacobian(panel: Panel, transform: Transform) -> float:
+    return float(transform.log_slope(panel.y).sum()) if transform.needs_positive else 0.0
+
+
+def require_domain(panel: Panel, transform: Transform) -> None:
+    if transform.needs_positive and panel.y.min(initial=1) <= 0:
+        row = int((panel.y <= 0).argmax())
+        owner = panel.id_of(int(np.searchsorted(panel.starts, row, side="right")) - 1)
+        raise DataError(
+            f"transform={transform.name!r} needs positive outputs, but "
+            f"{(panel.y <= 0).sum()} are not: individual {show(owner)} has {panel.y[row]}"
+        )
+
+
+def _input_scales(panel: Panel, may_shift: bool) -> InputScales:
+    low = np.array([column.min() for column in panel.x.T])
+    high = np.array([column.max() for column in panel.x.T])
+    span = np.where(high > low, high - low, 1.0)
+    head = panel.x[:_ROWS_FOR_SPACING]
+    within = np.ones(len(head), dtype=bool)
+    within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
+    gap, finest = span / 8, span.copy()
+    for dim, column in enumerate(head.T):
+        steps = np.abs(np.diff(column))[within[1:]]
+        if steps.any():
+            gap[dim] = np.median(steps[steps > 0])
+        steps = np.diff(np.sort(column))
+        finest[dim] = steps[steps > 0].min(initial=span[dim])
+    # Nodes between inputs such as Unix times would be rounded to a coarse grid.
+    shift = np.where(may_shift & (np.abs(low) > 2 * span), low, 0.0)
+    return InputScales(low, high, span, gap, finest, shift)

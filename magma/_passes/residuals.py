@@ -1,0 +1,105 @@
+"""What the individuals' α = Ψ⁻¹ (y − m̂) say: of detail in the mean, of each one's own curve, and
+of how m̂ depends on their parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._data.ragged import Floats, owners, starts_of
+from .._model.correction import MeanCorrection
+from .._model.parameters import Parameters
+from .._numerics.linalg import pivoted_cholesky
+from .passes import MeanOnRows, Passes
+from .workers import split
+
+FINEST_OCTAVE = 10
+_MOST_ROWS_TESTED = 40_000
+_SIGNIFICANT = 3.0  # standard deviations
+_REFERENCE_INPUTS = 12
+
+
+def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floats:
+    """For each octave o, roughly the log-likelihood to be gained from a mean that is free in each
+    of 2^o bins of an input; 0 where that could be chance. For common parameters.
+
+    It is a score test. The sum of α over a bin is the slope of the log-likelihood in that bin's
+    mean, and the squares of the individuals' shares estimate the slope's variance.
+    """
+    panel, scales = passes.panel, passes.scales
+    step = -(-int(panel.counts.sum()) // _MOST_ROWS_TESTED)
+    members = np.arange(0, len(panel), step)
+    alpha = np.empty(len(panel.y))  # only these individuals' rows are written, and read
+    passes.score(parameters, mean, members, alpha=alpha)
+    rows, owner = panel.select(members).rows(), owners(panel.counts[members])
+    alpha, roots = alpha[rows], np.sqrt(passes.multiplicity[members])
+
+    gains = np.zeros(FINEST_OCTAVE + 1)
+    for column in ((panel.x[rows] + scales.shift - scales.low) / scales.span).T:
+        # Off the round numbers, where rounding would choose a grid point's bin.
+        bins = (np.clip(column, 0, 1) * (2**FINEST_OCTAVE - 0.0137) + 0.0071).astype(np.int64)
+        keys, sums = (owner << FINEST_OCTAVE) + bins, alpha
+        for octave in range(FINEST_OCTAVE, 1, -1):
+            firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+            keys, sums = keys[firsts], np.add.reduceat(sums, firsts)  # by individual and bin
+            bins = keys & (2**octave - 1)
+            slopes = np.bincount(bins, sums * roots[keys >> octave])
+            gains[octave] = max(gains[octave], step * _gain(slopes, np.bincount(bins, sums**2)))
+            keys >>= 1
+    return gains
+
+
+def _gain(sums: NDArray[Any], squares: NDArray[Any]) -> float:
+    """Σ sums² is about χ² with Satterthwaite's degrees of freedom, and its cube root is normal."""
+    expected = float(squares.sum())
+    if not expected > 0:
+        return 0.0
+    shares = squares / expected
+    freedom, ratio = 1 / float(shares @ shares), float(sums @ sums) / expected
+    spread = (2 / (9 * freedom)) ** 0.5
+    significant = ratio ** (1 / 3) > 1 - spread**2 + _SIGNIFICANT * spread
+    return 0.5 * freedom * (ratio - 1) if significant else 0.0
+
+
+def own_curves(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floats:
+    """Each individual's posterior departure from the one mean process, k(t, t_i) α_i, at some
+    reference inputs t: comparable vectors without units, whatever the individuals' own inputs."""
+    panel, space = passes.panel, parameters.space
+    alpha, rows = np.zeros(len(panel.y)), panel.rows()
+    passes.score(parameters, mean, alpha=alpha)
+    ordered = panel.x[rows][np.lexsort(panel.x[rows].T[::-1])]
+    places = (np.arange(_REFERENCE_INPUTS) + 0.5) * len(ordered) / _REFERENCE_INPUTS
+    values = space.values(parameters.theta)
+    pulls = space.program.matrix(values, panel.x[rows], ordered[places.astype(int)])
+    # A little of the noise's share, for a kernel that has shrunk to nothing.
+    pulls = (pulls + 1e-3 * values[-1]) * alpha[rows, None]
+    return np.add.reduceat(pulls, starts_of(panel.counts)) / space.variance**0.5
+
+
+def mean_correction(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> MeanCorrection:
+    """Δα comes from steps in θ_i of one posterior standard deviation, each way along each axis."""
+    assert parameters.population is not None
+    panel, basis, weights = passes.panel, mean.basis, passes.weights(parameters)
+    precisions = passes.score(parameters, mean).curvature + parameters.population.precision
+    spreads = np.linalg.inv(precisions)
+    axes = np.linalg.cholesky((spreads + spreads.transpose(0, 2, 1)) / 2)
+    totals = np.zeros((weights.shape[1], len(basis.nodes), len(basis.nodes)))
+    chunks = split(panel.counts.astype(np.float64) * (10 * len(basis.nodes)))
+    for axis in np.moveaxis(axes, 2, 0):
+        up, down = np.zeros((2, len(panel.y)))
+        for step, alpha in ((axis, up), (-axis, down)):
+            theta = parameters.space.clip(parameters.theta + step)
+            passes.score(replace(parameters, theta=theta), mean, alpha=alpha)
+
+        def work(chunk: slice, change: Floats = (up - down) / 2) -> Floats:
+            rows = panel.select(chunk).rows()
+            pulls = basis.interpolant(panel.x[rows]) * change[rows, None]
+            pulls = np.add.reduceat(pulls, starts_of(panel.counts[chunk]))
+            return np.array([(pulls.T * share**2) @ pulls for share in weights[chunk].T])
+
+        for total in passes.workers.map(work, chunks):
+            totals += total
+    return MeanCorrection(basis.nodes, [pivoted_cholesky(2 * total, 1e-10)[0] for total in totals])

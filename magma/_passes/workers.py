@@ -1,0 +1,132 @@
+"""Threads over GIL-free chunks of work."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+
+T = TypeVar("T")
+
+# Costs are rough nanoseconds. A chunk must repay handing it to a thread, and end soon enough
+# for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
+_SMALLEST_CHUNK = 8e5
+_LARGEST_CHUNK = 4e7
+_WORTH_SHARING = 8e6
+_TOO_LONG_TO_BLOCK = 2e8
+
+
+class Chunks(NamedTuple):
+    slices: list[slice]
+    heaviest: float
+
+
+def pass_costs(counts: Ints, n_features: int = 32) -> Floats:
+    """Rough nanoseconds that a pass spends on individuals with these numbers of rows."""
+    n = counts.astype(np.float64)
+    return 100 + n * (0.03 * n_features**2 + n * (2.5 + 0.04 * n_features + 0.03 * n))
+
+
+def split(costs: Floats, overhead: float = 0.0) -> Chunks:
+    """Cut items into runs of about equal cost, given what each run costs to set up. The cuts do
+    not depend on the number of threads, so neither do the bits of any sum over them."""
+    ends = np.cumsum(costs)
+    total = float(ends[-1])
+    size = max(
+        min(math.sqrt(total * _SMALLEST_CHUNK) / 2, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead
+    )
+    count = 2 * int(total / size / 2)
+    if count < 2:
+        return Chunks([slice(0, len(costs))], total)
+    cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
+    edges = sorted({0, *cuts.tolist(), len(costs)})
+    slices = [slice(a, b) for a, b in pairwise(edges)]
+    return Chunks(slices, max(size, float(costs.max())))
+
+
+def available_threads() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """A context that holds BLAS to one thread and lends its own. They end with the context, so a
+    later fork inherits none."""
+
+    def __init__(self, n_threads: int | None = None) -> None:
+        self.n_threads = available_threads() if n_threads in (None, -1) else int(n_threads or 1)
+        self._executor: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        _blas.hold()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(wait=exception[0] is None, cancel_futures=True)
+        _blas.release()
+
+    def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
+        """The results, in the order of the chunks."""
+        brief = chunks.heaviest * len(chunks.slices) < _WORTH_SHARING
+        alone = self.n_threads == 1 or len(chunks.slices) == 1 or brief
+        if alone and chunks.heaviest < _TOO_LONG_TO_BLOCK:
+            return map(work, chunks.slices)
+        if self._executor is None:
+            self._executor = ThreadPoolExecutor(self.n_threads, thread_name_prefix="magma")
+        return self._executor.map(work, chunks.slices)
+
+
+class _BlasLimit:
+    """BLAS's thread count is global, so the first holder sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._earlier: list[tuple[Any, int]] = []
+        self.forget_holders()
+
+    def forget_holders(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def hold(self) -> None:
+        with self._lock:
+            if not self._earlier:
+                counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+                self._earlier = [pair for pair in counts if pair[1] not in (None, 1)]
+                for library, _ in self._earlier:
+                    _set_threads(library, 1)
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders = max(self._holders - 1, 0)
+            while self._holders == 0 and self._earlier:
+                _set_threads(*self._earlier.pop())
+
+
+def _set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8, the thread that set a count locks the others out until it lets go.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas.forget_holders)

@@ -1,0 +1,1 @@
+"""Forecasts: Section 4 of Leroy et al. (2022)."""

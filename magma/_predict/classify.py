@@ -1,0 +1,26 @@
+"""What individuals' rows say of their clusters, and of their own parameters."""
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._model.fitted import FittedModel
+from .._numerics.linalg import softmax
+from .._passes.workers import Workers
+from .request import Request
+
+
+def classified(model: FittedModel, panel: Panel, workers: Workers) -> Panel:
+    """The panel with its memberships and, if the model has them, the posterior means of the θ_i."""
+    count, n_clusters = len(panel), len(model.proportions)
+    if model.population is None and n_clusters == 1:
+        return panel.changed(memberships=np.ones((count, 1)))
+    theta, memberships = np.zeros((count, model.space.size)), np.zeros((count, n_clusters))
+    no_targets = panel.changed(counts=np.zeros(count, dtype=np.int64))
+    request = Request(model, panel.ids.values, no_targets, panel)
+    for members, _, found in request.conditioned(workers):
+        probabilities = softmax(np.array([component.log_odds for component in found]), axis=0)
+        for component, probability in zip(found, probabilities, strict=True):
+            memberships[members, component.cluster] += probability
+            if component.theta is not None:
+                theta[members] += probability[:, None] * component.theta
+    return panel.changed(theta=theta if model.population else None, memberships=memberships)

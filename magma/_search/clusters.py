@@ -1,0 +1,128 @@
+"""Starts for several mean processes, and the choice of their number."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+from .._fit.e_step import State, e_step
+from .._fit.em import Fit, em
+from .._passes.passes import Passes
+from .._passes.residuals import own_curves
+from .._passes.subsample import cost, subsample
+from .kernels import Candidate, penalty, ranked, refit
+from .maxima import best_of
+from .mean_scan import scan_mean
+
+# The starts are compared on about this many rows, with at least so many individuals to a cluster.
+_ROWS, _LONGEST, _INDIVIDUALS_EACH = 4000, 128, 40
+# On the authors' simulated clusters, one try or one view costs 0.02 in the adjusted Rand index.
+_K_MEANS_TRIES = 4
+_SHORT_RUN = 6
+_WORSE_IN_A_ROW = 2
+
+
+def choose_clusters(
+    everyone: Passes, candidates: list[Candidate]
+) -> tuple[Fit, list[Candidate], list[tuple[int, float, float]]]:
+    """Try the numbers of clusters in turn, until the penalised bound has stopped rising. Returns
+    the best fit, its ranking of the kernels, and each number's bound and penalised bound."""
+    settings, tried = everyone.settings, []
+    for count in settings.n_clusters:
+        fit, ranking = candidates[0].fit, candidates
+        if count > 1:
+            sample = subsample(everyone, _ROWS, _LONGEST, _INDIVIDUALS_EACH * count)
+            fit = _best_start(fit, everyone if cost(sample) > cost(everyone) / 2 else sample, count)
+            if len(candidates) > 1 and settings.optimize:
+                # With one mean process, the kernel had to explain the clusters too.
+                refits = (refit(fit.state, each.fit.state.parameters.space) for each in candidates)
+                ranking = ranked([Candidate(each, everyone.n_individuals) for each in refits])
+                fit = ranking[0].fit
+            fit = _on_everyone(fit, everyone)
+        fit = em(fit) if count > 1 or settings.optimize else fit
+        tried.append((fit, ranking, (count, fit.objective, _penalised_bound(fit.state))))
+        best = int(np.argmax([scores[2] for _, _, scores in tried]))
+        if len(tried) - best > _WORSE_IN_A_ROW:
+            break
+    table = [scores for _, _, scores in tried] if len(settings.n_clusters) > 1 else []
+    return *tried[best][:2], table
+
+
+def _best_start(single: Fit, passes: Passes, count: int) -> Fit:
+    """The best of some short runs from k-means partitions of the individuals' levels, centred
+    curves and differences. `single` is the fit with one mean process."""
+    parameters, random = single.state.parameters, passes.settings.random
+    curves = own_curves(passes, parameters, e_step(passes, parameters).mean)
+    views = [curves, curves - curves.mean(axis=1, keepdims=True), np.diff(curves, axis=1)]
+    partitions = [_k_means(view, count, _K_MEANS_TRIES, random) for view in views]
+    partitions += [
+        _k_means(views[i % 3], count, 1, random) for i in range(passes.settings.n_restarts)
+    ]
+    runs = []
+    for labels in {labels.tobytes(): labels for labels in partitions}.values():
+        state = e_step(passes, replace(parameters, memberships=np.eye(count)[labels]))
+        # The clusters' means may cancel in their average, and leave θ0 nothing to start from.
+        state = best_of([state, *scan_mean(state, 0, rough=True)])
+        runs.append(em(Fit.at(state), more=_SHORT_RUN))
+    # An empty cluster costs the bound nothing, but such a run answers for fewer clusters.
+    best = max(runs, key=lambda run: (_occupied(run.state), round(run.objective, 3)))
+    return em(best, more=3 * _SHORT_RUN)
+
+
+def _occupied(state: State) -> int:
+    return int((state.passes.weights(state.parameters).sum(axis=0) > 0.5).sum())
+
+
+def _on_everyone(fit: Fit, everyone: Passes) -> Fit:
+    """A fit that started on a sample, and with one θ0, ready to be finished."""
+    state, parameters = fit.state, fit.state.parameters
+    if state.passes is not everyone:
+        parameters = replace(parameters, memberships=_memberships(everyone, state))
+    if everyone.settings.separate_mean_kernels:
+        rows = parameters.mean_theta.repeat(len(state.posteriors), axis=0)
+        parameters = replace(parameters, mean_theta=rows)
+    return fit if parameters is state.parameters else Fit.at(e_step(everyone, parameters))
+
+
+def _memberships(passes: Passes, state: State) -> Floats:
+    """Under the means that another sample gave."""
+    parameters = state.parameters
+    assert parameters.log_proportions is not None
+    basis, means = passes.nodes(parameters.mean_space).choose(parameters.mean_theta), []
+    for posterior in state.posteriors:
+        effects = posterior.moments()[len(posterior.prior.nodes) :, 0]
+        means.append(np.append(posterior.at(basis.nodes).mean - effects[0], effects)[:, None])
+    prior = replace(
+        parameters, memberships=np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
+    )
+    mean = passes.mean_on_rows(basis, means)
+    return passes.score(prior, mean, differentiate=False, reassign=True).weights
+
+
+def _penalised_bound(state: State) -> float:
+    """Less the penalty on the parameters that the bound does not integrate out."""
+    parameters, count = state.parameters, len(state.posteriors)
+    size = parameters.space.size + parameters.mean_theta.size + count - 1
+    # Clusters' levels are measured from the outputs' mean, which one mean process pays to learn.
+    alone, among = (state.passes.outputs.effect_variances(k)[0] for k in (1, count))
+    centring = 0.5 * math.log(alone / among) if alone else 0.0
+    return state.objective - penalty(size, state.passes.n_individuals) - centring
+
+
+def _k_means(points: Floats, count: int, tries: int, random: np.random.Generator) -> Ints:
+    """The tightest of some partitions, with clusters numbered by their first member."""
+    from scipy.cluster.vq import kmeans2
+
+    points = points + 1e-9 * random.standard_normal(points.shape)  # seeding needs distinct points
+    found = []
+    for _ in range(tries):
+        with warnings.catch_warnings(action="ignore"):  # an empty cluster is reported later
+            centres, labels = kmeans2(points, count, minit="++", seed=random, check_finite=False)
+        found.append((round(float(((points - centres[labels]) ** 2).sum()), 6), labels))
+    labels = min(found, key=lambda pair: pair[0])[1]
+    _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[codes]

@@ -1,0 +1,130 @@
+"""The search for the best of one model's maxima, with common parameters and one mean process.
+
+Each step is here because switching it off loses fits. The counts in comments are of further fits
+that end more than 0.5 short, among 828: three kernels on 252 studies of `bench/maxima.py` and on
+24 real panels.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+from .._fit.e_step import State, e_step, try_e_step
+from .._fit.em import Fit, em
+from .._model.parameters import Parameters
+from .._numerics.newton import even_points, maximise
+from .._passes.passes import Passes
+from .mean_scan import has_few_rows, scan_mean
+
+#: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
+ROUGH = 0.5
+# A maximum in θ or in θ0, with the other held, may yet gain this much once both move. Following
+# only the best of such rivals loses 8.
+_MARGIN, _MOST_RIVALS = 3.0, 3
+_SAME_PLACE = 0.6  # in every entry of θ or θ0
+_SCREENED_FOR_A_PERIOD = 256
+_SHORT_RUN = 5
+
+
+def best_maximum(passes: Passes, start: Parameters) -> Fit:
+    """Search in θ, and then in θ0, to a rough tolerance."""
+    default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
+    state = try_e_step(passes, start) or e_step(passes, default)
+    state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
+    fit = best_run(kernel_starts(state))  # 22, by up to 914
+    fit, first = best_run(scan_mean(fit.state, _MARGIN), fit), fit  # 35 or more, by up to 281
+    if has_few_rows(passes):
+        fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)  # 1, by 4
+    if fit.objective > first.objective + ROUGH:
+        fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 2, by 2
+    return with_restarts(fit)
+
+
+def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
+    """A fit continued on a larger sample, where a `scan` may find more in the mean: 15, by 80."""
+    state = e_step(passes, fit.state.parameters)
+    return best_run([best_of([state, *(scan_mean(state, 0) if scan else [])])])
+
+
+def with_restarts(fit: Fit) -> Fit:
+    """Section 3.2 of the paper: continue the best of some short runs from random starts."""
+    passes, like = fit.state.passes, fit.state.parameters
+    random, ends = passes.settings.random, []
+    for _ in range(passes.settings.n_restarts):
+        theta = like.space.draw(random.random(like.space.size))
+        mean_theta = like.mean_space.draw(random.random((1, like.mean_space.size)))
+        state = try_e_step(passes, replace(like, theta=theta, mean_theta=mean_theta))
+        if state is not None:
+            ends.append(em(Fit.at(state), more=_SHORT_RUN).state)
+    return best_run([best_of(ends)] if ends else [], fit)
+
+
+def kernel_starts(state: State, most: int = 99) -> list[State]:
+    """The distinct maxima of the M step's objective in θ, from starts that move side by side."""
+    passes, parameters, space = state.passes, state.parameters, state.parameters.space
+    everyone = np.arange(len(passes))
+
+    def objective(
+        _: Ints, theta: Floats, differentiate: bool = True
+    ) -> tuple[Floats, Floats, Floats]:
+        each = replace(parameters, theta=np.tile(theta, (len(everyone), 1)))
+        scores = passes.score(
+            each, state.mean, everyone.repeat(len(theta)), differentiate=differentiate
+        )
+        value, gradient, curvature = (
+            part.reshape(len(everyone), len(theta), *part.shape[1:]).sum(axis=0)
+            for part in (scores.objective, scores.gradient, scores.curvature)
+        )
+        return value, gradient, curvature
+
+    count = min(max(2 * space.size - 2, 2), most)  # half as many lose 3
+    screened = _SCREENED_FOR_A_PERIOD if "period" in space.roles else 0
+    starts = space.draw(even_points(screened or count, space.size))
+    if screened:
+        starts = starts[np.argsort(-objective(everyone, starts, False)[0])[:count]]
+    starts = np.vstack([parameters.theta, starts])
+    found = maximise(objective, starts, (space.lower, space.upper), tol=0.2, max_steps=20)
+
+    kept: list[int] = []
+    for place in np.argsort(-found.value, kind="stable").tolist():
+        apart = np.abs(found.x[kept] - found.x[place]).max(axis=1) > _SAME_PLACE
+        apart &= found.value[kept] - found.value[place] > 0.3  # and not on one ridge
+        if apart.all() and found.value[place] >= found.value.max() - 3 * _MARGIN:
+            kept.append(place)
+    states = (
+        try_e_step(passes, replace(parameters, theta=found.x[i])) for i in kept[:_MOST_RIVALS]
+    )
+    return [each for each in states if each is not None] or [e_step(passes, parameters)]
+
+
+def _scan_under_a_smooth_kernel(state: State) -> list[State]:
+    """Where individuals seldom overlap, their own kernel can take up detail that they share, and
+    hide it from the scan."""
+    space = state.parameters.space
+    theta = space.draw(np.where(np.isin(space.roles, ("lengthscale", "noise")), 0.9, 0.5))
+    smooth = try_e_step(state.passes, replace(state.parameters, theta=theta))
+    return [] if smooth is None else scan_mean(smooth, 3 * _MARGIN)
+
+
+def best_run(starts: list[State], best: Fit | None = None) -> Fit:
+    """The best of a fit, and of runs from some starts that do not lie beside it."""
+    for state in starts[:_MOST_RIVALS]:
+        if best is None or not _is_beside(state, best.state):
+            run = em(Fit.at(state), ROUGH)
+            # Slack, so that rounding does not choose between equal maxima.
+            best = run if best is None or run.objective > best.objective + 1e-3 else best
+    assert best is not None
+    return best
+
+
+def _is_beside(state: State, summit: State) -> bool:
+    a, b = state.parameters, summit.parameters
+    steps = np.append(a.theta - b.theta, a.mean_theta - b.mean_theta)
+    return state.objective <= summit.objective + 0.1 and bool((np.abs(steps) < _SAME_PLACE).all())
+
+
+def best_of(states: list[State]) -> State:
+    return max(states, key=lambda state: round(state.objective, 3))

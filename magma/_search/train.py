@@ -1,0 +1,50 @@
+"""A whole fit, from a panel to a fitted model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.schema import Schema
+from .._errors import DataError
+from .._fit.em import em
+from .._fit.result import fitted_model
+from .._model.fitted import FittedModel
+from .._model.limits import unfactorable
+from .._model.report import Report
+from .._model.settings import Settings
+from .._passes.workers import Workers
+from .clusters import choose_clusters
+from .population import individual_start
+from .transforms import choose_transform
+
+
+def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
+    """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
+    try:
+        choices = choose_transform(panel, settings, workers)
+        everyone, candidates = choices[0]
+        fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
+        if settings.n_clusters != (1,):
+            fit, candidates, clusters = choose_clusters(everyone, candidates)
+        if settings.optimize:
+            if settings.hyperparameters == "individual":
+                fit = individual_start(fit, everyone)
+            fit = em(fit)
+    except _core.FactorError as error:
+        raise unfactorable(error.args[0]) from None
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "the model's covariance cannot be factored: the noise variance is too small beside the "
+            "kernels' variances, or a kernel is not a valid covariance function"
+        ) from None
+    kernels = [
+        (repr(c.fit.state.parameters.space.given), round(c.fit.state.passes.n_individuals), *c.lags)
+        for c in (candidates if settings.kernel is None else [])
+    ]
+    transforms = [(str(each.everyone.outputs.transform), each.penalised) for each in choices]
+    report = Report(
+        list(fit.history), fit.stop, kernels, transforms if len(choices) > 1 else [], clusters
+    )
+    return fitted_model(schema, panel, fit.state, report)

@@ -1,0 +1,96 @@
+"""Choosing the transform of the outputs, by their penalised likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._errors import DataError
+from .._fit.e_step import try_e_step
+from .._fit.em import Fit, em
+from .._model.settings import Settings
+from .._model.transforms import BoxCox, Log, Transform
+from .._passes.passes import Passes
+from .._passes.prepare import prepare, require_domain
+from .._passes.subsample import summary
+from .._passes.workers import Workers
+from .kernels import Candidate, choose_kernel, given_parameters, penalty
+
+_POWERS = (0.0, 2.0)  # a negative one would give forecasts no finite mean
+_POWER_TOLERANCE = 0.01
+
+
+class Choice(NamedTuple):
+    """The kernels, ranked, under one transform."""
+
+    everyone: Passes
+    candidates: list[Candidate]
+
+    @property
+    def fit(self) -> Fit:
+        return self.candidates[0].fit
+
+    @property
+    def penalised(self) -> float:
+        has_power = isinstance(self.everyone.outputs.transform, BoxCox)
+        size = self.fit.state.parameters.space.size + has_power
+        return self.fit.objective - penalty(size, self.everyone.n_individuals)
+
+
+def choose_transform(panel: Panel, settings: Settings, workers: Workers) -> list[Choice]:
+    """The choice under each transform that was tried, best first."""
+
+    def under(transform: Transform) -> Choice:
+        everyone = prepare(panel, transform, settings, workers)
+        return Choice(everyone, choose_kernel(everyone))
+
+    if settings.transform not in ("boxcox", "auto"):
+        return [under(Log() if settings.transform == "log" else Transform())]
+    tried = [under(Transform())] if settings.transform == "auto" else []
+    try:
+        require_domain(panel, BoxCox(1.0, 1.0))
+        logged = under(Log())
+    except DataError:
+        if tried:
+            return tried
+        raise
+    moments = logged.everyone.outputs.moments
+    if moments.squares <= 1e-24 * moments.count:  # constant outputs can teach no transform
+        return tried or [logged]
+    best = _best_power(panel, logged)
+    powered = [] if best is None else [under(best)]
+    if not tried:
+        return powered or [logged]
+    return sorted([*tried, logged, *powered], key=lambda choice: -round(choice.penalised, 3))
+
+
+def _best_power(panel: Panel, logged: Choice) -> BoxCox | None:
+    """Maximise the profile likelihood of the power, each fit starting from the nearest one. None
+    stands for the logarithm."""
+    from scipy.optimize import minimize_scalar
+
+    settings, workers = logged.everyone.settings, logged.everyone.workers
+    at_zero = em(logged.fit)
+    starts = {0.0: at_zero.state.parameters}
+    unit = float(np.exp(-logged.everyone.log_jacobian / logged.everyone.n_rows))  # geometric mean
+
+    def loss(power: float) -> float:
+        passes = summary(prepare(panel, BoxCox(power, unit), settings, workers))
+        nearest = starts[min(starts, key=lambda known: abs(known - power))]
+        start = given_parameters(passes, nearest.space.given)
+        state = try_e_step(
+            passes, replace(start, theta=nearest.theta, mean_theta=nearest.mean_theta)
+        )
+        if state is None:
+            return np.finfo(float).max
+        fit = em(Fit.at(state))
+        starts[power] = fit.state.parameters
+        return -fit.objective
+
+    if -loss(2 * _POWER_TOLERANCE) <= at_zero.objective:
+        return None
+    found = minimize_scalar(loss, bounds=_POWERS, options={"xatol": _POWER_TOLERANCE})
+    return BoxCox(float(found.x), unit)

@@ -1,0 +1,41 @@
+"""Bringing the content of an older file up to the present format, one version at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .archive import VERSION
+
+Content = dict[str, Any]
+
+
+def migrated(content: Content) -> Content:
+    for version in range(content["version"], VERSION):
+        content = _STEPS[version](content)
+    return content
+
+
+def _from_version_1(old: Content) -> Content:
+    id_col, *input_cols, output_col = old["columns"]
+    report, members, correction = old["report"], old["members"], old["sensitivity"]
+    name, transform = old["transform"]
+    return old | {
+        "columns": {"id": id_col, "inputs": input_cols, "output": output_col},
+        "input_scales": old["scales"],
+        "transform": {"name": name, **transform},
+        "output_variance": old["variance"],
+        "noise_variance": old["noise"],
+        "proportions": old["weights"],
+        "hyperparameters": "individual" if old["individual"] else "common",
+        "population_covariance": old["spread"],
+        "mean_correction": correction and {"nodes": correction[0], "roots": correction[1]},
+        "statistics": [
+            {"gram": gram, "normaliser": normaliser, "missed": missed}
+            for gram, normaliser, missed in old["statistics"]
+        ],
+        "report": report | {"stop": "converged" if report["converged"] else "reached max_iter"},
+        "individuals": members
+        and members | {"theta": members["theta"] if old["individual"] else None},
+    }
+
+
+_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1}

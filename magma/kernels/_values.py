@@ -1,0 +1,52 @@
+"""The values that a kernel's parameters may take."""
+
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Value = float | tuple[float | None, ...] | None
+Dims = int | Sequence[int] | None
+Names = str | Iterable[str]
+
+#: The parameters that may hold one value for each dimension.
+PER_DIMENSION = ("lengthscale", "origin")
+
+
+def components(value: Value) -> tuple[float | None, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def checked_value(kind: str, name: str, value: Any) -> Value:
+    def number(item: Any) -> float | None:
+        if item is None:
+            return None
+        if isinstance(item, str | bytes | bool) or np.ndim(item) != 0:
+            raise ValueError(f"{kind}'s {name} must be a number or None, not {item!r}")
+        result = float(item)
+        allowed = name == "origin" or result > 0 or (name == "variance" and result == 0)
+        if not (math.isfinite(result) and allowed):
+            rule = "finite" if name == "origin" else "positive and finite"
+            raise ValueError(f"{kind}'s {name} must be {rule}, not {result}")
+        return result
+
+    if name in PER_DIMENSION and np.ndim(value) == 1 and len(value):
+        return tuple(number(item) for item in value)
+    return number(value)
+
+
+def checked_dims(kind: str, dims: Any) -> tuple[int, ...] | None:
+    if dims is None:
+        return None
+    problem = f"{kind}'s dims must be distinct column numbers, counted from 0, not {dims!r}"
+    try:
+        columns = tuple(operator.index(dim) for dim in np.atleast_1d(dims))
+    except TypeError:
+        raise ValueError(problem) from None
+    if not columns or min(columns) < 0 or len(set(columns)) < len(columns):
+        raise ValueError(problem)
+    return columns

@@ -1,0 +1,90 @@
+"""The EM loop: its objective at each iterate, and the reason that it gives for stopping."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense import Dense, cluster_bound
+from engine import start_on
+from tables import curves
+
+import magma
+from magma._fit import em as loop
+from magma._fit.e_step import e_step
+from magma._fit.em import Fit, em
+from magma._model.population import Population
+from magma.kernels import EQ, Matern32
+
+TABLE = curves(14, (5, 10)).assign(Output=lambda t: t["Output"] + 2.5 * (t["ID"] % 2))
+
+
+def dense_objective(state):
+    passes, parameters, space = state.passes, state.parameters, state.parameters.space
+    theta = passes.by_id(np.broadcast_to(parameters.theta, (len(passes), space.size)).copy())
+    mean_kernel = parameters.mean_space.kernel(parameters.mean_theta[0])
+    dense = Dense(lambda i: (space.kernel(theta[i]), space.noise(theta[i])), mean_kernel, 21.0)
+    if parameters.memberships is None:
+        value = dense.log_likelihood(TABLE)
+    else:
+        tau = passes.by_id(parameters.memberships)
+        value = cluster_bound(dense, [mean_kernel] * 2, TABLE, tau, tau.mean(axis=0))[0]
+    if parameters.population is not None:
+        value -= 0.5 * np.sum(theta**2) / 0.3
+    return value
+
+
+@pytest.mark.parametrize("clusters", [False, True])
+@pytest.mark.parametrize("individual", [False, True])
+def test_the_dense_objective_rises_at_each_iterate(individual, clusters):
+    passes, parameters = start_on(TABLE, Matern32(), EQ(), prior_mean=21, max_iter=200)
+    if individual:
+        population = Population(np.zeros(3), 0.3 * np.eye(3))
+        parameters = replace(parameters, theta=np.zeros((14, 3)), population=population)
+    if clusters:
+        tau = np.random.default_rng(0).dirichlet([1, 1], 14)
+        parameters = replace(parameters, memberships=tau)
+    states = [e_step(passes, parameters)]
+    fit = em(Fit.at(states[0]), more=1)
+    while fit.state is not states[-1]:
+        states.append(fit.state)
+        fit = em(fit, more=1)
+    expected = [dense_objective(state) for state in states]
+    np.testing.assert_allclose(fit.history, expected, atol=1e-6)
+    assert len(expected) > 3
+    assert (np.diff(expected) > 0).all()
+    assert fit.stop.value == "converged"
+
+
+def test_the_history_is_that_of_the_last_run():
+    model = magma.Magma(EQ()).fit(TABLE)
+    assert model.history_[-1] == model.log_likelihood_
+    assert model.log_likelihood_ == pytest.approx(
+        Dense.like(model, TABLE["Output"]).log_likelihood(TABLE)
+    )
+    assert (len(model.history_), model.converged_) == (model.n_iter_, True)
+
+
+def test_reaching_max_iter_warns():
+    with pytest.warns(magma.ConvergenceWarning, match="max_iter=1") as caught:
+        model = magma.Magma(EQ(), max_iter=1, tol=1e-9).fit(curves())
+    assert (model.converged_, model.n_iter_, caught[0].filename) == (False, 1, __file__)
+
+
+@pytest.mark.parametrize("kind", [magma.Magma, magma.MagmaClust])
+@pytest.mark.parametrize("hyperparameters", ["common", "individual"])
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda state: None, "could not be factored"),
+        (lambda state: replace(state, objective=-1e9), "no step raised the objective"),
+    ],
+)
+def test_a_loop_that_cannot_go_on_says_why(
+    monkeypatch, tmp_path, kind, hyperparameters, spoil, reason
+):
+    monkeypatch.setattr(loop, "try_e_step", lambda *arguments: spoil(e_step(*arguments)))
+    with pytest.warns(magma.ConvergenceWarning, match=reason):
+        model = kind(kernel=EQ(), hyperparameters=hyperparameters, tol=1e-9).fit(TABLE)
+    model.save(tmp_path / "model")
+    assert not model.converged_
+    assert reason in magma.load(tmp_path / "model").summary()
