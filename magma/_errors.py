@@ -1,20 +1,51 @@
 """What magma raises and warns about when the data are at fault."""
 
 import importlib
+import re
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType, ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class DataError(ValueError):
-    """The data cannot be used. The message names the cause."""
+    """The data cannot be used. The message names the cause, and the column and row if any.
+
+    It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> try:
+    ...     magma.tidy_table({"ID": [1], "Input": [0], "Output": ["slow"]})
+    ... except magma.DataError as error:
+    ...     print(str(error).partition(";")[0])
+    'Output' holds 'slow' in row 0, which is not a number
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were usable, but some were left out or changed."""
+    """The data were usable, but some were left out, changed or in doubt.
+
+    It is a `UserWarning`, so the `warnings` module can silence it or make it an error.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import magma
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     table = magma.tidy_table({"ID": [1, 1], "Input": [0, 1], "Output": [2.5, None]})
+    >>> caught[0].category is magma.DataWarning, len(table)
+    (True, 1)
+    """
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey, other than tabs and line feeds."""
+    return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], text)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
@@ -23,7 +54,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -31,7 +62,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = module.partition(".")[0].replace("_", "-")
         raise ImportError(
             f"{purpose} needs {package}: run `pip install {package}`, "
             f"or install magma-gp with its extra, magma-gp[{extra}]"

@@ -13,7 +13,10 @@ import pandas as pd
 
 import magma
 
-from .._data.ids import encode, objects
+from .._data.frames import Frame
+from .._data.ids import encode
+from .._data.ids import show as show_id
+from .._data.unmatched import suggest
 from ..kernels import parse_kernel
 from . import console, outputs, picture, scores, swimmers, tables
 from .tables import Columns
@@ -25,11 +28,11 @@ def fit(options: Namespace) -> None:
     model, columns = _new_model(options), Columns().in_files(options)
     model.fit(tables.read(options.source, columns, options), **columns._asdict())
     model.save(options.output, include_data=not options.no_data)
-    print(model.summary())
+    console.say(model.summary())
 
 
 def show(options: Namespace) -> None:
-    print(magma.load(options.source).summary())
+    console.say(magma.load(options.source).summary())
 
 
 def predict(options: Namespace) -> None:
@@ -43,6 +46,8 @@ def predict(options: Namespace) -> None:
     theirs = own.in_files(options)
     if len(theirs.input_col) != len(own.input_col):
         raise ValueError(f"--input-col needs a name for each of the model's {list(own.input_col)}")
+    if len(theirs.id_cols) != len(own.id_cols):
+        raise ValueError(f"--id-col needs a name for each of the model's {own.id_cols}")
     if options.plot is not None and len(own.input_col) > 2:
         raise ValueError(f"--plot draws one or two inputs, not {list(own.input_col)}")
 
@@ -51,9 +56,11 @@ def predict(options: Namespace) -> None:
         given = theirs.rename(tables.read(options.given, theirs, options), own)
     at = theirs.rename(_read_targets(options, model, theirs), own)
     if options.id:
-        at = _for_individuals(at, [tables.as_typed(each) for each in options.id], model, given)
+        at = _for_individuals(at, list(map(tables.as_typed, options.id)), model, given)
     forecast = model.predict(at, given, include_noise=not options.no_noise)
     table = own.rename(forecast.to_frame(options.level), theirs)
+    if not options.seconds:
+        table = outputs.with_clocks(table, options.output)
 
     if options.plot is not None:
         content = picture.draw(
@@ -149,10 +156,22 @@ def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFr
 def _for_individuals(
     at: pd.DataFrame, ids: list[str], model: Any, given: pd.DataFrame | None
 ) -> pd.DataFrame:
-    if model.id_col_ in at:
+    names = Columns.of(model).id_cols
+    if any(name in at for name in names):
         raise ValueError("--id cannot be used when the --at file has its own IDs")
-    known = {*getattr(model, "ids_", ()), *(() if given is None else given[model.id_col_].unique())}
-    places = encode(objects(list(known)))[0].find(objects(ids))
-    if unknown := [name for name, place in zip(ids, places, strict=True) if place < 0]:
-        raise ValueError(f"--id {min(unknown)!r} is in neither --given nor the model's saved data")
-    return pd.DataFrame({model.id_col_: list(dict.fromkeys(ids))}).merge(at, how="cross")
+    parts = [text.split(",", len(names) - 1) for text in dict.fromkeys(ids)]
+    if any(len(each) < len(names) for each in parts):
+        raise ValueError(f"--id needs a value for each of {names}, with commas between them")
+    chosen = pd.DataFrame(parts, columns=names)
+    known = [encode(model.ids_)[0]] if hasattr(model, "ids_") else []
+    if given is not None:
+        known.append(Frame(given).ids(model.id_col_)[0])
+    missed = Frame(chosen).ids(model.id_col_)[0].values
+    for individuals in known:
+        missed = missed[individuals.find(missed) < 0]
+    if len(missed):
+        raise ValueError(
+            f"--id {show_id(missed[0])} is in neither --given nor the model's saved data"
+            + suggest(missed[0], known)
+        )
+    return chosen.merge(at, how="cross")

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .._errors import printable
+
 
 def use_utf8() -> None:
     """Results are UTF-8 whatever the locale, as the files are."""
@@ -17,8 +19,13 @@ def use_utf8() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
+def say(text: str) -> None:
+    """Print text that may come from a file."""
+    print(printable(text))
+
+
 def report(kind: str, message: str) -> None:
-    print(f"magma: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)
+    print(f"magma: {kind}: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
 
 
 def describe(error: Exception) -> str:

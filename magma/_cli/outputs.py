@@ -11,6 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from .. import write_table
+from .._errors import printable
+from .._io.durations import format_clock
+from .._io.marks import is_clock
+from .._io.source import PARQUET_SUFFIXES
+from .._io.write import with_texts
 
 
 def is_file(path: str | None) -> bool:
@@ -51,7 +56,26 @@ def check_table_destination(path: str | None, *others: str | None) -> None:
 
 
 def write(table: pd.DataFrame, path: str | None) -> None:
-    write_table(table, path if path is not None and is_file(path) else sys.stdout)
+    if path is not None and is_file(path):
+        write_table(table, path)
+    else:  # Through a pipe too, it may end on a terminal.
+        write_table(with_texts(table, printable), sys.stdout)
+
+
+def with_clocks(table: pd.DataFrame, path: str | None) -> pd.DataFrame:
+    """Write the columns that came in as m:ss so. Parquet is for programs, and keeps its types."""
+    if not {suffix.lower() for suffix in Path(path or "").suffixes}.isdisjoint(PARQUET_SUFFIXES):
+        return table
+    shown = table.copy()
+    for name in table.columns:
+        if is_clock(table, name):
+            is_input = table[name].dtype.kind == "m"
+            seconds = table[name].dt.total_seconds() if is_input else table[name]
+            # An input of 1:30 would be read back as h:mm.
+            whole = is_input and not (seconds % 1).any()
+            decimals = 0 if whole else 6 if is_input and (seconds.round(3) != seconds).any() else 3
+            shown[name] = [format_clock(each, decimals, hours=whole) for each in seconds]
+    return shown
 
 
 def _is_same(first: Path, second: Path) -> bool:

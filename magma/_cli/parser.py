@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -33,18 +34,26 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if options.command is None:
         parser.error(f"give a command: {', '.join(_COMMANDS)}")
     if getattr(options, "source", "") is None:
-        # --input-col takes several names, so it also takes a file that follows them.
-        if len(options.input_col or ()) < 2:
+        options.source = _take_back_source(options)
+        if options.source is None:
             commands.choices[options.command].error("give the file to read")
-        options.source = options.input_col.pop()
     return options
+
+
+def _take_back_source(options: argparse.Namespace) -> str | None:
+    """A flag that takes several values also takes a file that follows them."""
+    lists = (options.input_col, options.id_col, options.missing, options.where)
+    places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
+    files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
+    return next((words.pop(place) for words, place in files or places), None)
 
 
 def _attach_negative_values(argv: Sequence[str]) -> list[str]:
     """argparse would take the value in ``--at -1:1:0.5`` for a flag."""
     words: list[str] = []
     for word in argv:
-        if words and words[-1] in ("--at", "--prior-mean") and re.match(r"-[\d.]", word):
+        flag = words[-1] if words and re.match(r"-[\d.]", word) else None
+        if flag in ("--at", "--prior-mean") or (flag == "--missing" and "," in word):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -78,6 +87,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="FILE", help="the table to write (default: standard output)")
     add("--plot", metavar="FILE", help="draw the first few individuals (.png, .pdf, .svg)")
     add("--level", type=_PROBABILITY, default=0.95, help="of the intervals (default: 0.95)")
+    add("--seconds", action="store_true", help="write seconds, although times came in as m:ss")
     add("--no-noise", action="store_true", help="forecast the curve, not new observations")
     _add_threads(parser)
     _add_reading(parser, "the model's")
@@ -147,15 +157,18 @@ def _add_source(parser: argparse.ArgumentParser, metavar: str, purpose: str) -> 
 
 def _add_reading(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     add = parser.add_argument_group("reading tables").add_argument
-    add("--id-col", metavar="NAME", help=f"(default: {default or 'ID'})")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--id-col", metavar="NAME", help=f"one or several (default: {default or 'ID'})", **several)
     add(
         "--input-col",
         metavar="NAME",
-        nargs="+",
-        action="extend",
         help=f"one or several (default: {default or 'Input'})",
+        **several,
     )
     add("--output-col", metavar="NAME", help=f"(default: {default or 'Output'})")
+    add("--wide", choices=("rows", "columns"), help="what each individual has, in a wide table")
+    add("--missing", metavar="CODE", help="such as DQ, -99 or Weight=0", **several)
+    add("--where", metavar="NAME=VALUE", help="the rows to keep; also NAME!=VALUE", **several)
     add("--encoding", metavar="NAME", help="such as cp1250; this and the rest are mostly detected")
     add("--sep", metavar="CHAR", help="the character between fields, or tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")

@@ -28,7 +28,6 @@ def check_picture(path: str) -> None:
 
 def draw(path: str, forecast: magma.Forecast, title: str | None = None, **layers: Any) -> bytes:
     """The content of a picture's file. `layers` go to `magma.plot.forecast`."""
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     individuals = pd.unique(forecast.ids)
@@ -38,14 +37,13 @@ def draw(path: str, forecast: magma.Forecast, title: str | None = None, **layers
     n_columns = min(len(shown), 2)
     n_rows = -(-len(shown) // n_columns)
     content = io.BytesIO()
-    with rc_context({"text.parse_math": False}):  # a $ in a name is not the start of a formula
-        figure = Figure(figsize=(6.4 * n_columns, 4.2 * n_rows), layout="constrained")
-        for place, individual in enumerate(shown, start=1):
-            axes = figure.add_subplot(n_rows, n_columns, place)
-            magma.plot.forecast(forecast, id=individual, ax=axes, **layers)
-        if title:
-            figure.suptitle(title)
-        figure.savefig(content, format=_format(path), dpi=120)
+    figure = Figure(figsize=(6.4 * n_columns, 4.2 * n_rows), layout="constrained")
+    for place, individual in enumerate(shown, start=1):
+        axes = figure.add_subplot(n_rows, n_columns, place)
+        magma.plot.forecast(forecast, id=individual, ax=axes, **layers)
+    if title:
+        figure.suptitle(title)
+    figure.savefig(content, format=_format(path), dpi=120)
     return content.getvalue()
 
 

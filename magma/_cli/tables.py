@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import pandas as pd
 
 from .. import read_table
 from .._errors import warn
+from .._io.marks import rename
+from .._io.numbers import is_number
 
 _READING_OPTIONS = ("encoding", "sep", "decimal", "date_order", "sheet")
 
 
 class Columns(NamedTuple):
-    id_col: Any = "ID"
+    id_col: Any = "ID"  # or a list of several
     input_col: tuple[Any, ...] = ("Input",)
     output_col: Any = "Output"
 
@@ -24,26 +27,45 @@ class Columns(NamedTuple):
         return cls(model.id_col_, tuple(inputs), model.output_col_)
 
     @property
+    def id_cols(self) -> list[Any]:
+        return self.id_col if isinstance(self.id_col, list) else [self.id_col]
+
+    @property
     def names(self) -> list[Any]:
-        return [self.id_col, *self.input_col, self.output_col]
+        return [*self.id_cols, *self.input_col, self.output_col]
 
     def in_files(self, options: Namespace) -> Columns:
         """What the files call these columns: the same, unless a flag says otherwise."""
+        ids = list(map(as_typed, options.id_col or self.id_cols))
         return Columns(
-            as_typed(options.id_col or self.id_col),
+            ids if ids[1:] else ids[0],
             tuple(map(as_typed, options.input_col or self.input_col)),
             as_typed(options.output_col or self.output_col),
         )
 
     def rename(self, table: pd.DataFrame, other: Columns) -> pd.DataFrame:
-        return table.rename(columns=dict(zip(self.names, other.names, strict=True)))
+        return rename(table, dict(zip(self.names, other.names, strict=True)))
 
 
 def read(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
     """The named columns of a file. Without an output column, the IDs are optional."""
     settings = {name: getattr(options, name) for name in _READING_OPTIONS}
+    settings["missing"] = _missing_codes(options.missing or [], columns)
+    if columns.output_col is not None:  # a table of inputs has neither that shape nor those columns
+        settings |= {"wide": options.wide, "where": list(map(as_typed, options.where or []))}
     table = read_table(path, **columns._asdict(), **settings)
     return table[[name for name in columns.names if name in table]]
+
+
+def _missing_codes(words: list[str], columns: Columns) -> dict[str | None, list[str]]:
+    """Each word is CODE or COLUMN=CODE, with commas between several codes."""
+    codes: dict[str | None, list[str]] = {}
+    for word in map(as_typed, words):
+        named = re.fullmatch(r"([^=<>]+)=(.+)", word)
+        column, text = named.groups() if named else (None, word)
+        if column is None or columns.output_col is not None or column in columns.names:
+            codes.setdefault(column, []).extend([text] if is_number(text) else text.split(","))
+    return codes
 
 
 def read_inputs(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:

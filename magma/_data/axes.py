@@ -21,6 +21,7 @@ class Column(NamedTuple):
 
     values: NDArray[Any]
     zone: str | None = None
+    clock: bool = False  # whether they were written as times, such as 1:02.35
 
 
 @dataclass(frozen=True)
@@ -103,11 +104,11 @@ def as_outputs(column: Column, name: Any) -> Floats:
     return column.values / np.timedelta64(1, "s") if seconds else column.values.copy()
 
 
-def as_column(values: Any, name: Any) -> Column:
+def as_column(values: Any, name: Any, is_output: bool = False) -> Column:
     """Read a sequence, an array or a pandas series. Missing values become NaN or NaT."""
     dtype = getattr(values, "dtype", None)
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "fiub":
-        return Column(np.ma.filled(values.astype(np.float64), np.nan))
+    if isinstance(values, np.ma.MaskedArray):
+        values = unmasked(values)
     if dtype is None or isinstance(dtype, np.dtype):
         try:
             array = np.asarray(values)
@@ -124,28 +125,45 @@ def as_column(values: Any, name: Any) -> Column:
             if np.datetime_data(array.dtype)[0] in ("Y", "M"):
                 raise DataError(f"{name!r} counts months or years, which have no fixed length")
             return Column(array)
-    return _with_pandas(values, name)
+    return _with_pandas(values, name, is_output)
 
 
-def _with_pandas(values: Any, name: Any) -> Column:
+def unmasked(values: np.ma.MaskedArray) -> NDArray[Any]:
+    """With None, NaN or NaT where it was masked."""
+    data, mask = np.asarray(values), np.ma.getmaskarray(values)
+    if not mask.any():
+        return data
+    data = data.copy() if data.dtype.kind in "fmM" else data.astype(object)
+    data[mask] = None
+    return data
+
+
+def _with_pandas(values: Any, name: Any, is_output: bool) -> Column:
     import pandas as pd
 
-    series: Any = pd.Series(values)
+    from .._io.columns import holds_text, parse_column
+
+    if getattr(getattr(values, "dtype", None), "kind", None) in ("S", "T"):
+        values = values.astype(object)
+    series: Any = pd.Series(values, name=str(name)).reset_index(drop=True)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
+    if holds_text(series):
+        parsed, clock = parse_column(series, is_output=is_output)
+        return as_column(parsed, name)._replace(clock=clock)
+    if series.dtype == object:  # whichever of None, NaN, NaT and NA stands for a gap
+        series = series.mask(series.isna(), None)
     kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind == "period":
+        series = series.map(lambda period: period.start_time, na_action="ignore")
+        kind = "datetime"
     if series.dtype.kind == "M" or kind in ("datetime", "datetime64", "date"):
         return _dates(series, name)
     if kind == "time":
-        series, kind = series.map(datetime.time.isoformat, na_action="ignore"), "timedelta"
+        texts = series.map(datetime.time.isoformat, na_action="ignore")
+        return _with_pandas(texts, name, is_output)
     if series.dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
         return Column(pd.to_timedelta(series.astype(object)).to_numpy())
-    if kind == "string":
-        from .._io.columns import parse_inputs
-
-        return as_column(parse_inputs(series.fillna("").tolist(), name=str(name)), name)
     if series.dtype.kind in "fiub":
         return Column(series.to_numpy(dtype=np.float64, na_value=np.nan))
     numbers = np.full(len(series), np.nan)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
-from . import ids
-from .axes import Column, as_column
+from .._errors import DataError, warn
+from .._io.marks import is_clock, is_marked
+from .._io.messages import WIDE_HINT
+from . import foreign, ids
+from .axes import Column, as_column, unmasked
 from .ids import Ids
 from .ragged import Ints
 
-_NARWHALS_BACKENDS = ("polars", "pyarrow")
 _FEW_ROWS = 200
 
 
@@ -36,14 +37,18 @@ def is_path(data: Any) -> bool:
 
 
 class Frame:
-    """A mapping of names to arrays, a record array, or a pandas, polars or pyarrow frame."""
+    """A mapping of names to arrays, a record array, or a pandas, polars or pyarrow frame.
+
+    The named levels of a pandas index serve as columns too, but are not among the `names`.
+    """
 
     def __init__(self, data: Any) -> None:
         pandas = sys.modules.get("pandas")
-        self.backend, self._lines, self._narwhals = "pandas", None, False
+        self.backend, self.index = "pandas", None
+        if pandas is not None and isinstance(data, pandas.Series) and any(data.index.names):
+            data = data.to_frame()
         if pandas is not None and isinstance(data, pandas.DataFrame):
-            self._lines = data.index if data.index.name == "line" else None
-            self.names = data.columns.tolist()
+            self.index, self.names = data.index, _labels(data.columns)
         elif isinstance(data, Mapping):
             self.names = list(data)
         elif isinstance(data, np.ndarray) and data.dtype.names:
@@ -53,21 +58,39 @@ class Frame:
             self.names = data.columns
         self._data = data
 
+    def __contains__(self, name: Hashable) -> bool:
+        if name in self.names:
+            return True
+        return name is not None and self.index is not None and name in self.index.names
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether magma made this frame, and so has voiced its doubts about it."""
+        return self.index is not None and is_marked(self._data)
+
+    def is_clock(self, name: Hashable) -> bool:
+        return self.index is not None and is_clock(self._data, name)
+
+    def is_empty(self) -> bool:
+        if self.index is not None:
+            return len(self.index) == 0
+        columns = map(self._values, self.names)
+        return all(hasattr(column, "__len__") and len(column) == 0 for column in columns)
+
     def _wrap(self, data: Any) -> Any:
-        import narwhals
+        import narwhals.stable.v2 as nw
 
         if type(data).__name__ == "RecordBatch":
             data = sys.modules["pyarrow"].table(data)
-        frame = narwhals.from_native(data, pass_through=True)
-        if isinstance(frame, narwhals.LazyFrame):
+        frame: Any = nw.from_native(data, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
-        if not isinstance(frame, narwhals.DataFrame):
+        if not isinstance(frame, nw.DataFrame):
             raise DataError(
                 "a table must be a pandas, polars or pyarrow frame, a mapping of column names to "
                 f"arrays, or a file's path, not {type(data).__name__}"
             )
-        self._narwhals = True
-        if str(frame.implementation) in _NARWHALS_BACKENDS:
+        if str(frame.implementation) in foreign.BACKENDS:
             self.backend = str(frame.implementation)
         return frame
 
@@ -75,128 +98,191 @@ class Frame:
         for name in names:
             if self.names.count(name) > 1:
                 raise DataError(f"the table has more than one column named {name!r}")
-            if name not in self.names:
+            if name not in self:
                 folded = {str(known).strip().casefold(): known for known in self.names}
                 close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
                 hint = f" (did you mean {folded[close[0]]!r}?)" if close else ""
                 listed = ", ".join(map(repr, self.names)) or "none"
+                absent = [other for other in names if other not in self]
+                unused = [other for other in self.names if other not in names]
+                if not close and len(absent) < len(names) and min(len(absent), len(unused)) > 1:
+                    listed += f"; {WIDE_HINT}"
                 raise DataError(f"there is no column {name!r}{hint}; the columns are {listed}")
 
     def dtypes(self, names: Sequence[Hashable]) -> dict[Hashable, Any]:
         """Those types of polars or pyarrow columns that arrays lose, for `make_frame`."""
         if self.backend == "pandas":
             return {}
-        return {name: self._data.schema[name] for name in names if name in self.names}
+        import narwhals.stable.v2 as nw
+
+        dtypes = {name: self._data.schema[name] for name in names if name in self.names}
+        plain = (nw.Categorical, nw.Enum) if self.backend == "polars" else ()
+        return {
+            name: dtype
+            for name, dtype in dtypes.items()
+            if dtype.is_numeric() or dtype in (nw.Date, nw.Datetime, *plain)
+        }
 
     def place(self, row: int) -> str:
         """Where a row is, for messages."""
-        return f"row {row}" if self._lines is None else f"line {self._lines[row]}"
+        lined = self.index is not None and self.index.name == "line"
+        return f"line {self.index[row]}" if lined and self.index is not None else f"row {row}"
 
-    def column(self, name: Hashable) -> Column:
-        return read_values(self._values(name), name)
+    def column(self, name: Hashable, is_output: bool = False) -> Column:
+        return read_values(self._values(name), name, is_output)
+
+    def copy_of(self, name: Hashable) -> Any:
+        """A column as it is, but safe from later changes, for a frame of this library."""
+        values = self._values(name)
+        if self.backend != "pandas":
+            return foreign.copy_of(values.to_native())
+        return own_copy(values)
 
     def _values(self, name: Hashable) -> Any:
+        if name not in self.names and self.index is not None:
+            return self.index.get_level_values(name).array
         # pandas takes longer to wrap three columns as series than we take to make one forecast.
         bare = getattr(type(self._data), "_get_column_array", None)
         return self._data[name] if bare is None else bare(self._data, self.names.index(name))
 
-    def ids(self, name: Hashable) -> tuple[Ids, Ints]:
+    def ids(self, name: Hashable | list[Hashable]) -> tuple[Ids, Ints]:
         """The distinct IDs, and each row's place among them; -1 where the ID is missing."""
-        values = self._values(name)
-        if not self._narwhals and _from_other_library(values):
-            import narwhals
-
-            return _narwhals_ids(narwhals.from_native(values, series_only=True), name)
-        if self._narwhals:
-            return _narwhals_ids(values, name)
-        dtype = getattr(values, "dtype", None)
-        if dtype is not None and not isinstance(dtype, np.dtype):
-            if len(values) < _FEW_ROWS and dtype.kind == "O":
-                return ids.encode(np.asarray(values, dtype=object), name)
-            import pandas as pd
-
-            # In the column's own storage, which makes no Python string for each row.
-            codes, distinct = pd.factorize(values, sort=isinstance(dtype, pd.StringDtype))
-            if isinstance(dtype, pd.StringDtype):
-                return Ids(np.asarray(distinct, dtype=object)), codes
-            known, places = ids.encode(np.asarray(distinct), name)
-            return known, np.append(places, -1)[codes]
-        if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
-            raise DataError(f"column {name!r} must hold one ID for each row")
-        array = ids.objects(values) if dtype is None else np.asarray(values)
-        if array.ndim != 1:
-            raise DataError(f"{name!r} must be one-dimensional, not of shape {array.shape}")
-        return ids.encode(array, name)
+        if isinstance(name, list):
+            parts = list(map(self.ids, name))
+            if len({len(codes) for _, codes in parts}) > 1:
+                raise DataError(f"the columns {name} have different numbers of rows")
+            return ids.combine(parts)
+        known, codes = _read_ids(self._values(name), name)
+        if known.values.dtype.kind == "f" and len(known):
+            _doubt_floats(known.values, name)
+        return ids.cleaned(known, codes)
 
 
-def read_values(values: Any, name: Hashable) -> Column:
-    """One column of inputs or outputs, from any library."""
-    if type(values) is np.ndarray and values.dtype == np.float64 and values.ndim == 1:
-        return Column(values)
-    if not _from_other_library(values):
-        return as_column(values, name)
-    import narwhals
-
-    series = narwhals.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, narwhals.Series):
-        return as_column(values.to_pylist(), name)
-    zone = getattr(series.dtype, "time_zone", None)
-    if zone is not None:
-        utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return Column(utc.to_numpy(), zone)
-    return as_column(series.to_numpy(), name)
+def _labels(columns: Any) -> list[Any]:
+    """As `tolist`, which is slow when the names are in pyarrow's storage."""
+    stored = getattr(getattr(columns, "_data", None), "_pa_array", None)
+    return columns.tolist() if stored is None else stored.to_pylist()
 
 
-def _from_other_library(values: Any) -> bool:
-    return type(values).__module__.partition(".")[0] in (*_NARWHALS_BACKENDS, "narwhals")
+def own_copy(values: Any) -> Any:
+    """A copy of any one-dimensional column, which a pandas frame can hold and an array index."""
+    if type(values) is np.ndarray:
+        return values.copy()
+    if type(values).__module__.startswith("pandas"):
+        return getattr(values, "array", values).copy()
+    if isinstance(values, np.ndarray):
+        return np.array(values)
+    import pandas as pd
+
+    items = foreign.as_series(values).to_list() if foreign.is_foreign(values) else list(values)
+    return pd.Series(ids.objects(items)).infer_objects().array
 
 
-def _narwhals_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
-    import narwhals
+def read_values(values: Any, name: Hashable, is_output: bool = False) -> Column:
+    """One column of inputs or outputs, from any library. The role decides what 1:30 means."""
+    if type(values) is np.ndarray:
+        if values.dtype == np.float64 and values.ndim == 1:
+            return Column(values)
+    elif foreign.is_foreign(values):
+        series = foreign.as_series(values)
+        column = as_column(foreign.to_array(series), name, is_output)
+        zone = getattr(series.dtype, "time_zone", None)
+        return column._replace(zone=zone) if zone else column
+    return as_column(values, name, is_output)
 
-    if series.dtype in (narwhals.Categorical, narwhals.Enum):
-        native = series.to_native()
-        if hasattr(native, "type"):  # pyarrow's dictionaries hold any kind of value
-            series = narwhals.from_native(native.cast(native.type.value_type), series_only=True)
-        else:
-            series = series.cast(narwhals.String)
+
+def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
+    if type(values) is not np.ndarray and foreign.is_foreign(values):
+        return _foreign_ids(foreign.as_series(values), name)
+    dtype = getattr(values, "dtype", None)
+    if dtype is not None and not isinstance(dtype, np.dtype):
+        if len(values) < _FEW_ROWS and dtype.kind == "O":
+            return ids.encode(np.asarray(values, dtype=object), name)
+        import pandas as pd
+
+        # In the column's own storage, which makes no Python string for each row.
+        codes, distinct = pd.factorize(values, sort=isinstance(dtype, pd.StringDtype))
+        if isinstance(dtype, pd.StringDtype):
+            return Ids(np.asarray(distinct, dtype=object)), codes
+        known, places = ids.encode(np.asarray(distinct), name)
+        return known, np.append(places, -1)[codes]
+    if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
+        raise DataError(f"column {name!r} must hold one ID for each row")
+    if isinstance(values, np.ma.MaskedArray):
+        values = unmasked(values)
+    array = ids.objects(values) if dtype is None else np.asarray(values)
+    if array.ndim != 1:
+        raise DataError(f"{name!r} must be one-dimensional, not of shape {array.shape}")
+    return ids.encode(array, name)
+
+
+def _foreign_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
+    import narwhals.stable.v2 as nw
+
+    # Nulls go first, since they would make floats of integers.
     present = ~series.is_null().to_numpy()
-    series = series.drop_nulls()
+    series = series if present.all() else series.drop_nulls()
     codes = np.full(len(present), -1)
-    if series.dtype == narwhals.String and len(series) > _FEW_ROWS:
+    if series.dtype == nw.String and len(series) > _FEW_ROWS:
         distinct = series.unique().sort().to_list()
-        places = series.replace_strict(distinct, range(len(distinct)), return_dtype=narwhals.Int64)
+        places = series.replace_strict(distinct, range(len(distinct)), return_dtype=nw.Int64)
         known, codes[present] = Ids(ids.objects(distinct)), places.to_numpy()
     else:
-        known, codes[present] = ids.encode(series.to_numpy(), name)
+        known, codes[present] = ids.encode(foreign.to_array(series), name)
+    if zone := getattr(series.dtype, "time_zone", None):
+        import pandas as pd
+
+        known = Ids(ids.objects(pd.DatetimeIndex(known.values, tz="UTC").tz_convert(zone)))
     return known, codes
+
+
+def _doubt_floats(ascending: ids.Values, name: Hashable) -> None:
+    largest = max(ascending[0], ascending[-1], key=abs)
+    if 2 ** (np.finfo(ascending.dtype).nmant + 1) < abs(float(largest)) < np.inf:
+        warn(
+            f"{name!r} holds floats as large as {largest:.3g}, which have lost their last digits, "
+            "so individuals may have merged; store IDs as integers or as text"
+        )
 
 
 def make_frame(
     columns: Mapping[Any, Any], backend: str, dtypes: Mapping[Hashable, Any] | None = None
 ) -> Any:
-    """A frame of the given library, from NumPy arrays and pandas date indexes."""
+    """A frame of the given library, from its own columns, NumPy arrays and pandas date indexes."""
     if backend == "pandas":
         import pandas as pd
 
         return pd.DataFrame(dict(columns))
-    import narwhals
+    import narwhals.stable.v2 as nw
 
     library: Any = backend
     series = {}
     for name, values in columns.items():
-        zone = getattr(values, "tz", None)
-        array = np.asarray(values if zone is None else values.tz_convert(None))
-        plain = array.tolist() if array.dtype == object else array
-        column = narwhals.new_series(str(name), plain, backend=library)
-        if zone is not None:
-            target = as_column(values[:1], name).zone or "UTC"
-            if backend == "polars" and target[0] in "+-":  # it has no fixed offsets
-                target = "UTC"
-            column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(target)
+        if foreign.is_foreign(values):
+            series[str(name)] = nw.from_native(values, series_only=True)
+            continue
+        column = _new_series(str(name), values, library)
         dtype = (dtypes or {}).get(name)
-        coded = dtype in (narwhals.Categorical, narwhals.Enum)
-        if dtype is not None and not (coded and backend == "pyarrow"):
-            column = column.cast(dtype)
-        series[str(name)] = column
-    return narwhals.from_dict(series, backend=library).to_native()
+        series[str(name)] = column if dtype is None else column.cast(dtype)
+    return nw.from_dict(series, backend=library).to_native()
+
+
+def _new_series(name: str, values: Any, library: Any) -> Any:
+    import narwhals.stable.v2 as nw
+
+    if values.dtype == object and len(values) and getattr(values[0], "tzinfo", None):
+        import pandas as pd
+
+        values = pd.to_datetime(values, utc=True).tz_convert(values[0].tzinfo)
+    if getattr(values, "tz", None) is None:
+        items = values.tolist() if values.dtype == object else values
+        if values.dtype == object and items and isinstance(items[0], tuple):  # from a struct
+            items = [{f"field_{i}": part for i, part in enumerate(item)} for item in items]
+        elif values.dtype in ("M8[s]", "m8[s]") and library == "polars":  # it has no seconds
+            items = values.astype(f"{values.dtype.kind}8[ms]")
+        return nw.new_series(name, items, backend=library)
+    zone = as_column(values[:1], name).zone or "UTC"
+    if library == "polars" and zone[0] in "+-":  # it has no fixed offsets
+        zone = "UTC"
+    utc = _new_series(name, np.asarray(values.tz_convert(None)), library)
+    return utc.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)

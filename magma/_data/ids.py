@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError
+from .._io.text import are_clean_ids, clean_id, spelling
 from .ragged import Ints
 
 Values = NDArray[Any]
@@ -28,19 +31,39 @@ class Ids:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def is_text(self) -> bool:
+        return self._kind is str
+
     def take(self, ascending: Ints) -> Ids:
         return Ids(self.values[ascending], self.comparable)
 
     def find(self, wanted: Values) -> Ints:
         """Each wanted ID's place, or -1. Files give IDs as text, so where there is no exact
-        match, "7" finds the number 7, and 7 finds "7" or "7.0"."""
+        match, one with the same `spelling` will do: "7.0" finds 7, and "2020-01-31" a date."""
         places = self._find_exactly(wanted)
-        if self._kind is None or self._kind != _kind_of(wanted):
-            for respell in (_as_number, _as_text, _as_float_text):
-                missed = np.flatnonzero(places < 0)
-                others = objects([respell(item) for item in objects(wanted[missed])])
-                places[missed] = self._find_exactly(others)
+        if not len(self) or (self._kind is float and _kind_of(wanted) is float):
+            return places
+        missed = np.flatnonzero(places < 0)
+        if len(missed):
+            items = objects(wanted[missed])
+            places[missed] = [self._spellings.get(spelling(item), -1) for item in items]
+            if not (self._kind is str and _kind_of(wanted) is str):
+                self._find_loosely(wanted, places)
         return places
+
+    def _find_loosely(self, wanted: Values, places: Ints) -> None:
+        """Text such as "007" finds the number that pandas makes of it, unless "7" could too."""
+        missed = np.flatnonzero(places < 0)
+        claims: dict[int, dict[Any, list[int]]] = {}
+        for row, item in zip(missed.tolist(), objects(wanted[missed]), strict=True):
+            place = self._loose_spellings.get(spelling(item, loose=True), -1)
+            if place >= 0 and _texts_in(item) != _texts_in(self.values[place]):
+                claims.setdefault(place, {}).setdefault(item, []).append(row)
+        taken = set(places.tolist()) if claims else ()
+        for place, claimants in claims.items():
+            if len(claimants) == 1 and place not in taken:
+                places[next(iter(claimants.values()))] = place
 
     def adopt(self, newcomers: Values) -> Values:
         """IDs that are to join these, as numbers or as text if these all are."""
@@ -59,7 +82,7 @@ class Ids:
             try:
                 places = np.minimum(self.values.searchsorted(wanted), len(self) - 1)
                 return np.where(self.values[places] == wanted, places, -1)
-            except TypeError:
+            except (TypeError, ValueError):
                 pass
         return np.array([self._places.get(item, -1) for item in objects(wanted)], dtype=np.int64)
 
@@ -70,6 +93,26 @@ class Ids:
     @cached_property
     def _places(self) -> dict[Any, int]:
         return {item: place for place, item in enumerate(objects(self.values))}
+
+    @cached_property
+    def _spellings(self) -> dict[str, int]:
+        return _unique_places(map(spelling, objects(self.values)))
+
+    @cached_property
+    def _loose_spellings(self) -> dict[str, int]:
+        return _unique_places(spelling(item, loose=True) for item in objects(self.values))
+
+
+def _unique_places(keys: Iterable[str]) -> dict[str, int]:
+    """A key that two IDs share finds neither."""
+    places: dict[str, int] = {}
+    for place, key in enumerate(keys):
+        places[key] = -1 if key in places else place
+    return places
+
+
+def _texts_in(item: Any) -> list[bool]:
+    return [isinstance(part, str) for part in (item if isinstance(item, tuple) else [item])]
 
 
 def objects(items: Any) -> Values:
@@ -103,6 +146,53 @@ def encode(values: Values, column: Any = "ID") -> tuple[Ids, Ints]:
     distinct, codes = _factorize(values[firsts])
     ids, codes = order(distinct, codes)
     return ids, codes.repeat(np.diff(firsts, append=len(values)))
+
+
+def cleaned(known: Ids, codes: Ints) -> tuple[Ids, Ints]:
+    """Text as a file's IDs are read: those that look alike merge, and an empty one is missing."""
+    if known.values.dtype.kind not in "OUT":
+        return known, codes
+    items = known.values.tolist()
+    try:
+        if are_clean_ids(items):
+            return known, codes
+    except TypeError:  # They are not all text.
+        pass
+    tidy = list(map(_cleaned, items))
+    if tidy == items:
+        return known, codes
+    merged, places = encode(objects(tidy))
+    return merged, np.append(places, -1)[codes]
+
+
+def _cleaned(item: Any) -> Any:
+    if isinstance(item, str):
+        return clean_id(item) or None
+    if type(item) is tuple:
+        parts = tuple(map(_cleaned, item))
+        return None if any(part is None for part in parts) else parts
+    return item
+
+
+def combine(columns: list[tuple[Ids, Ints]]) -> tuple[Ids, Ints]:
+    """Several columns' IDs as tuples. One is missing if any of its parts is."""
+    present = np.logical_and.reduce([codes >= 0 for _, codes in columns])
+    joint = np.zeros(np.count_nonzero(present), dtype=np.int64)
+    for known, codes in columns:
+        joint = encode(joint * len(known) + codes[present])[1]
+    rows = np.zeros(joint.max(initial=-1) + 1, dtype=np.int64)
+    rows[joint] = np.flatnonzero(present)
+    parts = [objects(known.values[codes[rows]]) for known, codes in columns]
+    codes = np.full(len(present), -1)
+    codes[present] = joint
+    return order(objects(list(zip(*parts, strict=True))), codes)
+
+
+def split(values: Values, n_parts: int) -> list[Values]:
+    """The columns that `combine` made these of."""
+    parts = [_narrowed(objects([item[part] for item in values])) for part in range(n_parts)]
+    dated = (len(part) and isinstance(part[0], np.datetime64 | np.timedelta64) for part in parts)
+    return [np.array(list(p)) if is_dated else p for p, is_dated in zip(parts, dated, strict=True)]
 
 
 def _all_alike(values: Values) -> bool:
@@ -170,10 +260,6 @@ def _as_text(item: Any) -> Any:
     return str(int(item) if item % 1 == 0 else item)
 
 
-def _as_float_text(item: Any) -> Any:
-    return str(float(item)) if type(item) in (int, float) and abs(item) < 2**53 else item
-
-
 def _as_number(item: Any) -> Any:
     if isinstance(item, str):
         for kind in (int, float):
@@ -188,4 +274,6 @@ def _as_number(item: Any) -> Any:
 def show(item: Any) -> str:
     """An ID as messages write it."""
     plain = isinstance(item, np.generic) and item.dtype.kind not in "mM"
+    if isinstance(item, np.datetime64 | datetime.date):
+        return repr(str(item))
     return repr(item.item() if plain else item)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,14 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError, warn
+from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs
+from .._io.marks import mark_clocks
 from .axes import Axis, Column, as_outputs
-from .frames import Frame, is_path, is_table, make_frame, read_values
-from .ids import Ids, objects, show
+from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
+from .ids import Ids, Values, objects, show, split
+from .keys import Keys
 from .panel import Panel
 from .ragged import Floats, Ints
 
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
+_FILL_DOWN = (
+    "; if an ID is written only on its individual's first row, fill it down: in the spreadsheet, "
+    "or with pandas' ffill"
+)
+
+
+class _NoRowsError(DataError):
+    """Every row has a missing value."""
 
 
 class Rows(NamedTuple):
@@ -28,6 +39,7 @@ class Rows(NamedTuple):
     codes: Ints | None
     x: Floats
     frame: Frame | None  # the table that they came in
+    keys: Keys | None = None  # for the frame of results; only `Schema.targets` keeps them
 
     def by_first_appearance(self) -> Ints:
         assert self.ids is not None
@@ -41,20 +53,30 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Schema:
-    id_col: Hashable
+    id_col: Any  # a name, or a list of several, whose IDs are tuples
     input_cols: tuple[Hashable, ...]
     output_col: Hashable
     axes: tuple[Axis, ...] = ()  # empty until the training table has been seen
     backend: str = "pandas"
+    clocks: tuple[Hashable, ...] = ()  # the columns that were written as times, such as 1:02.35
 
     @classmethod
-    def named(cls, id_col: Hashable, input_col: Any, output_col: Hashable) -> Schema:
+    def named(cls, id_col: Any, input_col: Any, output_col: Hashable) -> Schema:
         several = not isinstance(input_col, str) and hasattr(input_col, "__len__")
         inputs = tuple(input_col) if several else (input_col,)
-        names = [id_col, *inputs, output_col]
-        if not inputs or len(set(names)) < len(names):
+        # A tuple is one name, as it is in pandas.
+        ids = [id_col] if isinstance(id_col, Hashable) else list(id_col)
+        names = [*ids, *inputs, output_col]
+        for name in names:
+            if not isinstance(name, Hashable):
+                raise DataError(f"{name!r} is no column's name; only IDs and inputs take a list")
+        if not ids or not inputs or len(set(names)) < len(names):
             raise DataError(f"the ID, inputs and output must be different columns, not {names}")
-        return cls(id_col, inputs, output_col)
+        return cls(ids if ids[1:] else ids[0], inputs, output_col)
+
+    @property
+    def id_cols(self) -> list[Hashable]:
+        return self.id_col if isinstance(self.id_col, list) else [self.id_col]
 
     @property
     def input_col(self) -> Any:
@@ -64,26 +86,50 @@ class Schema:
     def learn(self, data: Any) -> tuple[Schema, Panel]:
         """Read a training table, and note its kinds of input."""
         frame = self._open(data, observed=True)
-        columns = [frame.column(name) for name in self.input_cols]
-        schema = replace(self, axes=tuple(map(Axis.of, columns)), backend=frame.backend)
-        return schema, schema._observations(frame, columns)[0]
+        columns = self._columns(frame)
+        named = zip([*self.input_cols, self.output_col], columns, strict=True)
+        schema = replace(
+            self,
+            axes=tuple(map(Axis.of, columns[:-1])),
+            backend=frame.backend,
+            clocks=tuple(name for name, column in named if column.clock or frame.is_clock(name)),
+        )
+        panel, _ = schema._observations(frame, columns)
+        if not frame.is_ours:
+            schema._warn_of_doubts(panel)
+        return schema, panel
 
     def observations(self, data: Any) -> tuple[Panel, Rows]:
         """Read IDs, inputs and outputs. The codes of the rows count the panel's individuals."""
         frame = self._open(data, observed=True)
-        return self._observations(frame, [frame.column(name) for name in self.input_cols])
+        return self._observations(frame, self._columns(frame))
+
+    def given(self, data: Any) -> tuple[Panel, Rows] | None:
+        """As `observations`, but None if there are none: a forecast may condition on nothing."""
+        if data is None or (isinstance(data, list | tuple) and not data):
+            return None
+        frame = self._open(data, observed=True, may_be_blank=True)
+        try:
+            return None if frame.is_empty() else self._observations(frame, self._columns(frame))
+        except _NoRowsError as error:
+            warn(f"`given` is unused, for {error}")
+            return None
 
     def targets(self, at: Any) -> Rows:
         """Read the inputs to forecast at: an array, or a table with or without IDs."""
         known, codes, frame = None, None, None
         if is_table(at) and not self._is_one_date(at):
             frame = self._open(at, observed=False)
-            columns = [frame.column(name) for name in self.input_cols]
-            if self.id_col in frame.names:
-                frame.require([self.id_col])
+            columns, names = [frame.column(name) for name in self.input_cols], self.input_cols
+            if any(map(frame.__contains__, self.id_cols)):
+                frame.require(self.id_cols)
                 known, codes = frame.ids(self.id_col)
+                names = (*self.id_cols, *names)
+            # A file's lines are no index that the user has.
+            index = None if frame.index is None or is_path(at) else frame.index
+            keys = Keys(frame.backend, {name: frame.copy_of(name) for name in names}, index)
         else:
-            columns = self._array_columns(at)
+            columns, keys = self._array_columns(at), self._array_keys(at)
         x = self._inputs(columns, None if codes is None else len(codes))
         if len(x) == 0:
             raise DataError("there are no inputs to forecast at")
@@ -91,7 +137,31 @@ class Schema:
             row = int(missing.argmax())
             place = frame.place(row) if frame else f"position {row}"
             raise DataError(f"cannot forecast at a missing {name!r}, in {place}")
-        return Rows(known, codes, x, frame)
+        return Rows(known, codes, x, frame, keys)
+
+    def results(
+        self,
+        keys: Keys,
+        ids: Values | None,
+        x: Floats,
+        results: Mapping[str, Floats],
+        dtypes: Mapping[Hashable, Any] | None = None,
+    ) -> Any:
+        """A frame of results in the output's units. The rows' `ids` and `x` serve for the columns
+        that `keys` lacks, and `dtypes` gives those IDs their types."""
+        columns = {} if ids is None else self.id_columns(ids)
+        frame = keys.to_frame(columns | self.decode(x), results, dtypes)
+        if keys.backend == "pandas" and self.clocks:
+            timed = frame.columns[-len(results) :] if self.output_col in self.clocks else []
+            inputs = [name for name in self.input_cols if name in self.clocks and name in frame]
+            mark_clocks(frame, [*inputs, *timed])
+        return frame
+
+    def id_columns(self, ids: Values) -> dict[Hashable, Any]:
+        """IDs as the column, or the columns, that they came from."""
+        if not isinstance(self.id_col, list):
+            return {self.id_col: ids}
+        return dict(zip(self.id_col, split(ids, len(self.id_col)), strict=True))
 
     def decode(self, x: Floats) -> dict[Hashable, Any]:
         """The input columns, in the user's kinds."""
@@ -99,8 +169,11 @@ class Schema:
         return {name: axis.decode(values) for name, axis, values in pairs}
 
     def to_frame(self, panel: Panel) -> Any:
-        columns = {self.id_col: panel.row_ids(), **self.decode(panel.x), self.output_col: panel.y}
-        return make_frame(columns, "pandas")
+        ids = self.id_columns(panel.ids.values)
+        columns = {name: values.repeat(panel.counts) for name, values in ids.items()}
+        frame = make_frame(columns | self.decode(panel.x) | {self.output_col: panel.y}, "pandas")
+        mark_clocks(frame, self.clocks)
+        return frame
 
     def decode_array(self, x: Floats) -> NDArray[Any]:
         """The inputs as one array: (n) for one column, and (n, d) for several."""
@@ -114,7 +187,7 @@ class Schema:
         dated = self.axes[0].kind != "numbers" and isinstance(at, str)
         return dated and not os.path.exists(at) and not os.path.splitext(at)[1][1:2].isalpha()
 
-    def _open(self, data: Any, observed: bool) -> Frame:
+    def _open(self, data: Any, observed: bool, may_be_blank: bool = False) -> Frame:
         output: Any = self.output_col if observed else None
         if is_path(data):
             from .._io.read import read_table
@@ -122,8 +195,21 @@ class Schema:
             names: dict[str, Any] = {"id_col": self.id_col, "input_col": self.input_col}
             data = read_table(data, **names, output_col=output)
         frame = Frame(data)
-        frame.require([self.id_col, *self.input_cols, output] if observed else self.input_cols)
+        if frame.names or not may_be_blank:
+            frame.require(
+                [*self.id_cols, *self.input_cols, output] if observed else self.input_cols
+            )
         return frame
+
+    def _columns(self, frame: Frame) -> list[Column]:
+        """The inputs, and then the output."""
+        return [*map(frame.column, self.input_cols), frame.column(self.output_col, is_output=True)]
+
+    def _array_keys(self, at: Any) -> Keys:
+        """A pandas series has values and an index to give back. Other arrays are only numbers."""
+        if self.backend == "pandas" and len(self.input_cols) == 1 and hasattr(at, "array"):
+            return Keys("pandas", {self.input_cols[0]: own_copy(at)}, getattr(at, "index", None))
+        return Keys(self.backend)
 
     def _array_columns(self, at: Any) -> list[Column]:
         if len(self.input_cols) == 1 and getattr(at, "ndim", 1) == 1 and hasattr(at, "dtype"):
@@ -151,7 +237,7 @@ class Schema:
 
     def _observations(self, frame: Frame, columns: list[Column]) -> tuple[Panel, Rows]:
         known, codes = frame.ids(self.id_col)
-        x, output = self._inputs(columns, len(codes)), frame.column(self.output_col)
+        x, output = self._inputs(columns[:-1], len(codes)), columns[-1]
         _check_length(self.output_col, output, len(codes))
         if len(codes) == 0:
             raise DataError("the table is empty: it has no rows")
@@ -162,10 +248,12 @@ class Schema:
             keep = ~np.logical_or.reduce(list(missing.values()))
             causes = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items())
             if not keep.any():
-                raise DataError(f"the table is empty: every row has a missing value ({causes})")
+                raise _NoRowsError(f"the table is empty: every row has a missing value ({causes})")
             warn(
                 f"dropped {len(keep) - keep.sum()} of {len(keep)} rows with a missing value "
                 f"({causes}); the first is {frame.place(int(keep.argmin()))}"
+                + _FILL_DOWN
+                * _is_written_once(codes, x)
             )
             x, y = x[keep], y[keep]
             present, codes = np.unique(codes[keep], return_inverse=True)
@@ -173,13 +261,26 @@ class Schema:
         panel = Panel.group(known, codes, x, y)
         return panel, Rows(known, codes, panel.x, frame)
 
+    def _warn_of_doubts(self, panel: Panel) -> None:
+        """Those of a file's doubts that need only the values."""
+        found = [(self.output_col, panel.y, doubt_outputs(panel.y, panel.x[:, 0]))]
+        for name, axis, x in zip(self.input_cols, self.axes, panel.x.T, strict=True):
+            found.append((name, x, doubt_inputs(x) if axis.kind == "numbers" else None))
+        for name, values, doubt in found:
+            if doubt:
+                owner = show(panel.ids.values[panel.starts.searchsorted(doubt.place, "right") - 1])
+                value = f"{values[doubt.place]:.15g}"
+                warn(f"{name!r} holds {value} for individual {owner}, which {doubt.remark}")
+        if panel.ids.is_text and (doubt := doubt_ids(panel.ids.values.tolist())):
+            warn(f"the ID {show(panel.ids.values[doubt.place])} {doubt.remark}")
+
     def _missing(
         self, frame: Frame | None, known: Ids | None, codes: Ints | None, x: Floats, y: Any
     ) -> dict[Hashable, NDArray[np.bool_]]:
         """The missing cells of each column that has any. Raises on infinite ones."""
         missing = {}
         if codes is not None and codes.min() < 0:
-            missing[self.id_col] = codes < 0
+            missing[tuple(self.id_col) if self.id_cols[1:] else self.id_col] = codes < 0
         for name, values in zip([*self.input_cols, self.output_col], [*x.T, y], strict=True):
             if values is None or -_LARGEST <= values.min() <= values.max() <= _LARGEST:
                 continue
@@ -196,12 +297,39 @@ class Schema:
 
 
 def tidy_table(
-    data: Any, *, id_col: Hashable = "ID", input_col: Any = "Input", output_col: Hashable = "Output"
+    data: Any, *, id_col: Any = "ID", input_col: Any = "Input", output_col: Hashable = "Output"
 ) -> Any:
-    """Any table, or a file's path, as a model sees it: a pandas frame of the named columns,
-    checked, without the rows that have a missing value, and sorted by ID and then by input."""
+    """A table as a model sees it.
+
+    Parameters
+    ----------
+    data : table
+        A pandas, polars or pyarrow frame, a mapping of column names to arrays, or a file's path.
+    id_col, input_col, output_col : column names
+        `id_col` and `input_col` may be lists. A level of a pandas index counts as a column.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The named columns, checked, without the rows that have a missing value, and sorted by ID
+        and then by input.
+
+    Examples
+    --------
+    >>> import magma
+    >>> races = {"ID": ["Bo", "Ann"], "Input": [12, 13], "Output": ["1:02.35", "59.8"]}
+    >>> magma.tidy_table(races).to_dict("list")
+    {'ID': ['Ann', 'Bo'], 'Input': [13.0, 12.0], 'Output': [59.8, 62.35]}
+    """
     schema, panel = Schema.named(id_col, input_col, output_col).learn(data)
     return schema.to_frame(panel)
+
+
+def _is_written_once(codes: Ints, x: Floats) -> bool:
+    """Whether the rows without an ID follow rows whose IDs are never repeated."""
+    named = codes[codes >= 0]
+    blank = (codes < 0) & ~np.isnan(x[:, 0])
+    return bool(codes[0] >= 0 and blank.any() and len(named) == named.max() + 1)
 
 
 def _check_length(name: Hashable, column: Column, n_rows: int) -> None:

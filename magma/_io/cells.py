@@ -1,8 +1,5 @@
 """A column of cells, reduced to its distinct texts so that each is parsed once."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,43 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._errors import DataError
-from .messages import quote
+from .messages import listing, quote
+from .text import clean, is_missing, shapes_of, simplify
 
-# In lower case. A spreadsheet's other errors, such as #DIV/0!, are reported rather than dropped.
-MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
-    | {"nil", "missing", "\\n", ".", "..", "...", "?", "-", "--", "---", "–", "—"}
-)
-_PADDING = re.compile(r"^[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+$")
 _PROBE_ROWS = 20_000
-_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 class AmbiguityError(DataError):
     """The cells can be read in two ways, and an option decides."""
-
-
-def clean(text: str) -> str:
-    if text.isascii():
-        return text.strip()
-    return unicodedata.normalize("NFC", _PADDING.sub("", text))
-
-
-def simplify(text: str) -> str:
-    """Give a number or a date ASCII digits, signs and spaces."""
-    if text.isascii():
-        return text.strip()
-    # NFKC alone would turn 10² into 102.
-    letters = (c if unicodedata.category(c) == "No" else _compatible(c) for c in clean(text))
-    return "".join(letters)
-
-
-def _compatible(letter: str) -> str:
-    if letter in "−–":
-        return "-"
-    if letter.isdecimal():
-        return str(int(letter))
-    return unicodedata.normalize("NFKC", letter)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -56,23 +24,9 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype.kind not in "ifM"
 
 
-def is_missing(text: str) -> bool:
-    return text.lower() in MISSING
-
-
-def shapes_of(texts: Sequence[str]) -> set[str]:
-    """The texts with every digit as 0. A clean column has few, so they are quick to check."""
-    if not texts:
-        return set()
-    joined = "\0".join(texts).encode(errors="replace").translate(_DIGITS_TO_ZERO) + b"\0"
-    first = joined[: joined.index(0) + 1]
-    uniform = len(joined) == len(first) * len(texts) and joined == first * len(texts)
-    return set((first if uniform else joined)[:-1].decode().split("\0"))
-
-
 @dataclass(frozen=True)
 class Cells:
-    """Row r holds `texts[codes[r]]`, and stands on `lines[r]` if it comes from a file."""
+    """Row r holds `texts[codes[r]]`, and stands on `lines[r]` if it comes from a table."""
 
     name: str
     texts: list[str]
@@ -82,19 +36,20 @@ class Cells:
     typed: frozenset[int] = frozenset()
 
     @classmethod
-    def of(cls, column: pd.Series, *, from_file: bool = True) -> "Cells":
+    def of(cls, column: pd.Series, *, placed: bool = True, distinct: bool = False) -> "Cells":
         """Take a column of strings, among which a workbook may have put numbers."""
         codes: NDArray[Any]
-        if len(column) > _PROBE_ROWS and column.iloc[:_PROBE_ROWS].nunique() > 0.9 * _PROBE_ROWS:
+        probe = column.iloc[: 0 if distinct or len(column) <= _PROBE_ROWS else _PROBE_ROWS]
+        if probe.nunique() > 0.9 * _PROBE_ROWS:
             # Timestamps rarely repeat, so looking for repeats would cost more than it saves.
-            codes, distinct = np.arange(len(column)), pd.Index(column, dtype=column.dtype)
+            codes, found = np.arange(len(column)), pd.Index(column, dtype=column.dtype)
         else:
-            codes, distinct = pd.factorize(column)
-        texts, typed = np.asarray(distinct, dtype=object).tolist(), frozenset[int]()
-        if distinct.dtype == object and distinct.inferred_type != "string":
+            codes, found = pd.factorize(column)
+        texts, typed = np.asarray(found, dtype=object).tolist(), frozenset[int]()
+        if found.dtype == object and found.inferred_type != "string":
             typed = frozenset(i for i, cell in enumerate(texts) if not isinstance(cell, str))
             texts = list(map(str, texts))
-        return cls(str(column.name), texts, codes, column.index if from_file else None, typed)
+        return cls(str(column.name), texts, codes, column.index if placed else None, typed)
 
     @cached_property
     def shapes(self) -> set[str]:
@@ -112,7 +67,22 @@ class Cells:
         if self.lines is None:
             return f"{self.name}: {text}"
         line = self.lines[int(np.argmax(self.codes == position))]
+        if self.lines.name != "line":
+            return f"{quote(self.name)} holds {text} in row {line}, which"
         return f"line {line}, column {quote(self.name)}: {text}"
+
+    def refusal(self, positions: list[int], kind: str) -> DataError:
+        """The error for texts that are not of their column's kind. It lists them all."""
+        texts = list(dict.fromkeys(clean(self.texts[position]) for position in positions))
+        message = f"{self.describe(positions[0])} is not {kind}"
+        if texts[1:]:
+            message += f", nor {'are' if texts[2:] else 'is'} {listing(texts[1:])}"
+        if self.lines is not None:
+            message += (
+                "; list any that stand for no value in read_table's missing=, as in "
+                f"missing=[{listing(texts[:3])}] (--missing)"
+            )
+        return DataError(message)
 
     def spread(self, values: Any) -> pd.Series:
         """Go from one value for each distinct text to one for each row."""

@@ -11,14 +11,16 @@ from .._errors import DataError
 from .cells import AmbiguityError, Cells
 
 _ORDER_HINT = 'pass date_order="dmy" or "mdy" (--date-order)'
-_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?(Z|[+-]00:00)?)?")
+_ISO_SHAPE = re.compile(r"0000-00-00(?:[T ]00(?::00(?::00(?:\.0{1,9})?)?)?(Z|[+-]00:00)?)?")
 _TIME = re.compile(
     r"(?:t|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?(?: ?([ap])\.?m\.?)?"
     r" ?(z|utc|gmt)?(?:([+-])(\d\d?)(?::?(\d\d))?)?$"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/年]|\. ?)(\d\d?)(?:[-/月]|\. ?)(\d\d?)[日.]?")
-_YEAR_MONTH = re.compile(r"(\d{4})[-/](\d\d)")
+_YEAR_MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
+_QUARTER = re.compile(r"(?P<year>\d{4})[ -]?q([1-4])|q([1-4])[ /-](?P<last>\d{4})")
+_SHORT_MONTH = re.compile(r"([a-z]{3,9})[-/'’](\d\d)")  # Excel's mmm-yy
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?"
 _NAMED_MONTH = [
@@ -43,6 +45,7 @@ class _Written:
     time: str
     offset: str
     dotted: bool = False
+    short: bool = False  # Jan-20, whose number could also be a day
 
     def day(self, order: str) -> datetime.date | None:
         field = dict(zip(self.order or order, self.fields, strict=True))
@@ -75,10 +78,11 @@ def parse_dates(cells: Cells, order: str | None, notes: list[str]) -> pd.Index:
     """One timestamp for each distinct text."""
     dates: dict[int, _Written] = {}
     for position, text in cells.present.items():
-        written = _split(text)
-        if written is None:
-            raise DataError(f"{cells.describe(position)} is not a date, as others there are")
-        dates[position] = written
+        if written := _split(text):
+            dates[position] = written
+    if unread := [position for position in cells.present if position not in dates]:
+        raise cells.refusal(unread, "a date, as others there are")
+    _doubt_years(cells, dates, notes)
     offsets = {date.offset for date in dates.values()}
     if "" in offsets and len(offsets) > 1:
         naive = next(position for position, date in dates.items() if not date.offset)
@@ -96,6 +100,26 @@ def parse_dates(cells: Cells, order: str | None, notes: list[str]) -> pd.Index:
             raise DataError(f"{cells.describe(position)} is not a valid date{reading}")
         texts[position] = f"{day.isoformat()}T{date.time}{date.offset}"
     return _from_iso(cells, texts, offsets - {""}, len(texts) - len(dates))
+
+
+def _doubt_years(cells: Cells, dates: dict[int, _Written], notes: list[str]) -> None:
+    """Jan-20 is a month, unless the column would lie closer together as days of one year."""
+    short = {i: tuple(map(int, date.fields[:2])) for i, date in dates.items() if date.short}
+    if not short or not all(1 <= number <= 31 for number, _ in short.values()):
+        return
+    numbers, months = np.array(list(short.values())).T
+    # Days of a winter wrap round the year.
+    n_days = min(np.ptp(31 * ((months + shift) % 12) + numbers) for shift in (5, 11))
+    if n_days < np.ptp(12 * numbers + months) / 2 or (np.ptp(numbers) > 12 and len(short) < 40):
+        notes.append(
+            f"{cells.describe(min(short))} was read as a month and its year; if the number is a "
+            "day, write the dates with their years"
+        )
+
+
+def month_number(word: str) -> int | None:
+    names = enumerate(_MONTHS, start=1)
+    return next((month for month, name in names if word[2:] and name.startswith(word)), None)
 
 
 def _from_iso(cells: Cells, texts: list[str], offsets: set[str], n_missing: int) -> pd.Index:
@@ -162,10 +186,14 @@ def _split(text: str) -> _Written | None:
     if match := _YEAR_LAST.fullmatch(text):
         dotted = match[2] == "." and len(match[4]) == 4
         return _Written((match[1], match[3], match[4]), None, time, offset, dotted)
+    if match := _QUARTER.fullmatch(text):
+        first_month = 3 * int(match[2] or match[3]) - 2
+        return _Written(
+            (match["year"] or match["last"], str(first_month), "1"), "ymd", time, offset
+        )
+    if (match := _SHORT_MONTH.fullmatch(text)) and (month := month_number(match[1])):
+        return _Written((match[2], str(month), "1"), "ymd", time, offset, short=True)
     for form in _NAMED_MONTH:
-        if match := form.fullmatch(text):
-            for month, name in enumerate(_MONTHS, start=1):
-                if name.startswith(match["month"]):
-                    fields = match["year"], str(month), match["day"] or "1"
-                    return _Written(fields, "ymd", time, offset)
+        if (match := form.fullmatch(text)) and (month := month_number(match["month"])):
+            return _Written((match["year"], str(month), match["day"] or "1"), "ymd", time, offset)
     return None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from .._errors import DataError
-from .cells import clean, is_text
+from .cells import is_text
 from .dialect import NO_SEP, SEP_HINT, Dialect, Record, records, sniff
 from .encoding import ENCODING_HINT, Text
 from .header import first_data_row, is_value, name_columns
@@ -14,6 +14,7 @@ from .messages import on_lines
 from .regular import read_regular
 from .request import Request
 from .rows import Grid, frame_of, label_columns
+from .text import clean
 
 
 def read_delimited(text: Text, request: Request) -> Grid:
@@ -41,7 +42,7 @@ def read_delimited(text: Text, request: Request) -> Grid:
     grid = read_regular(body, first_line, sep, names, sample, request)
     if grid is None:
         grid = Grid(_read_irregular(records(body, sep, first_line), sep, names, request), sep)
-    frame = label_columns(grid.frame, names)
+    frame = label_columns(grid.frame, names, request)
     if text.guessed:
         text.check_guess(_cells_in_use(frame, head[header.row].line, request), request.notes)
     return Grid(frame, sep, grid.marks)
@@ -51,9 +52,7 @@ def _from_line(data: bytes, line: int) -> bytes:
     start, end = 0, len(data)
     for _ in range(line - 1):
         start = data.find(b"\n", start) + 1 or end
-    while end > start and data[end - 1] == ord("\n"):
-        end -= 1
-    return data[start:end]
+    return data[start : end - data.endswith(b"\n")].rstrip(b"\n")
 
 
 def _has_row_names(sample: list[list[str]], body: bytes, dialect: Dialect) -> bool:

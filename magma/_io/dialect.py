@@ -9,7 +9,6 @@ from itertools import islice
 from typing import NamedTuple
 
 from .._errors import DataError
-from .cells import clean
 from .formulas import unprotect
 from .header import (
     HEAD_ROWS,
@@ -20,6 +19,7 @@ from .header import (
     no_header,
 )
 from .request import Request
+from .text import clean
 
 SEP_HINT = "pass sep (--sep) if the separator is another"
 # For a file of one column, whose commas are decimal marks.
@@ -80,13 +80,13 @@ def sniff(data: bytes, request: Request) -> Dialect:
             found.append(Dialect(sep, head, header))
             if len(request.names) > 1 and len(header.labels) > 1:
                 break
-        elif (header := guess_header(rows, request)) and not _is_data(header):
+        elif (header := guess_header(rows, request)) and (request.wide or not _is_data(header)):
             guesses.append(Dialect(sep, head, header))
     if not found and not guesses:
         for _ in islice(records(data, known or ","), HEAD_ROWS):
             pass  # An unclosed quote is the likelier cause, and is reported here.
         raise no_header(rows)
-    return max(found or guesses, key=_merit)
+    return max(found or guesses, key=lambda dialect: _merit(dialect, bool(request.wide)))
 
 
 def _is_data(header: Header) -> bool:
@@ -110,9 +110,9 @@ def _evenness(dialect: Dialect) -> float:
     return sum(len(row) - width in (0, 1) for row in body) / len(body) if body else 1.0
 
 
-def _merit(dialect: Dialect) -> tuple[bool, bool, bool, float, int]:
+def _merit(dialect: Dialect, wide: bool) -> tuple[bool, bool, bool, float, int]:
     labels = dialect.header.labels
-    split = len(labels) > 1 and not any(map(is_value, labels))
+    split = len(labels) > 1 and (wide or not any(map(is_value, labels)))
     if dialect.sep == " ":
         split = split and _evenness(dialect) > 0.5 and not re.search("[,;\t]", "".join(labels))
     lone = dialect.sep == NO_SEP and not re.search("[,;\t]", labels[0])

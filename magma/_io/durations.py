@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._errors import DataError
 from .cells import Cells
+from .numbers import is_number
 
 _AMOUNT = r"\d{1,18}(?:[.,]\d{1,18})?"
 _CLOCK = re.compile(
@@ -61,6 +62,17 @@ def to_seconds(text: str, *, pair_is_hours: bool = True) -> Decimal | None:
     return sign * sum((_decimal(amount) * _UNIT_SECONDS[unit] for amount, unit in parts), Decimal())
 
 
+def format_clock(seconds: float, decimals: int, *, hours: bool = False) -> str:
+    """m:ss, or h:mm:ss from an hour on."""
+    if not abs(seconds) < 1e15:
+        return str(seconds)
+    ticks = round(abs(seconds) * 10**decimals)
+    whole, fraction = divmod(ticks, 10**decimals)
+    h, m, s = whole // 3600, whole // 60 % 60, whole % 60
+    text = f"{h}:{m:02}:{s:02}" if h or hours else f"{m}:{s:02}"
+    return "-" * (seconds < 0 < ticks) + text + f".{fraction:0{decimals}}" * (decimals > 0)
+
+
 def _decimal(amount: str) -> Decimal:
     return Decimal(amount.replace(",", "."))
 
@@ -81,29 +93,55 @@ def _clock_seconds(clock: re.Match[str], pair_is_hours: bool) -> Decimal | None:
     return int(clock["days"] or 0) * 86400 + seconds
 
 
-def clock_outputs(cells: Cells) -> dict[int, float]:
+def is_clock_text(cells: Cells) -> bool:
+    return any(re.fullmatch(r"\s*-?0+(:00){1,2}([.,]0+)?\s*", shape) for shape in cells.shapes)
+
+
+def has_two_readings(cells: Cells) -> bool:
+    """Whether it takes the column's role to say if 1:30 is h:mm or m:ss."""
+    return not _is_stopwatch(cells) and any(_PAIR.fullmatch(s.strip()) for s in cells.shapes)
+
+
+def _is_stopwatch(cells: Cells) -> bool:
+    return any(re.fullmatch(r"0+:00[.,]0+", shape.strip()) for shape in cells.shapes)
+
+
+def clock_outputs(cells: Cells, notes: list[str]) -> dict[int, float]:
     """The seconds of the outputs that are written as times. A result of 1:30 is m:ss."""
+    # Beside a plain number, 5 min could be in any unit.
+    with_units = not any(map(is_number, cells.present.values()))
     timed = (
         (position, to_seconds(text, pair_is_hours=False))
         for position, text in cells.present.items()
-        if ":" in text or text.lstrip("-").startswith("P")
+        if with_units or ":" in text or text.lstrip("-").startswith("P")
     )
-    return {position: float(seconds) for position, seconds in timed if seconds is not None}
+    found = {position: float(seconds) for position, seconds in timed if seconds is not None}
+    long = [i for i in found if cells.present[i].count(":") == 2 and "d" not in cells.present[i]]
+    if len(long) > 1 and not any(found[position] % 60 for position in long):
+        notes.append(
+            f"{cells.describe(long[0])} was read as {found[long[0]]:,.0f} s, but no time there has "
+            "any seconds: a spreadsheet takes 23:10 for hours and minutes. If m:ss was meant, "
+            "enter such times as 0:23:10, or as text"
+        )
+    return found
 
 
 def parse_durations(cells: Cells, notes: list[str]) -> pd.Index:
     """One duration for each distinct text. An input of 1:30 is h:mm, unless beside 1:30.5."""
-    stopwatch = any(re.fullmatch(r"0+:00[.,]0+", shape.strip()) for shape in cells.shapes)
+    stopwatch, unread = _is_stopwatch(cells), []
     values = np.full(len(cells.texts), np.timedelta64("NaT", "ns"))
     for position, text in cells.present.items():
         bare = stopwatch and re.fullmatch(_AMOUNT, text)
         seconds = _decimal(text) if bare else to_seconds(text, pair_is_hours=not stopwatch)
         if seconds is None:
-            raise DataError(f"{cells.describe(position)} is not a duration, as others there are")
+            unread.append(position)
+            continue
         nanoseconds = round(seconds * 10**9)
         if abs(nanoseconds) >= _NANOSECOND_LIMIT:
             raise DataError(f"{cells.describe(position)} is over the limit of 292 years")
         values[position] = np.timedelta64(nanoseconds, "ns")
+    if unread:
+        raise cells.refusal(unread, "a duration, as others there are")
     if not stopwatch and any(text.count(":") == 2 for text in cells.present.values()):
         pair = next((i for i, text in cells.present.items() if _PAIR.fullmatch(text)), None)
         if pair is not None:

@@ -72,7 +72,7 @@ def decode(data: bytes, encoding: str | None) -> Text:
 
     probe = data[:_PROBE_BYTES]
     if len(_CONTROL.findall(probe)) > max(2, len(probe) / 20):
-        raise DataError("this is a binary file, not a CSV, xlsx or Parquet table")
+        raise DataError("this is a binary file, not a table in a format that magma reads")
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise DataError(f"line {line} holds a NUL byte: the file is damaged or binary")

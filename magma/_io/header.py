@@ -1,19 +1,19 @@
 """Find the header among a table's first rows, and the wanted columns in it."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
 from .._errors import DataError
-from .cells import clean, is_missing, simplify
 from .dates import is_date
 from .durations import to_seconds
-from .messages import listing, quote
+from .labels import split_label
+from .messages import WIDE_HINT, listing, quote
 from .numbers import is_number
 from .request import Request
+from .text import fold, is_missing, simplify
 
 HEAD_ROWS = 200
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
@@ -31,8 +31,9 @@ class Header:
     row: int
 
 
-def fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().split())
+def label_key(label: str) -> str:
+    """NONMEM's header, like NumPy's, starts with a # so that programs pass over it."""
+    return fold(label).lstrip("# ") or fold(label)
 
 
 def is_value(text: str) -> bool:
@@ -44,16 +45,18 @@ def is_value(text: str) -> bool:
 
 def find_header(rows: Rows, request: Request) -> Header | None:
     """The first row, or pair of rows, with every required name; better still, with the ID too."""
-    if not request.value_cols:
+    if not request.required:
         return None
-    wanted, required = set(map(fold, request.names)), set(map(fold, request.required))
+    wanted, required = set(map(label_key, request.names)), set(map(label_key, request.required))
     found = None
     for position, row in enumerate(rows):
         labels = list(row)
-        names = set(map(fold, labels))
+        names = set(map(label_key, labels))
         if position and not required <= names and not any(map(is_value, row)):
             labels = _merge(rows[position - 1], row, wanted)
-            names = set(map(fold, labels))
+            names = set(map(label_key, labels))
+        if request.wide and _filled(labels) <= len(wanted):
+            continue  # A title, which has no columns of outputs beside it.
         if wanted <= names:
             return Header(labels, position)
         if required <= names and (found is None or _filled(labels) > _filled(found.labels)):
@@ -63,7 +66,7 @@ def find_header(rows: Rows, request: Request) -> Header | None:
 
 def _merge(upper: Sequence[str], lower: Sequence[str], wanted: set[str]) -> list[str]:
     return [
-        next((name for name in (low, top, f"{top} {low}") if fold(name) in wanted), low or top)
+        next((name for name in (low, top, f"{top} {low}") if label_key(name) in wanted), low or top)
         for top, low in zip_longest(upper, lower, fillvalue="")
     ]
 
@@ -77,12 +80,16 @@ def guess_header(rows: Rows, request: Request) -> Header | None:
     table = {i: row for i, row in enumerate(rows) if any(row) and not row[0].startswith("```")}
     if not table:
         return None
+    if request.wide:
+        fullest = max(map(_filled, table.values()))
+        first = next(i for i, row in table.items() if _filled(row) >= fullest - 1)
+        return Header(list(rows[first]), first)
     counts = Counter(map(_filled, table.values()))
     typical = max(counts, key=lambda count: (counts[count] * count, count))
-    wanted = set(map(fold, request.names))
+    wanted = set(map(label_key, request.names))
     scores: dict[int, tuple[int, bool, bool, int]] = {}
     for position, row in table.items():
-        n_values, n_named = sum(map(is_value, row)), len(wanted.intersection(map(fold, row)))
+        n_values, n_named = sum(map(is_value, row)), len(wanted.intersection(map(label_key, row)))
         if n_values and scores and _filled(row) >= typical:
             break
         if n_values < _filled(row) and _filled(row) >= typical - 1 and _filled(row) > typical / 2:
@@ -102,7 +109,7 @@ def first_data_row(rows: Rows, header: Header, names: Sequence[str], request: Re
         return header.row + 1
     first, second = (dict(zip(names, rows[i], strict=False)) for i in (start, following))
     value_cols = request.value_cols or [
-        name for name, cell in second.items() if name != request.id_col and is_value(cell)
+        name for name, cell in second.items() if name not in request.id_cols and is_value(cell)
     ]
     values = [first.get(name, "") for name in value_cols]
     if not values or any(is_value(cell) or not _UNIT.fullmatch(cell) for cell in values):
@@ -127,7 +134,7 @@ def name_columns(labels: Sequence[str], request: Request) -> list[str]:
         matches = [i for i, label in enumerate(labels) if label == name] or [
             i
             for i, label in enumerate(labels)
-            if fold(label) == fold(name) and label not in exact and i not in claimed
+            if label_key(label) == label_key(name) and label not in exact and i not in claimed
         ]
         if len(matches) > 1:
             raise DataError(
@@ -137,12 +144,18 @@ def name_columns(labels: Sequence[str], request: Request) -> list[str]:
         if matches:
             names[matches[0]] = name
             claimed.add(matches[0])
+    if request.wide and names[:1] == [""] and request.names and request.names[0] not in names:
+        names[0] = request.names[0]  # The corner of a wide table is often blank.
     if not set(request.required) <= set(names):
         raise missing_columns(names, request)
     taken, seen = set(names) | set(request.names), set()
     for position, name in enumerate(names):
         if name and name in seen:
-            copies = (f"{name}.{copy}" for copy in range(1, len(taken) + 1))
+            # An input that heads two columns stays the same input.
+            copies = (
+                name + (" " * copy if request.wide == "rows" else f".{copy}")
+                for copy in range(1, len(taken) + len(names))
+            )
             names[position] = next(copy for copy in copies if copy not in taken)
             taken.add(names[position])
         seen.add(name)
@@ -150,14 +163,29 @@ def name_columns(labels: Sequence[str], request: Request) -> list[str]:
 
 
 def missing_columns(labels: Sequence[str], request: Request) -> DataError:
-    present = set(map(fold, labels))
-    absent = [name for name in request.required if fold(name) not in present] or request.required
+    present = set(map(label_key, labels))
+    absent = [
+        name for name in request.required if label_key(name) not in present
+    ] or request.required
     existing = listing([label for label in labels if label])
-    return DataError(f"no column {listing(absent)}; the columns are {existing}")
+    return DataError(
+        f"no column {listing(absent)}; the columns are {existing}{_if_wide(labels, request)}"
+    )
+
+
+def _if_wide(labels: Sequence[str], request: Request) -> str:
+    present, wanted = set(map(label_key, labels)) - {""}, set(map(label_key, request.names))
+    if request.wide or min(len(present - wanted), len(wanted - present)) < 2:
+        return ""
+    has_ids = present.issuperset(map(label_key, request.id_cols))
+    inputs = (is_value(label) or split_label(label) for label in labels)
+    return f"; {WIDE_HINT}" if not has_ids or any(inputs) else ""
 
 
 def no_header(rows: Rows) -> DataError:
     first = next((row for row in rows if any(row)), None)
     if first is None:
         return DataError("the file is empty")
-    return DataError(f"no header row of column names; the table starts with {listing(first, 5)}")
+    return DataError(
+        f"no header row of column names; the table starts with {listing(first, 5)}; {WIDE_HINT}"
+    )

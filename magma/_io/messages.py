@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
-from .._errors import DataError
+from .._errors import DataError, printable
 
+WIDE_HINT = (
+    'if the table is wide, pass wide="rows" to read_table for an individual in each row, or '
+    'wide="columns" for one in each column (--wide)'
+)
 _MAX_QUOTED = 60
 _MAX_CAUSE = 200
 
@@ -21,6 +26,11 @@ def on_lines(lines: Sequence[int]) -> str:
     return ("line " if len(lines) == 1 else "lines ") + _first_few(list(map(str, lines)), 5)
 
 
+def row_name(index: Any, row: int) -> str:
+    """Where a frame's row is in its file."""
+    return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
+
+
 def _first_few(items: Sequence[str], limit: int) -> str:
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + rest
@@ -31,8 +41,8 @@ def reporting_damage(kind: str) -> Iterator[None]:
     """Turn a library's failure into a DataError: on damaged files they raise almost anything."""
     try:
         yield
-    except (DataError, ImportError):
+    except (DataError, ImportError, MemoryError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:_MAX_CAUSE] or type(error).__name__
-        raise DataError(f"not a readable {kind} file ({cause})") from error
+        raise DataError(f"not a readable {kind} file ({printable(cause)})") from error

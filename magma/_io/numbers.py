@@ -13,6 +13,8 @@ from .cells import AmbiguityError, Cells
 
 DECIMAL_HINT = 'pass decimal="." or "," (--decimal)'
 INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+# Digits that a number would not keep.
+CODE = re.compile(r"\s*(0\d+|\d{19,})\s*")
 PLAIN = {
     mark: re.compile(rf"[+-]?(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
     for mark in ".,"
@@ -89,9 +91,8 @@ def parse_numbers(
     for position, value in known.items():
         values[position] = int(value) if INTEGER.fullmatch(str(value)) else float(value)
     written = {position: text for position, text in cells.present.items() if position not in known}
-    for position, text in written.items():
-        if not is_number(text):
-            raise DataError(f"{cells.describe(position)} is not a number")
+    if unread := [position for position, text in written.items() if not is_number(text)]:
+        raise cells.refusal(unread, "a number")
 
     mark = clues.given or _decide_mark(cells, written, clues, notes)
     for position, text in written.items():
@@ -102,8 +103,23 @@ def parse_numbers(
                 + (DECIMAL_HINT if clues.given else "the column mixes decimal points and commas")
             )
         values[position] = number
+    _doubt_brackets(cells, written, values, notes)
     whole = all(isinstance(value, int) for value in values)
     return np.array(values, dtype=np.int64 if whole else np.float64)
+
+
+def _doubt_brackets(
+    cells: Cells, written: dict[int, str], values: list[float], notes: list[str]
+) -> None:
+    """(61.0) is negative in accounts, but only a remark among values that keep far from zero."""
+    marked = {position for position, text in written.items() if text[-1] in ")-"}
+    others = [values[position] for position in cells.present.keys() - marked] if marked else []
+    if others and min(others) > np.median(others) / 10 > 0:
+        position = min(marked)
+        notes.append(
+            f"{cells.describe(position)} was read as {values[position]:g}, although all the plain "
+            "values are positive; write it as a plain number, or list it in missing= (--missing)"
+        )
 
 
 def _decide_mark(

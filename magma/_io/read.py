@@ -1,26 +1,28 @@
 """The public reader."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from .._errors import DataError
+from . import typed, workbook
 from .columns import typed_frame
 from .delimited import read_delimited
 from .encoding import decode
-from .parquet import read_parquet
 from .request import Request
-from .rows import data_rows
+from .rows import Grid, data_rows
+from .selection import Selection
 from .source import load
-from .workbook import read_workbook
+from .wide import lengthen
 
 
 def read_table(
     path: str | os.PathLike[str],
     *,
-    id_col: str | None = "ID",
+    id_col: str | Sequence[str] | None = "ID",
     input_col: str | Sequence[str] | None = None,
     output_col: str | None = None,
     encoding: str | None = None,
@@ -28,8 +30,11 @@ def read_table(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | int | None = None,
+    wide: str | None = None,
+    missing: Any = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a long table from a CSV, TSV, xlsx or Parquet file.
+    """Read a table from a text file, a workbook, or a Parquet, Stata, SAS, SPSS or R file.
 
     The encoding, the separator, the header's row and the spelling of numbers and dates are
     worked out from the file. Where it can be read in two ways, the error names the option that
@@ -39,10 +44,10 @@ def read_table(
     ----------
     path : str or path-like
         A local file, which may be compressed with gzip, bzip2, xz or zip.
-    id_col : str or None, default "ID"
-        The column of IDs, which stay text. It has to exist only if `output_col` is given.
+    id_col : str, list of str or None, default "ID"
+        The columns of IDs, which stay text. They have to exist only if `output_col` is given.
     input_col : str or list of str, optional
-        The columns of inputs: numbers, dates or durations.
+        The columns of inputs: numbers, dates, durations, or labels such as ``Week 4``.
     output_col : str, optional
         The column of outputs. Times such as ``1:02.35`` become seconds.
     encoding : str, optional
@@ -52,9 +57,19 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark.
     date_order : {"dmy", "mdy", "ymd"}, optional
-        How to read a date such as ``03/04/2020``.
+        How to read a date such as ``03/04/2020``. With it, ``20231231`` is a date too.
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 1. By default, the first with the columns.
+        A workbook's sheet, or an R file's data frame, by name or counted from 1. By default, the
+        first with the columns.
+    wide : {"rows", "columns"}, optional
+        Make a wide table long. With ``"rows"``, each row is an individual, and the inputs are
+        headers such as ``2019`` or ``wk4``. With ``"columns"``, each column beside the inputs is
+        one. The new columns take the names given, or else ``ID`` or ``Input``, and ``Output``.
+    missing : value, list or dict, optional
+        Codes for a missing value, such as ``["DQ", -99]``. A dict gives each column its own.
+    where : dict, str or list of str, optional
+        The rows to keep: ``{"Event": "50 Free"}``, ``{"Site": [1, 2]}``, ``"EVID=0"`` or
+        ``["Sex=F", "ID!=Mean"]``. Values are only compared, and never evaluated.
 
     Returns
     -------
@@ -62,7 +77,7 @@ def read_table(
         Named columns are matched whatever their case or padding, and come back under the names
         given. Other columns are converted if they read cleanly, and are text otherwise. Rows with
         missing cells are kept. The index, ``line``, is each row's line in the file, counted
-        from 1. A Parquet file keeps its own types and has a default index.
+        from 1. Parquet and statistical files keep their own types, and count rows from 0.
 
     Raises
     ------
@@ -74,38 +89,51 @@ def read_table(
     Warns
     -----
     DataWarning
-        If rows such as totals were left out, or something had to be guessed.
+        If rows such as totals were left out, something had to be guessed, or a value is in doubt.
 
     Examples
     --------
-    >>> read_table("races.csv", input_col="Date", output_col="Time")  # doctest: +SKIP
+    >>> from pathlib import Path
+    >>> import magma
+    >>> _ = Path("races.csv").write_text("ID,2019,2020\\nAnn,1:02.35,DQ\\nBo,59.8,58.9\\n")
+    >>> table = magma.read_table("races.csv", wide="rows", missing="DQ")
+    >>> table.dropna().to_dict("list")
+    {'ID': ['Ann', 'Bo', 'Bo'], 'Input': [2019, 2019, 2020], 'Output': [62.35, 59.8, 58.9]}
     """
-    input_cols = [input_col] if isinstance(input_col, str | int) else input_col
     request = Request(
-        id_col=id_col,
-        input_cols=() if input_cols is None else tuple(input_cols),
+        id_cols=_names(id_col),
+        input_cols=_names(input_col),
         output_col=output_col,
+        encoding=encoding,
         sep="\t" if sep in ("\\t", "tab") else sep,
         decimal=decimal,
         date_order=date_order,
         sheet=sheet,
+        wide=wide,
     )
-    name = os.fspath(path)
+    selection, name = Selection.of(where, missing), os.fspath(path)
     prefix = f"{name if name.isprintable() else repr(name)}: "
     try:
-        frame = _read(Path(os.path.expanduser(name)), encoding, request)
+        grid = _read_grid(Path(os.path.expanduser(name)), request.as_written())
+        if wide:
+            grid, request = lengthen(grid, request)
+        frame = typed_frame(selection.apply(grid, request), request)
     except DataError as error:
         raise DataError(f"{prefix}{error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"{prefix}the table does not fit in memory") from None
     request.issue_notes(prefix)
     return frame
 
 
-def _read(path: Path, encoding: str | None, request: Request) -> pd.DataFrame:
+def _names(names: Any) -> tuple[Any, ...]:
+    return () if names is None else (names,) if isinstance(names, str | int) else tuple(names)
+
+
+def _read_grid(path: Path, request: Request) -> Grid:
     data, kind = load(path)
-    if kind == "parquet":
-        return read_parquet(data, request)
-    if kind == "xlsx":
-        grid = read_workbook(data, request)
-    else:
-        grid = read_delimited(decode(data, encoding), request)
-    return typed_frame(data_rows(grid, request), request)
+    if kind in typed.FORMATS:
+        return typed.read_typed(data, kind, request)
+    if kind in workbook.FORMATS:
+        return data_rows(workbook.read_workbook(data, kind, request), request)
+    return data_rows(read_delimited(decode(data, request.encoding), request), request)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .arrow import Kind, parse_with_arrow
-from .cells import clean, is_text
+from .cells import is_text
 from .dates import is_date
 from .numbers import INTEGER, PLAIN, evident_marks, is_number
 from .request import Request
 from .rows import Grid
+from .text import clean
 
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _BLOCK_BYTES = 1 << 18
@@ -45,7 +46,7 @@ def read_regular(
         for cells in zip(*sample, strict=True)
     ]
     marks = [
-        set() if name == request.id_col else evident_marks(cells)
+        set() if name in request.id_cols else evident_marks(cells)
         for name, cells in zip(names, columns, strict=True)
     ]
     mark = request.decimal or ("," if sep != "," and {","} in marks else ".")
@@ -53,7 +54,7 @@ def read_regular(
     numeric = [
         position
         for position, (name, cells) in enumerate(zip(names, columns, strict=True))
-        if name != request.id_col
+        if name not in request.id_cols
         and mark != sep
         and (certain or marks[position] == {mark})
         and _plainly_numbers(cells, mark, name in request.value_cols)
@@ -68,7 +69,7 @@ def read_regular(
     if frame is None or not _is_complete(frame, body, sep, len(names)):
         return None
     for position, name in enumerate(names):
-        if name == request.id_col and frame[position].dtype == object:
+        if name in request.id_cols and frame[position].dtype == object:
             # Hash the IDs once. Asked for categories, read_csv may take 007 for a number.
             frame[position] = _categories(frame[position].to_numpy())
     converted = [position for position in numeric if not is_text(frame[position])]
@@ -100,7 +101,7 @@ def _kind(cells: list[str], numeric: bool, name: str, request: Request) -> Kind:
         return "integer" if all(map(INTEGER.fullmatch, cells)) else "float"
     if name in request.input_cols and cells and all(map(_NAIVE_ISO.fullmatch, cells)):
         return "timestamp"
-    repeated = name == request.id_col or len(set(cells)) < len(cells) / 2
+    repeated = name in request.id_cols or len(set(cells)) < len(cells) / 2
     return "repeated text" if repeated else "text"
 
 

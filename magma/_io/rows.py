@@ -8,19 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import clean, is_missing, is_text, shapes_of
-from .header import fold
+from .cells import is_text
+from .limits import check_cells
 from .messages import on_lines, quote
 from .request import Request
+from .text import clean, fold, is_missing, shapes_of
 
 _TOTAL = (
     r"(grand |sub-? ?|overall )?totals?( général| general)?|total[ei]|totaal|totalt"
     r"|gesamt(summe|ergebnis)?|summe|итого|всего|合计|总计|合計|합계"
 )
-_TOTAL_LABEL = re.compile(rf"({_TOTAL}) ?:?|.+ total|total .+")
-_SUMMARY_LABEL = re.compile(rf"({_TOTAL}|sum|somme|suma|average|avg|mean|median|moyenne) ?:?")
+_AVERAGE = r"average|avg\.?|mean|median|moyenne|mittelwert|promedio|std\.? ?dev\.?|stdev|variance"
+_TOTAL_LABEL = re.compile(rf"({_TOTAL}|{_AVERAGE}) ?:?|.+ (total|mean|average)|total .+")
+_SUMMARY_LABEL = re.compile(rf"({_TOTAL}|{_AVERAGE}|sum|somme|suma) ?:?")
+# These are also people and places, so they count only below one of those above.
+_STATISTIC = re.compile(
+    r"(s\.?[de]\.?|sem|std|var|cv ?%?|%cv|n|count|(min|max)(imum|\.)?|range|iqr|standard \w+) ?:?"
+)
 _FOOTNOTE = re.compile(r"(sources?|notes?|exported|generated)\b.* |[#*] ")
-_FOOTER_ROWS = 5
+_FOOTER_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,18 @@ class Grid:
     frame: pd.DataFrame
     sep: str | None = None  # None for a workbook.
     marks: frozenset[str] = frozenset()  # The decimal mark that the ready numbers showed.
+    typed: bool = False  # Whether the format has types of its own, and no lines.
 
 
 def frame_of(rows: Sequence[Sequence[Any]], lines: Sequence[int], width: int) -> pd.DataFrame:
+    check_cells(len(rows) * width, sum(map(len, rows)))
     cells = np.full((len(rows), width), "", dtype=object)
     for position, row in enumerate(rows):
         cells[position, : len(row)] = row[:width]
     return pd.DataFrame(cells, index=pd.Index(lines, dtype=np.int64, name="line"), dtype=object)
 
 
-def label_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def label_columns(frame: pd.DataFrame, names: Sequence[str], request: Request) -> pd.DataFrame:
     """Name the columns. Unnamed ones go if they are empty, or are the row numbers of R."""
     columns = {}
     for position, name in enumerate(names):
@@ -47,7 +55,7 @@ def label_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         if not name:
             texts = [clean(str(cell)) for cell in column.dropna().unique().tolist()]
             numbered = position == 0 and len(texts) == len(column) and "".join(texts).isdecimal()
-            if not any(texts) or (numbered and any(names)):
+            if not any(texts) or (numbered and any(names) and request.wide != "columns"):
                 continue
             name = f"Unnamed: {position}"
             while name in names:
@@ -80,7 +88,7 @@ def _repeated_headers(frame: pd.DataFrame, request: Request) -> list[int]:
     if not all(is_text(frame[name]) for name in names):
         return []
     # The ID has the fewest distinct cells, so it rules out most rows soonest.
-    for name in sorted(names, key=lambda name: name != request.id_col):
+    for name in sorted(names, key=lambda name: name not in request.id_cols):
         label = fold(name)
         repeats = [cell for cell in frame[name].unique() if fold(str(cell)) == label]
         frame = frame[frame[name].isin(repeats)]
@@ -100,19 +108,20 @@ def _footnotes(frame: pd.DataFrame, request: Request) -> list[int]:
 def _total_labels(ids: pd.Series) -> list[str]:
     distinct = ids.cat.categories if ids.dtype == "category" else ids.unique()
     texts = list(map(str, np.asarray(distinct, dtype=object).tolist()))
-    if not re.search(_TOTAL, "\n".join(shapes_of(texts)).casefold()):
+    if not re.search(f"{_TOTAL}|{_AVERAGE}", "\n".join(shapes_of(texts)).casefold()):
         return []
     return [text for text in texts if _TOTAL_LABEL.fullmatch(fold(text))]
 
 
 def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
-    lines = set()
+    lines: set[int] = set()
+    closing = []
     ids = frame[request.id_col] if request.id_col in frame.columns else None
     for line, *cells in reversed(list(frame.iloc[-_FOOTER_ROWS:].itertuples(name=None))):
         labels = [
             (name, cell)
             for name, cell in zip(frame.columns, cells, strict=True)
-            if _SUMMARY_LABEL.fullmatch(_text_of(cell))
+            if (_SUMMARY_LABEL.fullmatch(_text_of(cell)) or _STATISTIC.fullmatch(_text_of(cell)))
             and (request.uses(name) or name == frame.columns[0])
         ]
         if not labels or (frame[labels[0][0]] == labels[0][1]).sum() > 1:
@@ -120,7 +129,9 @@ def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
         known = ids is not None and _text_of(ids[line]) and (ids == ids[line]).sum() > 1
         if known and labels[0][0] not in request.value_cols:
             break
-        lines.add(line)
+        closing.append(line)
+        if _SUMMARY_LABEL.fullmatch(_text_of(labels[0][1])):
+            lines.update(closing)
     if ids is None:
         return sorted(lines)
 
@@ -133,6 +144,7 @@ def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
         if len(empty) < len(rows):
             request.notes.append(
                 f"the ID {quote(label)} on {on_lines(rows.index.drop(empty).tolist())} is read as "
-                "an individual; remove those rows if they are totals"
+                "an individual; if those rows are totals, remove them, or pass "
+                f"where={f'{request.id_col}!={label}'!r} (--where)"
             )
     return sorted(lines)

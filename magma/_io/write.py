@@ -3,11 +3,13 @@
 import bz2
 import datetime
 import gzip
+import io
 import lzma
 import math
 import os
+import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -15,27 +17,68 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, import_extra
+from .._errors import DataError, import_extra, printable
 from .atomic import atomic_path
 from .formulas import protect
+from .marks import index_keys
 from .messages import quote
 from .source import PARQUET_SUFFIXES
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
-_UNWRITABLE = (".xls", ".xlsb", ".xlsm", ".ods", ".zst")
+_UNWRITABLE = (
+    ".xls",
+    ".xlsb",
+    ".xlsm",
+    ".ods",
+    ".zst",
+    ".dta",
+    ".sav",
+    ".sas7bdat",
+    ".xpt",
+    ".rds",
+    ".rda",
+)
 _SHEET_ROWS = 1_048_576
 _CELL_LENGTH = 32_767
 _FIRST_SHEET_YEAR = 1900
 
 
-def write_table(frame: pd.DataFrame, target: str | os.PathLike[str] | IO[str]) -> None:
-    """Write `frame`, without its index, as CSV, TSV, xlsx or Parquet.
+def write_table(frame: Any, target: str | os.PathLike[str] | IO[str]) -> None:
+    """Write a table as CSV, TSV, xlsx or Parquet.
 
-    A file is replaced only once it is complete, and text such as =1+1 is kept from running as a
-    formula. A stream gets plain CSV.
+    A file is replaced only once it is complete, and text such as ``=1+1`` is kept from running as
+    a formula.
+
+    Parameters
+    ----------
+    frame : pandas, polars or pyarrow frame
+        A pandas index is left out, except for the IDs or inputs that a forecast holds in it.
+    target : str, path-like or text stream
+        The suffix chooses the format: ``.tsv``, ``.xlsx``, ``.parquet``, and otherwise CSV. Add
+        ``.gz``, ``.bz2``, ``.xz`` or ``.zip`` to compress. A stream gets plain CSV.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    DataError
+        If the format cannot hold the table.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import magma
+    >>> magma.write_table(pd.DataFrame({"ID": ["007"], "mean": [62.35]}), "forecast.csv")
+    >>> magma.read_table("forecast.csv").to_dict("list")
+    {'ID': ['007'], 'mean': [62.35]}
     """
     if not isinstance(target, str | os.PathLike):
-        frame.to_csv(target, index=False, lineterminator="\n")
+        table = _as_pandas(frame)
+        if getattr(target, "isatty", bool)():
+            table = with_texts(table, printable)
+        table.to_csv(target, index=False, lineterminator="\n")
         return
     path = Path(target)
     content = Path(path.stem) if path.suffix.lower() in _COMPRESSED else path
@@ -45,12 +88,13 @@ def write_table(frame: pd.DataFrame, target: str | os.PathLike[str] | IO[str]) -
             raise DataError(f"cannot write {suffix} files; use .csv, .tsv, .xlsx or .parquet")
         with atomic_path(path) as temporary, _open(temporary, path, content.name) as file:
             if suffix == ".xlsx":
-                _write_workbook(frame, file)
+                _write_workbook(_as_pandas(frame), file)
             elif suffix in PARQUET_SUFFIXES:
                 _write_parquet(frame, file)
             else:
                 sep = "\t" if suffix in (".tsv", ".tab") else ","
-                _protected(frame).to_csv(file, sep=sep, index=False, lineterminator="\n", mode="wb")
+                table = with_texts(_as_pandas(frame), _protected)
+                table.to_csv(file, sep=sep, index=False, lineterminator="\n", mode="wb")
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
 
@@ -74,24 +118,62 @@ def _open(temporary: Path, target: Path, member: str) -> Iterator[Any]:
             yield file
 
 
-def _protected(frame: pd.DataFrame) -> pd.DataFrame:
-    def protect_cell(cell: Any) -> Any:
-        # The CSV writer may leave a lone carriage return unquoted, which would start a new row.
-        return protect(cell.replace("\r", "\n")) if isinstance(cell, str) else cell
+def _foreign(frame: Any) -> Any:
+    import narwhals.stable.v2 as nw
 
-    safe = frame.rename(columns=protect_cell)
+    if type(frame).__name__ == "RecordBatch":
+        frame = sys.modules["pyarrow"].table(frame)
+    table: Any = nw.from_native(frame, pass_through=True)
+    if not isinstance(table, nw.DataFrame | nw.LazyFrame):
+        raise DataError(f"expected a pandas, polars or pyarrow frame, not {type(frame).__name__}")
+    return table.collect() if isinstance(table, nw.LazyFrame) else table
+
+
+def _as_pandas(frame: Any) -> pd.DataFrame:
+    if isinstance(frame, pd.DataFrame):
+        keys = [name for name in index_keys(frame) if name not in frame.columns]
+        return frame.reset_index(keys) if keys else frame
+    # Column by column, for polars would need pyarrow, and integers beside a null become floats.
+    columns = {}
+    for series in _foreign(frame).iter_columns():
+        plain = series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
+        if plain and str(series.dtype) not in ("Int128", "UInt128"):
+            columns[series.name] = pd.Series(series.to_numpy())
+        else:
+            dtype = None if series.dtype.is_temporal() else object
+            columns[series.name] = pd.Series(series.to_list(), dtype=dtype)
+    return pd.DataFrame(columns)
+
+
+def with_texts(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """A copy with each text changed, the names included."""
+
+    def change_cell(cell: Any) -> Any:
+        return change(cell) if isinstance(cell, str) else cell
+
+    changed = frame.rename(columns=change_cell)
     for position, (_, column) in enumerate(frame.items()):
         if column.dtype.kind in "OU":
-            safe.isetitem(position, np.frompyfunc(protect_cell, 1, 1)(column.to_numpy(object)))
-    return safe
+            changed.isetitem(position, np.frompyfunc(change_cell, 1, 1)(column.to_numpy(object)))
+    return changed
 
 
-def _write_parquet(frame: pd.DataFrame, file: IO[bytes]) -> None:
+def _protected(text: str) -> str:
+    # The CSV writer may leave a lone carriage return unquoted, which would start a new row.
+    return protect(text.replace("\r", "\n"))
+
+
+def _write_parquet(frame: Any, file: IO[bytes]) -> None:
     pyarrow = import_extra("pyarrow", "files", "Writing a Parquet file")
+    content = io.BytesIO()
     try:
-        file.write(frame.to_parquet(engine="pyarrow", index=False))
-    except (pyarrow.ArrowException, ValueError) as error:
+        if isinstance(frame, pd.DataFrame):
+            _as_pandas(frame).to_parquet(content, engine="pyarrow", index=False)
+        else:
+            _foreign(frame).write_parquet(content)
+    except (pyarrow.ArrowException, ValueError, OverflowError) as error:
         raise DataError(f"cannot be written as Parquet ({' '.join(str(error).split())})") from error
+    file.write(content.getvalue())
 
 
 def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:

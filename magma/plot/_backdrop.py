@@ -9,6 +9,7 @@ import pandas as pd
 
 from .. import MagmaClust
 from ._cells import MOST_MARKERS, draw_counts
+from ._individuals import owners_of
 from ._scales import Floats, Scale
 from ._style import BACKDROP_COLOURS, GREY, cluster_colours, thinned_label
 
@@ -31,7 +32,7 @@ def draw_backdrop(
     if table is None:
         return
     x, y = scale.positions(table[scale.name]), table[model.output_col_].to_numpy()
-    groups = pd.factorize(table[model.id_col_])[0]
+    groups = owners_of(table, model.id_col_)[0]
     colours: Any = BACKDROP_COLOURS
     is_clustered = isinstance(model, MagmaClust)
     if is_clustered:  # the table, like the labels, is sorted by ID

@@ -6,14 +6,16 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from .. import DataError, tidy_table
+from .._io.marks import is_clock
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
+from ._individuals import name_of, owners_of
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
-from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new, literal
+from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ _MOST_LINES = 50
 def data(
     table_or_model: Any,
     *,
-    id_col: Hashable = "ID",
+    id_col: Any = "ID",
     input_col: Any = "Input",
     output_col: Hashable = "Output",
     ax: Axes | None = None,
@@ -39,13 +41,20 @@ def data(
     table_or_model : table or fitted model
         A model stands for its training data, and knows its own column names.
     id_col, input_col, output_col : column names
-        Those of a table. `input_col` may be a list of two.
+        Those of a table. `id_col` may be a list, and `input_col` a list of two.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> magma.plot.data(table).get_title()
+    '10 individuals, 80 observations'
     """
     if hasattr(type(table_or_model), "training_data"):
         model = table_or_model
@@ -58,23 +67,25 @@ def data(
             table_or_model, id_col=id_col, input_col=input_col, output_col=output_col
         )
     names, outputs = input_names(input_col), table[output_col].to_numpy()
-    owners, ids = pd.factorize(table[id_col])
+    owners, ids = owners_of(table, id_col)
     ax = axes_or_new(ax)
-    ax.set_title(f"{_counted(len(ids), 'individual')}, {_counted(len(table), 'observation')}")
+    title = f"{_counted(len(ids), 'individual')}, {_counted(len(table), 'observation')}"
+    ax.set_title(fitted(title, ax, "title"))
+    clocks = [name for name in (*names, output_col) if is_clock(table, name)]
     if len(names) == 2:
         scales = set_up_map_axes(ax, names, [table[name] for name in names])
         x, y = (scale.positions(table[scale.name]) for scale in scales)
-        draw_scattered(ax, x, y, outputs, literal(output_col), "viridis")
+        draw_scattered(ax, x, y, outputs, str(output_col), "viridis", output_col in clocks)
         return ax
 
     inputs = table[names[0]]
-    x = set_up_curve_axes(ax, names[0], inputs, output_col).positions(inputs)
+    x = set_up_curve_axes(ax, names[0], inputs, output_col, clocks).positions(inputs)
     if len(table) > MOST_MARKERS:
         add_colorbar(ax, draw_counts(ax, x, outputs, cmap="viridis"), "observations in each cell")
     elif len(ids) > _MOST_LINES:
         draw_dots(ax, x, outputs, owners, LINE_COLOURS[:-1], opacity=1.0)
     else:
-        _draw_lines(ax, x, outputs, owners, [literal(f"{id_col} {id}") for id in ids])
+        _draw_lines(ax, x, outputs, owners, [name_of(id_col, id) for id in ids])
     return ax
 
 
@@ -90,7 +101,7 @@ def _draw_lines(ax: Axes, x: Floats, y: Floats, owners: Any, labels: list[str]) 
             markersize=3,
             linewidth=0.8,
             alpha=0.8,
-            label=label if has_own_colour else None,
+            label=fitted(label, ax, "legend") if has_own_colour else None,
         )
     add_legend(ax)
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from .. import Evaluation, Magma, MagmaClust, evaluate
-from ._style import BLUE, GREY, LINE_COLOURS, add_legend, axes_or_new, literal
+from ._individuals import owners_of
+from ._style import BLUE, GREY, LINE_COLOURS, add_legend, axes_or_new
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +48,15 @@ def calibration(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table[table["ID"] <= 7])
+    >>> ax = magma.plot.calibration(model, table[table["ID"] > 7])
+    >>> ax.get_xlabel()
+    'nominal level'
     """
     evaluation = evaluation_or_model
     if isinstance(evaluation, Evaluation) != (data is None):
@@ -61,7 +71,7 @@ def calibration(
     if _DIAGONAL not in from_earlier_calls:
         ax.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, label=_DIAGONAL)
     colour = LINE_COLOURS[(len(ax.lines) - 1) % len(LINE_COLOURS)]
-    ax.plot(nominal, coverages, "o-", color=colour, markersize=4, label=literal(label))
+    ax.plot(nominal, coverages, "o-", color=colour, markersize=4, label=fitted(label, ax, "legend"))
     ax.set(xlabel="nominal level", ylabel="coverage of held-out points")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:.0%}")
@@ -81,6 +91,14 @@ def convergence(model: Magma | MagmaClust, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table)
+    >>> magma.plot.convergence(model).get_xlabel()
+    'iteration'
     """
     history = model.history_
     ax = axes_or_new(ax)
@@ -100,7 +118,7 @@ def convergence(model: Magma | MagmaClust, *, ax: Axes | None = None) -> Axes:
 
 def _coverages(evaluation: Evaluation, levels: list[float]) -> list[float]:
     forecast, held_out = evaluation.forecast, evaluation.held_out
-    y, owners = held_out[forecast.output_col].to_numpy(), pd.factorize(held_out[forecast.id_col])[0]
+    y, owners = held_out[forecast.output_col].to_numpy(), owners_of(held_out, forecast.id_col)[0]
     weights = 1 / np.bincount(owners)[owners]
     return [
         float(np.average((lower <= y) & (y <= upper), weights=weights))

@@ -12,9 +12,10 @@ from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import draw_dashed_means
-from ._scales import input_names, set_up_curve_axes
+from ._scales import clocks_of, input_names, set_up_curve_axes
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +54,15 @@ def forecast(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table)
+    >>> given = table[table["ID"] == 1][:5]
+    >>> ax = magma.plot.forecast(model.predict(range(11), given), given=given, model=model)
+    >>> ax.figure.savefig("forecast.png")
     """
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     training = None if model is None else model.training_data()
@@ -66,7 +76,7 @@ def forecast(
     inputs, (lower, upper) = forecast.inputs, forecast.interval(level)
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
+    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col, clocks_of(forecast))
     span = x = scale.positions(inputs)
     draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
     draw_band(ax, x, lower, upper, interval_label(level))
@@ -81,7 +91,7 @@ def forecast(
             ax.set_ymargin(0.15)  # room to see the individual among the others
             draw_backdrop(ax, model, training, scale, widen_view=False)
     if individual.title:
-        ax.set_title(individual.title)
+        ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
     return ax
 
@@ -116,6 +126,15 @@ def samples(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table)
+    >>> curves = model.predict(range(11), table, include_noise=False)
+    >>> magma.plot.samples(curves, 5, given=table, id=3).get_title()
+    'ID 3'
     """
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     if len(names) != 1:
@@ -124,7 +143,7 @@ def samples(
     inputs, curves = forecast.inputs, forecast.sample(n, random_state)
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col)
+    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col, clocks_of(forecast))
     x, opacity = scale.positions(inputs), float(np.clip(3 / np.sqrt(n), 0.1, 0.9))
     for number, curve in enumerate(curves):
         label = "samples" if number == 0 else "_sample"  # an underscore keeps it out of the legend
@@ -134,6 +153,6 @@ def samples(
         outputs = observed[forecast.output_col].to_numpy()
         draw_points(ax, scale.positions(observed[scale.name]), outputs, "observed")
     if individual.title:
-        ax.set_title(individual.title)
+        ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
     return ax

@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .. import DataError, Forecast, tidy_table
+from .._data.frames import Frame, is_path
 from .._data.ids import encode, objects
-from ._style import literal
+from .._data.ragged import Ints
 
 Rows = NDArray[np.intp]
 
@@ -32,15 +33,20 @@ def choose(forecast: Forecast, id: Hashable | None) -> Individual:
             raise DataError(f"the forecast has no IDs, so it holds no individual {id!r}")
         return Individual(None, forecast, "")
     own = forecast.select(first if id is None else id)
-    title = literal(f"{forecast.id_col} {own.ids[0]}")
+    title = name_of(forecast.id_col, own.ids[0])
     if id is None and len(own) < len(forecast):
         title += f" (the first of {len(pd.unique(forecast.ids)):,} individuals)"
     return Individual(own.ids[0], own, title)
 
 
+def name_of(id_col: Any, id: Any) -> str:
+    pairs = zip(id_col, id, strict=True) if isinstance(id_col, list) else [(id_col, id)]
+    return ", ".join(f"{column} {part}" for column, part in pairs)
+
+
 def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.DataFrame | None:
     """The individual's rows in any table, or all rows if it has no ID; None if there are none."""
-    if table is None or (isinstance(table, pd.DataFrame) and table.empty):
+    if table is None or (not is_path(table) and Frame(table).is_empty()):
         return None
     tidy = tidy_table(
         table, id_col=forecast.id_col, input_col=forecast.input_col, output_col=forecast.output_col
@@ -48,12 +54,13 @@ def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.D
     return tidy if individual.id is None else rows_of(tidy, forecast.id_col, individual.id)
 
 
-def rows_of(table: pd.DataFrame, id_col: Hashable, id: Hashable) -> pd.DataFrame | None:
-    rows = _rows_with(table[id_col], id)
+def owners_of(table: pd.DataFrame, id_col: Any) -> tuple[Ints, Any]:
+    """Each row's place among a tidy table's IDs, and those IDs."""
+    known, codes = Frame(table).ids(id_col)
+    return codes, objects(known.values)
+
+
+def rows_of(table: pd.DataFrame, id_col: Any, id: Hashable) -> pd.DataFrame | None:
+    known, codes = Frame(table).ids(id_col)
+    rows = np.flatnonzero(codes == known.find(encode(objects([id]))[0].values)[0])
     return table.iloc[rows] if len(rows) else None
-
-
-def _rows_with(ids: Any, wanted: Hashable) -> Rows:
-    known, codes = encode(np.asarray(ids))
-    one, _ = encode(objects([wanted]))
-    return np.flatnonzero(codes == known.find(one.values)[0])

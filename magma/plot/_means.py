@@ -9,7 +9,15 @@ import numpy as np
 from .. import Forecast, Magma, MagmaClust
 from ._backdrop import draw_backdrop
 from ._marks import draw_band, draw_curve
-from ._scales import Floats, Scale, columns_of, input_names, set_up_curve_axes, set_up_map_axes
+from ._scales import (
+    Floats,
+    Scale,
+    clocks_of,
+    columns_of,
+    input_names,
+    set_up_curve_axes,
+    set_up_map_axes,
+)
 from ._style import BLACK, add_legend, axes_or_new, cluster_colours, interval_label
 from ._surface import surface
 
@@ -47,6 +55,14 @@ def mean_process(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table)
+    >>> magma.plot.mean_process(model).get_ylabel()
+    'Output'
     """
     names, ends = input_names(model.input_col_), columns_of(model.input_range_)
     if cluster is not None and not isinstance(model, MagmaClust):
@@ -61,7 +77,7 @@ def mean_process(
         return _draw_map(axes_or_new(ax), model, inputs, chosen[0])
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], ends[0], model.output_col_)
+    scale = set_up_curve_axes(ax, names[0], ends[0], model.output_col_, clocks_of(model))
     at = _grid(scale, scale.positions(ends[0]), _CURVE_POINTS) if inputs is None else inputs
     for number in chosen:
         process = _process(model, at, number)
@@ -104,6 +120,13 @@ def clusters(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(20, 8, n_clusters=2, separation=5).data
+    >>> ax = magma.plot.clusters(magma.MagmaClust(2, "eq").fit(table))
+    >>> ax.figure.savefig("clusters.png")
     """
     if not isinstance(model, MagmaClust):
         raise TypeError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .. import DataError
-from ._style import literal
+from .._io.durations import format_clock
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 
 _SECONDS_IN = {"days": 86_400.0, "hours": 3_600.0, "minutes": 60.0, "seconds": 1.0}
+_CLOCK_STEPS = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 30)] + [3600, 7200, 21_600]
 _KINDS = {"M": "dates", "m": "durations"}
 
 
@@ -64,15 +66,45 @@ def input_names(input_col: Any) -> list[Hashable]:
     return names
 
 
+def clocks_of(source: Any) -> tuple[Hashable, ...]:
+    """The columns that a model, or the model of a forecast, was given as m:ss."""
+    return getattr(getattr(source, "_schema", None), "clocks", ())
+
+
 def columns_of(inputs: NDArray[Any]) -> list[NDArray[Any]]:
     """The columns of an array of shape (n,) or (n, d)."""
     return list(inputs.reshape(len(inputs), -1).T)
 
 
-def set_up_curve_axes(ax: Axes, name: Hashable, inputs: Any, output_col: Hashable) -> Scale:
-    """The input along x, and the output along y."""
-    ax.set_ylabel(literal(output_col))
-    return set_up_axis(ax.xaxis, name, inputs)
+def set_up_curve_axes(
+    ax: Axes, name: Hashable, inputs: Any, output_col: Hashable, clocks: Container[Hashable]
+) -> Scale:
+    """The input along x, and the output along y. `clocks` names those that came in as m:ss."""
+    ax.set_ylabel(fitted(output_col, ax, "y"))
+    if output_col in clocks:
+        show_clock(ax.yaxis)
+    return set_up_axis(ax.xaxis, name, inputs, name in clocks)
+
+
+def show_clock(axis: Axis, unit: float = 1.0) -> None:
+    """Ticks such as 1:30, at round times, on an axis that counts `unit` seconds."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    class ClockLocator(MaxNLocator):
+        def tick_values(self, vmin: float, vmax: float) -> Any:
+            low, high = sorted((vmin * unit, vmax * unit))
+            step = next((step for step in _CLOCK_STEPS if high - low <= 7 * step), None)
+            if step is None or high - low < 3:
+                return np.asarray(super().tick_values(low, high)) / unit
+            return np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step / unit
+
+    def label(position: float, _: Any) -> str:
+        ticks = np.asarray(axis.get_majorticklocs()) * unit
+        exact = (n for n in range(6) if np.allclose(ticks, ticks.round(n), rtol=0, atol=1e-7))
+        return format_clock(position * unit, next(exact, 6), hours=ticks.max() >= 3600)
+
+    axis.set_major_locator(ClockLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(label))
 
 
 def set_up_map_axes(ax: Axes, names: list[Hashable], columns: list[Any]) -> list[Scale]:
@@ -80,9 +112,9 @@ def set_up_map_axes(ax: Axes, names: list[Hashable], columns: list[Any]) -> list
     return list(map(set_up_axis, (ax.xaxis, ax.yaxis), names, columns))
 
 
-def set_up_axis(axis: Axis, name: Hashable, values: Any) -> Scale:
+def set_up_axis(axis: Axis, name: Hashable, values: Any, clock: bool = False) -> Scale:
     """Label an axis, and give it ticks that suit the values."""
-    column, label = _typed(values), literal(name)
+    column, label = _typed(values), str(name)
     scale = Scale(name)
     if _kind(column) == "dates":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -99,8 +131,11 @@ def set_up_axis(axis: Axis, name: Hashable, values: Any) -> Scale:
         if axis.get_units() not in list(_SECONDS_IN):
             axis.set_units(_readable_unit(column.abs().max().total_seconds()))
         scale = Scale(name, "durations", unit=axis.get_units())
-        label += f" ({scale.unit})"
-    axis.set_label_text(label)
+        if clock:
+            show_clock(axis, _SECONDS_IN[scale.unit])
+        else:
+            label += f" ({scale.unit})"
+    axis.set_label_text(fitted(label, axis.axes, "x" if axis is axis.axes.xaxis else "y"))
     return scale
 
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import import_extra
+from ._scales import show_clock
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,11 +40,6 @@ def cluster_colours(count: int) -> list[Any]:
     return list(map(tuple, colormaps["viridis"](np.linspace(0, 0.95, count))))
 
 
-def literal(name: Any) -> str:
-    """The user's text, which matplotlib would otherwise read as a formula between dollars."""
-    return str(name).replace("$", r"\$")
-
-
 def interval_label(level: float) -> str:
     return f"{100 * level:.10g}% interval"
 
@@ -51,8 +48,10 @@ def thinned_label(label: str, shown: int, total: int, things: str) -> str:
     return label if shown == total else f"{label} ({shown:,} of {total:,} {things})"
 
 
-def add_colorbar(ax: Axes, artist: Any, label: str) -> None:
-    ax.figure.colorbar(artist, ax=ax, label=label)
+def add_colorbar(ax: Axes, artist: Any, label: str, clock: bool = False) -> None:
+    bar = ax.figure.colorbar(artist, ax=ax, label=fitted(label, ax, "y"))
+    if clock:
+        show_clock(bar.ax.yaxis)
 
 
 def add_legend(ax: Axes) -> None:
@@ -73,7 +72,8 @@ def add_legend(ax: Axes) -> None:
     # Each line counts alike, so that a few observations matter as much as a dense curve.
     weights = np.concatenate([np.full(len(part), 1 / max(len(part), 1)) for part in drawn])
     x, y = to_fractions.transform(np.concatenate(drawn)).T
-    width, height = 0.12 + 0.013 * max(map(len, labels)), 0.04 + 0.048 * len(labels)
+    lines = "\n".join(labels).splitlines()
+    width, height = 0.12 + 0.013 * max(map(len, lines)), 0.04 + 0.048 * len(lines)
     left, right, lower, upper = x < width, x > 1 - width, y < height, y > 1 - height
     corners: dict[Any, Any] = {
         "upper right": upper & right,

@@ -11,8 +11,9 @@ from .. import Forecast
 from ._cells import MOST_MARKERS, draw_averages, edges_around
 from ._individuals import choose, observations
 from ._marks import draw_points
-from ._scales import Floats, columns_of, input_names, set_up_map_axes
-from ._style import add_colorbar, add_legend, axes_or_new, literal
+from ._scales import Floats, clocks_of, columns_of, input_names, set_up_map_axes
+from ._style import add_colorbar, add_legend, axes_or_new
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,16 @@ def surface(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> table["Dose"] = table.index % 3
+    >>> model = magma.Magma("eq").fit(table, input_col=["Input", "Dose"])
+    >>> lattice = [(time, dose) for time in range(11) for dose in range(3)]
+    >>> magma.plot.surface(model.predict(lattice)).get_ylabel()
+    'Dose'
     """
     if value not in _COLOUR_MAPS:
         raise ValueError(f"value must be 'mean' or 'std', not {value!r}")
@@ -64,32 +75,32 @@ def surface(
     ax = axes_or_new(ax)
     across, up = set_up_map_axes(ax, names, columns)
     x, y = across.positions(columns[0]), up.positions(columns[1])
-    label, colour_map = f"{literal(forecast.output_col)}: {value}", _COLOUR_MAPS[value]
-    lattice = _as_lattice(x, y, values)
+    label, colour_map = f"{forecast.output_col}: {value}", _COLOUR_MAPS[value]
+    lattice, clock = _as_lattice(x, y, values), forecast.output_col in clocks_of(forecast)
     if lattice is None:
-        draw_scattered(ax, x, y, values, label, colour_map)
+        draw_scattered(ax, x, y, values, label, colour_map, clock)
     else:
-        add_colorbar(ax, ax.pcolorfast(*lattice, cmap=colour_map), label)
+        add_colorbar(ax, ax.pcolorfast(*lattice, cmap=colour_map), label, clock)
     for role, table in points.items():
         if table is not None:
             draw_points(ax, across.positions(table[names[0]]), up.positions(table[names[1]]), role)
     if individual.title:
-        ax.set_title(individual.title)
+        ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
     return ax
 
 
 def draw_scattered(
-    ax: Axes, x: Floats, y: Floats, values: Floats, label: str, colour_map: str
+    ax: Axes, x: Floats, y: Floats, values: Floats, label: str, colour_map: str, clock: bool
 ) -> None:
     """Dots coloured by value, or their averages in cells if they are many; and the colours' key."""
     if len(x) > MOST_MARKERS:
         image = draw_averages(ax, x, y, values, cmap=colour_map)
-        add_colorbar(ax, image, f"{label} (average in each cell)")
+        add_colorbar(ax, image, f"{label} (average in each cell)", clock)
         return
     size = float(np.clip(40_000 / len(x), 4, 120))
     dots = ax.scatter(x, y, size, values, cmap=colour_map, linewidths=0, rasterized=len(x) > 2_000)
-    add_colorbar(ax, dots, label)
+    add_colorbar(ax, dots, label, clock)
 
 
 def _as_lattice(x: Floats, y: Floats, values: Floats) -> tuple[Floats, Floats, Floats] | None:

@@ -1,0 +1,128 @@
+"""`where=`, which keeps rows, and `missing=`, which empties cells. Both compare plain values."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._errors import DataError
+from .cells import is_text
+from .header import label_key
+from .messages import listing, quote
+from .numbers import CODE, is_number, to_number
+from .request import Request
+from .rows import Grid
+from .text import is_missing, simplify, spelling
+
+_CONDITION = re.compile(r"(.+?)(!=|==?)(.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The values that each column must have, must not have, and holds for "missing"."""
+
+    kept: dict[str, list[Any]]
+    refused: dict[str, list[Any]]
+    codes: dict[str | None, list[Any]]  # Under None, those of every column.
+
+    @classmethod
+    def of(cls, where: Any, missing: Any) -> "Selection":
+        by_column = missing if isinstance(missing, Mapping) else {None: missing}
+        codes = {name: _listed(each) for name, each in by_column.items() if each is not None}
+        if where is None or isinstance(where, Mapping):
+            return cls({name: _listed(each) for name, each in (where or {}).items()}, {}, codes)
+        selection = cls({}, {}, codes)
+        for condition in _listed(where):
+            parts = _CONDITION.fullmatch(condition) if isinstance(condition, str) else None
+            if parts is None or parts[1][-1] in "<>":
+                raise DataError(
+                    f"where (--where) takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}"
+                )
+            side = selection.refused if parts[2] == "!=" else selection.kept
+            side.setdefault(parts[1].strip(), []).append(parts[3].strip())
+        return selection
+
+    def apply(self, grid: Grid, request: Request) -> Grid:
+        frame = grid.frame
+        for conditions, wanted in (self.kept, True), (self.refused, False):
+            for name, values in conditions.items():
+                _note_absent(grid.frame, _find(frame, name, "where"), values, request.notes)
+                frame = _rows_where(frame, _find(frame, name, "where"), values, wanted)
+        for name, codes in self._codes_by_column(frame, request).items():
+            coded = _holds(frame[name], codes)
+            if coded.any():
+                frame = frame.copy(deep=False)
+                frame[name] = _emptied(frame[name], coded, grid.typed, name in request.id_cols)
+        return replace(grid, frame=frame)
+
+    def _codes_by_column(self, frame: pd.DataFrame, request: Request) -> dict[str, list[Any]]:
+        general = self.codes.get(None, [])
+        # Individual 99 is not missing because 99 is a code among the outputs.
+        for_ids = [code for code in general if not spelling(code).isdecimal()]
+        codes = {name: for_ids if name in request.id_cols else general for name in frame.columns}
+        for name, own in self.codes.items():
+            if name is not None:
+                column = _find(frame, name, "missing")
+                codes[column] = codes[column] + own
+        return {name: each for name, each in codes.items() if each}
+
+
+def _listed(values: Any) -> list[Any]:
+    several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
+    return list(values) if several else [values]
+
+
+def _find(frame: pd.DataFrame, name: str, option: str) -> str:
+    alike = [label for label in frame.columns if label_key(label) == label_key(str(name))]
+    if name not in frame.columns and len(alike) != 1:
+        raise DataError(
+            f"{option} (--{option}) names {name!r}, but the columns are {listing(list(frame.columns))}"
+        )
+    return name if name in frame.columns else alike[0]
+
+
+def _rows_where(frame: pd.DataFrame, name: str, values: list[Any], wanted: bool) -> pd.DataFrame:
+    rows = _holds(frame[name], values) == wanted
+    if not rows.any():
+        found = listing(list(map(str, frame[name].unique()[:1000])), 10) or "nothing"
+        raise DataError(f"where (--where) keeps no row: column {quote(name)} holds {found}")
+    return frame[rows]
+
+
+def _note_absent(frame: pd.DataFrame, name: str, values: list[Any], notes: list[str]) -> None:
+    """A mistyped value would otherwise lose its rows, or keep them, unseen."""
+    distinct = frame[name].drop_duplicates()
+    if absent := [str(value) for value in values if not _holds(distinct, [value]).any()]:
+        notes.append(f"where (--where) names {listing(absent)}, which {quote(name)} never holds")
+
+
+def _holds(column: pd.Series, values: list[Any]) -> NDArray[np.bool_]:
+    keys = set().union(*map(_keys, values))
+    if column.dtype.kind == "f":  # Whichever word stood for a missing number is gone by now.
+        numbers = [key for key in keys if not isinstance(key, str)]
+        gaps = any(isinstance(key, str) and is_missing(key) for key in keys)
+        floats = column.to_numpy(getattr(column.dtype, "numpy_dtype", None), na_value=np.nan)
+        return np.isin(floats, np.array(numbers, floats.dtype)) | (gaps & np.isnan(floats))
+    codes, distinct = pd.factorize(column)
+    return np.array([not keys.isdisjoint(_keys(cell)) for cell in [*distinct, None]])[codes]
+
+
+def _keys(value: Any) -> set[Any]:
+    """What a value equals: 1 is "1.0" and "1,0", but "007" is not 7."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return {""}
+    text = simplify(spelling(value))
+    if not is_number(text) or CODE.fullmatch(text):
+        return {text}
+    number = to_number(text, ".")
+    return {to_number(text, ",") if number is None else number}
+
+
+def _emptied(column: pd.Series, coded: NDArray[np.bool_], typed: bool, is_id: bool) -> pd.Series:
+    if is_text(column) and not typed:
+        return column.astype(object).mask(coded, "")
+    return (column.astype(object) if is_id else column).mask(coded)  # Floats could merge IDs.

@@ -1,0 +1,116 @@
+"""Wide tables, which have an individual in each row or in each column, made long."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .cells import is_text
+from .header import is_value
+from .labels import label_numbers, split_label
+from .messages import listing, quote
+from .request import Request
+from .rows import Grid
+from .text import clean, fold, is_missing
+
+# R puts an X before a name that starts with a digit, and the World Bank adds [YR2019].
+_TRIMMINGS = re.compile(r"^[Xx_](?=\d)|\s*\[YR\d+\]$")
+
+
+def lengthen(grid: Grid, request: Request) -> tuple[Grid, Request]:
+    """A row for each filled cell, and the request with the names that the long table has."""
+    frame, output = grid.frame, request.output_col or "Output"
+    if request.wide == "rows":
+        inputs = request.input_cols or ("Input",)
+        new, headers = inputs[0], _input_headers(frame, request)
+        request = replace(request, input_cols=inputs, output_col=output)
+    else:
+        if not request.input_cols:
+            if frame.columns[0] == "Unnamed: 0":
+                frame = frame.rename(columns={"Unnamed: 0": "Input"})
+            request = replace(request, input_cols=(frame.columns[0],))
+        ids = request.id_cols or ("ID",)
+        new, headers = ids[-1], _id_headers(frame, request)
+        request = replace(request, id_cols=ids, output_col=output)
+    side = frame.drop(columns=list(headers))
+    for name in {new, output}.intersection(side.columns):
+        raise DataError(
+            f"the table has a column {quote(name)} already; if it is long, leave out wide "
+            "(--wide), and otherwise give the new column another name"
+        )
+
+    cells = _cells(frame[list(headers)])
+    filled = _is_filled(cells)
+    if request.wide == "rows":
+        rows, columns = np.nonzero(filled)
+    else:
+        columns, rows = np.nonzero(filled.T)
+    long = side.iloc[rows].copy()
+    labels = np.array(list(headers.values()), dtype=object)[columns]
+    long.insert(0 if request.wide == "columns" else long.shape[1], new, labels)
+    long[output] = pd.Series(cells[rows, columns], long.index, dtype=cells.dtype)
+    return replace(grid, frame=long), replace(request, wide=None)
+
+
+def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
+    """The columns whose headers form one series, and the input that each stands for."""
+    series: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in frame.columns:
+        text = _TRIMMINGS.sub("", clean(name))
+        if name in request.as_written().names or name.startswith("Unnamed: "):
+            continue
+        if is_value(text):
+            series[""][name] = text
+        elif label := split_label(text):
+            series[label[0]][name] = text
+    if not series:
+        raise DataError(
+            f'wide="rows" needs inputs as headers, such as 2019 or wk4, not {listing(list(frame.columns))}'
+            '; if each column is an individual, pass wide="columns" (--wide columns)'
+        )
+    named = [words for words in series if words.strip("#") in map(fold, request.value_cols)]
+    words = max(named or series, key=lambda words: (len(series[words]), words == ""))
+    headers = series.pop(words)
+    # A stray header, or a second measurement, would otherwise pass for a description.
+    others = [name for other in series.values() if len(other) > 1 or words for name in other]
+    if others and not named:
+        request.notes.append(
+            f"the inputs are {listing(list(headers), 3)}, but not {listing(others, 3)}; to choose "
+            "a series, pass the word in its headers as output_col (--output-col)"
+        )
+    texts = list(headers.values())
+    return dict(zip(headers, label_numbers(texts) if words else texts, strict=True))
+
+
+def _id_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
+    names = [name for name in frame.columns if name not in request.as_written().names]
+    wordy = [name for name in names if _is_wordy(frame[name])]
+    if len(wordy) == len(names):
+        raise DataError(
+            f'wide="columns" needs columns of numbers beside {listing(list(frame.columns))}'
+        )
+    if wordy:
+        request.notes.append(f"columns without a number are not individuals: {listing(wordy, 5)}")
+    return {name: name for name in names if name not in wordy}
+
+
+def _is_wordy(column: pd.Series) -> bool:
+    texts = [clean(str(cell)) for cell in column.dropna().unique()] if is_text(column) else []
+    return not all(map(is_missing, texts)) and not any(map(is_value, texts))
+
+
+def _cells(frame: pd.DataFrame) -> np.ndarray:
+    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    return frame.to_numpy(object)
+
+
+def _is_filled(cells: np.ndarray) -> np.ndarray:
+    if cells.dtype != object:
+        return ~np.isnan(cells)
+    codes, distinct = pd.factorize(cells.ravel())
+    filled = [not (isinstance(cell, str) and is_missing(clean(cell))) for cell in distinct]
+    return np.array([*filled, False])[codes].reshape(cells.shape)
