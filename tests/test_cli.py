@@ -5,13 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import magma
 from magma._cli import main
+from magma._cli.outputs import with_clocks
 from magma._cli.targets import parse_targets
+from magma._data.schema import Schema
 
 
 @pytest.fixture(autouse=True)
@@ -288,3 +291,46 @@ def test_names_and_results_are_utf8_under_an_ascii_locale():
         out, err = process.communicate()
     assert err == b""
     assert out.decode().startswith("ID,Âge,mean,std,lower,upper\nZoë,1.0,")
+
+
+def test_wide_tables_codes_and_filters(run):
+    Path("wide.csv").write_text("ID,Sex,wk1,wk2\n1.0,F,5,DQ\n2.0,F,-99,7\n3.0,M,4,6\n4.0,F,6,8\n")
+    Path("at.csv").write_text("Input\n3\n")
+    flags = "--wide rows --where Sex=F --missing -99,DQ"
+    assert (
+        main(f"fit --kernel eq -o m {flags} Output=8 wide.csv".replace("-99,", "-99 ").split()) == 0
+    )
+    rows = magma.load("m").training_data().to_numpy().tolist()
+    assert rows == [["1.0", 1, 5], ["2.0", 2, 7], ["4.0", 1, 6]]
+    assert main(f"predict m --at at.csv --given wide.csv -o f.csv {flags}".split()) == 0
+    assert pd.read_csv("f.csv")["ID"].tolist() == [1, 2, 4]
+
+
+def test_an_id_is_found_by_its_value_and_a_miss_shows_the_nearest(run, refused, data):
+    data.assign(ID=data.ID * 100.0).to_csv("floats.csv", index=False)
+    run("fit floats.csv -o m --kernel eq")
+    pair = (run(f"predict m --at 5 --id {id}").split(",")[-1] for id in ("300", "300.0"))
+    assert len(set(pair)) == 1
+    assert "nearest known: '300.0'" in refused("predict m --at 5 --id 3000")
+
+
+def test_no_escape_from_a_file_reaches_the_terminal(run, refused, data):
+    table = data.assign(ID=data.ID.map("\x1b[31m{}".format))
+    table.set_axis(["ID", "Input", "y\x1b[2J\x9b"], axis=1).to_csv("red.csv", index=False)
+    said = run("fit red.csv -o m --kernel eq --output-col y\x1b[2J\x9b") + run("show m")
+    said += run("predict m --given red.csv --at 1") + refused("fit \x1b[2J.csv -o m")
+    assert said.replace("\n", "").isprintable()
+    assert "\\x1b[31m1," in said
+
+
+def test_times_go_out_as_they_came_in():
+    schema, _ = Schema.named("ID", "Lap", "Time").learn(
+        {"ID": [1], "Lap": ["0:30"], "Time": ["1:02"]}
+    )
+    rows = schema.targets(["0:30", "10:00"])
+    table = schema.results(rows.keys, None, rows.x, {"mean": np.array([59.9996, 3725.25])})
+    assert with_clocks(table, None).to_dict("list") == {
+        "Lap": ["0:30:00", "10:00:00"],
+        "mean": ["1:00.000", "1:02:05.250"],
+    }
+    assert with_clocks(table, "f.parquet")["mean"].tolist() == [59.9996, 3725.25]

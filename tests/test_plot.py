@@ -356,3 +356,26 @@ magma.plot.data({"ID": [1], "Input": [2], "Output": [3]}, ax=Figure().add_subplo
 assert "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_long_labels_fit_their_panels_and_hold_no_escapes(table):
+    name = "\x1b[1mWeight at the morning visit, without shoes, " * 3 + "in kilograms"
+    table = table.rename(columns={"Weight": name}).assign(
+        Child=table["Child"].map(("W" * 90 + "{}").format)
+    )
+    forecast = fit(table, output_col=name).predict(AGES, table)
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    for ax in figure.subplots(1, 2):
+        plot.forecast(forecast, id="W" * 90 + "3", ax=ax)
+    figure.draw_without_rendering()
+    assert ax.title.get_window_extent().width < ax.bbox.width
+    assert ax.yaxis.label.get_window_extent().height < ax.bbox.height
+    assert ax.get_title().endswith("W3")
+    assert ax.get_ylabel().startswith("\\x1b[1mWeight")
+
+
+def test_times_are_shown_as_they_came_in(ax):
+    laps = {"ID": [1, 1], "Input": ["0:30.5", "2:10.0"], "Output": ["21:05", "23:10"]}
+    plot.data(laps, ax=ax).figure.draw_without_rendering()
+    assert {"21:30", "22:00"} < {label.get_text() for label in ax.get_yticklabels()}
+    assert {"1:00", "1:30"} < {label.get_text() for label in ax.get_xticklabels()}

@@ -88,7 +88,8 @@ def test_variant_needs_no_names(read, variant):
 
 def test_ids_that_all_look_like_numbers_stay_text(read):
     ids = ["007", "7", "7.0", "1e3"]
-    assert read(HEADER + "".join(f"{text},1,2\n" for text in ids))["ID"].tolist() == ids
+    with pytest.warns(DataWarning, match="'7.0' is read as another individual than '7'"):
+        assert read(HEADER + "".join(f"{text},1,2\n" for text in ids))["ID"].tolist() == ids
 
 
 def test_names_spread_over_two_rows(read):

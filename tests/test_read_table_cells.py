@@ -62,7 +62,8 @@ def test_other_columns_settle_the_decimal_mark(read):
 
 def test_times_as_outputs_are_seconds(read):
     cells = ["1:02.35", "59.80", "1:02:03", "2:05", "0 days 00:01:02.5"]
-    assert read(cells, "output_col").tolist() == [62.35, 59.8, 3723, 125, 62.5]
+    with pytest.warns(DataWarning, match="'1:02:03' was read as 3723, far from"):
+        assert read(cells, "output_col").tolist() == [62.35, 59.8, 3723, 125, 62.5]
     assert read(["1:02,35", "59,80"], "output_col", ";").tolist() == [62.35, 59.8]
     for cell in "1:75.0", "5 m", "2020-01-01":
         with pytest.raises(DataError, match="not a number"):

@@ -1,5 +1,6 @@
 """Writing tables, and replacing files atomically."""
 
+import datetime
 import io
 import os
 import stat
@@ -7,10 +8,12 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 from magma import read_table, write_table
-from magma._errors import DataError
+from magma._errors import DataError, DataWarning
 from magma._io.atomic import atomic_path
 
 IDS = ["=1+1", "+x", "-x", "@x", "'=1", "-3", "007", "NA", "Zoë, A", "'t Hart", "#N/A"]
@@ -29,7 +32,8 @@ def needs_extras(name):
 def test_round_trip(tmp_path, name):
     needs_extras(name)
     write_table(FRAME, tmp_path / name)
-    frame = read_table(tmp_path / name, input_col="x", output_col="y")
+    with pytest.warns(DataWarning, match="'#N/A' is read as an individual"):
+        frame = read_table(tmp_path / name, input_col="x", output_col="y")
     assert frame.to_dict("list") == FRAME.to_dict("list")
     assert os.listdir(tmp_path) == [name]
 
@@ -121,3 +125,53 @@ def test_pipes_and_descriptors_are_written_through(tmp_path):
         write_table(FRAME, f"/dev/fd/{file.fileno()}")
         file.seek(0)
         assert file.readline() == "ID,x,y\n"
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
+@pytest.mark.parametrize("make", [pl.DataFrame, pl.LazyFrame, pa.table, pa.record_batch])
+def test_frames_of_other_libraries(tmp_path, make, name):
+    days = [datetime.date(2020, 1, 31), datetime.date(2020, 2, 1)]
+    write_table(make({"ID": [2**60 + 1, None], "x": days, "y": [0.5, None]}), tmp_path / name)
+    frame = read_table(tmp_path / name, input_col="x", output_col="y")
+    assert str(frame["ID"].iloc[0]) == str(2**60 + 1)
+    assert pd.to_datetime(frame["x"]).dt.date.tolist() == days
+    assert frame["y"].fillna(0).tolist() == [0.5, 0]
+
+
+def test_a_terminal_gets_no_escapes():
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    write_table(pd.DataFrame({"a\x9b": ["\x1b[2J"]}), terminal := Terminal())
+    assert terminal.getvalue() == "a\\x9b\n\\x1b[2J\n"
+
+
+def test_the_home_folder(tmp_path, monkeypatch):
+    for variable in "HOME", "USERPROFILE":
+        monkeypatch.setenv(variable, str(tmp_path))
+    write_table(FRAME, "~/t.csv")
+    assert len(read_table("~/t.csv")) == len(read_table(tmp_path / "t.csv")) == len(FRAME)
+
+
+@posix
+def test_a_replaced_file_keeps_its_group_and_its_folder_is_synced(tmp_path, monkeypatch):
+    others = [4321] if os.geteuid() == 0 else sorted(set(os.getgroups()) - {os.getegid()})
+    if not others:
+        pytest.skip("needs a second group")
+    write_table(FRAME, path := tmp_path / "t.csv")
+    os.chown(path, -1, others[0])
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    write_table(FRAME, path)
+    assert path.stat().st_gid == others[0]
+    assert synced == [path.stat().st_ino, tmp_path.stat().st_ino]
+
+    def refuse(*arguments):
+        raise PermissionError
+
+    path.chmod(0o640)
+    monkeypatch.setattr(os, "chown", refuse)
+    with pytest.warns(UserWarning, match="could not keep its group"):
+        write_table(FRAME, path)
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600

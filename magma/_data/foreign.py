@@ -23,10 +23,18 @@ def as_series(values: Any) -> Any:
     import narwhals.stable.v2 as nw
 
     native = values.to_native() if hasattr(values, "to_native") else values
-    if type(native).__module__.startswith("polars"):
-        series = nw.from_native(native, series_only=True)
-        return series.cast(nw.String) if series.dtype in (nw.Categorical, nw.Enum) else series
-    return nw.from_native(_decoded(native), series_only=True)
+    if not _is_polars(native):
+        plain = _decoded(native)
+    elif type(native.dtype).__name__ in ("Categorical", "Enum"):
+        plain = native.cast(str)
+    else:
+        plain = native
+    unchanged = plain is native and isinstance(values, nw.Series)
+    return values if unchanged else nw.from_native(plain, series_only=True)
+
+
+def _is_polars(native: Any) -> bool:
+    return type(native).__module__.startswith("polars")
 
 
 def _decoded(array: Any) -> Any:
@@ -40,10 +48,11 @@ def _decoded(array: Any) -> Any:
     if pa.types.is_run_end_encoded(array.type):
         array = pc.run_end_decode(array)
     if pa.types.is_dictionary(array.type):
-        kind = array.type.value_type
-        chunks = [_decoded(chunk.dictionary).take(chunk.indices) for chunk in array.chunks]
-        array = pa.chunked_array([part for chunk in chunks for part in chunk.chunks] or [[]])
-        return array if chunks else array.cast(kind)
+        chunks = array.chunks or [pa.array([], array.type)]
+        parts = [
+            _decoded(chunk.dictionary).combine_chunks().take(chunk.indices) for chunk in chunks
+        ]
+        return pa.chunked_array(parts)
     views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
     return array.cast(views[str(array.type)]) if str(array.type) in views else array
 
@@ -63,15 +72,15 @@ def to_array(series: Any) -> NDArray[Any]:
 
 
 def copy_of(native: Any) -> Any:
-    """Either library may share its memory with the user's NumPy array."""
-    if type(native).__module__.startswith("polars"):
-        return native.gather(np.arange(len(native)))
+    if _is_polars(native):
+        return native.clone()  # polars copies on writing
+    # A pyarrow table cannot change, but the arrays that it was made from can.
     pa = sys.modules["pyarrow"]
     return pa.chunked_array([pa.concat_arrays([chunk]) for chunk in native.chunks], native.type)
 
 
 def take(native: Any, rows: NDArray[np.int64]) -> Any:
-    if type(native).__module__.startswith("polars"):
+    if _is_polars(native):
         return native.gather(rows)
     try:
         return native.take(rows)

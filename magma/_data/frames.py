@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import os
 import sys
 from collections.abc import Hashable, Mapping, Sequence
@@ -140,7 +141,7 @@ class Frame:
 
     def _values(self, name: Hashable) -> Any:
         if name not in self.names and self.index is not None:
-            return self.index.get_level_values(name).array
+            return _level(self.index, name)
         # pandas takes longer to wrap three columns as series than we take to make one forecast.
         bare = getattr(type(self._data), "_get_column_array", None)
         return self._data[name] if bare is None else bare(self._data, self.names.index(name))
@@ -158,10 +159,22 @@ class Frame:
         return ids.cleaned(known, codes)
 
 
+def _level(index: Any, name: Hashable) -> Any:
+    if index.nlevels > 1:
+        place = index.names.index(name)
+        if index.codes[place].min(initial=0) < 0:  # Beside a gap, long integers would be rounded.
+            return ids.objects([*index.levels[place], None])[index.codes[place]]
+    level = index.get_level_values(name)
+    return level.to_numpy() if isinstance(level.dtype, np.dtype) else level.array
+
+
 def _labels(columns: Any) -> list[Any]:
-    """As `tolist`, which is slow when the names are in pyarrow's storage."""
-    stored = getattr(getattr(columns, "_data", None), "_pa_array", None)
-    return columns.tolist() if stored is None else stored.to_pylist()
+    return _in_arrow(getattr(columns, "_data", None)) or columns.tolist()
+
+
+def _in_arrow(texts: Any) -> list[Any] | None:
+    """pandas takes several times longer to list the few texts that it keeps in pyarrow."""
+    return texts.__arrow_array__().to_pylist() if hasattr(texts, "_pa_array") else None
 
 
 def own_copy(values: Any) -> Any:
@@ -196,8 +209,10 @@ def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
         return _foreign_ids(foreign.as_series(values), name)
     dtype = getattr(values, "dtype", None)
     if dtype is not None and not isinstance(dtype, np.dtype):
-        if len(values) < _FEW_ROWS and dtype.kind == "O":
-            return ids.encode(np.asarray(values, dtype=object), name)
+        # Beside a gap, NumPy would make floats of a categorical's integers.
+        few = len(values) < _FEW_ROWS and dtype.kind == "O"
+        if few and not (dtype.name == "category" and values.isna().any()):
+            return ids.encode(ids.objects(_in_arrow(values) or np.asarray(values, object)), name)
         import pandas as pd
 
         # In the column's own storage, which makes no Python string for each row.
@@ -220,8 +235,9 @@ def _foreign_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:
     import narwhals.stable.v2 as nw
 
     # Nulls go first, since they would make floats of integers.
-    present = ~series.is_null().to_numpy()
-    series = series if present.all() else series.drop_nulls()
+    present = np.ones(len(series), dtype=bool)
+    if series.null_count():
+        present, series = ~series.is_null().to_numpy(), series.drop_nulls()
     codes = np.full(len(present), -1)
     if series.dtype == nw.String and len(series) > _FEW_ROWS:
         distinct = series.unique().sort().to_list()
@@ -253,18 +269,14 @@ def make_frame(
         import pandas as pd
 
         return pd.DataFrame(dict(columns))
-    import narwhals.stable.v2 as nw
-
-    library: Any = backend
-    series = {}
+    made = {}
     for name, values in columns.items():
-        if foreign.is_foreign(values):
-            series[str(name)] = nw.from_native(values, series_only=True)
-            continue
-        column = _new_series(str(name), values, library)
-        dtype = (dtypes or {}).get(name)
-        series[str(name)] = column if dtype is None else column.cast(dtype)
-    return nw.from_dict(series, backend=library).to_native()
+        if not foreign.is_foreign(values):
+            series, dtype = _new_series(str(name), values, backend), (dtypes or {}).get(name)
+            values = (series if dtype is None else series.cast(dtype)).to_native()
+        made[str(name)] = values
+    library = importlib.import_module(backend)
+    return library.DataFrame(made) if backend == "polars" else library.table(made)
 
 
 def _new_series(name: str, values: Any, library: Any) -> Any:

@@ -126,7 +126,7 @@ class Schema:
                 known, codes = frame.ids(self.id_col)
                 names = (*self.id_cols, *names)
             # A file's lines are no index that the user has.
-            index = None if frame.index is None or is_path(at) else frame.index
+            index = None if frame.index is None or is_path(at) else frame.index.view()
             keys = Keys(frame.backend, {name: frame.copy_of(name) for name in names}, index)
         else:
             columns, keys = self._array_columns(at), self._array_keys(at)
@@ -208,7 +208,8 @@ class Schema:
     def _array_keys(self, at: Any) -> Keys:
         """A pandas series has values and an index to give back. Other arrays are only numbers."""
         if self.backend == "pandas" and len(self.input_cols) == 1 and hasattr(at, "array"):
-            return Keys("pandas", {self.input_cols[0]: own_copy(at)}, getattr(at, "index", None))
+            index = at.index.view() if hasattr(at, "index") else None
+            return Keys("pandas", {self.input_cols[0]: own_copy(at)}, index)
         return Keys(self.backend)
 
     def _array_columns(self, at: Any) -> list[Column]:

@@ -11,7 +11,7 @@ from .._io.text import spelling
 from .ids import Ids, Values, objects, show
 
 _MOST_NAMED = 5
-_NEIGHBOURS = 250
+_NEIGHBOURS = 100
 
 
 def warn_of_unmatched(missed: Values, known: Sequence[Ids]) -> None:
@@ -33,7 +33,9 @@ def suggest(item: Any, known: Sequence[Ids]) -> str:
 
 
 def _nearest(item: Any, known: Sequence[Ids]) -> list[Any]:
-    candidates = {_compared(other): other for ids in known for other in _around(item, ids)}
+    forms = {item, item.lower(), item.title(), item.upper()} if isinstance(item, str) else {item}
+    near = (other for ids in known for form in sorted(forms) for other in _around(form, ids))
+    candidates = {_compared(other): other for other in dict.fromkeys(near)}
     close = difflib.get_close_matches(_compared(item), candidates, n=2)
     # Failing that, any two show how the known ones are written.
     return [candidates[key] for key in close or list(candidates)[:2]]

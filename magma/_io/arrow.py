@@ -20,8 +20,9 @@ def parse_with_arrow(
     # pyarrow overlooks a quote that follows a space, and one left open at the end.
     if b'"' in body and (b' "' in body or body.count(b'"') % 2):
         return None
-    # It also takes 0x10 for 16. One letter is found much sooner than two.
-    if "integer" in kinds.values() and any(x[1:] in body and x in body for x in (b"0x", b"0X")):
+    # It also takes nan(1) and 0x10 for numbers. One letter is found much sooner than two.
+    traps = [b"n(", b"N("] + [b"0x", b"0X"] * ("integer" in kinds.values())
+    if any(trap[1:] in body and trap in body for trap in traps):
         return None
     try:
         import pyarrow

@@ -86,7 +86,7 @@ def sniff(data: bytes, request: Request) -> Dialect:
         for _ in islice(records(data, known or ","), HEAD_ROWS):
             pass  # An unclosed quote is the likelier cause, and is reported here.
         raise no_header(rows)
-    return max(found or guesses, key=lambda dialect: _merit(dialect, bool(request.wide)))
+    return max(found or guesses, key=lambda dialect: _merit(dialect, request))
 
 
 def _is_data(header: Header) -> bool:
@@ -110,9 +110,11 @@ def _evenness(dialect: Dialect) -> float:
     return sum(len(row) - width in (0, 1) for row in body) / len(body) if body else 1.0
 
 
-def _merit(dialect: Dialect, wide: bool) -> tuple[bool, bool, bool, float, int]:
+def _merit(dialect: Dialect, request: Request) -> tuple[bool, bool, bool, float, int]:
     labels = dialect.header.labels
-    split = len(labels) > 1 and (wide or not any(map(is_value, labels)))
+    # A wide table has values in its header, even when it is asked for as a long one.
+    may_be_wide = request.wide or any(name in labels for name in request.id_cols)
+    split = len(labels) > 1 and bool(may_be_wide or not any(map(is_value, labels)))
     if dialect.sep == " ":
         split = split and _evenness(dialect) > 0.5 and not re.search("[,;\t]", "".join(labels))
     lone = dialect.sep == NO_SEP and not re.search("[,;\t]", labels[0])

@@ -70,7 +70,8 @@ def format_clock(seconds: float, decimals: int, *, hours: bool = False) -> str:
     whole, fraction = divmod(ticks, 10**decimals)
     h, m, s = whole // 3600, whole // 60 % 60, whole % 60
     text = f"{h}:{m:02}:{s:02}" if h or hours else f"{m}:{s:02}"
-    return "-" * (seconds < 0 < ticks) + text + f".{fraction:0{decimals}}" * (decimals > 0)
+    sign = "-" if seconds < 0 < ticks else ""
+    return f"{sign}{text}.{fraction:0{decimals}}" if decimals else sign + text
 
 
 def _decimal(amount: str) -> Decimal:

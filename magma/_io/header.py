@@ -178,7 +178,7 @@ def _if_wide(labels: Sequence[str], request: Request) -> str:
     if request.wide or min(len(present - wanted), len(wanted - present)) < 2:
         return ""
     has_ids = present.issuperset(map(label_key, request.id_cols))
-    inputs = (is_value(label) or split_label(label) for label in labels)
+    inputs = (re.search(r"\d", label) or split_label(label) for label in labels)
     return f"; {WIDE_HINT}" if not has_ids or any(inputs) else ""
 
 

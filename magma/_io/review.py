@@ -32,8 +32,8 @@ Coded = tuple[NDArray[Any], list[Any]]  # Each row's place among the distinct va
 def review(
     frame: pd.DataFrame, written: pd.DataFrame, ids: dict[str, Coded], request: Request
 ) -> None:
-    """Add notes about `frame`, whose cells were `written` so."""
-    if frame.empty or not request.value_cols:
+    """Add notes about a table of observations, whose cells were `written` so."""
+    if frame.empty or request.output_col is None:
         return
 
     def note(name: str, doubt: Doubt | None) -> None:
@@ -46,8 +46,6 @@ def review(
     for name, (codes, distinct) in ids.items():
         if set(map(type, distinct)) == {str} and (doubt := doubt_ids(distinct)):
             note(name, doubt._replace(place=int((codes == doubt.place).argmax())))
-    if request.output_col is None:
-        return
     owners = _owners(ids, len(frame))
     # Rows of another kind explain whatever is odd about their values.
     if remark := _flagged(frame, request) or _told_apart(frame, owners, request):

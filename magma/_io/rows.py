@@ -40,7 +40,7 @@ class Grid:
 
 
 def frame_of(rows: Sequence[Sequence[Any]], lines: Sequence[int], width: int) -> pd.DataFrame:
-    check_cells(len(rows) * width, sum(map(len, rows)))
+    check_cells(len(rows) * width, sum(len(row) - row.count("") for row in rows))
     cells = np.full((len(rows), width), "", dtype=object)
     for position, row in enumerate(rows):
         cells[position, : len(row)] = row[:width]

@@ -79,9 +79,8 @@ def _listed(values: Any) -> list[Any]:
 def _find(frame: pd.DataFrame, name: str, option: str) -> str:
     alike = [label for label in frame.columns if label_key(label) == label_key(str(name))]
     if name not in frame.columns and len(alike) != 1:
-        raise DataError(
-            f"{option} (--{option}) names {name!r}, but the columns are {listing(list(frame.columns))}"
-        )
+        existing = listing(list(frame.columns))
+        raise DataError(f"{option} (--{option}) names {name!r}, but the columns are {existing}")
     return name if name in frame.columns else alike[0]
 
 
@@ -101,25 +100,26 @@ def _note_absent(frame: pd.DataFrame, name: str, values: list[Any], notes: list[
 
 
 def _holds(column: pd.Series, values: list[Any]) -> NDArray[np.bool_]:
-    keys = set().union(*map(_keys, values))
+    keys = set(map(_key, values))
     if column.dtype.kind == "f":  # Whichever word stood for a missing number is gone by now.
         numbers = [key for key in keys if not isinstance(key, str)]
         gaps = any(isinstance(key, str) and is_missing(key) for key in keys)
         floats = column.to_numpy(getattr(column.dtype, "numpy_dtype", None), na_value=np.nan)
         return np.isin(floats, np.array(numbers, floats.dtype)) | (gaps & np.isnan(floats))
     codes, distinct = pd.factorize(column)
-    return np.array([not keys.isdisjoint(_keys(cell)) for cell in [*distinct, None]])[codes]
+    found = map(_key, [*distinct, None])
+    return np.array([key in keys or ("" in keys and is_missing(str(key))) for key in found])[codes]
 
 
-def _keys(value: Any) -> set[Any]:
+def _key(value: Any) -> Any:
     """What a value equals: 1 is "1.0" and "1,0", but "007" is not 7."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
-        return {""}
+        return ""
     text = simplify(spelling(value))
     if not is_number(text) or CODE.fullmatch(text):
-        return {text}
+        return text
     number = to_number(text, ".")
-    return {to_number(text, ",") if number is None else number}
+    return to_number(text, ",") if number is None else number
 
 
 def _emptied(column: pd.Series, coded: NDArray[np.bool_], typed: bool, is_id: bool) -> pd.Series:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import DataError
-from .limits import check_bytes, most_bytes
+from .limits import check_bytes, check_cells, most_bytes
 from .messages import listing, reporting_damage
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
@@ -64,6 +64,8 @@ def load(path: Path) -> tuple[bytes, str]:
                     return data, workbook
                 with archive.open(_only_file(archive.namelist())) as stream:
                     data = _read_within_limit(stream, packed)
+    if len(data) > 20 * packed:  # Empty lines take little room, but each takes time.
+        check_cells(data.count(b"\n"), packed)
     return data, _format(data, path)
 
 

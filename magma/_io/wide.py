@@ -68,8 +68,9 @@ def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
             series[label[0]][name] = text
     if not series:
         raise DataError(
-            f'wide="rows" needs inputs as headers, such as 2019 or wk4, not {listing(list(frame.columns))}'
-            '; if each column is an individual, pass wide="columns" (--wide columns)'
+            'wide="rows" needs inputs as headers, such as 2019 or wk4, but the columns are '
+            f"{listing(list(frame.columns))}; if each column is an individual, pass "
+            'wide="columns" (--wide columns)'
         )
     named = [words for words in series if words.strip("#") in map(fold, request.value_cols)]
     words = max(named or series, key=lambda words: (len(series[words]), words == ""))
