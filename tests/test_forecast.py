@@ -137,6 +137,7 @@ def test_auto_chooses_the_transform():
 
 
 @pytest.mark.parametrize("transform", ["log", "boxcox"])
+@pytest.mark.filterwarnings("ignore:.* holds -1 .* may be a code:magma.DataWarning")
 def test_a_transform_refuses_outputs_that_are_not_positive(transform):
     table = curves()
     bad = table.assign(Output=table["Output"].where(table["ID"] != 4, -1.0))

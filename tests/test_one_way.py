@@ -278,6 +278,16 @@ def test_times_are_remembered_until_they_are_changed(tmp_path):
     assert SCHEMA.learn(read.assign(Output=np.log(read["Output"])))[0].clocks == ()
 
 
+@pytest.mark.parametrize("dtype", ["string[python]", "string[pyarrow]", "category"])
+@pytest.mark.parametrize("n_points", [1, 10])
+def test_long_columns_of_text_with_gaps(dtype, n_points):
+    names = np.repeat([None if i % 7 == 0 else f" p{i % 300}" for i in range(400)], n_points)
+    table = pd.DataFrame({"ID": pd.array(names, dtype=dtype), "Input": 1, "Output": 2})
+    with pytest.warns(magma.DataWarning, match=f"dropped {58 * n_points} of"):
+        found = magma.tidy_table(table)["ID"].tolist()
+    assert found == sorted(name.strip() for name in names if name)
+
+
 def test_structs_masks_and_floats_that_have_lost_digits():
     table = pl.from_pandas(TABLE).with_columns(ID=pl.struct("Site", "ID"))
     assert SCHEMA.learn(table)[1].ids.values.tolist() == [("a", 1), ("a", 2), ("b", 1)]

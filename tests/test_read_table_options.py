@@ -82,6 +82,11 @@ def test_awkward_wide_tables(read):
     with pytest.warns(DataWarning, match="but not 'weight1', 'weight2'"):
         assert read(*two, wide="rows")["Output"].tolist() == [150, 155]
     assert read(*two, wide="rows", output_col="weight")["weight"].tolist() == [40, 44]
+    with pytest.warns(DataWarning, match="not read as individuals: 'Temp. C', 'Note', 'Mean'"):
+        frame = read("Time,Temp. C,Note,A1,Mean", "0,37,new,1,1", wide="columns")
+    assert frame["ID"].tolist() == ["A1"]
+    with pytest.warns(DataWarning, match="'Baseline' was read as a description"):
+        assert len(read("ID,Baseline,wk4,wk8", "a,5,6,7", wide="rows")) == 2
     with pytest.raises(DataError, match="needs inputs as headers"):
         read(*long([1, 2]), wide="rows")
     with pytest.raises(DataError, match="has a column 'Output' already"):
@@ -161,7 +166,7 @@ DOUBTS = {
     "grams": (long([3.4, 3.9, 4100, 5.2, 6.0]), "line 4.*'4100'.*one form and unit"),
     "no seconds": (long(["23:10:00", "24:05:00"]), "If m:ss was meant"),
     "brackets": (long([62.3, "(61.0)", 64]), "was read as -61"),
-    "low code": (long([12, -999, 800, 1500]), r"line 3.*missing=\[-999\]"),
+    "low code": (long([12, -999, 1500]), r"line 3.*missing=\[-999\]"),
     "high code": (long([62, 999.9, 64, 70]), r"missing=\[999.9\]"),
     "zero": (long([0, 71, 72, 73, 74, 75, 76, 77, 78, 0]), r"missing=\[0\]"),
     "input code": (long(inputs=[1, 2, 3, 9999]), r"column 'x'.*missing=\[9999\]"),
@@ -225,6 +230,15 @@ def test_a_stray_value_is_found_in_a_long_column_but_a_thin_tail_is_none(read):
     outputs[12_345] = 6000
     with pytest.warns(DataWarning, match="line 12347"):
         read(*long(outputs), **NAMES)
+    outputs[12_345] = -99
+    with pytest.warns(DataWarning, match="line 12347.*missing="):
+        read(*long(outputs), **NAMES)
+
+
+def test_a_name_above_the_totals_is_kept(read):
+    with pytest.warns(DataWarning) as caught:
+        assert read(*long(ids=["a", "a", "Max", "Mean"]), **NAMES)["ID"].iloc[-1] == "Max"
+    assert "line 4 may hold statistics" in str(caught[0].message)
 
 
 def test_spaces_in_ids_merge_and_an_id_written_once_names_its_cure(read):

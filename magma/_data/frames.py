@@ -215,10 +215,9 @@ def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
             return ids.encode(ids.objects(_in_arrow(values) or np.asarray(values, object)), name)
         import pandas as pd
 
-        # In the column's own storage, which makes no Python string for each row.
-        codes, distinct = pd.factorize(values, sort=isinstance(dtype, pd.StringDtype))
         if isinstance(dtype, pd.StringDtype):
-            return Ids(np.asarray(distinct, dtype=object)), codes
+            return _text_ids(getattr(values, "array", values))
+        codes, distinct = pd.factorize(values)
         known, places = ids.encode(np.asarray(distinct), name)
         return known, np.append(places, -1)[codes]
     if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
@@ -229,6 +228,24 @@ def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
     if array.ndim != 1:
         raise DataError(f"{name!r} must be one-dimensional, not of shape {array.shape}")
     return ids.encode(array, name)
+
+
+def _text_ids(texts: Any) -> tuple[Ids, Ints]:
+    """In the column's own storage, which makes no Python string for each row."""
+    import pandas as pd
+
+    def run_starts(values: Any) -> Ints:
+        changes = pd.array(values[1:] != values[:-1], dtype="boolean").to_numpy(bool, na_value=True)
+        return np.flatnonzero(np.append(True, changes))
+
+    # Tables mostly come grouped, and then only the first row of each run needs looking up.
+    if len(run_starts(texts[:_FEW_ROWS])) < _FEW_ROWS / 3:
+        starts = run_starts(texts)
+        codes, distinct = pd.factorize(texts.take(starts), sort=True)
+        codes = codes.repeat(np.diff(starts, append=len(texts)))
+    else:
+        codes, distinct = pd.factorize(texts, sort=True)
+    return Ids(np.asarray(distinct, dtype=object)), codes
 
 
 def _foreign_ids(series: Any, name: Hashable) -> tuple[Ids, Ints]:

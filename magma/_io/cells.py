@@ -24,6 +24,12 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype.kind not in "ifM"
 
 
+def _uses_all_categories(column: pd.Series) -> bool:
+    used = np.zeros(len(column.cat.categories), dtype=bool)
+    used[column.cat.codes.to_numpy()] = True
+    return bool(used.all())
+
+
 @dataclass(frozen=True)
 class Cells:
     """Row r holds `texts[codes[r]]`, and stands on `lines[r]` if it comes from a table."""
@@ -43,6 +49,8 @@ class Cells:
         if probe.nunique() > 0.9 * _PROBE_ROWS:
             # Timestamps rarely repeat, so looking for repeats would cost more than it saves.
             codes, found = np.arange(len(column)), pd.Index(column, dtype=column.dtype)
+        elif column.dtype == "category" and _uses_all_categories(column):
+            codes, found = column.cat.codes.to_numpy(np.intp), column.cat.categories
         else:
             codes, found = pd.factorize(column)
         texts, typed = np.asarray(found, dtype=object).tolist(), frozenset[int]()

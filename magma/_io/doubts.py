@@ -54,8 +54,10 @@ def doubt_inputs(x: Numbers) -> Doubt | None:
 
 def _missing_code(values: Numbers, least: float) -> Doubt | None:
     """A value such as −99 or 999 at one end, and far from the rest or alone in its sign."""
-    if len(values) < 4:
+    if len(values) < 3:
         return None
+    if len(values) > 4 * _SAMPLE_SIZE and not _missing_code(_sample(values), least):
+        return None  # More values could only widen the range of the rest.
     codes, rest = list[Any](), values
     for end in np.fmin, np.fmax:
         while len(rest) and len(codes) < 4:
@@ -66,12 +68,13 @@ def _missing_code(values: Numbers, least: float) -> Doubt | None:
                 break
             codes.append(extreme)
             rest = rest[rest != extreme]
-    if not codes or (n_rest := np.count_nonzero(rest == rest)) < 3:
+    if not codes or (n_rest := np.count_nonzero(rest == rest)) < 2:
         return None
     low, high = float(np.fmin.reduce(rest)), float(np.fmax.reduce(rest))
     for code in codes:
         far = low < high and max(low - code, code - high) > high - low
-        if (far or code <= -9 < 0 <= low) and (abs(code) > 10 or n_rest >= 8):
+        enough = n_rest >= (2 if code < -10 else 3 if code > 10 else 8)
+        if enough and (far or code <= -9 < 0 <= low):
             text = f"{code:.10g}"
             return Doubt(
                 int((values == code).argmax()),
@@ -79,6 +82,12 @@ def _missing_code(values: Numbers, least: float) -> Doubt | None:
                 f"if so, pass missing=[{text}] to read_table (--missing {text})",
             )
     return None
+
+
+def _sample(values: Numbers) -> Numbers:
+    """Evenly spaced values, and last the least and the greatest."""
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    return np.append(values[:: len(values) // _SAMPLE_SIZE + 1], ends)
 
 
 def compact_date_order(x: Numbers, orders: Sequence[str]) -> str | None:
@@ -105,10 +114,9 @@ def magnitude_gap(values: Numbers, least_ratio: float) -> tuple[float, float] | 
     """The widest empty stretch among values that are never negative, if it is that wide."""
     if not len(values):
         return None
-    ends = np.fmin.reduce(values), np.fmax.reduce(values)
-    if not 0 <= ends[0] * least_ratio <= ends[1] < np.inf:
+    sample = _sample(values)
+    if not 0 <= float(sample[-2]) * least_ratio <= sample[-1] < np.inf:
         return None
-    sample = np.append(values[:: len(values) // _SAMPLE_SIZE + 1], ends)
     sample = np.unique(sample[sample > 0])
     if len(sample) < 2:
         return None

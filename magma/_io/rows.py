@@ -20,7 +20,7 @@ _TOTAL = (
 )
 _AVERAGE = r"average|avg\.?|mean|median|moyenne|mittelwert|promedio|std\.? ?dev\.?|stdev|variance"
 _TOTAL_LABEL = re.compile(rf"({_TOTAL}|{_AVERAGE}) ?:?|.+ (total|mean|average)|total .+")
-_SUMMARY_LABEL = re.compile(rf"({_TOTAL}|{_AVERAGE}|sum|somme|suma) ?:?")
+SUMMARY_LABEL = re.compile(rf"({_TOTAL}|{_AVERAGE}|sum|somme|suma) ?:?")
 # These are also people and places, so they count only below one of those above.
 _STATISTIC = re.compile(
     r"(s\.?[de]\.?|sem|std|var|cv ?%?|%cv|n|count|(min|max)(imum|\.)?|range|iqr|standard \w+) ?:?"
@@ -121,7 +121,7 @@ def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
         labels = [
             (name, cell)
             for name, cell in zip(frame.columns, cells, strict=True)
-            if (_SUMMARY_LABEL.fullmatch(_text_of(cell)) or _STATISTIC.fullmatch(_text_of(cell)))
+            if (SUMMARY_LABEL.fullmatch(_text_of(cell)) or _STATISTIC.fullmatch(_text_of(cell)))
             and (request.uses(name) or name == frame.columns[0])
         ]
         if not labels or (frame[labels[0][0]] == labels[0][1]).sum() > 1:
@@ -130,8 +130,12 @@ def _totals(frame: pd.DataFrame, request: Request) -> list[int]:
         if known and labels[0][0] not in request.value_cols:
             break
         closing.append(line)
-        if _SUMMARY_LABEL.fullmatch(_text_of(labels[0][1])):
+        if SUMMARY_LABEL.fullmatch(_text_of(labels[0][1])):
             lines.update(closing)
+    if lines and (above := sorted(set(closing) - lines)):
+        request.notes.append(
+            f"{on_lines(above)} may hold statistics too; if so, pass where= (--where)"
+        )
     if ids is None:
         return sorted(lines)
 

@@ -72,6 +72,8 @@ def shapes_of(texts: Sequence[str]) -> set[str]:
     if not texts:
         return set()
     joined = "\0".join(texts).encode(errors="replace").translate(_DIGITS_TO_ZERO) + b"\0"
+    if not joined.strip(b"0\0") and joined.count(0) == len(texts):
+        return {"0" * length for length in set(map(len, texts))}
     first = joined[: joined.index(0) + 1]
     uniform = len(joined) == len(first) * len(texts) and joined == first * len(texts)
     return set((first if uniform else joined)[:-1].decode().split("\0"))

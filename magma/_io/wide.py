@@ -13,11 +13,13 @@ from .header import is_value
 from .labels import label_numbers, split_label
 from .messages import listing, quote
 from .request import Request
-from .rows import Grid
+from .rows import SUMMARY_LABEL, Grid
 from .text import clean, fold, is_missing
 
 # R puts an X before a name that starts with a digit, and the World Bank adds [YR2019].
 _TRIMMINGS = re.compile(r"^[Xx_](?=\d)|\s*\[YR\d+\]$")
+_CONDITIONS = re.compile(r"t ?°.*|temp(erature)?\b.*|cycle\b.*")  # beside a plate's wells
+_FIRST_VISIT = re.compile(r"baseline|screening|birth|pre|start")
 
 
 def lengthen(grid: Grid, request: Request) -> tuple[Grid, Request]:
@@ -82,23 +84,34 @@ def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
             f"the inputs are {listing(list(headers), 3)}, but not {listing(others, 3)}; to choose "
             "a series, pass the word in its headers as output_col (--output-col)"
         )
+    for name in frame.columns:
+        if _FIRST_VISIT.fullmatch(fold(name)):
+            request.notes.append(
+                f"column {quote(name)} was read as a description; if it holds outputs, give it a "
+                f"header like {quote(next(iter(headers)))}"
+            )
     texts = list(headers.values())
     return dict(zip(headers, label_numbers(texts) if words else texts, strict=True))
 
 
 def _id_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
     names = [name for name in frame.columns if name not in request.as_written().names]
-    wordy = [name for name in names if _is_wordy(frame[name])]
-    if len(wordy) == len(names):
+    others = [name for name in names if _is_nobody(frame[name])]
+    if len(others) == len(names):
         raise DataError(
             f'wide="columns" needs columns of numbers beside {listing(list(frame.columns))}'
         )
-    if wordy:
-        request.notes.append(f"columns without a number are not individuals: {listing(wordy, 5)}")
-    return {name: name for name in names if name not in wordy}
+    if others:
+        request.notes.append(
+            f"these columns were not read as individuals: {listing(others, 5)}; rename any that is"
+        )
+    return {name: name for name in names if name not in others}
 
 
-def _is_wordy(column: pd.Series) -> bool:
+def _is_nobody(column: pd.Series) -> bool:
+    name = fold(str(column.name))
+    if SUMMARY_LABEL.fullmatch(name) or _CONDITIONS.fullmatch(name):
+        return True
     texts = [clean(str(cell)) for cell in column.dropna().unique()] if is_text(column) else []
     return not all(map(is_missing, texts)) and not any(map(is_value, texts))
 
