@@ -1,8 +1,10 @@
 """What the benchmarks share: timing side by side, the reference data, and the machine."""
 
+import functools
 import os
 import platform
 import re
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -23,6 +25,29 @@ def reference(name: str) -> pd.DataFrame | None:
     """A reference table with the columns ID, Input and Output, if the data folder is there."""
     path = DATA / name
     return pd.read_csv(path).rename(columns=SWIMMERS) if path.exists() else None
+
+
+def fitter(table: pd.DataFrame, kind: type = magma.Magma, **settings: object) -> functools.partial:
+    return functools.partial(kind(**{"kernel": "eq", "n_threads": 1} | settings).fit, table)
+
+
+@functools.cache
+def simulated(count: int, length: int = 20, grid: str = "continuous") -> pd.DataFrame:
+    return magma.simulate(count, length, grid=grid, random_state=1).data
+
+
+@functools.cache
+def women() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The women swimmers who train, and the first 80% and the rest of each other one's results.
+    Without the data folder, simulated curves of the same sizes."""
+    train, test = reference("women_train.csv"), reference("women_test.csv")
+    if train is None or test is None:
+        print("There is no data folder, so the women are simulated", file=sys.stderr)
+        train, test = simulated(1039, 22, "uncommon"), simulated(692, 22, "uncommon")
+        test = test.assign(ID=test["ID"] + 10_000)
+    individuals = test.groupby("ID")["ID"]
+    observed = individuals.cumcount() < 0.8 * individuals.transform("size") // 1
+    return train, test[observed], test[~observed]
 
 
 def seconds(work: Callable[[], Any]) -> float:

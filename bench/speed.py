@@ -15,18 +15,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import peers
 from harness import (
     RESULTS,
     ROOT,
     duration,
+    fitter,
     machine,
     markdown_table,
     publish,
-    reference,
     seconds,
     side_by_side,
+    simulated,
+    women,
 )
 from routines import Workload, dgemm_rate
 from scipy.linalg import cho_factor, cho_solve
@@ -34,7 +35,6 @@ from threadpoolctl import threadpool_limits
 
 import magma
 from magma import _core
-from magma.kernels import EQ
 
 _PEAK_MEMORY = """
 import re, magma
@@ -64,20 +64,8 @@ def costs(work: str, ours: float, other: float, most: float) -> Row:
     return Row(work, times, f"{ratio:.2f}× the time", f"at most {most:g}×", ratio <= most)
 
 
-def fitter(table: pd.DataFrame, kind: type = magma.Magma, **settings: object) -> functools.partial:
-    return functools.partial(kind(**{"kernel": EQ(), "n_threads": 1} | settings).fit, table)
-
-
-@functools.cache
-def simulated(count: int, length: int = 20, grid: str = "continuous") -> pd.DataFrame:
-    return magma.simulate(count, length, grid=grid, random_state=1).data
-
-
 def swimmers() -> Iterator[Row]:
-    train, test, name = reference("women_train.csv"), reference("women_test.csv"), "the women"
-    if train is None or test is None:
-        train, test = simulated(1039, 22, "uncommon"), simulated(692, 22, "uncommon")
-        test, name = test.assign(ID=test["ID"] + 10_000), "1,039 × 22 simulated"
+    (train, given, at), name = women(), "the women"
     fit = fitter(train)
     if peers.installed("gpboost"):
         times = side_by_side(fit, lambda: peers.fit_gpboost(train), rounds=5)
@@ -85,11 +73,7 @@ def swimmers() -> Iterator[Row]:
     if peers.installed("mimosa"):
         times = side_by_side(fit, peers.mimosa_fitter(train), rounds=2)
         yield faster(f"{name}, against mimosa-ml once compiled", *times, None)
-    model, observed = (
-        fit(),
-        test.groupby("ID").cumcount() < 0.8 * test.groupby("ID")["ID"].transform("size") // 1,
-    )
-    given, at = test[observed], test[~observed]
+    model = fit()
     others = [
         ("forecasting the 692 of the test set", lambda: model.predict(at, given).interval(), 1),
         ('`kernel="auto"`', fitter(train, kernel="auto"), 6),
