@@ -33,7 +33,7 @@ class Workload:
         return _core.pool(*self._model, self._weights, _core.Features.chebyshev(5, 5, _NODES))
 
     def pool_on_grid(self) -> object:
-        return _core.pool(*self._model, self._weights, _core.Features.one_hot(self._index, _GRID))
+        return _core.pool(*self._model, self._weights, _core.Features.local(_GRID, self._index))
 
     def score(self) -> object:
         series = _core.Features.chebyshev(5, 5, _NODES, self._series)

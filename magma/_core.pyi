@@ -27,13 +27,16 @@ class FactorError(ArithmeticError): ...
 class Program:
     def __init__(
         self,
-        factors: Sequence[tuple[int, int, int, int]],
+        nodes: Sequence[Sequence[int]],
+        curves: Sequence[Sequence[int]],
+        table: Sequence[float],
         dims: Sequence[int],
-        terms: Sequence[Sequence[bool]],
         slots: _Ints,
         n_dims: int,
+        noise_curve: int,
         callback: Callable[[_Floats, _Floats, _Floats, str], _Floats] | None = None,
     ) -> None: ...
+    def curve(self, values: _Floats, which: int, x: _Floats) -> _Floats: ...
     def matrix(self, values: _Floats, a: _Floats, b: _Floats) -> _Floats: ...
     def diagonal(self, values: _Floats, a: _Floats) -> _Floats: ...
     def contract(
@@ -44,9 +47,11 @@ class Features:
     @property
     def size(self) -> int: ...
     @staticmethod
-    def table(entries: _Floats, index: _Index | None = None) -> Features: ...
+    def table(
+        entries: _Floats, index: _Index | None = None, fraction: _Floats | None = None
+    ) -> Features: ...
     @staticmethod
-    def one_hot(index: _Index, size: int) -> Features: ...
+    def local(size: int, index: _Index, fraction: _Floats | None = None) -> Features: ...
     @staticmethod
     def chebyshev(
         centre: float, half_width: float, size: int, coefficients: _Floats | None = None
@@ -54,8 +59,15 @@ class Features:
 
 class MeanCovariance:
     def __init__(
-        self, program: Program, values: _Floats, features: Features, n_negative: int
+        self,
+        features: Features,
+        program: Program | None = None,
+        values: _Floats | None = None,
+        n_negative: int = 0,
+        masked: bool = False,
     ) -> None: ...
+    @staticmethod
+    def on_nodes(matrix: _Floats, local: Features) -> MeanCovariance: ...
 
 def available_isas() -> list[str]: ...
 def get_isa() -> str: ...
@@ -81,7 +93,8 @@ def score(
     marginal: MeanCovariance | None = None,
     differentiate: bool = True,
     alpha: _Floats | None = None,
-) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
+    precision: _Floats | None = None,
+) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats]: ...
 def condition(
     panel: _Panel,
     program: Program,

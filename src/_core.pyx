@@ -15,20 +15,26 @@ from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
+from itertools import chain
+
 import numpy as np
 
 cdef extern from "lanes.h" nogil:
     enum:
         MAGMA_MAX_LANES, FULL, LOWER, DIAGONAL
 
-    ctypedef struct Factor:
+    ctypedef struct Node:
         pass
 
+    ctypedef struct Curve:
+        int dim, logarithmic, first_parameter, n_parameters
+
     ctypedef struct Kernel:
-        int n_factors, n_terms, n_parameters, n_dims
-        const Factor *factors
+        int n_nodes, n_curves, n_parameters, n_dims
+        const Node *nodes
+        const Curve *curves
+        const double *table
         const int *dims
-        const int *terms
         const int *slots
         const double *values
 
@@ -53,6 +59,7 @@ cdef extern from "lanes.h" nogil:
                          double *) noexcept nogil
         void (*contract)(const Kernel *, Points, int, double *, ptrdiff_t, const double *,
                          double *, double *, double *) noexcept nogil
+        void (*curve)(const Kernel *, int, Points, int, double *, double *) noexcept nogil
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
         void (*gram)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t) noexcept nogil
 

@@ -4,31 +4,46 @@ _SHAPES = {FULL: "full", LOWER: "full", DIAGONAL: "diagonal"}
 
 
 cdef class Program:
-    """A sum of products of primitives, as lanes.h describes it, less its values.
+    """A kernel's expression, as lanes.h describes it, less its values.
 
     Values come as rows of its parameters followed by a noise variance, and `slots` likewise ends
-    with the noise's. A kernel that the core cannot run brings `callback(values, a, b, what)`,
-    which returns the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n).
+    with the noise's. The noise's standard deviation follows the curve `noise_curve`, unless that
+    is -1. A kernel that the core cannot run brings `callback(values, a, b, what)`, which returns
+    the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n).
     """
 
     cdef Kernel kernel
-    cdef int n_slots, noise_slot
+    cdef int n_slots, noise_slot, noise_curve
     cdef object arrays, callback
 
-    def __init__(self, factors, dims, terms, slots, int n_dims, callback=None):
+    def __init__(self, nodes, curves, table, dims, slots, int n_dims, int noise_curve,
+                 callback=None):
         # A spare entry gives an empty array an address.
-        self.arrays = [
-            np.append(np.ravel(a), 0).astype(np.intc) for a in (factors, dims, terms, slots)
-        ]
-        cdef int[::1] c_factors = self.arrays[0], c_dims = self.arrays[1]
-        cdef int[::1] c_terms = self.arrays[2], c_slots = self.arrays[3]
+        self.arrays = [np.array([*flat, 0], np.intc) for flat in (
+            chain(*nodes), chain(*curves), dims, slots
+        )] + [np.array([*table, 0.0])]
+        cdef int[::1] c_nodes = self.arrays[0], c_curves = self.arrays[1]
+        cdef int[::1] c_dims = self.arrays[2], c_slots = self.arrays[3]
+        cdef double[::1] c_table = self.arrays[4]
         self.kernel = Kernel(
-            len(factors), len(terms), len(slots) - 1, n_dims, <const Factor *>&c_factors[0],
-            &c_dims[0], &c_terms[0], &c_slots[0], NULL,
+            len(nodes), len(curves), len(slots) - 1, n_dims, <const Node *>&c_nodes[0],
+            <const Curve *>&c_curves[0], &c_table[0], &c_dims[0], &c_slots[0], NULL,
         )
         self.n_slots = max(slots) + 1
-        self.noise_slot = slots[len(slots) - 1]
+        self.noise_slot, self.noise_curve = slots[len(slots) - 1], noise_curve
         self.callback = callback
+
+    def curve(self, values, int which, x):
+        """One of its curves (n), at x (n, d)."""
+        if not 0 <= which < self.kernel.n_curves:
+            raise ValueError("there is no such curve")
+        cdef list memory = []
+        cdef Points points = self._points(memory, x)
+        cdef Evaluator evaluator = Evaluator(self, values[None], 0)
+        out = np.empty(points.ld)
+        cdef double[::1] row = out
+        variant.curve(&evaluator.kernel, which, points, 1, &row[0], NULL)
+        return out[:points.n]
 
     def matrix(self, values, a, b):
         """k(a, b) (n, m), for a (n, d) and b (m, d)."""
@@ -40,8 +55,8 @@ cdef class Program:
 
     cdef _assemble(self, values, a, b, int shape):
         cdef list memory = []
-        cdef Points left = self._points(memory, a), right = self._points(memory, b)
-        cdef Evaluator evaluator = Evaluator(self, values[None], right.n)
+        cdef Points left = self._points(memory, a), right = left if b is a else self._points(memory, b)
+        cdef Evaluator evaluator = Evaluator(self, values[None], max(left.n, right.n))
         cdef ptrdiff_t rows = 1 if shape == DIAGONAL else left.n
         # A row's overrun lands on the next row, which is written later.
         out = np.empty(rows * right.n + MAGMA_MAX_LANES)

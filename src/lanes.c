@@ -1,7 +1,7 @@
 /* One variant of the SIMD routines. The build compiles this file once for each instruction set,
  * with VARIANT set to its name. */
 #include "lanes_algebra.h"
-#include "lanes_kernels.h"
+#include "lanes_expressions.h"
 
 /* T_{g+1} = 2 u T_g - T_{g-1}, scaled by the row 0 that the caller has filled. */
 static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, double *out,
@@ -20,7 +20,7 @@ static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, d
 #define QUOTE(name) #name
 #define DEFINE_VARIANT(name)                                                                       \
     const Variant variant_##name = {QUOTE(name), {LANES, factor, solve, invert, product, dots},    \
-                                    assemble, contract, chebyshev, gram}
+                                    assemble, contract, curve, chebyshev, gram}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

@@ -13,21 +13,35 @@
 
 #define MAGMA_MAX_LANES 8
 
-enum { EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT };
+enum {
+    EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT, AMPLITUDE,
+    ZERO, SUM, PRODUCT
+};
 enum { FULL, LOWER, DIAGONAL };
 
-/* A primitive kernel. Its parameters are consecutive: the variance, one length-scale (for LINEAR,
- * one origin) for each of its dimensions, then alpha or the period. */
+/* A node of a kernel's expression: a sum or a product of two earlier nodes, or a primitive. A
+ * primitive's parameters are consecutive: the variance, one length-scale (for LINEAR, one origin)
+ * for each of its dimensions, then alpha or the period. AMPLITUDE and ZERO have none. */
 typedef struct {
-    int kind, first_parameter, first_dim, n_dims;
-} Factor;
+    int kind, left, right, first_parameter, n_parameters, first_dim, n_dims;
+    int curved; /* which of its dimensions is a curve, or -1 */
+} Node;
 
-/* A sum of products of primitives. */
+/* A function of one input, sum_c value_c B_c(t), or if `logarithmic` prod_c value_c ^ B_c(t).
+ * From `first_entry` on, the table has its n_pieces + 1 knots, and then for each B_c: its value
+ * at the first knot, its slopes below and above the knots, and for each piece the coefficients of
+ * z, z^2 and z^3, where z runs from 0 to 1 over the piece and is constant outside it. */
 typedef struct {
-    int n_factors, n_terms, n_parameters, n_dims;
-    const Factor *factors;
-    const int *dims;      /* the factors' input columns */
-    const int *terms;     /* (n_terms, n_factors): 1 where a factor is in a term */
+    int dim, logarithmic, first_parameter, n_parameters, n_pieces, first_entry;
+} Curve;
+
+/* An expression, with its root last. Its primitives see curve c as the input column n_dims + c. */
+typedef struct {
+    int n_nodes, n_curves, n_parameters, n_dims;
+    const Node *nodes;
+    const Curve *curves;
+    const double *table;
+    const int *dims;      /* the primitives' input columns */
     const int *slots;     /* (n_parameters): the gradient entry that each feeds, or -1 */
     const double *values; /* (n_parameters, lanes), whatever the width */
 } Kernel;
@@ -70,6 +84,10 @@ typedef struct {
      * diagonal. With width == 1 the lanes of gradient hold partial sums. */
     void (*contract)(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
                      const double *alpha, double *gradient, double *moved, double *work);
+    /* out (a row) = a curve at x. Unless it is NULL, slopes (its n_parameters rows, x.ld apart)
+     * receives its derivatives by the parameters' logarithms. */
+    void (*curve)(const Kernel *kernel, int which, Points x, int width, double *out,
+                  double *slopes);
     /* out (n_rows, count doubles), rows `stride` doubles apart: row g = row 0 * T_g(u). */
     void (*chebyshev)(const double *u, ptrdiff_t count, ptrdiff_t n_rows, double *out,
                       ptrdiff_t stride);
@@ -80,9 +98,9 @@ typedef struct {
 /* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */
 static inline size_t kernel_work_size(const Kernel *kernel, size_t count)
 {
-    size_t row = count + MAGMA_MAX_LANES;
-    return (kernel->n_factors + kernel->n_parameters + 1) * row +
-           (kernel->n_parameters + kernel->n_dims) * MAGMA_MAX_LANES;
+    size_t rows = 4 * kernel->n_nodes + 2 +
+                  2 * (kernel->n_parameters + kernel->n_dims + kernel->n_curves);
+    return rows * (count + 2 * MAGMA_MAX_LANES);
 }
 
 /* The variants that this processor can run, best first; NULL past the last. */

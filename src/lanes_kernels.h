@@ -15,34 +15,13 @@ typedef struct {
     ptrdiff_t a_step, count;
 } Pairs;
 
-/* The caller's work space, as rows of `row` vectors. */
+/* Where a primitive's derivatives go: one row for each parameter, `row` vectors apart, and rows
+ * for those by a and by b in the dimension `curved`. */
 typedef struct {
-    vec *reciprocal; /* (n_parameters): 1 / value */
-    vec *point;      /* (n_dims): the row's own input */
-    vec *value;      /* (n_factors, row) */
-    vec *derivative; /* (n_parameters, row) */
-    vec *cofactor;   /* (row) */
+    vec *by_parameter, *by_a, *by_b;
     ptrdiff_t row;
-} KernelWork;
-
-INLINE ptrdiff_t vectors_in(ptrdiff_t elements, int width)
-{
-    return (elements * width + LANES - 1) / LANES;
-}
-
-static KernelWork prepare(const Kernel *kernel, double *work, ptrdiff_t row)
-{
-    KernelWork w = {.reciprocal = (vec *)work, .row = row};
-    w.point = w.reciprocal + kernel->n_parameters;
-    w.value = w.point + kernel->n_dims;
-    w.derivative = w.value + kernel->n_factors * row;
-    w.cofactor = w.derivative + kernel->n_parameters * row;
-    for (int p = 0; p < kernel->n_parameters; p++) {
-        vec value = ((const vec *)kernel->values)[p];
-        w.reciprocal[p] = 1.0 / choose((bits)(value != 0.0), value, splat(1));
-    }
-    return w;
-}
+    int curved;
+} Derivatives;
 
 INLINE vec left(Pairs pairs, int dim, ptrdiff_t j)
 {
@@ -57,16 +36,21 @@ INLINE vec right(Pairs pairs, int dim, ptrdiff_t j)
 /* k = variance f(r) with r^2 = sum_d s_d and s_d = ((a_d - b_d) / lengthscale_d)^2, so that
  * dk / dlog lengthscale_d = slope s_d with slope = -variance f'(r) / r. */
 INLINE void radial_row(int kind, int n_dims, const int *dims, const vec *parameter,
-                       const vec *reciprocal, Pairs pairs, vec *out, vec *derivative, ptrdiff_t row)
+                       const vec *reciprocal, Pairs pairs, vec *out, const Derivatives *to)
 {
     const vec variance = parameter[0];
+    vec *derivative = to ? to->by_parameter : NULL;
+    const ptrdiff_t row = to ? to->row : 0;
+    const int curved = to ? to->curved : -1;
     for (ptrdiff_t j = 0; j < pairs.count; j++) {
-        vec scaled = {0}, r2 = {0}, k, slope;
+        vec scaled = {0}, r2 = {0}, pull = {0}, k, slope;
         for (int d = 0; d < n_dims; d++) {
             scaled = (left(pairs, dims[d], j) - right(pairs, dims[d], j)) * reciprocal[1 + d];
             r2 = d ? r2 + scaled * scaled : scaled * scaled;
-            if (derivative)
+            if (to)
                 derivative[(1 + d) * row + j] = scaled * scaled;
+            if (d == curved)
+                pull = scaled * reciprocal[1 + d];
         }
         if (kind == EQ) {
             slope = k = variance * vexp(-0.5 * r2);
@@ -75,7 +59,7 @@ INLINE void radial_row(int kind, int n_dims, const int *dims, const vec *paramet
             vec logarithm = vlog1p(u);
             k = variance * vexp(-alpha * logarithm);
             slope = k / (1.0 + u);
-            if (derivative)
+            if (to)
                 derivative[(1 + n_dims) * row + j] = alpha * (slope * u - k * logarithm);
         } else {
             vec r = n_dims == 1 ? vabs(scaled) : vsqrt(r2);
@@ -83,8 +67,10 @@ INLINE void radial_row(int kind, int n_dims, const int *dims, const vec *paramet
             vec decay = variance * vexp(-t);
             if (kind == MATERN12) {
                 k = decay;
-                if (derivative && n_dims == 1) {
+                if (to && n_dims == 1) {
                     derivative[row + j] = r; /* s / r, without the division */
+                    pull = keep((bits)(pull > 0.0), reciprocal[1]) -
+                           keep((bits)(pull < 0.0), reciprocal[1]);
                     slope = decay;
                 } else {
                     slope = decay / choose((bits)(r > 1e-150), r, splat(1));
@@ -98,42 +84,52 @@ INLINE void radial_row(int kind, int n_dims, const int *dims, const vec *paramet
             }
         }
         out[j] = k;
-        if (derivative)
+        if (to)
             for (int d = 0; d < n_dims; d++)
                 derivative[(1 + d) * row + j] *= slope;
+        if (curved >= 0) {
+            to->by_a[j] = -slope * pull;
+            to->by_b[j] = slope * pull;
+        }
     }
 }
 
 /* k = variance exp(-sum_d s_d) with s_d = 2 sin^2(pi (a_d - b_d) / period) / lengthscale_d^2:
  * a product of one-dimensional kernels, and so positive definite in any dimension. */
 INLINE void periodic_row(int n_dims, const int *dims, const vec *parameter, const vec *reciprocal,
-                         Pairs pairs, vec *out, vec *derivative, ptrdiff_t row)
+                         Pairs pairs, vec *out, const Derivatives *to)
 {
+    vec *derivative = to ? to->by_parameter : NULL;
+    const ptrdiff_t row = to ? to->row : 0;
     for (ptrdiff_t j = 0; j < pairs.count; j++) {
-        vec sum = {0}, by_period = {0};
+        vec sum = {0}, by_period = {0}, pull = {0};
         for (int d = 0; d < n_dims; d++) {
             vec turns = (left(pairs, dims[d], j) - right(pairs, dims[d], j)) *
                         reciprocal[1 + n_dims];
             vec fraction = vfraction(turns), sine = vsinpi(fraction) * reciprocal[1 + d];
             sum += 2.0 * sine * sine;
-            if (derivative) {
+            if (to) {
                 vec cosine = vsinpi(0.5 - vabs(fraction)) * reciprocal[1 + d];
                 derivative[(1 + d) * row + j] = 4.0 * sine * sine;
                 by_period += (4.0 * PI) * turns * sine * cosine;
+                if (d == to->curved)
+                    pull = (4.0 * PI) * reciprocal[1 + n_dims] * sine * cosine;
             }
         }
         vec k = out[j] = parameter[0] * vexp(-sum);
-        if (derivative) {
+        if (to) {
             for (int d = 0; d < n_dims; d++)
                 derivative[(1 + d) * row + j] *= k;
             derivative[(1 + n_dims) * row + j] = k * by_period;
+            to->by_a[j] = -k * pull;
+            to->by_b[j] = k * pull;
         }
     }
 }
 
 /* k = variance sum_d (a_d - origin_d) (b_d - origin_d) */
 INLINE void linear_row(int n_dims, const int *dims, const vec *parameter, Pairs pairs, vec *out,
-                       vec *derivative, ptrdiff_t row)
+                       const Derivatives *to)
 {
     for (ptrdiff_t j = 0; j < pairs.count; j++) {
         vec sum = {0};
@@ -141,164 +137,62 @@ INLINE void linear_row(int n_dims, const int *dims, const vec *parameter, Pairs 
             vec a = left(pairs, dims[d], j) - parameter[1 + d];
             vec b = right(pairs, dims[d], j) - parameter[1 + d];
             sum += a * b;
-            if (derivative)
-                derivative[(1 + d) * row + j] = -parameter[0] * (a + b);
+            if (to)
+                to->by_parameter[(1 + d) * to->row + j] = -parameter[0] * (a + b);
+            if (to && d == to->curved) {
+                to->by_a[j] = parameter[0] * b;
+                to->by_b[j] = parameter[0] * a;
+            }
         }
         out[j] = parameter[0] * sum;
     }
 }
 
-/* One factor's values and, if asked, its derivatives. That by the variance is the value itself,
- * and is not stored. The branches on constants give each common case a loop of its own. */
-INLINE void factor_row(const Kernel *kernel, Factor factor, const KernelWork *w, Pairs pairs,
-                       vec *out, int differentiate)
+/* k = a b, where the dimension is a curve. */
+INLINE void amplitude_row(int dim, Pairs pairs, vec *out, const Derivatives *to)
 {
-    const int *dims = kernel->dims + factor.first_dim;
-    const vec *parameter = (const vec *)kernel->values + factor.first_parameter;
-    const vec *reciprocal = w->reciprocal + factor.first_parameter;
-    vec *derivative = differentiate ? w->derivative + factor.first_parameter * w->row : NULL;
-    if (differentiate && !derivative)
-        __builtin_unreachable();
+    for (ptrdiff_t j = 0; j < pairs.count; j++) {
+        out[j] = left(pairs, dim, j) * right(pairs, dim, j);
+        if (to) {
+            to->by_a[j] = right(pairs, dim, j);
+            to->by_b[j] = left(pairs, dim, j);
+        }
+    }
+}
+
+/* A primitive's values and, if asked, its derivatives. That by the variance is the value itself,
+ * and is not stored. The branches on constants give each common case a loop of its own. */
+INLINE void primitive_row(const Kernel *kernel, const Node *node, const vec *reciprocals,
+                          Pairs pairs, vec *out, const Derivatives *to)
+{
+    const int *dims = kernel->dims + node->first_dim;
+    const vec *parameter = (const vec *)kernel->values + node->first_parameter;
+    const vec *reciprocal = reciprocals + node->first_parameter;
 #define RADIAL(kind)                                                                               \
     case kind:                                                                                     \
-        if (factor.n_dims == 1)                                                                    \
-            radial_row(kind, 1, dims, parameter, reciprocal, pairs, out, derivative, w->row);      \
+        if (node->n_dims == 1)                                                                     \
+            radial_row(kind, 1, dims, parameter, reciprocal, pairs, out, to);                      \
         else                                                                                       \
-            radial_row(kind, factor.n_dims, dims, parameter, reciprocal, pairs, out, derivative,   \
-                       w->row);                                                                    \
+            radial_row(kind, node->n_dims, dims, parameter, reciprocal, pairs, out, to);           \
         break
-    switch (factor.kind) {
+    switch (node->kind) {
         RADIAL(EQ);
         RADIAL(MATERN12);
         RADIAL(MATERN32);
         RADIAL(MATERN52);
         RADIAL(RATIONAL_QUADRATIC);
     case PERIODIC:
-        periodic_row(factor.n_dims, dims, parameter, reciprocal, pairs, out, derivative, w->row);
+        periodic_row(node->n_dims, dims, parameter, reciprocal, pairs, out, to);
         break;
     case LINEAR:
-        linear_row(factor.n_dims, dims, parameter, pairs, out, derivative, w->row);
+        linear_row(node->n_dims, dims, parameter, pairs, out, to);
+        break;
+    case AMPLITUDE:
+        amplitude_row(dims[0], pairs, out, to);
         break;
     default:
         for (ptrdiff_t j = 0; j < pairs.count; j++)
-            out[j] = parameter[0];
+            out[j] = node->kind == CONSTANT ? parameter[0] : (vec){0};
     }
 #undef RADIAL
-}
-
-/* The sum over the terms of the product of their factors' values. With `without` >= 0, only the
- * terms that hold that factor count, and it is left out of them: d kernel / d factor. */
-INLINE void sum_terms(const Kernel *kernel, const KernelWork *w, int without, ptrdiff_t count,
-                      vec *out)
-{
-    for (ptrdiff_t j = 0; j < count; j++) {
-        vec sum = {0};
-        for (int t = 0; t < kernel->n_terms; t++) {
-            const int *term = kernel->terms + t * kernel->n_factors;
-            if (without >= 0 && !term[without])
-                continue;
-            vec product = splat(1);
-            for (int f = 0; f < kernel->n_factors; f++)
-                if (term[f] && f != without)
-                    product *= w->value[f * w->row + j];
-            sum += product;
-        }
-        out[j] = sum;
-    }
-}
-
-static int has_products(const Kernel *kernel)
-{
-    int members = 0;
-    for (int i = 0; i < kernel->n_terms * kernel->n_factors; i++)
-        members += kernel->terms[i];
-    return members > kernel->n_terms;
-}
-
-/* Pairs point i of a with the first `elements` points of b. */
-INLINE Pairs row_pairs(const Kernel *kernel, const KernelWork *w, Points a, ptrdiff_t i, Points b,
-                       ptrdiff_t elements, int width)
-{
-    for (int d = 0; d < kernel->n_dims; d++) {
-        const double *x = a.x + (d * a.ld + i) * width;
-        w->point[d] = width == 1 ? splat(*x) : *(const vec *)x;
-    }
-    return (Pairs){(const double *)w->point, b.x, LANES, b.ld * width, 0,
-                   vectors_in(elements, width)};
-}
-
-static void assemble(const Kernel *kernel, Points a, Points b, int shape, int width, double *out,
-                     ptrdiff_t ld, double *work)
-{
-    const KernelWork w = prepare(kernel, work, vectors_in(b.n, width));
-    const int products = has_products(kernel);
-    for (ptrdiff_t i = 0; i < (shape == DIAGONAL ? 1 : a.n); i++) {
-        Pairs pairs = shape == DIAGONAL
-                          ? (Pairs){b.x, b.x, b.ld * width, b.ld * width, 1, w.row}
-                          : row_pairs(kernel, &w, a, i, b, shape == LOWER ? i + 1 : b.n, width);
-        vec *row = (vec *)(out + i * ld * width);
-        for (int f = 0; f < kernel->n_factors; f++) {
-            vec *value = f || products ? w.value + f * w.row : row;
-            factor_row(kernel, kernel->factors[f], &w, pairs, value, 0);
-            if (f && !products)
-                for (ptrdiff_t j = 0; j < pairs.count; j++)
-                    row[j] += value[j];
-        }
-        if (products)
-            sum_terms(kernel, &w, -1, pairs.count, row);
-    }
-}
-
-static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
-                     const double *alpha, double *gradient, double *moved, double *work)
-{
-    const KernelWork w = prepare(kernel, work, vectors_in(x.n, width));
-    const int products = has_products(kernel);
-    for (ptrdiff_t i = 0; i < x.n; i++) {
-        const Pairs pairs = row_pairs(kernel, &w, x, i, x, i + 1, width);
-        const ptrdiff_t last = pairs.count - 1;
-        vec *g = (vec *)(G + i * ld * width);
-        /* A row stands for its mirror image too, so the diagonal counts half. With width == 1
-         * the last vector also runs past the diagonal, and those entries must not count. */
-        vec ending = splat(0.5);
-        if (width == 1)
-            for (int l = 0; l < LANES; l++) {
-                ptrdiff_t j = last * LANES + l;
-                ending[l] = j < i ? 1 : j == i ? 0.5 : 0;
-            }
-        g[last] = keep((bits)(ending > 0.0), g[last]);
-        const vec alpha_i = width == 1 ? splat(alpha[i]) : ((const vec *)alpha)[i];
-
-        for (int f = 0; f < kernel->n_factors; f++)
-            factor_row(kernel, kernel->factors[f], &w, pairs, w.value + f * w.row, 1);
-        for (int f = 0; f < kernel->n_factors; f++) {
-            const int first = kernel->factors[f].first_parameter;
-            const int end = f + 1 < kernel->n_factors ? kernel->factors[f + 1].first_parameter
-                                                      : kernel->n_parameters;
-            if (products)
-                sum_terms(kernel, &w, f, pairs.count, w.cofactor);
-            for (int p = first; p < end; p++) {
-                const int slot = kernel->slots[p];
-                if (slot < 0)
-                    continue;
-                const vec *derivative = p == first ? w.value + f * w.row : w.derivative + p * w.row;
-                vec *image = (vec *)(moved + slot * ld * width), trace = {0}, image_i = {0};
-                for (ptrdiff_t j = 0; j <= last; j++) {
-                    vec d = derivative[j];
-                    if (products)
-                        d *= w.cofactor[j];
-                    if (j == last)
-                        d *= ending;
-                    trace += d * g[j];
-                    image_i += d * ((const vec *)alpha)[j];
-                    image[j] += d * alpha_i;
-                }
-                ((vec *)gradient)[slot] += trace;
-                if (width == 1)
-                    moved[slot * ld + i] += lane_sum(image_i);
-                else
-                    image[i] += image_i;
-            }
-        }
-    }
 }

@@ -24,14 +24,14 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     cdef double[:, :, ::1] c_halves = halves
     cdef double[::1] c_normalisers = normalisers, c_traces = traces
     cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch)
-    cdef ptrdiff_t n_dense = batch.n_covariates + 1 if features.is_one_hot else size
+    cdef ptrdiff_t n_dense = batch.n_covariates + 1 if features.is_local else size
     cdef double *columns = batch.rows(n_dense)
-    cdef double *work = batch.rows(n_dense * n_dense if features.is_one_hot else size)
+    cdef double *work = batch.rows(n_dense * n_dense if features.is_local else size)
     cdef int lanes = variant.algebra.width
     cdef double *lane_sums = NULL
-    if not features.is_one_hot and size <= MOST_FEATURES_IN_LANES:
+    if not features.is_local and size <= MOST_FEATURES_IN_LANES:
         lane_sums = allocate(batch.memory, n_clusters * size * size * lanes)
-    if features.is_one_hot or residual is not None:
+    if features.is_local or residual is not None:
         solver.allow_inverse()
     cdef double trace[MAGMA_MAX_LANES]
     cdef int l
@@ -43,12 +43,12 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
             while batch.advance():
                 solver.factor()
                 solver.require_factor()
-                if not features.is_one_hot:
+                if not features.is_local:
                     features.load(batch, &batch.spans, columns, work)
                 batch.load_covariates(columns + (n_dense - 1 - batch.n_covariates) * batch.stride)
                 batch.load_outputs(columns + (n_dense - 1) * batch.stride)
                 solver.whiten(columns, n_dense)
-                if features.is_one_hot:
+                if features.is_local:
                     scatter(solver, batch, features, weights, columns, work, c_halves)
                 else:
                     accumulate(batch, weights, columns, work, lane_sums, c_halves)
@@ -59,7 +59,7 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
                     for k in range(n_clusters):
                         c_normalisers[k] += weights[batch.first + l, k] * solver.log_normaliser(l)
                         c_traces[k] += weights[batch.first + l, k] * trace[l]
-            if not features.is_one_hot:
+            if not features.is_local:
                 for k in range(n_clusters):
                     for g in range(size):
                         for h in range(g + 1 if lane_sums != NULL else 0):
@@ -80,7 +80,8 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
     cdef const int32_t *node
     cdef const double *inverse
     cdef double *row
-    cdef double weight
+    cdef const double *share = NULL
+    cdef double weight, entry
     for p in range(n_dense):
         batch.algebra.dots(products + p * n_dense * width, n_dense, batch.n, columns, batch.ld,
                            columns + p * batch.stride, 0)
@@ -88,6 +89,8 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
     solver.invert()
     for l in range(batch.size):
         node = &features.index[batch.spans.start[l]]
+        if features.interpolated:
+            share = &features.fraction[batch.spans.start[l]]
         for k in range(weights.shape[1]):
             weight = weights[batch.first + l, k]
             for p in range(n_dense):
@@ -95,15 +98,36 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
                     halves[k, first + p, first + q] += (
                         0.5 * weight * products[(p * n_dense + q) * width + l]
                     )
+                row = &halves[k, first + p, 0]
                 for i in range(batch.spans.count[l]):
-                    halves[k, first + p, node[i]] += (
-                        weight * columns[p * batch.stride + i * width + l]
-                    )
+                    entry = weight * columns[p * batch.stride + i * width + l]
+                    row[node[i]] += entry if share == NULL else entry * (1 - share[i])
+                    if share != NULL:
+                        row[node[i] + 1] += entry * share[i]
             for i in range(batch.spans.count[l]):
                 row, inverse = &halves[k, node[i], 0], solver.inverse + i * batch.stride + l
+                if share != NULL:
+                    scatter_between(row, halves.shape[2], inverse, width, node, share, i, weight)
+                    continue
                 for j in range(i):
                     row[node[j]] += weight * inverse[j * width]
                 row[node[i]] += 0.5 * weight * inverse[i * width]
+
+
+cdef inline void scatter_between(double *row, ptrdiff_t ld, const double *inverse, int step,
+                                 const int32_t *node, const double *share, ptrdiff_t i,
+                                 double weight) noexcept nogil:
+    """Row i of a lower triangle, with each entry shared among the four pairs of nodes around it."""
+    cdef double upper = weight * share[i], lower = weight - upper, entry, right
+    cdef double *at
+    cdef ptrdiff_t j
+    for j in range(i + 1):
+        entry, at = inverse[j * step] * (0.5 if j == i else 1), row + node[j]
+        right = entry * share[j]
+        at[0] += lower * (entry - right)
+        at[1] += lower * right
+        at[ld] += upper * (entry - right)
+        at[ld + 1] += upper * right
 
 
 cdef void accumulate(Batch batch, const double[:, ::1] weights, const double *columns,

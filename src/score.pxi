@@ -4,7 +4,7 @@
 def score(panel, Program program, values, Features features, const double[:, ::1] weights,
           const double[:, ::1] effects=None, const double[::1] log_prior=None,
           MeanCovariance residual=None, MeanCovariance marginal=None, bint differentiate=True,
-          double[::1] alpha=None):
+          double[::1] alpha=None, double[::1] precision=None):
     """Each individual's expected log-likelihood under each of K mean processes.
 
     The features, plus the covariates times `effects` (P, features), are K equal blocks [m̂_k, S_k]
@@ -13,23 +13,25 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     With `log_prior` (K), the weights (M, K) are first shared out afresh, in proportion to
     exp(log_prior + objective). Returns
       objective (M, K) = log N(0; 0, Ψ_i) − ½ tr(Ψ_i⁻¹ R_ik), or −∞ where Ψ_i has no factor,
+      squares (M, K) = tr(Ψ_i⁻¹ R_ik),
       weights (M, K),
       gradient (M, S) = ½ Σ_k w_ik tr((Ψ_i⁻¹ R_ik Ψ_i⁻¹ − Ψ_i⁻¹) ∂Ψ_i), and
       curvature (M, S, S) = ½ w_i (∂Ψ_i α_i)ᵀ Ψ_i⁻¹ (∂Ψ_i α_i), the average information,
-    with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i.
+    with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i,
+    and `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
     cdef ptrdiff_t slots = program.n_slots if differentiate else 0
     cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(covariance), slots)
     cdef Batch batch = solver.batch
-    cdef ptrdiff_t total = batch.counts.shape[0], j
+    cdef ptrdiff_t total = batch.counts.shape[0], j, row
     if weights.shape[0] != total or features.size % weights.shape[1] or features.size == 0:
         raise ValueError("the weights do not match the individuals or the features")
     if effects is not None and (effects.shape[0] != batch.n_covariates
                                 or effects.shape[1] != features.size):
         raise ValueError("the effects do not match the covariates or the features")
-    results = (np.empty((total, weights.shape[1])), np.array(weights), np.zeros((total, slots)),
-               np.zeros((total, slots, slots)))
+    results = (np.empty((total, weights.shape[1])), np.empty((total, weights.shape[1])),
+               np.array(weights), np.zeros((total, slots)), np.zeros((total, slots, slots)))
     cdef Scorer scorer = Scorer(solver, features, effects, covariance, slots, *results)
     cdef bint is_marginal = marginal is not None, has_residual = residual is not None
     cdef int l
@@ -50,10 +52,12 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                 if not differentiate:
                     continue
                 scorer.differentiate(has_residual)
-                if alpha is not None:
-                    for l in range(batch.size):
-                        for j in range(batch.spans.count[l]):
-                            alpha[batch.spans.start[l] + j] = scorer.alpha[j * batch.width + l]
+                for l in range(batch.size if alpha is not None else 0):
+                    for j in range(batch.spans.count[l]):
+                        row = batch.spans.start[l] + j
+                        alpha[row] = scorer.alpha[j * batch.width + l]
+                        if precision is not None:
+                            precision[row] = alpha[row] * alpha[row] - solver.g_diagonal(j, l)
     finally:
         restore_subnormals(state)
     return results
@@ -66,7 +70,7 @@ cdef class Scorer:
     cdef const double[:, ::1] effects
     cdef MeanBlock block
     cdef ptrdiff_t n_clusters, per_cluster, n_slots
-    cdef double[:, ::1] objective, weights, gradient
+    cdef double[:, ::1] objective, squares, weights, gradient
     cdef double[:, :, ::1] curvature
     cdef double *columns  # (K per_cluster, n): the factors of the R_ik, then solved in place
     cdef double *alpha  # (n)
@@ -76,10 +80,10 @@ cdef class Scorer:
     cdef double *work
 
     def __init__(self, DenseSolver solver, Features features, effects, MeanCovariance covariance,
-                 ptrdiff_t n_slots, objective, weights, gradient, curvature):
+                 ptrdiff_t n_slots, objective, squares, weights, gradient, curvature):
         cdef Batch batch = solver.batch
         self.solver, self.batch, self.features, self.effects = solver, batch, features, effects
-        self.objective, self.weights = objective, weights
+        self.objective, self.squares, self.weights = objective, squares, weights
         self.gradient, self.curvature = gradient, curvature
         self.n_clusters, self.n_slots = weights.shape[1], n_slots
         self.per_cluster = features.size // self.n_clusters
@@ -119,6 +123,7 @@ cdef class Scorer:
                 total = trace[l] if has_residual else 0
                 for c in range(k * self.per_cluster, (k + 1) * self.per_cluster):
                     total += self.sums[c * width + l]
+                self.squares[self.batch.first + l, k] = total
                 total = self.solver.log_normaliser(l) - 0.5 * total
                 self.objective[self.batch.first + l, k] = -INFINITY if isnan(total) else total
         return 0

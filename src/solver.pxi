@@ -8,12 +8,13 @@ class FactorError(ArithmeticError):
 cdef class DenseSolver:
     """Ψ = L Lᵀ by Cholesky's method, across the lanes or by LAPACK. The padding is the identity.
 
-    The noise of row j is d_j = σ² times its noise factor.
+    The noise of row j is d_j = σ² e(t_j)² times its noise factor, for the noise curve e.
     """
 
     cdef Batch batch
     cdef Evaluator kernel
     cdef double *noise  # (n): d
+    cdef double *noise_curve  # (1 + its parameters, n): e, and its derivatives
     cdef double *cholesky  # (n, n), as are the next three
     cdef double *inverse
     cdef double *work
@@ -29,6 +30,10 @@ cdef class DenseSolver:
             raise ValueError("the inputs or the values do not match the program")
         self.kernel = Evaluator(program, values, self.batch.row_capacity)
         self.noise, self.cholesky = self.batch.rows(1), self.batch.square()
+        if program.noise_curve >= 0:
+            self.noise_curve = self.batch.rows(
+                1 + program.kernel.curves[program.noise_curve].n_parameters
+            )
 
     cdef int allow_inverse(self) except -1:
         self.inverse, self.work = self.batch.square(), self.batch.square()
@@ -59,10 +64,15 @@ cdef class DenseSolver:
         cdef const double *factors = self.batch.noise_row()
         self.kernel.assemble(self.batch.points, self.batch.points, LOWER, width, self.cholesky,
                              self.batch.ld)
+        if self.noise_curve != NULL:
+            variant.curve(&self.kernel.kernel, self.kernel.program.noise_curve, self.batch.points,
+                          width, self.noise_curve, self.noise_curve + stride)
         for i in range(self.batch.n):
             for l in range(width):
                 at = i * width + l
                 self.noise[at] = self.kernel.noise[l]
+                if self.noise_curve != NULL:
+                    self.noise[at] *= self.noise_curve[at] * self.noise_curve[at]
                 if self.batch.has_noise_factors:
                     self.noise[at] *= factors[at]
                 self.cholesky[i * stride + at] += self.noise[at]
@@ -140,16 +150,37 @@ cdef class DenseSolver:
 
     cdef void differentiate_noise(self, const double *alpha, double *gradient,
                                   double *moved) noexcept nogil:
-        """∂Ψ / ∂log σ² = diag(d)."""
-        cdef int slot = self.kernel.program.noise_slot, width = self.batch.width, l
+        """∂Ψ = diag(d) by log σ², and diag(2 d ∂e / e) by the noise curve's parameters."""
+        cdef const Curve *curve
+        cdef ptrdiff_t at, count = self.batch.n * self.batch.width
+        cdef int p
+        self.add_diagonal(self.kernel.program.noise_slot, self.noise, alpha, gradient, moved)
+        if self.noise_curve == NULL:
+            return
+        curve = &self.kernel.kernel.curves[self.kernel.program.noise_curve]
+        for p in range(curve.n_parameters):
+            for at in range(count):
+                self.work[at] = (2 * self.noise[at] / self.noise_curve[at]
+                                 * self.noise_curve[(1 + p) * self.batch.stride + at])
+            self.add_diagonal(self.kernel.kernel.slots[curve.first_parameter + p], self.work, alpha,
+                              gradient, moved)
+
+    cdef void add_diagonal(self, int slot, const double *diagonal, const double *alpha,
+                           double *gradient, double *moved) noexcept nogil:
         cdef ptrdiff_t i, at, stride = self.batch.stride
-        for i in range(self.batch.n if slot >= 0 else 0):
+        cdef int l, width = self.batch.width, lanes = variant.algebra.width
+        if slot < 0:
+            return
+        for at in range(self.batch.n * width):
+            moved[slot * stride + at] += diagonal[at] * alpha[at]
+        for i in range(self.batch.n):
             for l in range(width):
                 at = i * width + l
-                moved[slot * stride + at] += self.noise[at] * alpha[at]
-                gradient[slot * variant.algebra.width + l] += (
-                    0.5 * self.noise[at] * self.G[i * stride + at]
-                )
+                gradient[slot * lanes + l] += 0.5 * diagonal[at] * self.G[i * stride + at]
+
+    cdef inline double g_diagonal(self, ptrdiff_t j, int l) noexcept nogil:
+        """G_jj in lane l, after `differentiate`."""
+        return self.G[j * (self.batch.stride + self.batch.width) + l]
 
 
 def inverse_traces(panel, Program program, values):

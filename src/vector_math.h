@@ -2,6 +2,7 @@
 #ifndef MAGMA_VECTOR_MATH_H
 #define MAGMA_VECTOR_MATH_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 #if defined(__AVX512F__)
@@ -32,6 +33,14 @@ INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec keep(bits mask, vec x) { return (vec)(mask & (bits)x); }
 INLINE vec choose(bits mask, vec x, vec y) { return (vec)((mask & (bits)x) | (~mask & (bits)y)); }
 INLINE vec vabs(vec x) { return (vec)((bits)x & (UINT64_MAX >> 1)); }
+
+INLINE vec vmin(vec x, vec y) { return choose((bits)(x < y), x, y); }
+INLINE vec vmax(vec x, vec y) { return choose((bits)(x > y), x, y); }
+
+INLINE ptrdiff_t vectors_in(ptrdiff_t elements, int width)
+{
+    return (elements * width + LANES - 1) / LANES;
+}
 
 INLINE double lane_sum(vec x)
 {
@@ -64,7 +73,7 @@ INLINE vec polynomial(vec x, const double *c, int count)
     return sum;
 }
 
-/* exp(x) for x <= 0: x = k log 2 + r with |r| <= 0.35, and Taylor's series for exp(r), as two
+/* exp(x) for x < 700: x = k log 2 + r with |r| <= 0.35, and Taylor's series for exp(r), as two
  * half-length chains. Results below 1e-304 are 0. */
 INLINE vec vexp(vec x)
 {

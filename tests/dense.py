@@ -2,16 +2,57 @@
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve
 
 from magma import kernels
 
 
-def covariance(kernel, a, b):
+def column_of(curve):
+    return 0 if curve.dims is None else curve.dims[0]
+
+
+def log_spline(curve, x):
+    spline = BSpline(np.pad(curve.knots, 2, mode="edge"), np.log(curve.values), 2)
+    return np.exp(spline(np.clip(x[:, column_of(curve)], curve.knots[0], curve.knots[-1])))
+
+
+def warp(curve, x):
+    speed, x = BSpline(np.pad(curve.knots, 2, mode="edge"), curve.values, 2), x.copy()
+    t = x[:, column_of(curve)]
+    inside = np.clip(t, curve.knots[0], curve.knots[-1])
+    t[:] = curve.knots[0] + speed.antiderivative()(inside) + speed(inside) * (t - inside)
+    return x
+
+
+def noise_shape(kernel, x):
+    curves = [leaf for leaf in kernel.leaves() if isinstance(leaf, kernels.NoiseCurve)]
+    return log_spline(curves[0], x) ** 2 if curves else np.ones(len(x))
+
+
+def between_knots(kernel, x):
+    """The knots and the inputs themselves, and the matrix from the values there to those at x."""
+    t, knots = x[:, 0], np.array(kernel.knots)
+    inside = (knots[0] <= t) & (t <= knots[-1])
+    hats = np.transpose([np.interp(t, knots, row) for row in np.eye(len(knots))])
+    return np.vstack([knots[:, None], x]), np.hstack([hats * inside[:, None], np.diag(~inside)])
+
+
+def covariance(kernel, a, b, unwarped=None):
     """The textbook formulas, on inputs (n, d) and (m, d)."""
     if isinstance(kernel, kernels.Sum | kernels.Product):
-        left, right = covariance(kernel.left, a, b), covariance(kernel.right, a, b)
+        left, right = (covariance(part, a, b, unwarped) for part in (kernel.left, kernel.right))
         return left + right if isinstance(kernel, kernels.Sum) else left * right
+    if isinstance(kernel, kernels.Warped):
+        speeds = kernel.leaves()[-1]
+        return covariance(kernel.kernel, warp(speeds, a), warp(speeds, b), (a, b))
+    if isinstance(kernel, kernels.Interpolated):
+        (left, to_a), (right, to_b) = between_knots(kernel, a), between_knots(kernel, b)
+        return to_a @ covariance(kernel.kernel, left, right) @ to_b.T
+    if isinstance(kernel, kernels.Amplitude):
+        return np.outer(*(log_spline(kernel, x) for x in unwarped or (a, b)))
+    if isinstance(kernel, kernels.NoiseCurve):
+        return np.zeros((len(a), len(b)))
     if kernel.dims is not None:
         a, b = a[:, kernel.dims], b[:, kernel.dims]
     kind = type(kernel)
@@ -73,6 +114,7 @@ class Dense:
         noisy = noisy * np.asarray(table.get("NoiseFactor", 1.0))
         for name, rows in table.reset_index(drop=True).groupby("ID").indices.items():
             kernel, noise = self.own(name)
+            noise = noise * noise_shape(kernel, x[rows])
             block = covariance(kernel, x[rows], x[rows]) + noise * np.diag(noisy[rows])
             matrix[np.ix_(rows, rows)] += block
         return matrix

@@ -72,6 +72,22 @@ def random_kernel(random, n_dims, depth=2):
     return builders[random.integers(len(builders))]()
 
 
+def random_curve(random, n_dims=1):
+    """The arguments of one. Its knots leave some inputs on either side."""
+    knots = np.sort(random.uniform(1, 9, random.integers(2, 6)))
+    values = np.exp(random.normal(0, 0.4, len(knots) + 1))
+    return {"values": values, "knots": knots, "dims": int(random.integers(n_dims))}
+
+
+def adaptive_kernel(random, n_dims, noise=True):
+    """A random composition with amplitudes inside and outside a warp, and a noise curve."""
+    plain = [random_kernel(random, n_dims, 1) for _ in range(3)]
+    inner = kernels.Amplitude(**random_curve(random, n_dims)) * plain[0] + plain[1]
+    kernel = kernels.Warped(inner, **random_curve(random, n_dims))
+    kernel += plain[2] * kernels.Amplitude(**random_curve(random, n_dims))
+    return kernel + kernels.NoiseCurve(**random_curve(random, n_dims)) if noise else kernel
+
+
 class Cauchy(Kernel):
     """A user's own kernel, which equals RationalQuadratic(alpha=1)."""
 

@@ -5,10 +5,29 @@ import pandas as pd
 import pytest
 from dense import Dense, assert_equals_dense, inputs_of
 from reference_data import reference_table
-from tables import Cauchy, curves, every_case, input_names, random_kernel
+from tables import (
+    Cauchy,
+    adaptive_kernel,
+    curves,
+    every_case,
+    input_names,
+    random_curve,
+    random_kernel,
+)
 
 import magma
-from magma.kernels import EQ, Constant, Linear, Matern12, Matern32, Periodic
+from magma.kernels import (
+    EQ,
+    Amplitude,
+    Constant,
+    Interpolated,
+    Linear,
+    Matern12,
+    Matern32,
+    NoiseCurve,
+    Periodic,
+    Warped,
+)
 
 HELD = {"noise_variance": 0.2, "optimize": False}
 
@@ -46,6 +65,29 @@ def test_random_compositions(seed):
     random, n_dims = np.random.default_rng(seed), 1 + seed % 3
     kernel, mean_kernel = random_kernel(random, n_dims), random_kernel(random, n_dims, 1)
     check(curves(n_dims=n_dims, grid=[21, None][seed % 2], seed=seed), kernel, mean_kernel)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_amplitudes_warps_and_noise_curves(isa, seed):
+    random, n_dims = np.random.default_rng(seed), 1 + (seed % 3 == 2)
+    kernels = adaptive_kernel(random, n_dims), adaptive_kernel(random, n_dims, noise=False)
+    check(curves(n_dims=n_dims, grid=[21, None][seed % 2], seed=seed), *kernels)
+
+
+@pytest.mark.parametrize(
+    "knots", [None, [2, 3, 8], np.linspace(-4, 15, 50)], ids=["own", "narrow", "wide"]
+)
+def test_a_mean_between_knots(isa, knots):
+    mean_kernel = Interpolated(Matern12(2, 5) + EQ(9, 2), knots)
+    model = check(curves(25, grid=None), mean_kernel=mean_kernel, prior_mean=None)
+    assert model.approximation_error_ == 0
+
+
+def test_kernels_that_run_in_numpy_take_curves_too():
+    random = np.random.default_rng(0)
+    kernel = Warped(Amplitude(**random_curve(random)) * Cauchy(2, 1.5), **random_curve(random))
+    mean_kernel = Interpolated(Matern12(9, 5), [0, 4, 5, 9]) + EQ(1, 1)
+    check(curves(6), kernel + NoiseCurve(**random_curve(random)), mean_kernel)
 
 
 def test_a_users_own_kernels():

@@ -5,15 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from engine import start_on
-from tables import Cauchy, curves, random_kernel, with_row_columns
+from tables import Cauchy, adaptive_kernel, curves, random_kernel, with_row_columns
 
 import magma
 from magma._fit.e_step import e_step
 from magma._fit.m_step import as_vector, m_step, with_vector
+from magma._model.scale_prior import ScalePrior
 from magma._passes.condition import Conditioning
 from magma._passes.prepare import prepare_for
 from magma._passes.subsample import summary
-from magma.kernels import EQ, Linear, Matern12, Matern32
+from magma.kernels import (
+    EQ,
+    Amplitude,
+    Interpolated,
+    Linear,
+    Matern12,
+    Matern32,
+    NoiseCurve,
+    Warped,
+)
 
 
 def differences(function, x, step=1e-5):
@@ -44,6 +54,31 @@ def test_random_compositions(isa, seed):
     random, n_dims = np.random.default_rng(seed), 1 + seed % 3
     table = curves(n_dims=n_dims, grid=[11, None][seed % 2], seed=seed)
     check_joint_gradient(*start_on(table, *(random_kernel(random, n_dims) for _ in range(2))))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_amplitudes_warps_and_noise_curves(isa, seed):
+    random, n_dims = np.random.default_rng(seed), 1 + (seed % 3 == 2)
+    table = curves(n_dims=n_dims, grid=[11, None][seed % 2], seed=seed)
+    kernels = adaptive_kernel(random, n_dims), adaptive_kernel(random, n_dims, noise=False)
+    check_joint_gradient(*start_on(table, *kernels))
+
+
+@pytest.mark.parametrize("n_knots", [4, 40], ids=["by features", "looked up"])
+def test_a_mean_between_knots(isa, n_knots):
+    mean_kernel = Interpolated(Warped(Matern12() + EQ()), np.linspace(1, 9, n_knots))
+    check_joint_gradient(*start_on(curves(grid=None), Matern32(), mean_kernel))
+
+
+def test_curves_on_a_users_own_kernel():
+    kernel = Warped(Amplitude() * Cauchy()) + NoiseCurve() + Interpolated(Matern12(), [2, 5, 7])
+    check_joint_gradient(*start_on(curves(5), kernel, EQ()))
+
+
+def test_individual_scales(isa):
+    passes, start = start_on(curves(), Matern32() + NoiseCurve(), EQ())
+    scale = np.exp(np.random.default_rng(0).normal(size=len(passes)))
+    check_joint_gradient(passes, replace(start, scale=scale, scale_prior=ScalePrior(4.0)))
 
 
 def test_a_users_own_kernel():

@@ -13,7 +13,7 @@ from .ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, sta
 
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
-_BY_INDIVIDUAL = ("multiplicity", "theta", "memberships")
+_BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships")
 _BY_ROW = ("noise_factors", "covariates")
 
 
@@ -38,6 +38,7 @@ class Panel:
 
     multiplicity: Floats | None = None  # (M): how many individuals each one stands for
     theta: Floats | None = None  # (M, S): each one's own parameters
+    scale: Floats | None = None  # (M): what each one's covariance is multiplied by
     memberships: Floats | None = None  # τ (M, K)
 
     @classmethod

@@ -37,6 +37,10 @@ class State:
     posteriors: list[HyperPosterior]  # for each cluster
     objective: float
 
+    @property
+    def log_likelihood(self) -> float:
+        return self.objective - self.parameters.log_hyperprior()
+
     @cached_property
     def mean(self) -> MeanOnRows:
         moments = [posterior.moments() for posterior in self.posteriors]
@@ -52,13 +56,17 @@ def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None)
         pooled is not None
         and pooled.parameters.theta is parameters.theta
         and pooled.parameters.memberships is parameters.memberships
+        and pooled.parameters.scale is parameters.scale
         and nodes.covers(pooled.basis, mean_theta)
     ):
         basis = nodes.choose(mean_theta)
         pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
     posteriors = hyper_posteriors(pooled.statistics, mean_space, mean_theta, passes.outputs)
     log_likelihood = sum(posterior.log_likelihood for posterior in posteriors) + passes.log_jacobian
-    return State(passes, parameters, pooled, posteriors, log_likelihood + parameters.log_prior())
+    log_likelihood += parameters.log_prior(passes.panel.counts)
+    return State(
+        passes, parameters, pooled, posteriors, log_likelihood + parameters.log_hyperprior()
+    )
 
 
 def try_e_step(

@@ -17,6 +17,7 @@ from .._numerics.newton import TrustRegion
 from .e_step import State, try_e_step
 from .individual_parameters import individual_modes
 from .memberships import Reassignment, reassign
+from .scales import rescale
 
 _MOST_REJECTIONS = 12
 _DIFFERENCE_STEP = 1e-4
@@ -28,7 +29,7 @@ class Step:
     """One M step's result."""
 
     state: State  # that it starts from
-    refreshed: Parameters  # with each individual's new memberships and θ_i
+    refreshed: Parameters  # with each individual's new memberships, scale or θ_i
     sure_gain: float  # the least that those raise the objective by
     region: TrustRegion  # around the common θ and θ0
     modes: TrustRegion | None = None  # around the θ_i
@@ -54,7 +55,11 @@ def m_step(state: State, previous: Step | None) -> Step:
     gradient, curvature = np.zeros(0), np.zeros((0, 0))
     if parameters.population is None:
         scores = passes.score(parameters, state.mean, summed=True, reassign=clustered)
-        gradient, curvature = scores.gradient, scores.curvature
+        gradient, curvature = parameters.space.with_prior(
+            parameters.theta, scores.gradient, scores.curvature
+        )
+        if parameters.scale_prior is not None:
+            parameters, sure_gain = rescale(parameters, scores, passes.panel.counts)
     else:
         modes, sure_gain = individual_modes(state)
         parameters = replace(parameters, theta=modes.x)
@@ -71,7 +76,7 @@ def m_step(state: State, previous: Step | None) -> Step:
         region = TrustRegion(x, objective, *derivatives, _bounds(state))
     else:
         region = previous.region
-        region.accept(_ONLY, x, objective, *derivatives, secant=not sure_gain)
+        region.accept(_ONLY, x, objective, *derivatives, secant=not clustered and modes is None)
     return Step(state, parameters, sure_gain, region, modes, reassignment)
 
 
@@ -110,6 +115,7 @@ def _mean_derivatives(state: State) -> tuple[Floats, Floats]:
         gradient[cluster % len(theta)] += first
         curvature[cluster % len(theta)] += second
     gradient, curvature = state.parameters.mean_space.in_theta(gradient, curvature)
+    gradient, curvature = state.parameters.mean_space.with_prior(theta, gradient, curvature)
     if state.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
         for place in np.ndindex(theta.shape):
             moved = theta.copy()

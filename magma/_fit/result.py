@@ -28,6 +28,7 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         theta = passes.by_id(parameters.theta - centre)
     if parameters.memberships is not None:
         memberships = passes.by_id(parameters.memberships)
+    scale = None if parameters.scale is None else passes.by_id(parameters.scale)
     sizes = memberships.sum(axis=0)
     order = np.argsort(-sizes.round(6), kind="stable")
     sizes = np.where(sizes < _EMPTY, 0.0, sizes)[order]
@@ -53,14 +54,17 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         noise_variance=space.noise(centre),
         mean_kernels=tuple(map(mean_space.kernel, mean_theta)),
         proportions=sizes / sizes.sum(),
-        hyperparameters="common" if population is None else "individual",
+        hyperparameters="individual" if population else "common" if scale is None else "scale",
         population_covariance=None if population is None else population.covariance,
         mean_correction=correction,
         statistics=tuple(statistics),
         max_nodes=settings.max_nodes,
         approximation_error=(passes.missed_variance(basis) / space.variance) ** 0.5,
-        log_likelihood=state.objective,
+        log_likelihood=state.log_likelihood,
         n_individuals=len(panel),
-        training_set=TrainingSet((panel.changed(theta=theta, memberships=memberships[:, order]),)),
+        training_set=TrainingSet(
+            (panel.changed(theta=theta, scale=scale, memberships=memberships[:, order]),)
+        ),
         report=report,
+        scale_prior=parameters.scale_prior,
     )

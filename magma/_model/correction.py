@@ -8,8 +8,6 @@ change in θ_i moves m̂ by K̂ W_iᵀ Δα_i, so the correction is K̂ R Rᵀ K
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .._data.ragged import Floats
 from .hyperposterior import HyperPosterior, MeanAtInputs
 
@@ -21,7 +19,5 @@ class MeanCorrection(NamedTuple):
     def applied(self, here: MeanAtInputs, posterior: HyperPosterior, cluster: int) -> MeanAtInputs:
         """The hyper-posterior at some inputs, with the correction as further features."""
         there = posterior.at(self.nodes)
-        pulled = there.features[there.rows, there.n_negative :].T @ self.roots[cluster]
-        added = here.features[:, here.n_negative :] @ pulled
-        variance = here.variance + (added**2).sum(axis=1)[here.rows]
-        return here._replace(variance=variance, features=np.hstack([here.features, added]))
+        pulled = there.by_row()[:, there.n_negative :].T @ self.roots[cluster]
+        return here.with_more(here.by_row()[:, here.n_negative :] @ pulled)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
 from .._data.schema import Schema
 from ..kernels import Kernel
@@ -17,6 +18,7 @@ from .outputs import Outputs
 from .parameter_space import ParameterSpace
 from .population import Population
 from .report import Report
+from .scale_prior import ScalePrior
 from .scales import InputScales
 from .statistics import Statistics
 from .training_set import TrainingSet
@@ -43,8 +45,9 @@ class FittedModel:
     log_likelihood: float
 
     n_individuals: int
-    training_set: TrainingSet  # with τ, and any θ_i relative to `kernel`
+    training_set: TrainingSet  # with τ, and any scales or θ_i relative to `kernel`
     report: Report
+    scale_prior: ScalePrior | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -55,13 +58,21 @@ class FittedModel:
         variance, noise = self.output_variance, self.noise_variance
         return ParameterSpace(self.kernel, self.scales, variance, noise, with_noise=True)
 
-    @cached_property
-    def common_values(self) -> Floats:
-        """The core's row of values (1, P) at θ = 0."""
-        return self.space.values(np.zeros((1, self.space.size)))
+    def for_core(self, theta: Floats | None, scale: Floats | None) -> tuple[_core.Program, Floats]:
+        """As `ParameterSpace.for_core`, with None for the common θ."""
+        if theta is None and scale is None:
+            return self._common
+        return self.space.for_core(np.zeros(self.space.size) if theta is None else theta, scale)
 
-    def values(self, theta: Floats | None) -> Floats:
-        return self.common_values if theta is None else self.space.values(theta)
+    @cached_property
+    def _common(self) -> tuple[_core.Program, Floats]:
+        return self.space.for_core(np.zeros(self.space.size), None)
+
+    @property
+    def n_draws(self) -> int:
+        """Of a new individual's own parameters, in a forecast."""
+        prior = self.population or self.scale_prior
+        return 1 if prior is None else prior.n_draws
 
     @cached_property
     def population(self) -> Population | None:

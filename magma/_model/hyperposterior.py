@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .. import _core
 from .._data.ragged import Floats
 from .._numerics.linalg import back_substitute, cholesky, pivoted_cholesky, whiten
+from ..kernels._splines import locate
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
 from .statistics import Statistics
@@ -27,9 +28,10 @@ class MeanPrior:
     k0(nodes, nodes), to rounding error, and then one column for each of the E effects."""
 
     def __init__(
-        self, program: _core.Program, values: Floats, nodes: Floats, effect_variances: Floats
+        self, space: ParameterSpace, theta: Floats, nodes: Floats, effect_variances: Floats
     ) -> None:
-        self.program, self.values, self.nodes = program, values, nodes
+        self.program, self.values = program, values = space.program, space.values(theta)
+        self.nodes, self.knots = nodes, space.knots
         self.node_factor, self.pivots = pivoted_cholesky(program.matrix(values, nodes, nodes))
         self.effect_scales, (size, rank) = np.sqrt(effect_variances), self.node_factor.shape
         self.factor = np.zeros((size + len(effect_variances), rank + len(effect_variances)))
@@ -39,13 +41,52 @@ class MeanPrior:
 
 class MeanAtInputs(NamedTuple):
     """The hyper-posterior at n inputs. Its covariance is k0 − f fᵀ + g gᵀ, where f is the first
-    `n_negative` columns of `features` and g the rest. Input j is row rows[j] of `features`."""
+    `n_negative` features and g the rest.
+
+    Input j has the features in row rows[j] of the table, moved a `fraction` of the way to the next.
+    Without a prior there is no k0. If the prior has knots, the first column is not a feature, but
+    flags the inputs beyond them, and k0 counts only among those.
+    """
 
     mean: Floats
     variance: Floats
-    features: Floats
+    table: Floats
     rows: NDArray[np.int32]
+    fraction: Floats | None
     n_negative: int
+    prior: MeanPrior | None
+
+    def by_row(self, first: int = 0) -> Floats:
+        """A copy of the features of the inputs from `first` on."""
+        features = self.table[self.rows[first:]]
+        if self.fraction is not None:
+            features += self.fraction[first:, None] * (self.table[self.rows[first:] + 1] - features)
+        return features
+
+    def with_rows(self, table: Floats) -> MeanAtInputs:
+        return self._replace(table=table, rows=np.arange(len(table), dtype=np.int32), fraction=None)
+
+    def with_more(self, features: Floats) -> MeanAtInputs:
+        """With a further term in the covariance, of these features for each input."""
+        variance = self.variance + np.einsum("ij,ij->i", features, features)
+        return self.with_rows(np.hstack([self.by_row(), features]))._replace(variance=variance)
+
+    def head(self, n: int) -> MeanAtInputs:
+        fraction = None if self.fraction is None else self.fraction[:n]
+        return self._replace(
+            mean=self.mean[:n], variance=self.variance[:n], rows=self.rows[:n], fraction=fraction
+        )
+
+    def matrix(self, x: Floats, first: int = 0) -> Floats:
+        """K̂ on x, which are the inputs from `first` on."""
+        negative, positive = np.hsplit(self.by_row(first), [self.n_negative])
+        matrix = positive @ positive.T
+        if self.prior is not None:
+            k0 = self.prior.program.matrix(self.prior.values, x, x)
+            if self.prior.knots is not None:
+                k0, negative = k0 * negative[:, 0] * negative[:, :1], negative[:, 1:]
+            matrix += k0 - negative @ negative.T
+        return matrix
 
 
 class HyperPosterior:
@@ -89,14 +130,58 @@ class HyperPosterior:
         return gradient, 0.5 * moved @ unexplained @ moved.T
 
     def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
-        """At any inputs x (n, d); without covariates (n, P), at zero for each.
+        """At any inputs x (n, d); without covariates (n, P), at zero for each."""
+        here = self._from_kernel(x) if self.prior.knots is None else self._from_knots(x)
+        if covariates is None:
+            return here
+        effects, table = covariates @ self._maps.from_effects[1:], here.by_row()
+        positive = table[:, here.n_negative :]
+        variance = here.variance + (effects[:, 1:] * (effects[:, 1:] + 2 * positive)).sum(axis=1)
+        positive += effects[:, 1:]
+        return here.with_rows(table)._replace(mean=here.mean + effects[:, 0], variance=variance)
 
-        Write k0(nodes, x) = L φ + δ. Away from the data δ is the square root of the rounding
+    def _from_knots(self, x: Floats) -> MeanAtInputs:
+        """Between the knots, the mean and the features g are straight lines, and K̂ = g gᵀ."""
+        knots, at_knots = self.prior.knots, self._at_knots
+        assert knots is not None
+        piece, share = locate(knots, x[:, 0])
+        beyond, table = (
+            np.flatnonzero((share < 0) | (share > 1)),
+            at_knots.table[:, at_knots.n_negative :],
+        )
+        share[beyond] = 0
+        squares, products = (
+            np.einsum("ij,ij->i", table, table),
+            np.einsum("ij,ij->i", table[:-1], table[1:]),
+        )
+        mean = at_knots.mean[piece] + share * np.diff(at_knots.mean)[piece]
+        variance = (1 - share) * ((1 - share) * squares[piece] + 2 * share * products[piece])
+        variance += share**2 * squares[piece + 1]
+        if len(beyond) == 0:
+            return MeanAtInputs(mean, variance, np.ascontiguousarray(table), piece, share, 0, None)
+        far = self._from_kernel(x[beyond])
+        mean[beyond], variance[beyond], piece[beyond] = (
+            far.mean,
+            far.variance,
+            len(knots) + far.rows,
+        )
+        both = np.zeros((len(knots) + len(far.table) + 1, 1 + far.table.shape[1]))
+        both[: len(knots), 1 + far.n_negative :] = table
+        both[len(knots) : -1, 0], both[len(knots) : -1, 1:] = 1, far.table
+        return MeanAtInputs(mean, variance, both, piece, share, 1 + far.n_negative, self.prior)
+
+    @cached_property
+    def _at_knots(self) -> MeanAtInputs:
+        assert self.prior.knots is not None
+        return self._from_kernel(self.prior.knots[:, None])
+
+    def _from_kernel(self, x: Floats) -> MeanAtInputs:
+        """Write k0(nodes, x) = L φ + δ. Away from the data δ is the square root of the rounding
         error that L leaves, and dropping it would cost half the digits. Keeping it,
         m̂ = φᵀ u + δᵀ α and K̂ = k0 − φᵀ φ + ψᵀ B⁻¹ ψ, with ψ = φ − Lᵀ Λ δ.
         """
         index, distinct = np.arange(len(x), dtype=np.int32), None
-        if len(x) > _WORTH_DEDUPLICATING and covariates is None:
+        if len(x) > _WORTH_DEDUPLICATING:
             distinct = _core.label_equal(x, min(len(x) // 2, 4096))
         if distinct is not None:
             index, x = distinct[0], x[distinct[1]]
@@ -110,8 +195,6 @@ class HyperPosterior:
             phi = delta.take(prior.pivots, axis=1) @ maps.to_phi
             rest = phi @ maps.from_phi
             rest += maps.from_effects[0]
-            if covariates is not None:
-                rest += covariates[rows] @ maps.from_effects[1:]
             if rank < self._n_nodes:
                 delta -= phi @ maps.explained
                 rest += delta @ maps.from_delta
@@ -119,15 +202,7 @@ class HyperPosterior:
             variance[rows] += features[rows] ** 2 @ maps.signs
         if distinct is not None:
             mean, variance = mean[index], variance[index]
-        return MeanAtInputs(mean, variance, features, index, rank)
-
-    def covariance(self, here: MeanAtInputs, x: Floats, first: int = 0) -> Floats:
-        """K̂ on x, which are the inputs of `here` from `first` on."""
-        negative, positive = np.hsplit(here.features[here.rows[first:]], [here.n_negative])
-        matrix = self.prior.program.matrix(self.prior.values, x, x)
-        matrix -= negative @ negative.T
-        matrix += positive @ positive.T
-        return matrix
+        return MeanAtInputs(mean, variance, features, index, None, rank, prior)
 
     @cached_property
     def _maps(self) -> _Maps:
@@ -161,5 +236,5 @@ def hyper_posteriors(
 ) -> list[HyperPosterior]:
     """One for each cluster's statistics, under its own row of θ0 or under the only one."""
     nodes, variances = statistics[0].nodes, outputs.effect_variances(len(statistics))
-    priors = [MeanPrior(space.program, row, nodes, variances) for row in space.values(mean_theta)]
+    priors = [MeanPrior(space, row, nodes, variances) for row in mean_theta]
     return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import math
+import os
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
-from ..kernels import Kernel, Product, Sum
+from ..kernels import Constant, Interpolated, Kernel, NoiseCurve, Product
 from ..kernels._compiled import CompiledKernel
+from ..kernels._values import Code
 from .ranges import apportion, noise_range, range_of
 from .scales import InputScales
+
+# The prior standard deviations of the step between a curve's neighbouring log values, and of their
+# mean, which the kernel's own variance or length-scale would otherwise make redundant.
+_CURVE_STEP, _CURVE_MEAN = float(os.environ.get("CS", 0.5)), 0.05
 
 
 class ParameterSpace:
     """The kernels that fitting can reach from `kernel`.
 
     A value is start · exp(θ), or start + span · θ for an origin, so θ = 0 is the start exactly
-    and θ has no units. With `with_noise`, the noise variance is the last parameter.
+    and θ has no units. With `with_noise`, the noise variance is the last parameter. `weak_prior`
+    gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation.
     """
 
     def __init__(
@@ -27,10 +37,21 @@ class ParameterSpace:
         variance: float,
         noise: float | None = None,
         with_noise: bool = False,
+        weak_prior: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.given, self.scales, self.variance = kernel, scales, variance
+        self.weak_prior, self._with_noise = weak_prior or {}, with_noise
+        #: Those of a mean kernel that is `Interpolated`. The passes see to them, not the program.
+        self.knots: Floats | None = None
+        if isinstance(kernel, Interpolated) and not with_noise:
+            if len(scales.span) > 1:
+                raise ValueError("Interpolated needs one input column")
+            self.knots = np.subtract(kernel.knots or (), scales.shift[0])
+            kernel = kernel.kernel
         kernel, variances = apportion(kernel, scales, variance / 2)
-        self.compiled = compiled = CompiledKernel(kernel, len(scales.span), with_noise)
+        self.compiled = compiled = CompiledKernel(
+            kernel, len(scales.span), with_noise, scales.shift
+        )
         self.program, self.size, self._slots = compiled.program, compiled.n_slots, compiled.slots
 
         leaves = compiled.leaves
@@ -88,8 +109,53 @@ class ParameterSpace:
         """The same for the core, whose inputs are shifted."""
         return self.natural(theta) - self._shift if self._has_origin else self.natural(theta)
 
+    def for_core(self, theta: Floats, scale: Floats | None) -> tuple[_core.Program, Floats]:
+        """The program and the rows of values for Ψ at θ (S) or (M, S), times any scales (M)."""
+        values = self.values(np.atleast_2d(theta))
+        if scale is None:
+            return self.program, values
+        scaled = np.empty((len(scale), values.shape[1] + 1))
+        scaled[:, 0], scaled[:, 1:-1], scaled[:, -1] = scale, values[:, :-1], scale * values[:, -1]
+        return self._scaled_program, scaled
+
+    @cached_property
+    def _scaled_program(self) -> _core.Program:
+        kernel, scales = Constant(1.0, fixed="variance") * self.compiled.kernel, self.scales
+        return CompiledKernel(kernel, len(scales.span), self._with_noise, scales.shift).program
+
+    @cached_property
+    def prior(self) -> tuple[Floats, Floats] | None:
+        """The mean (S) and the precision (S, S) of θ's Gaussian prior, if any entry has one."""
+        mean, precision = self.default.copy(), np.zeros((self.size, self.size))
+        for slot, role in enumerate(self.roles):
+            offset, deviation = self.weak_prior.get(role, (0.0, math.inf))
+            mean[slot], precision[slot, slot] = mean[slot] + offset, deviation**-2
+        entries = [self.compiled.entries[p] for p in self._firsts[: self.size - self._with_noise]]
+        curves = [entry for entry in entries if self.roles[entry.slot] == "curve"]
+        for leaf in {entry.leaf for entry in curves}:
+            slots = [entry.slot for entry in curves if entry.leaf == leaf]
+            steps = np.diff(np.eye(len(slots)), axis=0) / _CURVE_STEP
+            precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
+        return (mean, precision) if precision.any() else None
+
+    def log_prior(self, theta: Floats) -> float:
+        """Of the rows of θ, up to a constant."""
+        if self.prior is None:
+            return 0.0
+        offset = theta - self.prior[0]
+        return -0.5 * float(np.sum(offset @ self.prior[1] * offset))
+
+    def with_prior(
+        self, theta: Floats, gradient: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        """A likelihood's derivatives at θ, plus the prior's."""
+        if self.prior is None:
+            return gradient, curvature
+        return gradient - (theta - self.prior[0]) @ self.prior[1], curvature + self.prior[1]
+
     def kernel(self, theta: Floats) -> Kernel:
-        return self.compiled.with_values(self.natural(theta))
+        kernel = self.compiled.with_values(self.natural(theta))
+        return kernel if self.knots is None else self.given._with_parts(kernel)
 
     def noise(self, theta: Floats) -> float:
         return float(self.natural(theta)[-1])
@@ -117,13 +183,18 @@ class ParameterSpace:
 
     def _scale_direction(self, kernel: Kernel, first: int) -> Floats | None:
         """The direction in θ that scales the whole kernel, if there is one."""
-        if not isinstance(kernel, Sum | Product):
+        if isinstance(kernel, NoiseCurve) or kernel._code == Code.WARP:
+            return np.zeros(self.size)
+        if not kernel._parts:
             for entry in self.compiled.entries:
                 if (entry.leaf, entry.name) == (first, "variance") and entry.slot >= 0:
                     return np.eye(self.size)[entry.slot]
             return None
-        left = self._scale_direction(kernel.left, first)
-        right = self._scale_direction(kernel.right, first + len(kernel.left.leaves()))
+        found = []
+        for part in kernel._parts:
+            direction = self._scale_direction(part, first)
+            found += [] if direction is None else [direction]
+            first += len(part.leaves())
         if isinstance(kernel, Product):
-            return right if left is None else left
-        return None if left is None or right is None else left + right
+            return found[0] if found else None
+        return np.sum(found, axis=0) if len(found) == len(kernel._parts) else None

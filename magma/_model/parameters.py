@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.ragged import Floats
+from .._data.ragged import Floats, Ints
 from .parameter_space import ParameterSpace
 from .population import Population
+from .scale_prior import ScalePrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,8 @@ class Parameters:
     mean_theta: Floats  # (1, S0), or (K, S0) where each cluster has its own
     memberships: Floats | None = None  # τ (M, K), with clusters
     population: Population | None = None  # with individual parameters
+    scale: Floats | None = None  # (M), with a scale prior
+    scale_prior: ScalePrior | None = None
 
     @classmethod
     def given(cls, space: ParameterSpace, mean_space: ParameterSpace) -> Parameters:
@@ -32,14 +35,21 @@ class Parameters:
             return None
         return np.log(np.maximum(self.memberships.mean(axis=0), 1e-300))
 
-    def log_prior(self) -> float:
-        """The objective's terms that no output enters: Σ τ log(π / τ), and the θ_i's prior."""
+    def log_hyperprior(self) -> float:
+        """Of what the individuals share. It guides the fit, and is no part of the likelihood."""
+        own = 0.0 if self.population else self.space.log_prior(self.theta)
+        return own + self.mean_space.log_prior(self.mean_theta)
+
+    def log_prior(self, counts: Ints) -> float:
+        """The terms that integrate out what each individual has: Σ τ log(π / τ), and the like."""
         total, tau = 0.0, self.memberships
         if tau is not None:
             total += _entropy(tau) - len(tau) * _entropy(tau.mean(axis=0))
         if self.population is not None:
             total += self.population.log_density(self.theta).sum()
             total += self.population.log_occam_factor
+        if self.scale_prior is not None and self.scale is not None:
+            total += self.scale_prior.bound(counts, self.scale)
         return float(total)
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Kernel, Linear, Periodic, Product, Sum
+from ..kernels import Amplitude, Kernel, Linear, NoiseCurve, Periodic, Product, Sum
+from ..kernels._adaptive import Curve
 from ..kernels._compiled import Entry, columns_of
 from ..kernels._values import PER_DIMENSION
 from .scales import InputScales
@@ -37,11 +38,13 @@ def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -
     span = float(scales.span[dims].max())
     gap = min(float(scales.gap[dims].max()), span / 4)
     finest = max(min(float(scales.finest[dims].min()), span / 10), 1e-8 * span)
+    if isinstance(leaf, Curve):
+        return Range("curve", 1.0, (1.0, 1.0), (1e-4, 1e4))
     if entry.name == "variance":
         bounds = (1e-3 * NOISE_FLOOR * variance, 2 * _VARIANCE_CEILING * variance)
         return Range("variance", variance, (variance / 5, 3 * variance), bounds)
     if entry.name == "origin":
-        middle = float(scales.low[dims].mean()) + span / 2
+        middle = float(scales.start[dims].mean()) + span / 2
         likely = (middle - 0.7 * span, middle + 0.7 * span)
         return Range("origin", middle, likely, (middle - 5 * span, middle + 5 * span))
     if entry.name == "lengthscale" and isinstance(leaf, Periodic):
@@ -50,7 +53,7 @@ def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -
         return Range("lengthscale", span / 4, (gap / 2, 2 * span), (finest / 10, 1e4 * span))
     if entry.name == "period" and entry.value is None:
         fastest = min(max(gap, 2.5 * finest, span / 100), span / 4)
-        return Range("period", span / 3, (fastest, span), (finest / 2, 100 * span))
+        return Range("period", span / 3, (fastest, span), (min(2 * finest, fastest), 100 * span))
     if entry.name == "alpha":
         return Range("shape", 1.0, (0.3, 5.0), (1e-3, 1e4))
     start = entry.value or 1.0  # a given period, or a parameter of the user's own
@@ -61,10 +64,14 @@ def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -
 def apportion(kernel: Kernel, scales: InputScales, budget: float) -> tuple[Kernel, list[float]]:
     """Share a variance among the leaves. Returns the kernel, with each unset length-scale or
     origin spelt out for each dimension, and each leaf's share in its own units."""
-    if isinstance(kernel, Sum):
-        left, left_shares = apportion(kernel.left, scales, budget / 2)
-        right, right_shares = apportion(kernel.right, scales, budget / 2)
-        return left + right, left_shares + right_shares
+    if isinstance(kernel, Curve):
+        return kernel, [1.0]
+    is_scaled = isinstance(kernel, Product) and Amplitude in map(type, kernel._parts)
+    if kernel._parts and (is_scaled or not isinstance(kernel, Product)):
+        halved = isinstance(kernel, Sum) and NoiseCurve not in map(type, kernel._parts)
+        shared = [apportion(part, scales, budget / (1 + halved)) for part in kernel._parts]
+        shares = [share for _, own in shared for share in own]
+        return kernel._with_parts(*(part for part, _ in shared)), shares
     if isinstance(kernel, Product):
         left, left_shares = apportion(kernel.left, scales, budget)
         other, leaves = kernel.right, kernel.left.leaves()
@@ -92,7 +99,7 @@ def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
             return 1.0
         if "variance" in kernel.parameters:
             kernel = kernel.replace(variance=1.0)
-    x = scales.low + np.linspace(0, 1, 9)[:, None] * scales.span
+    x = scales.start + np.linspace(0, 1, 9)[:, None] * scales.span
     if isinstance(kernel, Linear) and None in np.ravel(np.array(kernel.origin)).tolist():
         x, kernel = x - x.mean(axis=0), kernel.replace(origin=0.0)
     size = float(kernel(x).diagonal().mean())

@@ -17,7 +17,8 @@ class InputScales:
 
     low: Floats
     high: Floats
-    span: Floats  # 1 for a constant column
+    start: Floats  # the least input that is not a stray
+    span: Floats  # of the inputs that are not strays; 1 for a constant column
     gap: Floats  # the usual step from one of an individual's inputs to the next
     finest: Floats  # the smallest step between distinct inputs, of any individuals
     shift: Floats  # taken off the inputs before they reach the core

@@ -1,4 +1,4 @@
-"""Three ways to represent μ0 by its values at nodes Z: μ0(t) = w(t)ᵀ μ0(Z) + level."""
+"""Four ways to represent μ0 by its values at nodes Z: μ0(t) = w(t)ᵀ μ0(Z) + level."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._numerics.linalg import back_substitute, pivoted_cholesky, whiten
+from ..kernels._splines import locate
 from .workers import pass_costs
 
 #: Gives the core's features for some individuals.
@@ -61,28 +62,61 @@ class Grid(Basis):
     """The paper's pooled grid: the nodes are the distinct inputs, and w is one-hot."""
 
     def __init__(self, nodes: Floats, index: NDArray[np.int32]) -> None:
-        self.nodes, self._index = nodes, index
+        self.nodes = nodes
+        self._places: tuple[NDArray[np.int32], Floats | None] = index, None
 
     def interpolant(self, x: Floats) -> Floats:
         found = _core.label_equal(np.concatenate([self.nodes, x]), len(self.nodes))
         assert found is not None, "the inputs lie on the grid"
-        one_hot = np.zeros((len(x), len(self.nodes)))
-        one_hot[np.arange(len(x)), found[0][len(self.nodes) :]] = 1
-        return one_hot
+        return np.eye(len(self.nodes))[found[0][len(self.nodes) :]]
 
     def features(self, panel: Panel) -> _core.Features:
-        return _core.Features.one_hot(self._index, len(self.nodes))
+        return _core.Features.local(len(self.nodes), *self._places)
 
     def to_columns(self, pooled: Floats) -> Floats:
         at_nodes, others = pooled[: len(self.nodes)], pooled[len(self.nodes) :]
         return np.concatenate([at_nodes, at_nodes.sum(axis=0)[None], others])
 
     def series(self, values: Floats, x: Floats) -> FeatureSource:
-        features = _core.Features.table(values[:-1] + values[-1], self._index)
+        features = _core.Features.table(values[:-1] + values[-1], *self._places)
         return lambda panel: features
 
     def costs(self, panel: Panel) -> Floats:
         return pass_costs(panel.counts, 0)
+
+
+class Knots(Grid):
+    """For an `Interpolated` kernel: its knots, and the distinct inputs beyond them. If those are
+    too many, they are thinned, and interpolated too."""
+
+    def __init__(
+        self, program: _core.Program, values: Floats, knots: Floats, x: Floats, most: int
+    ) -> None:
+        t, self._program, self._values = x[:, 0], program, values
+        beyond = np.unique(t[(t < knots[0]) | (t > knots[-1])])
+        room = max(most - len(knots), 2)
+        self._thinned, self._range = len(beyond) > room, knots[[0, -1]]
+        if self._thinned:
+            beyond = beyond[np.linspace(0, len(beyond) - 1, room).round().astype(np.int64)]
+        self.nodes = np.sort(np.concatenate([knots, beyond]))[:, None]
+        self._places = locate(self.nodes[:, 0], t)
+
+    def interpolant(self, x: Floats) -> Floats:
+        (piece, share), rows = locate(self.nodes[:, 0], x[:, 0]), np.arange(len(x))
+        matrix = np.zeros((len(x), len(self.nodes)))
+        matrix[rows, piece], matrix[rows, piece + 1] = 1 - share, share
+        return matrix
+
+    def missed_variance(self, x: Floats) -> float:
+        if not self._thinned:
+            return 0.0
+        x = x[:: -(-len(x) // _ROWS_FOR_ERROR)]
+        w, covariance = self.interpolant(x), functools.partial(self._program.matrix, self._values)
+        errors = self._program.diagonal(self._values, x)
+        errors += (
+            w * (w @ covariance(self.nodes, self.nodes) - 2 * covariance(x, self.nodes))
+        ).sum(axis=1)
+        return float(np.mean(np.abs(errors) * ((x < self._range[0]) | (x > self._range[1]))[:, 0]))
 
 
 class Chebyshev(Basis):
@@ -173,7 +207,7 @@ class Pivots(Basis):
         if not self.approximate:
             return None
         features = _core.Features.table(self._whitened(panel.x[panel.rows()]))
-        return _core.MeanCovariance(self._program, self._values[0], features, features.size)
+        return _core.MeanCovariance(features, self._program, self._values[0], features.size)
 
     def missed_variance(self, x: Floats) -> float:
         if not self.approximate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,13 +52,14 @@ class Conditioning:
             here = _mean_at(self._posterior, [observed, targets])
         else:
             here = _mean_without(model, cluster, replaced, [observed, targets])
-        self._here, self._mean_covariance = here, _covariance(self._posterior, here, 0)
-        self._target_features = _core.Features.table(here.features, here.rows[n:])
+        self._here, self._mean_covariance = here, _covariance(here, 0)
+        self._target_features = _features(here, n)
         self._residuals = observed.changed(y=observed.y - here.mean[:n])
 
-    def forecast(self, theta: Floats | None, full: bool = False) -> Gaussian:
-        """At θ (M, S), or at the common one. `full` adds a single individual's covariance."""
-        program, values = self._model.space.program, self._model.values(theta)
+    def forecast(self, theta: Floats | None, scale: Floats | None, full: bool = False) -> Gaussian:
+        """At θ (M, S) or the common one, and any scales (M). `full` adds a single individual's
+        covariance."""
+        program, values = self._model.for_core(theta, scale)
         here, targets, n = self._here, self._targets, len(self._residuals.y)
         shift, variance, log_density, factors = _core.condition(
             self._residuals,
@@ -71,31 +73,44 @@ class Conditioning:
         )
         matrix = None
         if full:
-            matrix = program.matrix(values[0], targets.x, targets.x)
-            matrix += self._posterior.covariance(here, targets.x, n)
+            matrix = program.matrix(values[0], targets.x, targets.x) + here.matrix(targets.x, n)
             matrix -= factors[0] @ factors[0].T
             if self._pooled:
                 inherited = factors[1] @ factors[2].T
                 matrix += inherited + inherited.T
-        noise = values[:, -1] if theta is None else values[:, -1].repeat(targets.counts)
-        if targets.noise_factors is not None:
-            noise = noise * targets.noise_factors
+        noise = values[:, -1] if len(values) == 1 else values[:, -1].repeat(targets.counts)
         mean = here.mean[n:] + shift + self._m0
         variance = np.maximum(here.variance[n:] + variance, 0)
-        return Gaussian(log_density, mean, variance, noise, matrix)
+        return Gaussian(log_density, mean, variance, noise * self._noise_shape, matrix)
+
+    @cached_property
+    def _noise_shape(self) -> Floats | float:
+        """The targets' noise, as multiples of σ². Individuals never have a curve of their own."""
+        targets, (program, values) = self._targets, self._model.for_core(None, None)
+        curve = self._model.space.compiled.noise_curve
+        shape = 1.0 if curve < 0 else program.curve(values[0], curve, targets.x) ** 2
+        return shape if targets.noise_factors is None else shape * targets.noise_factors
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
-        space, n = self._model.space, len(self._residuals.y)
-        value, _, gradient, curvature = _core.score(
-            self._residuals.select(members),
-            space.program,
-            space.values(theta),
-            _core.Features.table(np.zeros((1, 1)), np.zeros(n, dtype=np.int32)),
-            np.ones((len(members), 1)),
+        value, _, _, gradient, curvature = self._score(self._residuals.select(members), theta, None)
+        return value[:, 0], *self._model.space.in_theta(gradient, curvature)
+
+    def squares(self, scale: Floats) -> Floats:
+        """(y − m̂)ᵀ (K̂ + scale Ψ)⁻¹ (y − m̂) for each individual."""
+        return self._score(self._residuals, None, scale)[1][:, 0]
+
+    def _score(
+        self, panel: Panel, theta: Floats | None, scale: Floats | None
+    ) -> tuple[Floats, ...]:
+        return _core.score(
+            panel,
+            *self._model.for_core(theta, scale),
+            _core.Features.table(np.zeros((1, 1)), np.zeros(len(panel.y), dtype=np.int32)),
+            np.ones((len(panel), 1)),
             marginal=self._mean_covariance,
+            differentiate=theta is not None,
         )
-        return value[:, 0], *space.in_theta(gradient, curvature)
 
 
 def removable(model: FittedModel, trained: Panel) -> NDArray[np.bool_]:
@@ -119,10 +134,17 @@ def _mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
     return posterior.at(x, np.concatenate(covariates) if covariates else None)
 
 
-def _covariance(posterior: HyperPosterior, here: MeanAtInputs, first: int) -> _core.MeanCovariance:
-    features = _core.Features.table(here.features, here.rows[first:])
-    prior = posterior.prior
-    return _core.MeanCovariance(prior.program, prior.values, features, here.n_negative)
+def _features(here: MeanAtInputs, first: int) -> _core.Features:
+    fraction = None if here.fraction is None else here.fraction[first:]
+    return _core.Features.table(here.table, here.rows[first:], fraction)
+
+
+def _covariance(here: MeanAtInputs, first: int) -> _core.MeanCovariance:
+    features, prior = _features(here, first), here.prior
+    if prior is None:
+        return _core.MeanCovariance(features)
+    masked = prior.knots is not None
+    return _core.MeanCovariance(features, prior.program, prior.values, here.n_negative, masked)
 
 
 def _mean_without(
@@ -130,13 +152,7 @@ def _mean_without(
 ) -> MeanAtInputs:
     """As `_mean_at`, but for each individual as if its training rows had never been pooled."""
     here, shift, added, _ = _removal(model, cluster, trained, panels)
-    return MeanAtInputs(
-        here.mean - shift,
-        here.variance + np.einsum("ij,ij->i", added, added),
-        np.hstack([here.features[here.rows], added]),
-        np.arange(len(shift), dtype=np.int32),
-        here.n_negative,
-    )
+    return here.with_more(added)._replace(mean=here.mean - shift)
 
 
 def _removal(
@@ -149,11 +165,11 @@ def _removal(
     own, n = trained.select(order).compact(), sum(len(panel.x) for panel in panels)
     assert own.memberships is not None
     both, shares = _mean_at(posterior, [*panels, own]), own.memberships[:, cluster].copy()
-    own, covariance = own.changed(y=own.y - both.mean[n:]), _covariance(posterior, both, n)
+    own, covariance = own.changed(y=own.y - both.mean[n:]), _covariance(both, n)
     shift, added, first = np.zeros(n), np.zeros((n, own.counts[-1])), 0
     for targets in (panel.select(order) for panel in panels):
-        features = _core.Features.table(both.features, both.rows[first:])
-        program, values = model.space.program, model.values(own.theta)
+        features = _features(both, first)
+        program, values = model.for_core(own.theta, own.scale)
         pulled, _, log_density, factors = _core.condition(
             own, program, values, covariance, targets, features, "removed", shares, True
         )
@@ -162,5 +178,4 @@ def _removal(
         first += len(targets.x)
     factored = np.empty(len(order), dtype=bool)
     factored[order] = np.isfinite(log_density)
-    here = both._replace(mean=both.mean[:n], variance=both.variance[:n], rows=both.rows[:n])
-    return here, shift, added, factored
+    return both.head(n), shift, added, factored

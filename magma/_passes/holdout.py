@@ -6,8 +6,6 @@ from .. import _core
 from .._data.ragged import Floats, owners, starts_of
 from .._model.hyperposterior import HyperPosterior
 from .._model.parameters import Parameters
-from ..kernels import Constant
-from ..kernels._compiled import CompiledKernel
 from .passes import Passes
 
 _OBSERVED = 0.75
@@ -31,9 +29,8 @@ def holdout_scores(
 
     seen = (_OBSERVED * panel.counts).astype(np.int64)
     targets = panel.changed(starts=panel.starts + seen, counts=panel.counts - seen)
-    zero = CompiledKernel(Constant(0.0), panel.x.shape[1])
     none = _core.Features.table(np.zeros((0, 0)))
-    no_mean = _core.MeanCovariance(zero.program, zero.values(), none, 0)
+    no_mean = _core.MeanCovariance(none)
     program, values = parameters.space.program, parameters.space.values(parameters.theta)
     mean, variance, _, _ = _core.condition(
         panel.changed(y=y, counts=seen), program, values[None], no_mean, targets, none, "new"

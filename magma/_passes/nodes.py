@@ -19,6 +19,7 @@ from .bases import (
     Basis,
     Chebyshev,
     Grid,
+    Knots,
     Pivots,
     chebyshev_points,
     mean_covariance,
@@ -44,6 +45,10 @@ class NodeChooser:
 
     @cached_property
     def grid(self) -> Grid | None:
+        space = self._space
+        if space.knots is not None:
+            values = space.values(np.zeros(space.size))
+            return Knots(space.program, values, space.knots, self._x, self._max_nodes)
         found = _core.label_equal(self._x, self._max_nodes)
         return None if found is None else Grid(self._x[found[1]], found[0])
 
@@ -54,7 +59,7 @@ class NodeChooser:
     def reusable(self, theta: Floats, solves: int) -> Basis | None:
         """The same, if there is one whose interpolant does not depend on θ0."""
         grid = self.grid
-        if grid is not None and len(grid.nodes) <= _SMALL_GRID:
+        if isinstance(grid, Knots) or (grid is not None and len(grid.nodes) <= _SMALL_GRID):
             return grid
         size = self._chebyshev_size(theta)
         if size <= self._max_nodes and (grid is None or self._beats_grid(size, grid, solves)):

@@ -17,7 +17,7 @@ from .._model.parameters import Parameters
 from .._model.scales import InputScales
 from .._model.settings import Settings
 from .._model.statistics import Statistics
-from .bases import Basis, FeatureSource
+from .bases import Basis, FeatureSource, Grid
 from .nodes import NodeChooser
 from .workers import Chunks, Workers, split
 
@@ -28,12 +28,14 @@ class MeanOnRows(NamedTuple):
     basis: Basis
     series: FeatureSource
     effects: Floats | None  # the covariates' share
+    covariance: _core.MeanCovariance | None = None  # K̂ itself, in place of S
 
 
 class Scores(NamedTuple):
     """The M step's objective, and its derivatives in θ."""
 
     by_cluster: Floats  # (M, K): E log N(y_i; μ_k, Ψ_i)
+    squares: Floats  # (M, K): tr(Ψ_i⁻¹ R_ik)
     weights: Floats  # w_ik (M, K): multiplicity times membership
     gradient: Floats  # (M, S), or (S) if summed
     curvature: Floats  # (M, S, S), or (S, S) if summed
@@ -93,8 +95,9 @@ class Passes:
 
     def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
         """Each cluster's statistics."""
+        panel = self.panel.changed(scale=parameters.scale)
         space, theta, weights = parameters.space, parameters.theta, self.weights(parameters)
-        return pool(self.panel, space, theta, weights, basis, self._chunks_for(basis), self.workers)
+        return pool(panel, space, theta, weights, basis, self._chunks_for(basis), self.workers)
 
     def mean_on_rows(self, basis: Basis, moments: list[Floats]) -> MeanOnRows:
         """From each cluster's [m̂, S] for the mean's coefficients."""
@@ -103,6 +106,11 @@ class Passes:
             blocks[:, cluster, : block.shape[1]] = block
         values, size = blocks.reshape(len(blocks), -1), len(basis.nodes) + 1
         effects = None if self.panel.covariates is None else values[size:]
+        rank, length = values.shape[1], self.n_rows / self.n_individuals
+        if isinstance(basis, Grid) and effects is None and len(moments) == 1 and rank > length + 8:
+            root = values[:-1, 1:] + values[-1, 1:]
+            covariance = _core.MeanCovariance.on_nodes(root @ root.T, basis.features(self.panel))
+            return MeanOnRows(basis, basis.series(values[:, :1], self.panel.x), None, covariance)
         return MeanOnRows(basis, basis.series(values[:size], self.panel.x), effects)
 
     def score(
@@ -115,10 +123,12 @@ class Passes:
         differentiate: bool = True,
         reassign: bool = False,
         alpha: Floats | None = None,
+        precision: Floats | None = None,
     ) -> Scores:
         """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
-        each. `reassign` first updates the memberships. `alpha` (N) receives each √w_i α_i."""
-        panel, weights, chunks = self.panel, self.weights(parameters), self._chunks_for(mean.basis)
+        each. `reassign` first updates the memberships. `alpha` and `precision` are the core's."""
+        panel, weights = self.panel.changed(scale=parameters.scale), self.weights(parameters)
+        chunks = self._chunks_for(mean.basis)
         if members is not None:
             panel, weights = panel.select(members), weights[members]
             chunks = chunks_for(panel, mean.basis)
@@ -126,30 +136,30 @@ class Passes:
 
         def work(chunk: slice) -> tuple[Floats, ...]:
             part = panel.select(chunk)
-            by_cluster, shared, gradient, curvature = _core.score(
+            *results, gradient, curvature = _core.score(
                 part,
-                space.program,
-                _values(space, parameters.theta, chunk),
+                *space.for_core(_rows(parameters.theta, chunk), part.scale),
                 mean.series(part),
                 weights[chunk],
                 mean.effects,
                 log_prior,
-                mean.basis.residual(part),
+                mean.covariance or mean.basis.residual(part),
                 differentiate=differentiate,
                 alpha=alpha,
+                precision=precision,
             )
             if summed:
                 gradient, curvature = gradient.sum(0)[None], curvature.sum(0)[None]
-            return by_cluster, shared, gradient, curvature
+            return *results, gradient, curvature
 
         parts = list(self.workers.map(work, chunks))
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        by_cluster, shared, gradient, curvature = joined
+        by_cluster, squares, shared, gradient, curvature = joined
         if summed:
             gradient, curvature = gradient.sum(0), curvature.sum(0)
         if differentiate:
             gradient, curvature = space.in_theta(gradient, curvature)
-        return Scores(by_cluster, shared, gradient, curvature)
+        return Scores(by_cluster, squares, shared, gradient, curvature)
 
     def by_id(self, values: Floats) -> Floats:
         """Rows for each of everyone's individuals, in the order of their IDs."""
@@ -185,11 +195,12 @@ def pool(
 
     def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
         part = panel.select(chunk)
-        values, features = _values(space, theta, chunk), basis.features(part)
+        (program, values), features = (
+            space.for_core(_rows(theta, chunk), part.scale),
+            basis.features(part),
+        )
         try:
-            return _core.pool(
-                part, space.program, values, weights[chunk], features, basis.residual(part)
-            )
+            return _core.pool(part, program, values, weights[chunk], features, basis.residual(part))
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 
@@ -205,5 +216,5 @@ def pool(
     return statistics
 
 
-def _values(space: ParameterSpace, theta: Floats, chunk: slice) -> Floats:
-    return space.values(theta[None] if theta.ndim == 1 else theta[chunk])
+def _rows(theta: Floats, chunk: slice) -> Floats:
+    return theta if theta.ndim == 1 else theta[chunk]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,21 +17,24 @@ from .._model.outputs import Outputs, PriorMean
 from .._model.scales import InputScales, Moments
 from .._model.settings import Settings
 from .._model.transforms import Transform
+from ..kernels import Interpolated
 from .passes import Passes
 from .subsample import label_inputs
 from .workers import Workers
 
 _ROWS_FOR_SPACING = 20_000
+# An input is a stray if it is among this outermost share, and this many spans from the others.
+_STRAY_SHARE, _STRAY_DISTANCE = 0.02, 10.0
 _SMALLEST_VARIANCE = 1e-100
 
 
 def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Workers) -> Passes:
     """The passes over everyone: by length, with equal inputs as neighbours to share a factor."""
     check_lengths(panel)
-    kernels = [kernel for kernel in (settings.kernel, settings.mean_kernel) if kernel is not None]
-    # A user's own kernel may depend on where the inputs' zero lies.
-    may_shift = not any(leaf._is_custom for kernel in kernels for leaf in kernel.leaves())
-    scales = _input_scales(panel, may_shift)
+    # A kernel that runs in NumPy may depend on where the inputs' zero lies.
+    mean = settings.mean_kernel
+    kernels = (settings.kernel, mean.kernel if isinstance(mean, Interpolated) else mean)
+    scales = _input_scales(panel, not any(k is not None and k._runs_in_numpy for k in kernels))
     outputs, residuals = learn_outputs(panel, transform, settings.prior_mean)
     order = stable_order(label_inputs(panel))
     order = order[stable_order(panel.counts[order])]
@@ -79,7 +83,10 @@ def require_domain(panel: Panel, transform: Transform) -> None:
 def _input_scales(panel: Panel, may_shift: bool) -> InputScales:
     low = np.array([column.min() for column in panel.x.T])
     high = np.array([column.max() for column in panel.x.T])
-    span = np.where(high > low, high - low, 1.0)
+    start, end = np.array(
+        [_without_strays(*each) for each in zip(panel.x.T, low, high, strict=True)]
+    ).T
+    span = np.where(end > start, end - start, 1.0)
     head = panel.x[:_ROWS_FOR_SPACING]
     within = np.ones(len(head), dtype=bool)
     within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
@@ -91,5 +98,18 @@ def _input_scales(panel: Panel, may_shift: bool) -> InputScales:
         steps = np.diff(np.sort(column))
         finest[dim] = steps[steps > 0].min(initial=span[dim])
     # Nodes between inputs such as Unix times would be rounded to a coarse grid.
-    shift = np.where(may_shift & (np.abs(low) > 2 * span), low, 0.0)
-    return InputScales(low, high, span, gap, finest, shift)
+    shift = np.where(may_shift & (np.abs(start) > 2 * span), start, 0.0)
+    return InputScales(low, high, start, span, gap, finest, shift)
+
+
+def _without_strays(column: Floats, low: float, high: float) -> tuple[float, float]:
+    """The range of the inputs, leaving out a few far from all the rest, such as a placeholder date.
+    They stay in the data, but must not set the scale on which the others are seen."""
+    some = np.sort(column[:: 1 + len(column) // _ROWS_FOR_SPACING])
+    outer = min(math.ceil(_STRAY_SHARE * len(some)), (len(some) - 1) // 8)
+    first, last = some[outer], some[-1 - outer]
+    reach = _STRAY_DISTANCE * (last - first)
+    if reach == 0 or (first - reach <= low and high <= last + reach):
+        return low, high
+    near = column[(first - reach <= column) & (column <= last + reach)]
+    return near.min(), near.max()

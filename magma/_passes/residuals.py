@@ -38,7 +38,7 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     alpha, roots = alpha[rows], np.sqrt(passes.multiplicity[members])
 
     gains = np.zeros(FINEST_OCTAVE + 1)
-    for column in ((panel.x[rows] + scales.shift - scales.low) / scales.span).T:
+    for column in ((panel.x[rows] + scales.shift - scales.start) / scales.span).T:
         # Off the round numbers, where rounding would choose a grid point's bin.
         bins = (np.clip(column, 0, 1) * (2**FINEST_OCTAVE - 0.0137) + 0.0071).astype(np.int64)
         keys, sums = (owner << FINEST_OCTAVE) + bins, alpha

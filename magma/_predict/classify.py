@@ -10,17 +10,23 @@ from .request import Request
 
 
 def classified(model: FittedModel, panel: Panel, workers: Workers) -> Panel:
-    """The panel with its memberships and, if the model has them, the posterior means of the θ_i."""
+    """The panel with its memberships, and any posterior means of the θ_i or the w_i."""
     count, n_clusters = len(panel), len(model.proportions)
-    if model.population is None and n_clusters == 1:
+    if model.hyperparameters == "common" and n_clusters == 1:
         return panel.changed(memberships=np.ones((count, 1)))
     theta, memberships = np.zeros((count, model.space.size)), np.zeros((count, n_clusters))
+    w = np.zeros(count)
     no_targets = panel.changed(counts=np.zeros(count, dtype=np.int64))
     request = Request(model, panel.ids.values, no_targets, panel)
     for members, _, found in request.conditioned(workers):
         probabilities = softmax(np.array([component.log_odds for component in found]), axis=0)
         for component, probability in zip(found, probabilities, strict=True):
             memberships[members, component.cluster] += probability
-            if component.theta is not None:
-                theta[members] += probability[:, None] * component.theta
-    return panel.changed(theta=theta if model.population else None, memberships=memberships)
+            if component.draw.theta is not None:
+                theta[members] += probability[:, None] * component.draw.theta
+            if component.draw.scale is not None:
+                w[members] += probability / component.draw.scale
+    scale = 1 / w if model.scale_prior else None
+    return panel.changed(
+        theta=theta if model.population else None, scale=scale, memberships=memberships
+    )

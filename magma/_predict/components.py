@@ -19,18 +19,27 @@ Case = Literal["new", "trained", "replaced"]
 
 _MODE_TOLERANCE = 1e-4
 _MODE_STEPS = 40
+_SCALE_STEPS = 2  # they only centre the draws
+
+
+class Draw(NamedTuple):
+    """What each of M individuals has of its own, if anything."""
+
+    log_factor: Floats | float = 0.0  # (M): for the likelihood, in this draw's probability
+    theta: Floats | None = None  # (M, S)
+    scale: Floats | None = None  # (M)
 
 
 class Component(NamedTuple):
     cluster: int
     log_odds: Floats  # (M): its log probability, up to a constant
-    theta: Floats | None  # (M, S)
+    draw: Draw
     gaussian: Gaussian
 
 
 def component_clusters(model: FittedModel) -> Ints:
     """The cluster of each of a new individual's components."""
-    return np.array(model.live_clusters).repeat(model.population.n_draws if model.population else 1)
+    return np.array(model.live_clusters).repeat(model.n_draws)
 
 
 def components(
@@ -41,34 +50,47 @@ def components(
     trained: Panel | None,
     full: bool = False,
 ) -> Iterator[Component]:
-    """For some individuals, with their training rows unless they are new."""
+    """For some individuals, with their training rows if those are replaced."""
+    pooled = case == "trained"
     for cluster in model.live_clusters:
-        replaced = trained if case == "replaced" else None
-        pooled = case == "trained"
-        conditioning = Conditioning(model, cluster, observed, targets, pooled, replaced)
-        if pooled:  # the memberships and θ have seen these rows already
-            assert observed.memberships is not None
-            gaussian = conditioning.forecast(observed.theta, full)
-            log_odds = np.log(np.maximum(observed.memberships[:, cluster], 1e-300))
-            log_odds[~np.isfinite(gaussian.log_density)] = -np.inf
-            yield Component(cluster, log_odds, observed.theta, gaussian)
-            continue
-        log_proportion = math.log(model.proportions[cluster])
-        for theta, log_factor in _draws(model, conditioning, observed.counts):
-            gaussian = conditioning.forecast(theta, full)
-            log_odds = gaussian.log_density + (log_proportion + log_factor)
-            yield Component(cluster, log_odds, theta, gaussian)
+        conditioning = Conditioning(model, cluster, observed, targets, pooled, trained)
+        draws = (
+            _trained_draws(model, observed, cluster)
+            if pooled
+            else _draws(model, conditioning, observed.counts)
+        )
+        for draw in draws:
+            gaussian = conditioning.forecast(draw.theta, draw.scale, full)
+            if pooled:  # the draws have seen these rows already
+                log_odds = np.where(np.isfinite(gaussian.log_density), draw.log_factor, -np.inf)
+            else:
+                log_odds = gaussian.log_density + (
+                    math.log(model.proportions[cluster]) + draw.log_factor
+                )
+            yield Component(cluster, log_odds, draw, gaussian)
 
 
-def _draws(
-    model: FittedModel, conditioning: Conditioning, counts: Ints
-) -> list[tuple[Floats, Floats]] | list[tuple[None, float]]:
-    """New individuals' θ (Section 4.3 of the paper), or None for the common one."""
-    population, space = model.population, model.space
-    if population is None:
-        return [(None, 0.0)]
-    start = np.zeros((len(counts), space.size))
-    modes = population.modes(
-        conditioning.likelihood, space, start, counts, _MODE_TOLERANCE, _MODE_STEPS
-    )
-    return population.draws(modes, space)
+def _draws(model: FittedModel, conditioning: Conditioning, counts: Ints) -> list[Draw]:
+    """For new individuals: Section 4.3 of the paper."""
+    population, space, prior = model.population, model.space, model.scale_prior
+    if population is not None:
+        start = np.zeros((len(counts), space.size))
+        modes = population.modes(
+            conditioning.likelihood, space, start, counts, _MODE_TOLERANCE, _MODE_STEPS
+        )
+        return [Draw(log_factor, theta) for theta, log_factor in population.draws(modes, space)]
+    if prior is None:
+        return [Draw()]
+    scale = np.ones(len(counts))
+    for _ in range(_SCALE_STEPS):
+        scale = prior.posterior_scale(counts, scale * np.nan_to_num(conditioning.squares(scale)))
+    return [Draw(log_factor, None, each) for each, log_factor in prior.draws(counts, scale, False)]
+
+
+def _trained_draws(model: FittedModel, trained: Panel, cluster: int) -> list[Draw]:
+    assert trained.memberships is not None
+    log_share = np.log(np.maximum(trained.memberships[:, cluster], 1e-300))
+    if model.scale_prior is None or trained.scale is None:
+        return [Draw(log_share, trained.theta)]
+    draws = model.scale_prior.draws(trained.counts, trained.scale, True)
+    return [Draw(log_share + log_factor, None, scale) for scale, log_factor in draws]

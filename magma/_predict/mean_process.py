@@ -36,7 +36,7 @@ class MeanRequest:
     def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
         check_covariance(len(self.inputs))
         x = self.model.scales.shifted(self.inputs)
-        matrix = self.model.posteriors[self.cluster].covariance(self._at(x), x)
+        matrix = self._at(x).matrix(x)
         yield (matrix + matrix.T) / 2
 
     def _at(self, x: Floats) -> MeanAtInputs:

@@ -56,7 +56,7 @@ class Request:
         members = np.array([individual])
         with Workers(1) as workers:
             ((model, case, _),) = self._groups(members, workers)
-            copies = model.population.n_draws if model.population and case == "trained" else 1
+            copies = model.n_draws if model.population and case == "trained" else 1
             found = self._components(model, case, members, self.targets.select(members), full=True)
             for place, component in zip(range(0, wanted[-1] + 1, copies), found, strict=False):
                 if place in wanted:
@@ -122,7 +122,7 @@ class Request:
         model, n = self.model, n_observed
         size, rank = model.posteriors[0].prior.factor.shape
         evaluation = (n + n_targets) * (size * (20 + 0.4 * rank))
-        passes = 1 + model.population.n_draws if model.population else 1
+        passes = model.n_draws + (model.n_draws > 1)
         conditioning = pass_costs(n, 0) + n_targets * (30 + n * (5 + 0.1 * rank + 0.04 * n))
         return len(model.proportions) * (evaluation + passes * conditioning)
 

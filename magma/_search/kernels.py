@@ -18,6 +18,7 @@ from .._fit.em import Fit
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._passes.holdout import holdout_scores
+from .._passes.knots import KnotPlacer
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
 from ..kernels import EQ, Constant, Kernel, Linear, Matern12, Matern32, Matern52
@@ -70,9 +71,11 @@ def candidate_kernels(n_dims: int) -> list[Kernel]:
 
 def given_parameters(passes: Passes, kernel: Kernel) -> Parameters:
     settings, scales, outputs = passes.settings, passes.scales, passes.outputs
+    placer = KnotPlacer(passes)
+    kernel = placer.placed(kernel)
     space = ParameterSpace(kernel, scales, outputs.moments.variance, settings.noise_variance, True)
     return Parameters.given(
-        space, ParameterSpace(settings.mean_kernel, scales, outputs.mean_square)
+        space, ParameterSpace(placer.placed(settings.mean_kernel), scales, outputs.mean_square)
     )
 
 

@@ -66,7 +66,8 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
     n_dims, n_clusters = len(schema.axes), len(content["statistics"])
     nodes, covariance = _array(content["nodes"], None, n_dims), content["population_covariance"]
     scales = (
-        content["input_scales"][key] for key in ("low", "high", "span", "gap", "finest", "shift")
+        content["input_scales"][key]
+        for key in ("low", "high", "low", "span", "gap", "finest", "shift")
     )
     return FittedModel(
         schema=schema,

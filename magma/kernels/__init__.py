@@ -1,5 +1,6 @@
 """Covariance functions, as immutable values that compose with ``+`` and ``*``."""
 
+from ._adaptive import Amplitude, Interpolated, NoiseCurve, Warped
 from ._base import Kernel, Product, Sum
 from ._parse import parse_kernel
 from ._primitives import (
@@ -15,15 +16,19 @@ from ._primitives import (
 
 __all__ = [
     "EQ",
+    "Amplitude",
     "Constant",
+    "Interpolated",
     "Kernel",
     "Linear",
     "Matern12",
     "Matern32",
     "Matern52",
+    "NoiseCurve",
     "Periodic",
     "Product",
     "RationalQuadratic",
     "Sum",
+    "Warped",
     "parse_kernel",
 ]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._compiled import evaluate
-from ._values import Dims, Floats, Names, checked_dims, checked_value, components
+from ._values import Code, Dims, Floats, Names, checked_dims, checked_value, components
 
 
 class Kernel:
@@ -30,8 +30,10 @@ class Kernel:
     """
 
     parameters: ClassVar[tuple[str, ...]] = ()
-    #: The primitive's number in the compiled core; None for a kernel that runs in NumPy.
-    _code: ClassVar[int | None] = None
+    #: None for a kernel that runs in NumPy.
+    _code: ClassVar[Code | None] = None
+    #: The settings that are never fitted, each with its check.
+    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {"dims": checked_dims}
 
     dims: tuple[int, ...] | None = None
     fixed: tuple[str, ...] = ()
@@ -49,12 +51,12 @@ class Kernel:
         kind = type(self).__name__
         fixed = settings.pop("fixed", self.fixed)
         for name, value in settings.items():
-            if name != "dims" and name not in self.parameters:
+            if name in self._checks:
+                vars(self)[name] = self._checks[name](kind, value)
+            elif name in self.parameters:
+                vars(self)[name] = checked_value(kind, name, value)
+            else:
                 raise TypeError(f"{kind} has no parameter {name!r}")
-            checked = (
-                checked_dims(kind, value) if name == "dims" else checked_value(kind, name, value)
-            )
-            vars(self)[name] = checked
         held = {fixed} if isinstance(fixed, str) else set(fixed)
         for name in sorted(held):
             if name not in self.parameters:
@@ -83,22 +85,32 @@ class Kernel:
 
     def leaves(self) -> tuple[Kernel, ...]:
         """The kernels that this one is composed of, from left to right."""
-        return (self,)
+        return tuple(leaf for part in self._parts for leaf in part.leaves()) or (self,)
+
+    @property
+    def _parts(self) -> tuple[Kernel, ...]:
+        return ()
+
+    def _with_parts(self, *parts: Kernel) -> Kernel:
+        raise NotImplementedError
+
+    def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
+        parts = [part._with_leaves(leaves) for part in self._parts]
+        return self._with_parts(*parts) if parts else next(leaves)
 
     @property
     def _is_custom(self) -> bool:
-        """Whether this leaf is a user's own, and so runs in NumPy."""
+        """Whether this is a user's own, and so runs in NumPy."""
         return self._code is None or type(self).matrix is not Kernel.matrix
 
-    def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
-        return next(leaves)
-
-    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
-        """The kernel multiplied out: for each term, its factors' places among the leaves."""
-        return [(first,)]
+    @property
+    def _runs_in_numpy(self) -> bool:
+        here = self._is_custom or self._code == Code.INTERPOLATED
+        return here or any(part._runs_in_numpy for part in self._parts)
 
     def _identity(self) -> tuple[Any, ...]:
-        return (*(getattr(self, name) for name in self.parameters), self.dims, self.fixed)
+        settings = (getattr(self, name) for name in (*self.parameters, *self._checks))
+        return (*self._parts, *settings, self.fixed)
 
     def __add__(self, other: Kernel) -> Kernel:
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -131,52 +143,43 @@ class Kernel:
                 return f"[{', '.join(show(item) for item in value)}]"
             return format(value, spec) if isinstance(value, float) else repr(value)
 
-        settings = {name: getattr(self, name) for name in self.parameters}
-        settings |= {"dims": self.dims, "fixed": self.fixed or None}
+        settings = {name: getattr(self, name) for name in (*self.parameters, *self._checks)}
+        settings |= {"fixed": self.fixed or None}
         shown = (f"{name}={show(value)}" for name, value in settings.items() if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-class Composite(Kernel):
+class _Operation(Kernel):
     def __init__(self, left: Kernel, right: Kernel) -> None:
         self.left, self.right = left, right
 
-    def leaves(self) -> tuple[Kernel, ...]:
-        return self.left.leaves() + self.right.leaves()
-
-    def _with_leaves(self, leaves: Iterator[Kernel]) -> Kernel:
-        return type(self)(self.left._with_leaves(leaves), self.right._with_leaves(leaves))
-
-    def _sides(self, first: int) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
-        return self.left._terms(first), self.right._terms(first + len(self.left.leaves()))
-
-    def _identity(self) -> tuple[Any, ...]:
+    @property
+    def _parts(self) -> tuple[Kernel, ...]:
         return self.left, self.right
 
+    def _with_parts(self, *parts: Kernel) -> Kernel:
+        return type(self)(*parts)
 
-class Sum(Composite):
+
+class Sum(_Operation):
     """``left + right``"""
 
-    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
-        left, right = self._sides(first)
-        return left + right
+    _code = Code.SUM
 
     def __format__(self, spec: str) -> str:
         right = f"({self.right:{spec}})" if isinstance(self.right, Sum) else f"{self.right:{spec}}"
         return f"{self.left:{spec}} + {right}"
 
 
-class Product(Composite):
+class Product(_Operation):
     """``left * right``"""
 
-    def _terms(self, first: int = 0) -> list[tuple[int, ...]]:
-        left, right = self._sides(first)
-        return [a + b for a in left for b in right]
+    _code = Code.PRODUCT
 
     def __format__(self, spec: str) -> str:
         left, right = format(self.left, spec), format(self.right, spec)
         left = f"({left})" if isinstance(self.left, Sum) else left
-        return f"{left} * ({right})" if isinstance(self.right, Composite) else f"{left} * {right}"
+        return f"{left} * ({right})" if isinstance(self.right, _Operation) else f"{left} * {right}"
 
 
 def _as_points(x: ArrayLike) -> Floats:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from ._values import PER_DIMENSION, Floats, Value, components
+from ._splines import locate, spline_table
+from ._values import PER_DIMENSION, Code, Floats, Value, components
 
 #: A `Kernel`. That class evaluates itself through this module, so it cannot be imported here.
 Kernel = Any
 
+_CURVES = (Code.AMPLITUDE, Code.NOISE_CURVE, Code.WARP)
 _DIFFERENCE_STEP = 1e-5
 _DIAGONAL_BLOCK = 64
 
@@ -27,33 +29,46 @@ class Entry(NamedTuple):
 
 
 class CompiledKernel:
-    """`kernel` on `n_dims` inputs. A row of values ends with a noise variance, which takes the
-    last slot if `free_noise`. One length-scale for several inputs is repeated, in one slot."""
+    """`kernel` on `n_dims` inputs, from which `shift` has been taken. A row of values ends with a
+    noise variance, which takes the last slot if `free_noise`. One length-scale for several inputs
+    is repeated, in one slot."""
 
-    def __init__(self, kernel: Kernel, n_dims: int, free_noise: bool = False) -> None:
+    def __init__(
+        self, kernel: Kernel, n_dims: int, free_noise: bool = False, shift: Floats | None = None
+    ) -> None:
         self.kernel, self.leaves, self.n_dims = kernel, kernel.leaves(), n_dims
         self.entries: list[Entry] = []
-        self.n_slots = 0
-        factors, dims = [], list[int]()
+        self.n_slots, self.noise_curve = 0, -1
+        self._shift, self._firsts = np.zeros(n_dims) if shift is None else shift, list[int]()
+        self._nodes: list[tuple[int, ...]] = []
+        self._curves: list[tuple[int, ...]] = []
+        self._table, self._dims = list[float](), list[int]()
         for place, leaf in enumerate(self.leaves):
-            columns = columns_of(leaf, n_dims)
-            factors.append((leaf._code or 0, len(self.entries), len(dims), len(columns)))
-            dims.extend(columns)
+            self._firsts.append(len(self.entries))
             for name in leaf.parameters:
-                self._add_entries(place, name, columns)
+                self._add_entries(place, name, columns_of(leaf, n_dims))
+        self._firsts.append(len(self.entries))
+        self._add_node(kernel, 0, {})
         self.slots = np.array([*(e.slot for e in self.entries), self.n_slots if free_noise else -1])
         self.n_slots += free_noise
-        self.terms = kernel._terms()
-        self.in_python = any(leaf._is_custom for leaf in self.leaves)
-        membership = [[place in term for place in range(len(factors))] for term in self.terms]
-        callback = self._in_numpy if self.in_python else None
-        self.program = _core.Program(factors, dims, membership, self.slots, n_dims, callback)
+        self.program = _core.Program(
+            self._nodes,
+            self._curves,
+            self._table,
+            self._dims,
+            self.slots,
+            n_dims,
+            self.noise_curve,
+            self._in_numpy if kernel._runs_in_numpy else None,
+        )
 
     def _add_entries(self, place: int, name: str, columns: tuple[int, ...]) -> None:
         leaf = self.leaves[place]
         value: Value = getattr(leaf, name)
+        if leaf._code in _CURVES and value is None:
+            value = (None,) * (len(_knots(leaf)) + 1)
         several = isinstance(value, tuple)
-        if several and len(components(value)) != len(columns):
+        if several and leaf._code not in _CURVES and len(components(value)) != len(columns):
             raise ValueError(
                 f"{leaf!r} has {len(components(value))} values of {name}, "
                 f"but {len(columns)} input columns"
@@ -63,12 +78,60 @@ class CompiledKernel:
             slot = -1 if held else self.n_slots
             self.n_slots += not held
             if several:
-                self.entries.append(
-                    Entry(place, name, component, (columns[component],), number, slot)
-                )
+                column = columns[component if name in PER_DIMENSION else 0]
+                self.entries.append(Entry(place, name, component, (column,), number, slot))
             else:
                 copies = len(columns) if name in PER_DIMENSION else 1
                 self.entries += [Entry(place, name, None, columns, number, slot)] * copies
+
+    def _add_node(self, kernel: Kernel, place: int, warped: dict[int, int]) -> int:
+        """Add an expression whose first leaf has this place, and return its root's. `warped` maps
+        an input column to the curve's column that stands for it."""
+        if kernel._parts:
+            left, right = kernel._parts[0], kernel._parts[-1]
+            right_place = place + len(left.leaves())
+            if kernel._code == Code.WARPED:
+                warped = {columns_of(right, self.n_dims)[0]: self._add_curve(right_place)}
+            root = self._add_node(left, place, warped)
+            if kernel._code not in (Code.SUM, Code.PRODUCT):
+                return root
+            self._nodes.append(
+                (kernel._code, root, self._add_node(right, right_place, warped), 0, 0, 0, 0, -1)
+            )
+            return len(self._nodes) - 1
+        first, count = self._firsts[place], self._firsts[place + 1] - self._firsts[place]
+        dims = [warped.get(column, column) for column in columns_of(kernel, self.n_dims)]
+        if kernel._code in _CURVES:
+            dims, count = [self._add_curve(place)], 0
+        if kernel._code == Code.NOISE_CURVE:
+            if self.noise_curve >= 0:
+                raise ValueError("a kernel can have only one NoiseCurve")
+            self.noise_curve, dims = len(self._curves) - 1, []
+        curved = [
+            d for d, dim in enumerate(dims) if dim >= self.n_dims and kernel._code != Code.CONSTANT
+        ]
+        node = (kernel._code or 0, 0, 0, first, count, len(self._dims), len(dims), *curved, -1)
+        self._nodes.append(node[:8])
+        self._dims += dims
+        return len(self._nodes) - 1
+
+    def _add_curve(self, place: int) -> int:
+        """Returns the column that it appears as."""
+        leaf = self.leaves[place]
+        (column,), knots, is_warp = (
+            columns_of(leaf, self.n_dims),
+            _knots(leaf),
+            leaf._code == Code.WARP,
+        )
+        first = self._firsts[place]
+        self._curves.append(
+            (column, not is_warp, first, len(knots) + 1, len(knots) - 1, len(self._table))
+        )
+        self._table += [
+            *np.subtract(knots, self._shift[column]),
+            *spline_table(knots, is_warp).ravel(),
+        ]
+        return self.n_dims + len(self._curves) - 1
 
     def values(self, noise: float = 0.0) -> Floats:
         """The kernel's own row of values. None counts as 1, or as 0 for an origin."""
@@ -84,6 +147,8 @@ class CompiledKernel:
             before = components(changes[entry.leaf].get(entry.name, ()))
             several = entry.component is not None
             changes[entry.leaf][entry.name] = (*before, value) if several else value
+        knots = [{"knots": _knots(k)} if k._code in _CURVES else {} for k in self.leaves]
+        changes = [new | more for new, more in zip(changes, knots, strict=True)]
         return [leaf.replace(**new) for leaf, new in zip(self.leaves, changes, strict=True)]
 
     def labels(self) -> list[str]:
@@ -116,18 +181,56 @@ class CompiledKernel:
         return derivatives
 
     def _matrix(self, values: Floats, a: Floats, b: Floats) -> Floats:
-        factors = [
-            _custom_matrix(leaf, a, b) if leaf._is_custom else evaluate(leaf, a, b)
-            for leaf in self._leaves_with(values)
-        ]
-        products = [np.prod([factors[place] for place in term], axis=0) for term in self.terms]
-        return np.sum(products, axis=0)
+        """Such kernels' inputs are never shifted."""
+        return _in_numpy(self.with_values(values), a, b, (a, b))
+
+
+def _in_numpy(kernel: Kernel, a: Floats, b: Floats, unwarped: tuple[Floats, Floats]) -> Floats:
+    if kernel._code == Code.WARPED:
+        (column,), compiled = (
+            columns_of(kernel._warp, a.shape[1]),
+            CompiledKernel(kernel, a.shape[1]),
+        )
+        a, b = a.copy(), b.copy()
+        for x in (a, b):
+            x[:, column] = compiled.program.curve(compiled.values(), 0, x)
+        return _in_numpy(kernel.kernel, a, b, unwarped)
+    if kernel._code == Code.INTERPOLATED:
+        (left, to_a), (right, to_b) = _supports(kernel, a), _supports(kernel, b)
+        return to_a @ evaluate(kernel.kernel, left, right) @ to_b.T
+    if kernel._parts:
+        left, right = (_in_numpy(part, a, b, unwarped) for part in kernel._parts)
+        return left + right if kernel._code == Code.SUM else left * right
+    if kernel._is_custom:
+        return _custom_matrix(kernel, a, b)
+    return evaluate(kernel, *(unwarped if kernel._code in _CURVES else (a, b)))
+
+
+def _supports(kernel: Kernel, x: Floats) -> tuple[Floats, Floats]:
+    """The points that an `Interpolated` process at x depends on, and the matrix from them to x."""
+    if x.shape[1] > 1 or kernel.knots is None:
+        raise ValueError("Interpolated needs one input column, and its knots")
+    knots = np.array(kernel.knots)
+    piece, share = locate(knots, x[:, 0])
+    beyond = (share < 0) | (share > 1)
+    matrix, inside = np.zeros((len(x), len(knots) + beyond.sum())), np.flatnonzero(~beyond)
+    matrix[inside, piece[inside]], matrix[inside, piece[inside] + 1] = (
+        1 - share[inside],
+        share[inside],
+    )
+    matrix[beyond, len(knots) :] = np.eye(beyond.sum())
+    return np.concatenate([knots[:, None], x[beyond]]), matrix
+
+
+def _knots(curve: Kernel) -> tuple[float, ...]:
+    """A curve without knots has no values either, and so is 1 wherever they are."""
+    return curve.knots or (0.0, 1.0)
 
 
 def columns_of(leaf: Kernel, n_dims: int) -> tuple[int, ...]:
     if leaf.dims is not None and max(leaf.dims) >= n_dims:
         raise ValueError(f"{leaf!r} needs input column {max(leaf.dims)}, but there are {n_dims}")
-    return leaf.dims or tuple(range(n_dims))
+    return leaf.dims or tuple(range(1 if leaf._code in _CURVES else n_dims))
 
 
 def evaluate(kernel: Kernel, a: Floats, b: Floats) -> Floats:

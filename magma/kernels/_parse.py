@@ -3,10 +3,12 @@
 import ast
 from typing import Any
 
+from ._adaptive import Amplitude, Interpolated, NoiseCurve, Warped
 from ._base import Kernel
 from ._primitives import EQ, PRIMITIVES, RationalQuadratic
 
-_NAMES = {kind.__name__.lower(): kind for kind in PRIMITIVES}
+_WRAPPERS = (Warped, Interpolated)
+_NAMES = {kind.__name__.lower(): kind for kind in (*PRIMITIVES, Amplitude, NoiseCurve, *_WRAPPERS)}
 _ALIASES = {"se": EQ, "rbf": EQ, "rq": RationalQuadratic, "rational_quadratic": RationalQuadratic}
 
 
@@ -34,7 +36,9 @@ def _build(node: ast.expr) -> Kernel:
             return _kind(name)()
         case ast.Call(ast.Name(name), values, keywords):
             named = {str(keyword.arg): _literal(keyword.value) for keyword in keywords}
-            return _kind(name)(*map(_literal, values), **named)
+            n_kernels = _kind(name) in _WRAPPERS
+            given = [*map(_build, values[:n_kernels]), *map(_literal, values[n_kernels:])]
+            return _kind(name)(*given, **named)
     raise ValueError(f"{ast.unparse(node)!r} is not a kernel, a sum or a product")
 
 

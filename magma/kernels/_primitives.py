@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from types import EllipsisType
 
 from ._base import Kernel
-from ._values import Dims, Names, Value
+from ._values import Code, Dims, Names, Value
 
 PerDimension = float | Sequence[float | None] | None
 
@@ -28,31 +28,31 @@ class _Radial(Kernel):
 class EQ(_Radial):
     """The exponentiated quadratic, variance · exp(−r² / 2), where r = distance / lengthscale."""
 
-    _code = 0
+    _code = Code.EQ
 
 
 class Matern12(_Radial):
     """variance · exp(−r), where r = distance / lengthscale: continuous, but rough."""
 
-    _code = 1
+    _code = Code.MATERN12
 
 
 class Matern32(_Radial):
     """variance · (1 + √3 r) exp(−√3 r), where r = distance / lengthscale."""
 
-    _code = 2
+    _code = Code.MATERN32
 
 
 class Matern52(_Radial):
     """variance · (1 + √5 r + 5 r² / 3) exp(−√5 r), where r = distance / lengthscale."""
 
-    _code = 3
+    _code = Code.MATERN52
 
 
 class RationalQuadratic(Kernel):
     """variance · (1 + r² / 2 alpha)^(−alpha), where r = distance / lengthscale."""
 
-    _code = 4
+    _code = Code.RATIONAL_QUADRATIC
     parameters = ("variance", "lengthscale", "alpha")
     variance: float | None
     lengthscale: Value
@@ -77,7 +77,7 @@ class Periodic(Kernel):
     which keeps the kernel positive definite.
     """
 
-    _code = 5
+    _code = Code.PERIODIC
     parameters = ("variance", "lengthscale", "period")
     variance: float | None
     lengthscale: Value
@@ -102,7 +102,7 @@ class Linear(Kernel):
     independent of where the inputs' zero lies. Add a `Constant` for a random intercept.
     """
 
-    _code = 6
+    _code = Code.LINEAR
     parameters = ("variance", "origin")
     variance: float | None
     origin: Value
@@ -129,7 +129,7 @@ class Linear(Kernel):
 class Constant(Kernel):
     """variance, whatever the inputs: a random level."""
 
-    _code = 7
+    _code = Code.CONSTANT
     parameters = ("variance",)
     variance: float | None
 

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ Floats = NDArray[np.float64]
 Value = float | tuple[float | None, ...] | None
 Dims = int | Sequence[int] | None
 Names = str | Iterable[str]
+
+
+class Code(IntEnum):
+    """The kinds of node in a kernel's expression. Up to PRODUCT, they are those of src/lanes.h."""
+
+    EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT = range(8)
+    AMPLITUDE, NOISE_CURVE, SUM, PRODUCT, WARP, WARPED, INTERPOLATED = range(8, 15)
+
 
 #: The parameters that may hold one value for each dimension.
 PER_DIMENSION = ("lengthscale", "origin")
@@ -34,9 +43,26 @@ def checked_value(kind: str, name: str, value: Any) -> Value:
             raise ValueError(f"{kind}'s {name} must be {rule}, not {result}")
         return result
 
-    if name in PER_DIMENSION and np.ndim(value) == 1 and len(value):
+    if name in (*PER_DIMENSION, "values") and np.ndim(value) == 1 and len(value):
         return tuple(number(item) for item in value)
     return number(value)
+
+
+def checked_knots(kind: str, knots: Any) -> tuple[float, ...] | None:
+    if knots is None:
+        return None
+    try:
+        points = np.asarray(knots, dtype=np.float64)
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if (
+        points.ndim != 1
+        or len(points) < 2
+        or not (np.diff(points) > 0).all()
+        or np.isinf(points).any()
+    ):
+        raise ValueError(f"{kind}'s knots must be two or more rising numbers, not {knots!r}")
+    return tuple(points.tolist())
 
 
 def checked_dims(kind: str, dims: Any) -> tuple[int, ...] | None:

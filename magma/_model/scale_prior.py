@@ -1,0 +1,52 @@
+"""The prior on individuals' scales, which gives them Student-t tails.
+
+Individual i has the covariance Ψ_i / w_i, with w_i ~ Gamma(ν / 2, ν / 2). Its `scale` is 1 / w_i.
+Given n rows, the variational posterior of w_i is the Gamma of that mean and shape (ν + n) / 2.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+
+# Where log w is sampled for a forecast, in posterior standard deviations. Large scales have the
+# longer tail. On a smooth density the trapezoidal rule is all but exact at this spacing.
+_GRID = np.linspace(-8.0, 4.0, 20)
+
+
+@dataclass(frozen=True)
+class ScalePrior:
+    degrees_of_freedom: float  # ν
+    n_draws = len(_GRID)
+
+    def posterior_scale(self, counts: Ints, squares: Floats) -> Floats:
+        """1 / E w_i, given tr(Ψ_i⁻¹ R_i) at a scale of 1."""
+        return (self.degrees_of_freedom + squares) / (self.degrees_of_freedom + counts)
+
+    def bound(self, counts: Ints, scale: Floats) -> float:
+        """What the bound adds to the log-likelihood with the covariances scale_i Ψ_i."""
+        half, sizes = self.degrees_of_freedom / 2, np.bincount(counts)
+        total = sum(
+            sizes[n] * (math.lgamma(half + n / 2) - (half + n / 2) * (math.log(half + n / 2) - 1))
+            for n in np.flatnonzero(sizes).tolist()
+        )
+        total += len(counts) * (half * math.log(half) - math.lgamma(half))
+        return float(total - half * (np.log(scale) + 1 / scale).sum())
+
+    def draws(self, counts: Ints, scale: Floats, posterior: bool) -> list[tuple[Floats, Floats]]:
+        """Scales (M) around some likely ones, each with its log probability up to a constant: under
+        the prior, or under the variational `posterior` that has those for its means."""
+        shape, draws = (self.degrees_of_freedom + counts) / 2, []
+        for point in _GRID:
+            w = np.exp(point / np.sqrt(shape)) / scale
+            if posterior:
+                draws.append((1 / w, shape * (np.log(w * scale) + 1 - w * scale)))
+            else:
+                draws.append(
+                    (1 / w, self.degrees_of_freedom / 2 * (np.log(w) - w) - np.log(shape) / 2)
+                )
+        return draws

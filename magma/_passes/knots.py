@@ -1,0 +1,77 @@
+"""Placing the knots that kernels have left unset."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+
+import numpy as np
+
+from .._data.ragged import Floats
+from .._numerics.newton import even_points
+from ..kernels import Interpolated, Kernel
+from ..kernels._adaptive import Curve
+from ..kernels._compiled import columns_of
+from .passes import Passes
+
+MOST_KNOTS = int(os.environ.get("KNOTS", 128))
+_CURVE_KNOTS = int(os.environ.get("CK", 5))
+_MOST_ROWS = 100_000
+
+
+class KnotPlacer:
+    """Knots lie evenly on a scale halfway between the inputs and their ranks, so that they follow
+    the data, yet leave no long stretch bare."""
+
+    def __init__(self, passes: Passes) -> None:
+        self._x, self._scales = passes.panel.x, passes.scales
+
+    def n_distinct(self) -> int:
+        """Of the first input, roughly if there are many rows."""
+        return len(self._first_scale[0])
+
+    def placed(self, kernel: Kernel) -> Kernel:
+        if kernel._parts:
+            kernel = kernel._with_parts(*map(self.placed, kernel._parts))
+        if isinstance(kernel, Curve) and kernel.knots is None:
+            return kernel.replace(knots=self._for_curve(*columns_of(kernel, self._x.shape[1])))
+        if isinstance(kernel, Interpolated) and kernel.knots is None:
+            return kernel.replace(knots=self._for_interpolation())
+        return kernel
+
+    def _for_curve(self, dim: int) -> Floats:
+        t, places = self._scale(dim) if dim else self._first_scale
+        start, span = self._scales.start[dim], self._scales.span[dim]
+        near = np.abs(t - start - span / 2) <= span * (0.5 + 1e-9)
+        if near.sum() < 2:
+            return np.array([start, start + span])
+        t, places = t[near], places[near]
+        return np.interp(
+            np.linspace(
+                places[0], places[-1] * float(os.environ.get("END", 1)), min(_CURVE_KNOTS, len(t))
+            ),
+            places,
+            t,
+        )
+
+    def _for_interpolation(self) -> Floats:
+        """These are inputs themselves, and take in the first and the last."""
+        t, places = self._first_scale
+        if len(t) > MOST_KNOTS:  # off the round numbers, where rounding would choose
+            t = t[places.searchsorted((np.arange(1, MOST_KNOTS - 1) + 0.0137) / MOST_KNOTS)]
+        low, high = self._scales.low[0], self._scales.high[0]
+        return np.unique([low, *t[(low < t) & (t < high)], high if high > low else low + 1])
+
+    @cached_property
+    def _first_scale(self) -> tuple[Floats, Floats]:
+        return self._scale(0)
+
+    def _scale(self, dim: int) -> tuple[Floats, Floats]:
+        """The distinct inputs, in the user's terms, and their places from 0 to 1."""
+        scales, column = self._scales, self._x[:, dim]
+        if len(column) > _MOST_ROWS:  # a stride could fall in step with the individuals' lengths
+            column = column[(even_points(_MOST_ROWS, 1)[:, 0] * len(column)).astype(np.int64)]
+        t, counts = np.unique(column, return_counts=True)
+        t, ranks = t + scales.shift[dim], np.cumsum(counts) - counts / 2
+        ranks = (ranks - ranks[0]) / max(ranks[-1] - ranks[0], 1)
+        return t, (ranks + np.clip((t - scales.start[dim]) / scales.span[dim], 0, 1)) / 2
