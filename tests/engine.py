@@ -8,7 +8,7 @@ from magma._data.schema import Schema
 from magma._model.transforms import Transform
 from magma._passes.prepare import prepare
 from magma._passes.workers import Workers
-from magma._search.kernels import given_parameters
+from magma._search.forms import forms
 
 ROW_COLUMNS = {"noise_factors": "NoiseFactor", "covariates": ["Covariate", "Covariate2"]}
 
@@ -34,4 +34,4 @@ def start_on(table, *kernels, **settings):
     """The passes over a table, and the parameters at the kernels' own values."""
     _, checked = schema_and_settings(table, *kernels, **settings)
     passes = prepare(panel_of(table), Transform(), checked, Workers(1))
-    return passes, given_parameters(passes, checked.kernel)
+    return passes, forms(passes)["smooth"]

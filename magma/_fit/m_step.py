@@ -16,10 +16,11 @@ from .._model.parameters import Parameters
 from .._numerics.newton import TrustRegion
 from .e_step import State, try_e_step
 from .individual_parameters import individual_modes
-from .memberships import Reassignment, reassign
+from .memberships import reassign
 from .scales import rescale
 
 _MOST_REJECTIONS = 12
+_SURE = 1e-13  # a membership below this no longer matters
 _DIFFERENCE_STEP = 1e-4
 _ONLY = slice(None)  # the trust region's one problem
 
@@ -32,52 +33,71 @@ class Step:
     refreshed: Parameters  # with each individual's new memberships, scale or θ_i
     sure_gain: float  # the least that those raise the objective by
     region: TrustRegion  # around the common θ and θ0
-    modes: TrustRegion | None = None  # around the θ_i
-    reassignment: Reassignment | None = None
+    modes: TrustRegion | None  # around the θ_i
+    earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
+    streak: int  # steps since the momentum last failed
+    plain: Parameters | None = None
 
     def proposals(self) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
         for attempt in range(_MOST_REJECTIONS):
             (x,), (gain,) = self.region.propose()
-            if attempt == 0 and self.reassignment is not None:
-                for memberships, further in self.reassignment.extrapolated(x):
-                    bolder = replace(self.refreshed, memberships=memberships)
-                    yield with_vector(bolder, self.region.clip(further)), self.sure_gain + gain
-            yield with_vector(self.refreshed, x), self.sure_gain + gain
+            self.plain = with_vector(self.refreshed, x)
+            if attempt == 0 and self.earlier is not None and self.streak > 0:
+                yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
+                self.streak = -1
+            yield self._with_best_scales(self.plain), self.sure_gain + gain
             self.region.reject(_ONLY, x[None])
+
+    def _with_best_scales(self, parameters: Parameters) -> Parameters:
+        """Scales trade off against θ, so a step in θ alone would be short. This costs a pass,
+        and halves the iterations."""
+        if parameters.scale is None:
+            return parameters
+        scores = self.state.passes.score(parameters, self.state.mean, differentiate=False)
+        return rescale(parameters, scores)[0] if np.isfinite(scores.squares).all() else parameters
+
+    def _with_momentum(self, plain: Parameters, earlier: Parameters) -> Parameters:
+        """Where clusters overlap, the memberships and θ creep along a ridge, so both get Nesterov's push.
+        It halves the iterations: 17 against 38 for three clusters of the women swimmers."""
+        assert plain.memberships is not None
+        assert earlier.memberships is not None
+        push, x = self.streak / (self.streak + 2), as_vector(plain)
+        now, before = np.maximum(plain.memberships, _SURE), np.maximum(earlier.memberships, _SURE)
+        odds = now * (now / before) ** push
+        bolder = replace(plain, memberships=odds / odds.sum(axis=1, keepdims=True))
+        return with_vector(bolder, self.region.clip(x + push * (x - as_vector(earlier))))
 
 
 def m_step(state: State, previous: Step | None) -> Step:
+    """Refresh what each individual has, and find the derivatives in what they share."""
     if previous is not None and previous.state is state:
         return previous
-    passes, parameters = state.passes, state.parameters
-    clustered, sure_gain, modes, reassignment = parameters.memberships is not None, 0.0, None, None
-    gradient, curvature = np.zeros(0), np.zeros((0, 0))
+    passes, parameters, gains, modes = state.passes, state.parameters, [0.0], None
+    clustered, scaled = parameters.memberships is not None, parameters.scale is not None
+    own: tuple[Floats, Floats] = np.zeros(0), np.zeros((0, 0))
     if parameters.population is None:
         scores = passes.score(parameters, state.mean, summed=True, reassign=clustered)
-        gradient, curvature = parameters.space.with_prior(
-            parameters.theta, scores.gradient, scores.curvature
-        )
-        if parameters.scale_prior is not None:
-            parameters, sure_gain = rescale(parameters, scores, passes.panel.counts)
+        own = parameters.space.with_prior(parameters.theta, scores.gradient, scores.curvature)
     else:
-        modes, sure_gain = individual_modes(state)
-        parameters = replace(parameters, theta=modes.x)
+        modes, gain = individual_modes(state)
+        parameters, gains = replace(parameters, theta=modes.x), [gain]
         if clustered:
             scores = passes.score(parameters, state.mean, differentiate=False, reassign=True)
-    if clustered:
-        reassignment = reassign(parameters, scores, previous.reassignment if previous else None)
-        parameters = replace(parameters, memberships=scores.weights)
-        sure_gain += reassignment.gain
+    for is_due, refresh in ((clustered, reassign), (scaled, rescale)):
+        if is_due:
+            parameters, gain = refresh(parameters, scores)
+            gains.append(gain)
 
     x, objective = as_vector(parameters)[None], np.array([state.objective])
-    derivatives = joint_derivatives(state, gradient, curvature)
     if previous is None:
-        region = TrustRegion(x, objective, *derivatives, _bounds(state))
-    else:
-        region = previous.region
-        region.accept(_ONLY, x, objective, *derivatives, secant=not clustered and modes is None)
-    return Step(state, parameters, sure_gain, region, modes, reassignment)
+        region = TrustRegion(x, objective, *joint_derivatives(state, *own), _bounds(state))
+        return Step(state, parameters, sum(gains), region, modes, None, 0)
+    # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
+    secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
+    previous.region.accept(_ONLY, x, objective, *joint_derivatives(state, *own), secant)
+    earlier = previous.plain if clustered else None
+    return Step(state, parameters, sum(gains), previous.region, modes, earlier, previous.streak + 1)
 
 
 def as_vector(parameters: Parameters) -> Floats:

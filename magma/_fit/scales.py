@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.ragged import Floats, Ints
+from .._data.ragged import Floats
 from .._model.parameters import Parameters
 from .._model.scale_prior import ScalePrior
 from .._passes.passes import Scores
@@ -15,12 +15,12 @@ _TRIALS = np.exp([0.0, -0.05, 0.05, -0.2, 0.2, -0.7, 0.7])  # multiples of the p
 _NORMALISING_STEPS = 8
 
 
-def rescale(parameters: Parameters, scores: Scores, counts: Ints) -> tuple[Parameters, float]:
+def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
     """The best scales and ν under the E step's mean, and what they raise the bound by."""
     assert parameters.scale_prior is not None
     assert parameters.scale is not None
     squares = (scores.squares * scores.weights).sum(axis=1) * parameters.scale  # at a scale of 1
-    space = parameters.space
+    space, counts = parameters.space, scores.counts
     is_redundant = space.scale_direction is not None and "noise" in space.roles
 
     def bound(prior: ScalePrior, scale: Floats) -> float:

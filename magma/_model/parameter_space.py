@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -12,14 +11,18 @@ import numpy as np
 from .. import _core
 from .._data.ragged import Floats
 from ..kernels import Constant, Interpolated, Kernel, NoiseCurve, Product
+from ..kernels._adaptive import Curve
 from ..kernels._compiled import CompiledKernel
 from ..kernels._values import Code
 from .ranges import apportion, noise_range, range_of
 from .scales import InputScales
 
-# The prior standard deviations of the step between a curve's neighbouring log values, and of their
+# Prior standard deviations for a curve's log values: of the step between neighbours, and of their
 # mean, which the kernel's own variance or length-scale would otherwise make redundant.
-_CURVE_STEP, _CURVE_MEAN = float(os.environ.get("CS", 0.5)), 0.05
+_CURVE_STEP, _CURVE_MEAN = 0.4, 0.05
+# The last value holds for all later inputs, yet few rows inform it, so a curve ends nearly flat.
+# On the real panels, that takes an eighth off the error of forecasts of the future.
+_LAST_STEP = 0.02
 
 
 class ParameterSpace:
@@ -95,6 +98,22 @@ class ParameterSpace:
         """θ at the start of another space of the same form."""
         return np.array([self._theta(place, other._start[place]) for place in self._firsts])
 
+    def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
+        """θ with the values that the other space's θ gives to parameters of the same names."""
+        theirs, labels = other.table(theta[None]), list(self.table(np.zeros((1, self.size))))
+        pairs = zip(self._firsts, labels, strict=True)
+        return self.clip(
+            np.array([self._theta(p, theirs[n][0]) if n in theirs else 0.0 for p, n in pairs])
+        )
+
+    def with_curves_held(self, theta: Floats) -> ParameterSpace:
+        """A space that starts at θ, and in which the curves stay as they are there."""
+        kernel = self.kernel(theta)
+        leaves = (k.replace(fixed="values") if isinstance(k, Curve) else k for k in kernel.leaves())
+        return ParameterSpace(
+            kernel._with_leaves(leaves), self.scales, self.variance, self.noise(theta), True
+        )
+
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
         spread = np.zeros((*theta.shape[:-1], self.size + 1))  # slot −1 reads the zero
@@ -135,6 +154,7 @@ class ParameterSpace:
         for leaf in {entry.leaf for entry in curves}:
             slots = [entry.slot for entry in curves if entry.leaf == leaf]
             steps = np.diff(np.eye(len(slots)), axis=0) / _CURVE_STEP
+            steps[-1] *= _CURVE_STEP / _LAST_STEP
             precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
         return (mean, precision) if precision.any() else None
 

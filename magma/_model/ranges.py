@@ -16,6 +16,9 @@ from .scales import InputScales
 # under about 1e12, so that it can be factored.
 NOISE_FLOOR = 1e-8
 _VARIANCE_CEILING = 1e4
+# Where everyone has the same output, as at a baseline of zero, the likelihood is unbounded, and
+# would bend a whole curve to reach zero there.
+_CURVE_RANGE = 30.0
 
 
 class Range(NamedTuple):
@@ -39,7 +42,7 @@ def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -
     gap = min(float(scales.gap[dims].max()), span / 4)
     finest = max(min(float(scales.finest[dims].min()), span / 10), 1e-8 * span)
     if isinstance(leaf, Curve):
-        return Range("curve", 1.0, (1.0, 1.0), (1e-4, 1e4))
+        return Range("curve", 1.0, (1.0, 1.0), (1 / _CURVE_RANGE, _CURVE_RANGE))
     if entry.name == "variance":
         bounds = (1e-3 * NOISE_FLOOR * variance, 2 * _VARIANCE_CEILING * variance)
         return Range("variance", variance, (variance / 5, 3 * variance), bounds)

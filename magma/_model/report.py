@@ -19,8 +19,7 @@ class Report:
 
     history: list[float]
     stop: Stop
-    # The name, the individuals scored, and how far behind the best on them it was in penalised
-    # log-likelihood and in forecast score.
-    kernels: list[tuple[str, int, float, float]]
+    # The form, the individuals scored, and how far behind the best on them it was.
+    kernels: list[tuple[str, int, float]]
     transforms: list[tuple[str, float]]  # name, penalised log-likelihood
     clusters: list[tuple[int, float, float]]  # number, bound, penalised bound

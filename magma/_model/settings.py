@@ -12,12 +12,12 @@ from .outputs import PriorMean
 @dataclass(frozen=True)
 class Settings:
     kernel: Kernel | None  # None chooses one
-    mean_kernel: Kernel
+    mean_kernel: Kernel | None  # likewise
     noise_variance: float | None
     prior_mean: PriorMean
     hyperparameters: str
     shrinkage: bool
-    transform: str | None
+    transform: str | float | None  # a number is a power
     optimize: bool
     n_restarts: int
     tol: float

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._data.ragged import Floats
 
 _HERMITE_TERMS = 24
+_REACH = 7.0  # standard deviations
 
 
 class Transform:
     """The identity. Subclasses give the moments of y for a Gaussian z."""
 
     name = "none"
+    power = 1.0  # Box and Cox's
     needs_positive = False
     #: Outputs at or below this have no density.
     lowest = -math.inf
+
+    @property
+    def is_identity(self) -> bool:
+        return self.name == "none"
 
     def forward(self, y: Floats) -> Floats:
         return y
@@ -43,6 +49,7 @@ class Transform:
 
 class Log(Transform):
     name = "log"
+    power = 0.0
     needs_positive = True
     lowest = 0.0
 
@@ -72,7 +79,7 @@ class BoxCox(Transform):
     whole line, so every Gaussian z gives a proper distribution of y, with finite moments.
     """
 
-    power: float
+    power: float = field()  # with no default
     unit: float
     name = "boxcox"
     needs_positive = True
@@ -98,24 +105,102 @@ class BoxCox(Transform):
         return median + first, np.maximum(second - first**2, 0)
 
     def covariance(self, mean: Floats, covariance: Floats) -> Floats:
-        """Mehler's formula: Σ_k c_k(a) c_k(b) ρ^k, for the Hermite coefficients c_k of y. The
-        last power takes all the variance that the series has left."""
-        points, weights = _quadrature()
-        spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        correlation = np.clip(covariance / np.outer(spread, spread), -1, 1)
-        values = self.inverse(mean[:, None] + spread[:, None] * points)
-        values -= self.inverse(mean)[:, None]
-        norms = np.sqrt([float(math.factorial(k)) for k in range(_HERMITE_TERMS)])
-        hermite = np.polynomial.hermite_e.hermevander(points, _HERMITE_TERMS - 1) / norms
-        coefficients = ((values * weights) @ hermite).T[1:]
-        left = self.moments(mean, spread**2)[1] - (coefficients**2).sum(axis=0)
-        total = np.zeros_like(covariance)
-        for row in [np.sqrt(np.maximum(left, 0)), *coefficients[::-1]]:
-            total = (total + np.outer(row, row)) * correlation
-        return total
+        return _mehler(self, mean, covariance)
 
     def __str__(self) -> str:
         return f"boxcox (power {self.power:.3g})"
+
+
+class Bounded(Transform):
+    """Another transform between `floor` and `ceiling`, and its tangents beyond them.
+
+    With a floor above 0, it takes zero and negative outputs. With a finite ceiling, the way back
+    grows no faster than a line, so that forecasts with heavy tails have a mean.
+    """
+
+    def __init__(self, inner: Transform, floor: float, ceiling: float) -> None:
+        self.inner, self.floor, self.ceiling = inner, floor, ceiling
+        self.name, self.power, self.needs_positive = inner.name, inner.power, floor == 0
+        self.lowest = inner.lowest if floor == 0 else -math.inf
+        # Each bound that there is: its side, y and z there, and dy/dz.
+        self._ends = [
+            (side, y, float(inner.forward(np.array(y))), math.exp(-inner.log_slope(np.array(y))))
+            for side, y in ((-1, floor), (1, ceiling))
+            if 0 < y < math.inf
+        ]
+        limits = {side: z for side, _, z, _ in self._ends}
+        self._range = limits.get(-1, -math.inf), limits.get(1, math.inf)
+
+    def _clipped(self, y: Floats) -> Floats:
+        return np.clip(y, self.floor or -math.inf, self.ceiling)
+
+    def forward(self, y: Floats) -> Floats:
+        inside = self._clipped(y)
+        return self.inner.forward(inside) + (y - inside) * np.exp(self.inner.log_slope(inside))
+
+    def inverse(self, z: Floats) -> Floats:
+        y = self.inner.inverse(np.clip(z, *self._range))
+        for side, _, end, slope in self._ends:
+            y = y + side * slope * np.maximum(side * (z - end), 0)
+        return y
+
+    def log_slope(self, y: Floats) -> Floats:
+        return self.inner.log_slope(self._clipped(y))
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The lines in closed form, and the part between them by Gauss-Legendre quadrature."""
+        from scipy.special import ndtr
+
+        median, spread = self.inverse(mean), np.sqrt(np.maximum(variance, 1e-300))
+        first, second = np.zeros((2, *mean.shape))
+        for side, y, end, slope in self._ends:
+            depth = np.clip(side * (mean - end) / spread, -40, 40)
+            level, tilt = y + slope * (mean - end) - median, side * slope * spread
+            mass, density = ndtr(depth), _normal_density(depth)
+            first += level * mass + tilt * density
+            second += (level**2 + tilt**2) * mass + (2 * level - tilt * depth) * tilt * density
+        reach = _REACH + 2 * spread  # the square of an exponential moves the mass this far
+        low, high = (np.clip((end - mean) / spread, -_REACH, reach) for end in self._range)
+        for point, weight in zip(*_legendre(), strict=True):
+            u = (high + low) / 2 + point * (high - low) / 2
+            deviation = self.inner.inverse(np.clip(mean + u * spread, *self._range)) - median
+            term = weight * (high - low) / 2 * _normal_density(u) * deviation
+            first += term
+            second += term * deviation
+        return median + first, np.maximum(second - first**2, 0)
+
+    def covariance(self, mean: Floats, covariance: Floats) -> Floats:
+        return _mehler(self, mean, covariance)
+
+    def __str__(self) -> str:
+        return str(self.inner)
+
+
+def _mehler(transform: Transform, mean: Floats, covariance: Floats) -> Floats:
+    """Mehler's formula: Σ_k c_k(a) c_k(b) ρ^k, for the Hermite coefficients c_k of y. The
+    last power takes all the variance that the series has left."""
+    points, weights = _quadrature()
+    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    correlation = np.clip(covariance / np.outer(spread, spread), -1, 1)
+    values = transform.inverse(mean[:, None] + spread[:, None] * points)
+    values -= transform.inverse(mean)[:, None]
+    norms = np.sqrt([float(math.factorial(k)) for k in range(_HERMITE_TERMS)])
+    hermite = np.polynomial.hermite_e.hermevander(points, _HERMITE_TERMS - 1) / norms
+    coefficients = ((values * weights) @ hermite).T[1:]
+    left = transform.moments(mean, spread**2)[1] - (coefficients**2).sum(axis=0)
+    total = np.zeros_like(covariance)
+    for row in [np.sqrt(np.maximum(left, 0)), *coefficients[::-1]]:
+        total = (total + np.outer(row, row)) * correlation
+    return total
+
+
+def _normal_density(u: Floats) -> Floats:
+    return np.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
+
+
+@functools.cache
+def _legendre() -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(36)
 
 
 @functools.cache

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from functools import cached_property
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
 from .._numerics.newton import even_points
 from ..kernels import Interpolated, Kernel
@@ -14,8 +14,8 @@ from ..kernels._adaptive import Curve
 from ..kernels._compiled import columns_of
 from .passes import Passes
 
-MOST_KNOTS = int(os.environ.get("KNOTS", 128))
-_CURVE_KNOTS = int(os.environ.get("CK", 5))
+MOST_KNOTS = 128
+_CURVE_KNOTS = 5
 _MOST_ROWS = 100_000
 
 
@@ -26,9 +26,9 @@ class KnotPlacer:
     def __init__(self, passes: Passes) -> None:
         self._x, self._scales = passes.panel.x, passes.scales
 
-    def n_distinct(self) -> int:
-        """Of the first input, roughly if there are many rows."""
-        return len(self._first_scale[0])
+    def has_few_inputs(self) -> bool:
+        """Whether the distinct inputs are no more than the knots that would replace them."""
+        return _core.label_equal(self._x, MOST_KNOTS) is not None
 
     def placed(self, kernel: Kernel) -> Kernel:
         if kernel._parts:
@@ -47,9 +47,7 @@ class KnotPlacer:
             return np.array([start, start + span])
         t, places = t[near], places[near]
         return np.interp(
-            np.linspace(
-                places[0], places[-1] * float(os.environ.get("END", 1)), min(_CURVE_KNOTS, len(t))
-            ),
+            np.linspace(places[0], places[-1], min(_CURVE_KNOTS, len(t))),
             places,
             t,
         )

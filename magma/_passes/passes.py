@@ -34,6 +34,7 @@ class MeanOnRows(NamedTuple):
 class Scores(NamedTuple):
     """The M step's objective, and its derivatives in θ."""
 
+    counts: Ints  # (M): each individual's rows
     by_cluster: Floats  # (M, K): E log N(y_i; μ_k, Ψ_i)
     squares: Floats  # (M, K): tr(Ψ_i⁻¹ R_ik)
     weights: Floats  # w_ik (M, K): multiplicity times membership
@@ -159,7 +160,7 @@ class Passes:
             gradient, curvature = gradient.sum(0), curvature.sum(0)
         if differentiate:
             gradient, curvature = space.in_theta(gradient, curvature)
-        return Scores(by_cluster, squares, shared, gradient, curvature)
+        return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
 
     def by_id(self, values: Floats) -> Floats:
         """Rows for each of everyone's individuals, in the order of their IDs."""

@@ -16,7 +16,7 @@ from .._model.limits import check_lengths
 from .._model.outputs import Outputs, PriorMean
 from .._model.scales import InputScales, Moments
 from .._model.settings import Settings
-from .._model.transforms import Transform
+from .._model.transforms import Bounded, Transform
 from ..kernels import Interpolated
 from .passes import Passes
 from .subsample import label_inputs
@@ -25,6 +25,7 @@ from .workers import Workers
 _ROWS_FOR_SPACING = 20_000
 # An input is a stray if it is among this outermost share, and this many spans from the others.
 _STRAY_SHARE, _STRAY_DISTANCE = 0.02, 10.0
+_HEADROOM = 2.0
 _SMALLEST_VARIANCE = 1e-100
 
 
@@ -67,7 +68,36 @@ def learn_outputs(
 
 
 def log_jacobian(panel: Panel, transform: Transform) -> float:
-    return float(transform.log_slope(panel.y).sum()) if transform.needs_positive else 0.0
+    return float(transform.log_slope(panel.y).sum()) if not transform.is_identity else 0.0
+
+
+def typical_size(panel: Panel) -> float:
+    """The geometric mean of the positive outputs."""
+    if panel.y.max() <= 0:
+        raise DataError("a power of the outputs needs some that are positive, but none is")
+    return float(np.exp(np.log(panel.y[panel.y > 0]).mean()))
+
+
+def bounded(transform: Transform, panel: Panel, below: bool, above: bool) -> Bounded:
+    """The transform, going on in straight lines some way below or above these outputs. With zeros
+    among them, the lower line starts among the small positive ones, so that zero is no outlier."""
+    floor, ceiling = (
+        0.0,
+        float(__import__("os").environ.get("HEAD", _HEADROOM)) * float(panel.y.max())
+        if above
+        else math.inf,
+    )
+    if below:
+        typical_size(panel)
+        least = float(panel.y.min())
+        floor = (
+            least / _HEADROOM
+            if least > 0
+            else float(
+                np.quantile(panel.y[panel.y > 0], float(__import__("os").environ.get("FQ", 0.1)))
+            )
+        )
+    return Bounded(transform, floor, ceiling)
 
 
 def require_domain(panel: Panel, transform: Transform) -> None:

@@ -11,11 +11,12 @@ import numpy as np
 from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
+from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.residuals import own_curves
 from .._passes.subsample import cost, subsample
-from .kernels import Candidate, penalty, ranked, refit
-from .maxima import best_of
+from .kernels import Candidate, penalised, ranked
+from .maxima import ROUGH, best_of
 from .mean_scan import scan_mean
 
 # The starts are compared on about this many rows, with at least so many individuals to a cluster.
@@ -39,12 +40,11 @@ def choose_clusters(
             fit = _best_start(fit, everyone if cost(sample) > cost(everyone) / 2 else sample, count)
             if len(candidates) > 1 and settings.optimize:
                 # With one mean process, the kernel had to explain the clusters too.
-                refits = (refit(fit.state, each.fit.state.parameters.space) for each in candidates)
-                ranking = ranked([Candidate(each, everyone.n_individuals) for each in refits])
+                ranking = ranked({c.name: _refit(c.fit, fit.state) for c in candidates})
                 fit = ranking[0].fit
             fit = _on_everyone(fit, everyone)
         fit = em(fit) if count > 1 or settings.optimize else fit
-        tried.append((fit, ranking, (count, fit.objective, _penalised_bound(fit.state))))
+        tried.append((fit, ranking, (count, fit.state.log_likelihood, _penalised_bound(fit))))
         best = int(np.argmax([scores[2] for _, _, scores in tried]))
         if len(tried) - best > _WORSE_IN_A_ROW:
             break
@@ -64,13 +64,22 @@ def _best_start(single: Fit, passes: Passes, count: int) -> Fit:
     ]
     runs = []
     for labels in {labels.tobytes(): labels for labels in partitions}.values():
-        state = e_step(passes, replace(parameters, memberships=np.eye(count)[labels]))
-        # The clusters' means may cancel in their average, and leave θ0 nothing to start from.
-        state = best_of([state, *scan_mean(state, 0, rough=True)])
-        runs.append(em(Fit.at(state), more=_SHORT_RUN))
+        runs.append(_short_run(passes, replace(parameters, memberships=np.eye(count)[labels])))
     # An empty cluster costs the bound nothing, but such a run answers for fewer clusters.
     best = max(runs, key=lambda run: (_occupied(run.state), round(run.objective, 3)))
     return em(best, more=3 * _SHORT_RUN)
+
+
+def _short_run(passes: Passes, parameters: Parameters) -> Fit:
+    """The clusters' means may cancel in their average, which leaves θ0 nothing to start from."""
+    state = e_step(passes, parameters)
+    return em(Fit.at(best_of([state, *scan_mean(state, 0, rough=True)])), more=_SHORT_RUN)
+
+
+def _refit(single: Fit, clustered: State) -> Fit:
+    """Another form, from the memberships that one has found."""
+    start = replace(single.state.parameters, memberships=clustered.parameters.memberships)
+    return em(_short_run(clustered.passes, start), ROUGH)
 
 
 def _occupied(state: State) -> int:
@@ -103,14 +112,11 @@ def _memberships(passes: Passes, state: State) -> Floats:
     return passes.score(prior, mean, differentiate=False, reassign=True).weights
 
 
-def _penalised_bound(state: State) -> float:
-    """Less the penalty on the parameters that the bound does not integrate out."""
-    parameters, count = state.parameters, len(state.posteriors)
-    size = parameters.space.size + parameters.mean_theta.size + count - 1
+def _penalised_bound(fit: Fit) -> float:
     # Clusters' levels are measured from the outputs' mean, which one mean process pays to learn.
-    alone, among = (state.passes.outputs.effect_variances(k)[0] for k in (1, count))
-    centring = 0.5 * math.log(alone / among) if alone else 0.0
-    return state.objective - penalty(size, state.passes.n_individuals) - centring
+    count = len(fit.state.posteriors)
+    alone, among = (fit.state.passes.outputs.effect_variances(k)[0] for k in (1, count))
+    return penalised(fit, count - 1) - (0.5 * math.log(alone / among) if alone else 0.0)
 
 
 def _k_means(points: Floats, count: int, tries: int, random: np.random.Generator) -> Ints:

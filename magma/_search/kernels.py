@@ -1,121 +1,66 @@
-"""Choosing the kernel.
-
-The search starts on a subsample, where passes are cheap. The kernels that may still win move on to
-samples about sixteen times as large, and last to all the data.
-"""
+"""Choosing the kernels, on ever larger samples of the individuals."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._data.ragged import Floats
-from .._fit.e_step import State, e_step
+from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit
-from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
-from .._passes.holdout import holdout_scores
-from .._passes.knots import KnotPlacer
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
-from ..kernels import EQ, Constant, Kernel, Linear, Matern12, Matern32, Matern52
-from .maxima import best_maximum, best_run, carried, kernel_starts, with_restarts
+from .forms import forms
+from .maxima import best_maximum, best_run, carried, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
-_CLEARLY = 2.5  # standard errors
-_FEWEST_TO_JUDGE = 20
+# A form this far behind on the first subsample is dropped. After the next, only the best goes on.
+_HOPELESS = 15.0
 
 
-@dataclass(eq=False)
-class Candidate:
+class Candidate(NamedTuple):
+    name: str
     fit: Fit
-    n_individuals: float  # in all the data
-    #: How far behind the best on its sample it is: in penalised likelihood, and in forecast score.
-    lags: tuple[float, float] = (0.0, 0.0)
-
-    @property
-    def penalised(self) -> float:
-        state = self.fit.state
-        share = state.passes.n_individuals / self.n_individuals
-        return state.objective - share * penalty(state.parameters.space.size, self.n_individuals)
-
-    @cached_property
-    def holdout(self) -> tuple[Floats, Floats]:
-        state = self.fit.state
-        return holdout_scores(state.passes, state.parameters, state.posteriors)
+    lag: float = 0.0  # behind the best on its sample, in penalised log-likelihood
 
 
-def penalty(n_parameters: int, n_individuals: float) -> float:
-    """The Bayesian information criterion's, and no less than Akaike's."""
-    return n_parameters * max(math.log(n_individuals) / 2, 1.0)
-
-
-def candidate_kernels(n_dims: int) -> list[Kernel]:
-    slope: Kernel = Linear(origin=None, dims=None if n_dims == 1 else 0)
-    for dim in range(1, n_dims):  # each input has its own unit
-        slope = slope + Linear(origin=None, dims=dim)
-    return [
-        Matern32(),
-        Matern12(),
-        Matern52(),
-        EQ(),
-        Matern12() + EQ(),
-        Matern32() + Constant(),
-        Matern12() + Constant() + slope,
-    ]
-
-
-def given_parameters(passes: Passes, kernel: Kernel) -> Parameters:
-    settings, scales, outputs = passes.settings, passes.scales, passes.outputs
-    placer = KnotPlacer(passes)
-    kernel = placer.placed(kernel)
-    space = ParameterSpace(kernel, scales, outputs.moments.variance, settings.noise_variance, True)
-    return Parameters.given(
-        space, ParameterSpace(placer.placed(settings.mean_kernel), scales, outputs.mean_square)
-    )
-
-
-def choose_kernel(everyone: Passes) -> list[Candidate]:
-    """The candidates, ranked, each as it was on the last sample that it reached."""
-    settings, count = everyone.settings, everyone.n_individuals
-    kernels = [settings.kernel] if settings.kernel else candidate_kernels(len(everyone.scales.span))
-    starts = [given_parameters(everyone, kernel) for kernel in kernels]
-    if not settings.optimize:
-        return ranked([Candidate(Fit.at(e_step(summary(everyone), s)), count) for s in starts])
+def choose_kernels(everyone: Passes) -> list[Candidate]:
+    """The forms, best first, each as it was on the last sample that it reached."""
+    starts = forms(everyone)
+    if not everyone.settings.optimize:
+        whole = summary(everyone)
+        return ranked({name: Fit.at(e_step(whole, start)) for name, start in starts.items()})
     first, *later = _samples(everyone)
-    fits = [best_maximum(first, starts[0])]
-    fits += [refit(fits[0].state, start.space) for start in starts[1:]]
-    alive, dropped = ranked([Candidate(fit, count) for fit in fits]), list[Candidate]()
+    fits: dict[str, Fit] = {}
+    for name, start in starts.items():
+        fits[name] = (
+            _from_simpler([*fits.values()][-1].state, start) if fits else best_maximum(first, start)
+        )
+    alive, dropped = ranked(fits), list[Candidate]()
     for passes in later:
-        forecasters = sorted(alive, key=lambda each: round(each.lags[1], 4))[:2]
-        kept = [each for each in alive if each in alive[:2] or each in forecasters]
-        dropped = [each for each in alive if each not in kept] + dropped
-        fits = [carried(kept[0].fit, passes, scan=passes is later[-1])]
-        for each in kept[1:]:
-            start = replace(
-                fits[0].state.parameters,
-                space=each.fit.state.parameters.space,
-                theta=each.fit.state.parameters.theta,
-            )
-            fits.append(best_run([e_step(passes, start)]))
-        alive = ranked([Candidate(fit, count) for fit in fits])
+        n_kept = sum(each.lag < _HOPELESS for each in alive) if passes is later[0] else 1
+        alive, dropped = alive[:n_kept], alive[n_kept:] + dropped
+        alive = ranked({name: carried(fit, passes, passes is later[-1]) for name, fit, _ in alive})
     return alive + dropped
 
 
-def refit(state: State, space: ParameterSpace) -> Fit:
-    """Another kernel, under the mean process that the first found."""
-    borrowed = replace(
-        state, parameters=replace(state.parameters, space=space, theta=space.default)
-    )
-    return with_restarts(best_run(kernel_starts(borrowed, most=2)[:1]))
+def _from_simpler(simpler: State, start: Parameters) -> Fit:
+    """One run, from the values that a simpler form has found for the parameters that they share."""
+    passes, found = simpler.passes, simpler.parameters
+    theta = start.space.inherited(found.space, found.theta)
+    if start.space is not found.space and not found.space.weak_prior:
+        theta = start.theta  # a smooth kernel's noise holds all that the rough term is for
+    mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
+    state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
+    return with_restarts(best_run([state or e_step(passes, start)]))
 
 
 def _samples(everyone: Passes) -> list[Passes]:
-    """Ever larger samples; the last is all the data."""
+    """Each is about sixteen times the last, and the last is all the data."""
     whole, found = summary(everyone), list[Passes]()
     for n_rows, longest in _SUBSAMPLES:
         saving = 4 if found else 2
@@ -127,26 +72,25 @@ def _samples(everyone: Passes) -> list[Passes]:
     return [*found, whole]
 
 
-def ranked(candidates: list[Candidate]) -> list[Candidate]:
-    """The penalised likelihood decides, unless another kernel clearly forecasts better."""
-    if len(candidates) == 1:
-        return candidates
-    scores = np.array(
-        [(c.penalised, np.average(c.holdout[0], weights=c.holdout[1])) for c in candidates]
-    )
-    for each, lags in zip(candidates, (scores.max(axis=0) - scores).tolist(), strict=True):
-        each.lags = tuple(lags)
-    leader, *others = sorted(candidates, key=lambda each: round(each.lags[0], 3))
-    better = [rival for rival in others if _forecasts_clearly_better(rival, leader)]
-    for rival in better:
-        if not any(_forecasts_clearly_better(other, rival) for other in better):
-            return [rival, leader, *(other for other in others if other is not rival)]
-    return [leader, *others]
+def ranked(fits: dict[str, Fit]) -> list[Candidate]:
+    """Of fits to one sample."""
+    scores = [penalised(fit) if len(fits) > 1 else 0.0 for fit in fits.values()]
+    found = [
+        Candidate(*item, max(scores) - score)
+        for item, score in zip(fits.items(), scores, strict=True)
+    ]
+    return sorted(found, key=lambda each: round(each.lag, 3))
 
 
-def _forecasts_clearly_better(rival: Candidate, leader: Candidate) -> bool:
-    scores, multiplicity = rival.holdout
-    gains = scores - leader.holdout[0]
-    mean = np.average(gains, weights=multiplicity)
-    error = math.sqrt(np.average((gains - mean) ** 2, weights=multiplicity) / multiplicity.sum())
-    return bool(multiplicity.sum() >= _FEWEST_TO_JUDGE and mean > max(_CLEARLY * error, 1e-3))
+def penalised(fit: Fit, n_more: int = 0) -> float:
+    """The log-likelihood, less the Bayesian information criterion's penalty, or Akaike's if that is
+    more, on the effective number of parameters: those that the data decide, and not their prior."""
+    parameters = fit.state.parameters
+    spaces = [parameters.space] + [parameters.mean_space] * len(parameters.mean_theta)
+    count, first = float(n_more + sum(space.size for space in spaces)), 0
+    for space in spaces:
+        block, first = slice(first, first + space.size), first + space.size
+        if space.prior is not None and fit.step is not None:
+            curvature = fit.step.region.curvature[0, block, block]
+            count -= float(np.trace(np.linalg.pinv(curvature, hermitian=True) @ space.prior[1]))
+    return fit.state.log_likelihood - count * max(math.log(fit.state.passes.n_individuals) / 2, 1.0)

@@ -7,7 +7,9 @@ that end more than 0.5 short, among 828: three kernels on 252 studies of `bench/
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,7 @@ ROUGH = 0.5
 _MARGIN, _MOST_RIVALS = 3.0, 3
 _SAME_PLACE = 0.6  # in every entry of θ or θ0
 _SCREENED_FOR_A_PERIOD = 256
+_PERIOD_MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5)
 _SHORT_RUN = 5
 
 
@@ -34,18 +37,35 @@ def best_maximum(passes: Passes, start: Parameters) -> Fit:
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
     state = try_e_step(passes, start) or e_step(passes, default)
     state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
-    fit = best_run(kernel_starts(state))  # 22, by up to 914
+    fit = best_run(_kernel_starts(state))  # 22, by up to 914
     fit, first = best_run(scan_mean(fit.state, _MARGIN), fit), fit  # 35 or more, by up to 281
     if has_few_rows(passes):
         fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)  # 1, by 4
     if fit.objective > first.objective + ROUGH:
         fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 2, by 2
+    for starts in _multiples_of_periods(fit.state):
+        fit = best_run(starts, fit)
     return with_restarts(fit)
+
+
+def _multiples_of_periods(state: State) -> Iterator[list[State]]:
+    """For each unknown period, the likeliest of some multiples and fractions of it. On a grid of
+    inputs, a period of 3.5 steps can draw any pattern that one of 7 can, only less smoothly."""
+    parameters = state.parameters
+    for name, space in (("theta", parameters.space), ("mean_theta", parameters.mean_space)):
+        for period in np.eye(space.size)[space.roles == "period"]:
+            theta = np.where(space.roles == "shape", space.default, getattr(parameters, name))
+            moved: Iterator[dict[str, Any]] = (
+                {name: space.clip(theta + np.log(k) * period)} for k in _PERIOD_MULTIPLES
+            )
+            found = (try_e_step(state.passes, replace(parameters, **each)) for each in moved)
+            yield sorted(filter(None, found), key=lambda each: -round(each.objective, 3))
 
 
 def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
     """A fit continued on a larger sample, where a `scan` may find more in the mean: 15, by 80."""
     state = e_step(passes, fit.state.parameters)
+    scan &= not state.parameters.mean_space.weak_prior  # which leaves it one maximum
     return best_run([best_of([state, *(scan_mean(state, 0) if scan else [])])])
 
 
@@ -62,7 +82,7 @@ def with_restarts(fit: Fit) -> Fit:
     return best_run([best_of(ends)] if ends else [], fit)
 
 
-def kernel_starts(state: State, most: int = 99) -> list[State]:
+def _kernel_starts(state: State) -> list[State]:
     """The distinct maxima of the M step's objective in θ, from starts that move side by side."""
     passes, parameters, space = state.passes, state.parameters, state.parameters.space
     everyone = np.arange(len(passes))
@@ -78,9 +98,12 @@ def kernel_starts(state: State, most: int = 99) -> list[State]:
             part.reshape(len(everyone), len(theta), *part.shape[1:]).sum(axis=0)
             for part in (scores.objective, scores.gradient, scores.curvature)
         )
-        return value, gradient, curvature
+        value = value + [space.log_prior(row) for row in theta]
+        return value, *(
+            space.with_prior(theta, gradient, curvature) if differentiate else (gradient, curvature)
+        )
 
-    count = min(max(2 * space.size - 2, 2), most)  # half as many lose 3
+    count = max(2 * int((space.roles != "curve").sum()) - 2, 2)  # half as many lose 3
     screened = _SCREENED_FOR_A_PERIOD if "period" in space.roles else 0
     starts = space.draw(even_points(screened or count, space.size))
     if screened:

@@ -16,7 +16,7 @@ from .._model.report import Report
 from .._model.settings import Settings
 from .._passes.workers import Workers
 from .clusters import choose_clusters
-from .population import individual_start
+from .population import individual_start, scale_start
 from .transforms import choose_transform
 
 
@@ -31,6 +31,8 @@ def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) ->
         if settings.optimize:
             if settings.hyperparameters == "individual":
                 fit = individual_start(fit, everyone)
+            if settings.hyperparameters == "scale":
+                fit = scale_start(fit, everyone)
             fit = em(fit)
     except _core.FactorError as error:
         raise unfactorable(error.args[0]) from None
@@ -40,11 +42,12 @@ def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) ->
             "kernels' variances, or a kernel is not a valid covariance function"
         ) from None
     kernels = [
-        (repr(c.fit.state.parameters.space.given), round(c.fit.state.passes.n_individuals), *c.lags)
-        for c in (candidates if settings.kernel is None else [])
+        (name, round(each.state.passes.n_individuals), lag) for name, each, lag in candidates
     ]
     transforms = [(str(each.everyone.outputs.transform), each.penalised) for each in choices]
+    # The priors that guide the fit are known up to a constant. This one ends at the likelihood.
+    history = [value - fit.objective + fit.state.log_likelihood for value in fit.history]
     report = Report(
-        list(fit.history), fit.stop, kernels, transforms if len(choices) > 1 else [], clusters
+        history, fit.stop, kernels * (len(kernels) > 1), transforms * (len(choices) > 1), clusters
     )
     return fitted_model(schema, panel, fit.state, report)

@@ -14,10 +14,11 @@ from .._fit.em import Fit, em
 from .._model.settings import Settings
 from .._model.transforms import BoxCox, Log, Transform
 from .._passes.passes import Passes
-from .._passes.prepare import prepare, require_domain
+from .._passes.prepare import bounded, prepare, require_domain, typical_size
 from .._passes.subsample import summary
 from .._passes.workers import Workers
-from .kernels import Candidate, choose_kernel, given_parameters, penalty
+from .forms import forms
+from .kernels import Candidate, choose_kernels, penalised
 
 _POWERS = (0.0, 2.0)  # a negative one would give forecasts no finite mean
 _POWER_TOLERANCE = 0.01
@@ -35,33 +36,36 @@ class Choice(NamedTuple):
 
     @property
     def penalised(self) -> float:
-        has_power = isinstance(self.everyone.outputs.transform, BoxCox)
-        size = self.fit.state.parameters.space.size + has_power
-        return self.fit.objective - penalty(size, self.everyone.n_individuals)
+        return penalised(self.fit, self.everyone.outputs.transform.power not in (0, 1))
 
 
 def choose_transform(panel: Panel, settings: Settings, workers: Workers) -> list[Choice]:
     """The choice under each transform that was tried, best first."""
 
-    def under(transform: Transform) -> Choice:
+    def under(transform: Transform, tolerant: bool = True) -> Choice:
+        if transform.power != 1 and (tolerant or settings.hyperparameters == "scale"):
+            transform = bounded(transform, panel, tolerant, settings.hyperparameters == "scale")
         everyone = prepare(panel, transform, settings, workers)
-        return Choice(everyone, choose_kernel(everyone))
+        return Choice(everyone, choose_kernels(everyone))
 
-    if settings.transform not in ("boxcox", "auto"):
-        return [under(Log() if settings.transform == "log" else Transform())]
-    tried = [under(Transform())] if settings.transform == "auto" else []
+    wanted, ours = settings.transform, settings.transform == "auto"
+    if isinstance(wanted, float):
+        return [under(BoxCox(wanted, typical_size(panel)) if wanted else Log())]
+    if wanted not in ("boxcox", "auto"):
+        return [under(Log() if wanted == "log" else Transform(), tolerant=False)]
+    tried = [under(Transform())] if ours else []
     try:
         require_domain(panel, BoxCox(1.0, 1.0))
-        logged = under(Log())
+        logged = under(Log(), ours)
     except DataError:
-        if tried:
+        if ours:
             return tried
         raise
     moments = logged.everyone.outputs.moments
     if moments.squares <= 1e-24 * moments.count:  # constant outputs can teach no transform
         return tried or [logged]
     best = _best_power(panel, logged)
-    powered = [] if best is None else [under(best)]
+    powered = [] if best is None else [under(best, ours)]
     if not tried:
         return powered or [logged]
     return sorted([*tried, logged, *powered], key=lambda choice: -round(choice.penalised, 3))
@@ -75,12 +79,12 @@ def _best_power(panel: Panel, logged: Choice) -> BoxCox | None:
     settings, workers = logged.everyone.settings, logged.everyone.workers
     at_zero = em(logged.fit)
     starts = {0.0: at_zero.state.parameters}
-    unit = float(np.exp(-logged.everyone.log_jacobian / logged.everyone.n_rows))  # geometric mean
+    unit = typical_size(panel)
 
     def loss(power: float) -> float:
         passes = summary(prepare(panel, BoxCox(power, unit), settings, workers))
         nearest = starts[min(starts, key=lambda known: abs(known - power))]
-        start = given_parameters(passes, nearest.space.given)
+        start = forms(passes)[logged.candidates[0].name]
         state = try_e_step(
             passes, replace(start, theta=nearest.theta, mean_theta=nearest.mean_theta)
         )
