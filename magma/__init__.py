@@ -1,39 +1,49 @@
 """Fast, exact multi-task Gaussian processes with a common mean process (MAGMA).
 
->>> model = magma.Magma().fit(train, id_col="ID", input_col="Age", output_col="Performance")
->>> model.predict([17, 18, 19], given=new_swimmers).to_frame()
+>>> import magma
+>>> table = magma.simulate(10, 8).data
+>>> model = magma.Magma("eq").fit(table[table["ID"] > 1])
+>>> list(model.predict([8, 9, 10], given=table[:5]).to_frame())
+['ID', 'Input', 'mean', 'std', 'lower', 'upper']
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._config import __version__, get_config, show_config  # first: it explains a missing core
-
-# isort: split
-from . import kernels
-from ._data.schema import tidy_table
+from ._config import __version__, get_config, show_config
 from ._errors import DataError, DataWarning
-from ._estimators.clust import MagmaClust
-from ._estimators.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
-from ._estimators.forecast import Forecast
-from ._estimators.magma import Magma
-from ._evaluate import Evaluation, evaluate
 
 if TYPE_CHECKING:
-    from . import baselines, plot
+    from . import baselines, kernels, plot
+    from ._data.schema import tidy_table
+    from ._estimators.clust import MagmaClust
+    from ._estimators.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
+    from ._estimators.evaluation import Evaluation, evaluate
+    from ._estimators.forecast import Forecast
     from ._estimators.loading import load
+    from ._estimators.magma import Magma
     from ._io.read import read_table
     from ._io.write import write_table
     from ._simulate import simulate
 
-# Imported on first use, so that `import magma` costs little more than SciPy's linear algebra.
+# Imported on first use, so that `magma --help` does not wait for SciPy.
 _LAZY = {
+    "ApproximationWarning": "._estimators.estimator",
+    "ConvergenceWarning": "._estimators.estimator",
+    "Evaluation": "._estimators.evaluation",
+    "Forecast": "._estimators.forecast",
+    "Magma": "._estimators.magma",
+    "MagmaClust": "._estimators.clust",
+    "NotFittedError": "._estimators.estimator",
     "baselines": ".baselines",
-    "plot": ".plot",
+    "evaluate": "._estimators.evaluation",
+    "kernels": ".kernels",
     "load": "._estimators.loading",
+    "plot": ".plot",
     "read_table": "._io.read",
-    "write_table": "._io.write",
     "simulate": "._simulate",
+    "tidy_table": "._data.schema",
+    "write_table": "._io.write",
 }
 
 __all__ = [
@@ -65,7 +75,8 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'magma' has no attribute {name!r}")
     module = importlib.import_module(_LAZY[name], __name__)
-    return module if _LAZY[name] == f".{name}" else getattr(module, name)
+    globals()[name] = module if _LAZY[name] == f".{name}" else getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

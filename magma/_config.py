@@ -1,20 +1,20 @@
-"""Loading the compiled core, and saying how it runs."""
+"""Finding the compiled core, and saying how it runs."""
 
+import importlib.util
 import os
 import platform
 
-try:
-    from . import _core
-except ImportError as error:
-    if "_core" not in str(error):
-        raise
+# Loading the core loads SciPy, so here it is only looked for.
+if importlib.util.find_spec("._core", __package__) is None:
     raise ImportError(
         f"magma was imported from {os.path.dirname(__file__)}, which has no compiled core. If that "
         "is a source checkout, it hides the installed package: run Python from another folder, or "
         "run `make install` there and use its .venv."
-    ) from error
+    )
 
 if os.environ.get("MAGMA_ISA"):
+    from . import _core
+
     try:
         _core.set_isa(os.environ["MAGMA_ISA"].lower())
     except ValueError as error:
@@ -29,7 +29,8 @@ def get_config() -> dict[str, str]:
     import scipy
     from threadpoolctl import threadpool_info
 
-    from ._passes.workers import available_threads
+    from . import _core
+    from ._model.machine import available_threads
 
     libraries = (info for info in threadpool_info() if info["user_api"] == "blas")
     return {

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,11 @@ from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize_scalar
 
-from . import DataWarning, Forecast, Magma, NotFittedError, tidy_table
-from ._data.ids import encode
+from . import DataWarning, Forecast, Magma, NotFittedError
+from ._data.ids import Ids
+from ._data.panel import Panel
+from ._data.ragged import owners as owners_of
+from ._data.schema import Schema
 from .kernels import EQ, Constant, Kernel, parse_kernel
 
 __all__ = ["LastValue", "SingleTaskGP", "SplineMeanGP"]
@@ -32,6 +35,27 @@ _SPLINE_BREADTH = 1e3
 _PAIRS_FOR_EACH_LAG = 100_000
 
 
+class _Rows(NamedTuple):
+    """A table of observations, sorted by ID and then by input."""
+
+    ids: Ids
+    owners: NDArray[np.int64]
+    inputs: pd.DataFrame
+    outputs: Floats
+
+    @classmethod
+    def of(cls, data: Any, columns: Schema) -> _Rows:
+        # The wrapped model reads the same table, and one warning about its rows is enough.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return cls.decoded(*columns.learn(data))
+
+    @classmethod
+    def decoded(cls, schema: Schema, panel: Panel) -> _Rows:
+        return cls(
+            panel.ids, owners_of(panel.counts), pd.DataFrame(schema.decode(panel.x)), panel.y
+        )
+
+
 class _Baseline:
     """A `Magma` without a mean process reads the tables, and lays out the forecasts."""
 
@@ -41,13 +65,13 @@ class _Baseline:
         self,
         data: Any,
         *,
-        id_col: Hashable = "ID",
+        id_col: Hashable | Sequence[Hashable] = "ID",
         input_col: Hashable | Sequence[Hashable] = "Input",
         output_col: Hashable = "Output",
     ) -> Self:
         """Learn from a table of observations, as `Magma.fit` does."""
         names: dict[str, Any] = {"id_col": id_col, "input_col": input_col, "output_col": output_col}
-        self._fitted = self._prepare(_tidy_quietly(data, **names)).fit(data, **names)
+        self._fitted = self._prepare(_Rows.of(data, Schema.named(**names))).fit(data, **names)
         return self
 
     def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
@@ -55,7 +79,7 @@ class _Baseline:
         return self._model.predict(at, given, include_noise=include_noise)
 
     @property
-    def id_col_(self) -> Hashable:
+    def id_col_(self) -> Any:
         return self._model.id_col_
 
     @property
@@ -73,8 +97,8 @@ class _Baseline:
             raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
         return self._fitted
 
-    def _prepare(self, rows: pd.DataFrame) -> Magma:
-        """The model to fit, given the sorted table of ID, inputs and output."""
+    def _prepare(self, rows: _Rows) -> Magma:
+        """The model to fit, given its training rows."""
         raise NotImplementedError
 
 
@@ -104,7 +128,7 @@ class SingleTaskGP(_Baseline):
     ) -> None:
         self.kernel, self.prior_mean, self.n_threads = kernel, prior_mean, n_threads
 
-    def _prepare(self, rows: pd.DataFrame) -> Magma:
+    def _prepare(self, rows: _Rows) -> Magma:
         kernel = parse_kernel(self.kernel) if isinstance(self.kernel, str) else self.kernel or EQ()
         prior_mean = self.prior_mean
         if prior_mean is None:
@@ -156,11 +180,11 @@ class SplineMeanGP(_Baseline):
     def noise_variance_(self) -> float:
         return self._model.noise_variance_
 
-    def _prepare(self, rows: pd.DataFrame) -> Magma:
+    def _prepare(self, rows: _Rows) -> Magma:
         if not isinstance(self.n_basis, Integral) or self.n_basis < 1:
             raise ValueError(f"n_basis must be an integer from 1, not {self.n_basis!r}")
         ruler, (centre, variance) = _Ruler.of(rows), _output_moments(rows)
-        x = ruler.measure(rows.iloc[:, 1:-1])
+        x = ruler.measure(rows.inputs)
         basis = _SplineBasis.of(x, self.n_basis)
         # Under a broad prior on the coefficients, the posterior mean is the least-squares fit.
         flexible = Magma(
@@ -170,7 +194,7 @@ class SplineMeanGP(_Baseline):
             max_nodes=2 * self.n_basis * x.shape[1],  # the kernel's rank, with room to spare
             n_threads=self.n_threads,
         )
-        table = {"ID": rows.iloc[:, 0], **dict(enumerate(x.T)), "Output": rows.iloc[:, -1]}
+        table = {"ID": rows.owners, **dict(enumerate(x.T)), "Output": rows.outputs}
         flexible.fit(table, input_col=range(x.shape[1]))
         probes = basis.probes()
         coefficients = np.linalg.lstsq(basis(probes), flexible.mean_process(probes).mean)[0]
@@ -204,28 +228,26 @@ class LastValue(_Baseline):
         ids, x = layout.ids, self._ruler.measure(layout.inputs)[:, 0]
         mean, variance = np.full(len(x), self._mean), np.full(len(x), self._variance)
         tables = [self._rows]
-        if given is not None:
-            names = {"id_col": self.id_col_, "input_col": self.input_col_}
-            tables.append(_tidy_quietly(given, **names, output_col=self.output_col_))
+        schema = self._model._schema
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            if observed := schema.given(given):
+                tables.append(_Rows.decoded(schema, observed[0]))
         for rows in tables:
-            owners, individuals = pd.factorize(rows.iloc[:, 0])
-            places = _find(individuals, ids)
-            known = places >= 0
-            # Through the model, which puts dates without a zone into that of the training data.
-            seen = self._ruler.measure(self._model.mean_process(rows).inputs)[:, 0]
-            last = _last_rows(owners, seen, places[known], x[known])
-            mean[known] = rows.iloc[:, -1].to_numpy()[last]
+            places = rows.ids.find(ids)
+            known, seen = places >= 0, self._ruler.measure(rows.inputs)[:, 0]
+            last = _last_rows(rows.owners, seen, places[known], x[known])
+            mean[known] = rows.outputs[last]
             drift = self.step_variance_ * np.abs(x[known] - seen[last])
             variance[known] = 2 * self.noise_variance_ + drift
         if not include_noise:
             variance = np.maximum(variance - self.noise_variance_, 0)
         return layout.with_moments(mean, variance)
 
-    def _prepare(self, rows: pd.DataFrame) -> Magma:
+    def _prepare(self, rows: _Rows) -> Magma:
         self._rows, self._ruler = rows, _Ruler.of(rows)
         self._mean, self._variance = _output_moments(rows)
-        x, y = self._ruler.measure(rows.iloc[:, 1:-1])[:, 0], rows.iloc[:, -1].to_numpy()
-        first, second = _pairs(pd.factorize(rows.iloc[:, 0])[0])
+        x, y = self._ruler.measure(rows.inputs)[:, 0], rows.outputs
+        first, second = _pairs(rows.owners)
         squares = (y[second] - y[first]) ** 2 if len(first) else np.array([2 * self._variance])
         gaps = x[second] - x[first] if len(first) else np.zeros(1)
         self.noise_variance_, self.step_variance_ = _fit_random_walk(
@@ -241,13 +263,13 @@ class _Ruler:
     origins: tuple[Any, ...]  # for each column: a date, a duration, or None for numbers
 
     @classmethod
-    def of(cls, rows: pd.DataFrame) -> _Ruler:
+    def of(cls, rows: _Rows) -> _Ruler:
         def origin(column: pd.Series) -> Any:
             if column.dtype.kind == "M":
                 return column.min()
             return pd.Timedelta(0) if column.dtype.kind == "m" else None
 
-        return cls(tuple(origin(column) for _, column in rows.iloc[:, 1:-1].items()))
+        return cls(tuple(origin(column) for _, column in rows.inputs.items()))
 
     def measure(self, inputs: Any) -> Floats:
         """(n, d), from a frame or an array of inputs."""
@@ -320,23 +342,10 @@ class _Spline:
         return np.concatenate([self.basis(block) @ self.coefficients for block in blocks])
 
 
-def _tidy_quietly(data: Any, **names: Any) -> pd.DataFrame:
-    """The wrapped model reads the same table, and one warning about its rows is enough."""
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return tidy_table(data, **names)
-
-
-def _output_moments(rows: pd.DataFrame) -> tuple[float, float]:
+def _output_moments(rows: _Rows) -> tuple[float, float]:
     """The mean and the variance. Constant outputs take their size for a spread."""
-    y = rows.iloc[:, -1].to_numpy()
-    mean, variance = float(y.mean()), float(y.var())
+    mean, variance = float(rows.outputs.mean()), float(rows.outputs.var())
     return mean, variance if variance > (1e-14 * mean) ** 2 else mean**2 or 1.0
-
-
-def _find(individuals: pd.Index, ids: NDArray[Any]) -> NDArray[np.intp]:
-    """Each ID's place, or −1. As in `Magma`, a file's "7" is the number 7."""
-    known, codes = encode(individuals.to_numpy())
-    return np.append(np.argsort(codes), -1)[known.find(ids)]
 
 
 def _last_rows(owners: Any, inputs: Floats, wanted_owners: Any, wanted_inputs: Floats) -> Any:

@@ -44,6 +44,6 @@ def _run(argv: Sequence[str]) -> None:
         options = parse(argv)
     except SystemExit:  # after --help or --version; mistakes raise ValueError
         return
-    from . import commands  # only now, so that --help does not wait for pandas
+    from . import commands  # only now, so that --help does not wait for SciPy and pandas
 
     getattr(commands, options.command)(options)

@@ -64,7 +64,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _add_source(parser, "DATA", "the table to learn from")
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="MODEL", help="where to save the model")
-    add("--no-data", action="store_true", help="leave every individual's rows and ID out of it")
+    add("--no-data", action="store_true", help="save pooled sums, without the rows and IDs")
     _add_reading(parser)
     _add_model(parser)
 

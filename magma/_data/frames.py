@@ -7,6 +7,7 @@ import importlib
 import os
 import sys
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,16 @@ class Frame:
         if self.backend != "pandas":
             return foreign.copy_of(values.to_native())
         return own_copy(values)
+
+    def readable(self, names: Sequence[str], n_rows: int) -> dict[str, Any]:
+        """Those of some unused columns that hold one plain value in each row, for pandas."""
+        found = {}
+        for name in names:
+            with suppress(TypeError, ValueError, NotImplementedError):
+                values = own_copy(self._values(name))
+                if values.shape == (n_rows,) and isinstance(values[0], Hashable):
+                    found[name] = values
+        return found
 
     def _values(self, name: Hashable) -> Any:
         if name not in self.names and self.index is not None:

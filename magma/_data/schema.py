@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError, warn
-from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs
+from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
 from .._io.marks import mark_clocks
 from .axes import Axis, Column, as_outputs
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
@@ -19,6 +19,7 @@ from .ids import Ids, Values, objects, show, split
 from .keys import Keys
 from .panel import Panel
 from .ragged import Floats, Ints
+from .repeats import repeated_inputs
 
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
@@ -26,6 +27,7 @@ _FILL_DOWN = (
     "; if an ID is written only on its individual's first row, fill it down: in the spreadsheet, "
     "or with pandas' ffill"
 )
+_FILTER = "take only the rows with {}"
 
 
 class _NoRowsError(DataError):
@@ -79,6 +81,10 @@ class Schema:
         return self.id_col if isinstance(self.id_col, list) else [self.id_col]
 
     @property
+    def names(self) -> list[Hashable]:
+        return [*self.id_cols, *self.input_cols, self.output_col]
+
+    @property
     def input_col(self) -> Any:
         """As `fit` takes it: a name, or a list of several."""
         return self.input_cols[0] if len(self.input_cols) == 1 else list(self.input_cols)
@@ -95,7 +101,8 @@ class Schema:
             clocks=tuple(name for name, column in named if column.clock or frame.is_clock(name)),
         )
         panel, _ = schema._observations(frame, columns)
-        if not frame.is_ours:
+        # Rows of another kind explain whatever is odd about their values.
+        if not frame.is_ours and not schema._warned_of_kinds(frame, columns, panel):
             schema._warn_of_doubts(panel)
         return schema, panel
 
@@ -196,9 +203,7 @@ class Schema:
             data = read_table(data, **names, output_col=output)
         frame = Frame(data)
         if frame.names or not may_be_blank:
-            frame.require(
-                [*self.id_cols, *self.input_cols, output] if observed else self.input_cols
-            )
+            frame.require(self.names if observed else self.input_cols)
         return frame
 
     def _columns(self, frame: Frame) -> list[Column]:
@@ -261,6 +266,25 @@ class Schema:
             known = known.take(present)
         panel = Panel.group(known, codes, x, y)
         return panel, Rows(known, codes, panel.x, frame)
+
+    def _warned_of_kinds(self, frame: Frame, columns: list[Column], panel: Panel) -> bool:
+        """A file's doubts about rows that other columns flag, or tell apart."""
+        used = list(map(str, self.names))
+        others = [name for name in frame.names if isinstance(name, str) and name not in used]
+        if others and 20 * np.count_nonzero(repeated_inputs(panel)) < len(panel.y):
+            others = list(filter(is_flag, others))
+        if not others or len(set(used)) < len(used):
+            return False
+        from .._io.request import Request
+        from .._io.review import doubt_rows
+
+        ids, values = used[: -len(columns)], used[-len(columns) :]
+        table = {name: column.values for name, column in zip(values, columns, strict=True)}
+        table |= frame.readable(others, len(columns[0].values))
+        owners, request = frame.ids(self.id_col)[1], Request(ids, values[:-1], values[-1])
+        if remark := doubt_rows(make_frame(table, "pandas"), owners, request, _FILTER):
+            warn(remark)
+        return bool(remark)
 
     def _warn_of_doubts(self, panel: Panel) -> None:
         """Those of a file's doubts that need only the values."""

@@ -1,8 +1,9 @@
 """What to say of IDs that match nobody."""
 
 import difflib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from .._errors import warn
@@ -12,17 +13,31 @@ from .ids import Ids, Values, objects, show
 
 _MOST_NAMED = 5
 _NEIGHBOURS = 100
+_EXPECTED = ContextVar("expected", default=False)
 
 
-def warn_of_unmatched(missed: Values, known: Sequence[Ids]) -> None:
-    """One warning for the IDs in `at` that are in none of `known`, if there are any."""
-    if not len(missed):
+@contextmanager
+def expecting_unmatched() -> Iterator[None]:
+    """For a caller that asks on purpose about individuals of whom nothing is known."""
+    token = _EXPECTED.set(True)
+    try:
+        yield
+    finally:
+        _EXPECTED.reset(token)
+
+
+def warn_of_unmatched(missed: Values, known: Sequence[Ids], forgotten: bool = False) -> None:
+    """One warning for the IDs in `at` that are in none of `known`, if there are any.
+    `forgotten` says that the model has lost its training IDs, so these may be among them."""
+    if not len(missed) or _EXPECTED.get():
         return
     named = [show(item) + suggest(item, known) for item in objects(missed[:_MOST_NAMED])]
     some = "an ID in `at` has" if len(missed) == 1 else f"{len(missed):,} IDs in `at` have"
     warn(
         f"{some} no rows in `given` or in the model's data, so the forecast is the population's: "
         + ", ".join(named + ["..."] * (len(missed) > _MOST_NAMED))
+        + "; the model was saved with include_data=False, so even those it was trained on need "
+        "their rows in `given`" * forgotten
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._data.schema import Schema
-from .._model.limits import LARGEST_MATRIX
+from .._model.limits import LARGEST_MATRIX, check_kernel
 from .._model.outputs import PriorMean, PriorMeanFunction
 from .._model.settings import Settings
 from ..kernels import EQ, Kernel, parse_kernel
@@ -26,7 +26,7 @@ def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
 def as_settings(
     given: dict[str, Any], schema: Schema, on_iteration: Callable[[float], None]
 ) -> Settings:
-    """From `get_params()`."""
+    """From an estimator's arguments."""
     one_of("hyperparameters", given["hyperparameters"], ("common", "individual"))
     one_of("transform", given["transform"], (None, "none", "log", "boxcox", "auto"))
     one_of("progress", given["progress"], ("auto", True, False))
@@ -39,8 +39,8 @@ def as_settings(
     automatic = isinstance(given["kernel"], str) and given["kernel"].strip().lower() == "auto"
     mean_kernel = EQ() if given["mean_kernel"] is None else given["mean_kernel"]
     return Settings(
-        kernel=None if automatic else _as_kernel("kernel", given["kernel"]),
-        mean_kernel=_as_kernel("mean_kernel", mean_kernel),
+        kernel=None if automatic else as_kernel("kernel", given["kernel"]),
+        mean_kernel=as_kernel("mean_kernel", mean_kernel),
         noise_variance=None if noise is None else float(noise),
         prior_mean=_as_prior_mean(given["prior_mean"], schema),
         hyperparameters=given["hyperparameters"],
@@ -83,11 +83,10 @@ def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
     _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
 
 
-def _as_kernel(name: str, value: Any) -> Kernel:
-    if isinstance(value, str):
-        return parse_kernel(value)
-    _require(isinstance(value, Kernel), name, "a kernel such as EQ(), or its text", value)
-    return value
+def as_kernel(name: str, value: Any) -> Kernel:
+    _require(isinstance(value, Kernel | str), name, "a kernel such as EQ(), or its text", value)
+    check_kernel(name, value)
+    return parse_kernel(value) if isinstance(value, str) else value
 
 
 def _is_number(value: Any) -> bool:

@@ -12,6 +12,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import DataError
+from .._model.limits import check_clusters
 from .._model.settings import Settings
 from .._predict.classify import classified
 from ..kernels import Kernel
@@ -126,6 +127,7 @@ class MagmaClust(Estimator):
             counts = tuple(range(1, most + 1))
         else:
             counts = (whole_number("n_clusters", self.n_clusters, 1),)
+        check_clusters(counts[-1])
         if counts[-1] > len(panel):
             raise DataError(
                 f"there are more clusters than individuals: n_clusters={self.n_clusters}, "

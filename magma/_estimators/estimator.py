@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import os
 from collections.abc import Hashable, Sequence
@@ -13,9 +14,10 @@ from numpy.typing import NDArray
 from .._data.frames import make_frame
 from .._data.panel import Panel
 from .._data.schema import Schema
-from .._errors import DataError, warn
+from .._errors import DataError, printable, warn
 from .._fit.update import update
 from .._model.fitted import FittedModel
+from .._model.limits import check_input_columns
 from .._model.report import Stop
 from .._model.settings import Settings
 from .._model.transforms import BoxCox
@@ -23,6 +25,7 @@ from .._passes.workers import Workers
 from .._search.train import train
 from ..kernels import Kernel
 from .arguments import as_settings, as_thread_count
+from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import predict
 from .progress import Progress
@@ -76,11 +79,19 @@ class Estimator:
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
 
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags  # only scikit-learn calls this
+
+        # No regressor, since the outputs are in the table and `predict` gives distributions.
+        inputs = InputTags(allow_nan=True, string=True)
+        return Tags(None, TargetTags(required=False), input_tags=inputs)
+
     def fit(
         self,
         data: Any,
+        y: None = None,
         *,
-        id_col: Hashable = "ID",
+        id_col: Hashable | Sequence[Hashable] = "ID",
         input_col: Hashable | Sequence[Hashable] = "Input",
         output_col: Hashable = "Output",
     ) -> Self:
@@ -94,7 +105,10 @@ class Estimator:
         id_col, input_col, output_col : column names
             `input_col` may be a list. Later calls use the same names.
         """
-        schema, panel = Schema.named(id_col, input_col, output_col).learn(data)
+        _refuse_outputs_apart(y)
+        schema = Schema.named(id_col, input_col, output_col)
+        check_input_columns(len(schema.input_cols))
+        schema, panel = schema.learn(data)
         with self._workers() as workers, Progress(self.progress) as progress:
             self._state = train(schema, panel, self._settings(schema, panel, progress), workers)
         self._warn_of_convergence()
@@ -121,6 +135,10 @@ class Estimator:
         with self._workers() as workers:
             return predict(self._fitted, at, given, bool(include_noise), workers)
 
+    def score(self, data: Any, y: None = None) -> float:
+        _refuse_outputs_apart(y)
+        return -evaluate(self, data, id_col=self.id_col_).nlpd
+
     def update(self, data: Any) -> Self:
         """Add individuals, or observations of known ones, with the hyper-parameters held.
 
@@ -141,11 +159,11 @@ class Estimator:
         """
         from .._storage.writing import write_model
 
-        write_model(path, type(self).__name__, self.get_params(), self._fitted, include_data)
+        write_model(path, self._kind.__name__, self._arguments(), self._fitted, include_data)
 
     def summary(self) -> str:
         """A readable report of the fit."""
-        return summarise(type(self).__name__, self._fitted)
+        return printable(summarise(self._kind.__name__, self._fitted))
 
     def training_data(self) -> Any:
         """The training rows as a pandas frame, sorted; None if they were not saved."""
@@ -153,8 +171,8 @@ class Estimator:
         return None if panel is None else self._fitted.schema.to_frame(panel)
 
     @property
-    def id_col_(self) -> Hashable:
-        return self._fitted.schema.id_col
+    def id_col_(self) -> Any:
+        return copy.copy(self._schema.id_col)
 
     @property
     def input_col_(self) -> Any:
@@ -234,7 +252,7 @@ class Estimator:
         """A table of each training individual's free parameters."""
         panel, fitted = self._everyone(), self._fitted
         theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
-        columns: dict[Any, Any] = {fitted.schema.id_col: self.ids_}
+        columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
         columns |= fitted.space.table(theta)
         return make_frame(columns, fitted.schema.backend)
 
@@ -244,6 +262,18 @@ class Estimator:
             raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
         return self._state
 
+    @property
+    def _schema(self) -> Schema:
+        return self._fitted.schema
+
+    @property
+    def _kind(self) -> type:
+        """Our own class, of which a user's may be a subclass with other arguments."""
+        return next(k for k in type(self).__mro__ if k.__module__.startswith(f"{__package__}."))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(self._kind).parameters}
+
     def _everyone(self) -> Panel:
         panel = self._fitted.training_set.everyone
         if panel is None:
@@ -251,7 +281,7 @@ class Estimator:
         return panel
 
     def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
-        return as_settings(self.get_params(), schema, progress)
+        return as_settings(self._arguments(), schema, progress)
 
     def _workers(self) -> Workers:
         return Workers(as_thread_count(self.n_threads))
@@ -286,6 +316,13 @@ class Estimator:
                 "mean_kernel",
                 ApproximationWarning,
             )
+
+
+def _refuse_outputs_apart(y: Any) -> None:
+    if y is not None:
+        raise DataError(
+            "y must be None: the outputs are the column of the table that output_col names"
+        )
 
 
 class MissingDataError(DataError, AttributeError):

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._data import ids as id_arrays
 from .._data.axes import as_outputs
-from .._data.frames import make_frame, read_values
+from .._data.frames import read_values
+from .._data.keys import Keys
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
+from .._model.limits import check_covariance
 from .._model.transforms import Transform
 from .._numerics.linalg import pivoted_cholesky, softmax
 from .._predict.mixtures import Mixture, mixture_log_density, mixture_quantile
@@ -27,16 +28,16 @@ class Source(Protocol):
     def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]: ...
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """What each of a forecast's T rows stands for."""
 
     schema: Schema
     individuals: id_arrays.Values | None  # (M)
     owners: Ints  # (T): each row's individual
     x: Floats  # (T, d)
-    backend: str
-    dtypes: dict[Hashable, Any]
+    keys: Keys  # of `at`
+    copies: int = 1  # how often the rows of `at` are repeated: once for each given individual
+    dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
     first: int = 0  # the first individual's place in the request that was forecast
 
 
@@ -73,7 +74,7 @@ class Forecast:
         return f"<Forecast of {len(self):,} points for {count:,} individual{'s' * (count != 1)}>"
 
     @property
-    def id_col(self) -> Hashable:
+    def id_col(self) -> Any:
         return self._layout.schema.id_col
 
     @property
@@ -126,11 +127,12 @@ class Forecast:
         """One individual's rows. `id` is needed if there are several."""
         individual, layout, mixture = self._find(id), self._layout, self._mixture
         rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
-        narrowed = replace(
-            layout,
+        narrowed = layout._replace(
             individuals=None if layout.individuals is None else layout.individuals[one],
             owners=np.zeros(len(rows), dtype=np.int64),
             x=layout.x[rows],
+            keys=layout.keys.take(rows % (len(self) // layout.copies)),
+            copies=1,
             first=layout.first + individual,
         )
         mixture = Mixture(
@@ -159,7 +161,7 @@ class Forecast:
 
     def log_density(self, y: ArrayLike) -> Floats:
         """Each row's log density at y, which is one number or one for each row."""
-        values = as_outputs(read_values(y if np.ndim(y) else [y], "y"), "y")
+        values = as_outputs(read_values(y if np.ndim(y) else [y], "y", is_output=True), "y")
         if values.shape not in ((1,), (len(self),)):
             raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
         values = np.broadcast_to(values, len(self))
@@ -212,12 +214,11 @@ class Forecast:
     def to_frame(self, level: float = 0.95) -> Any:
         """ID, inputs, mean, std, lower and upper, in the kind of frame that was given."""
         layout = self._layout
-        columns = {} if layout.individuals is None else {self.id_col: self.ids}
-        columns |= layout.schema.decode(layout.x)
-        results = (self.mean, self.std, *self.interval(level))
-        for name, values in zip(("mean", "std", "lower", "upper"), results, strict=True):
-            columns[f"forecast_{name}" if name in columns else name] = values
-        return make_frame(columns, layout.backend, layout.dtypes)
+        lower, upper = self.interval(level)
+        results = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        keys = layout.keys.tile(len(self) // layout.copies, layout.copies)
+        ids = None if layout.individuals is None else self.ids
+        return layout.schema.results(keys, ids, layout.x, results, layout.dtypes)
 
     def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
         """Independent Gaussian forecasts for the same rows: how a model of your own, or a
@@ -230,6 +231,10 @@ class Forecast:
         log_odds = np.zeros((1, self._mixture.log_odds.shape[1]))
         mixture = Mixture(means, variances, log_odds, np.zeros(1, dtype=np.int64))
         return Forecast(self._layout, mixture, None, Transform())
+
+    @property
+    def _schema(self) -> Schema:
+        return self._layout.schema
 
     @cached_property
     def _probabilities(self) -> Floats:
@@ -279,6 +284,7 @@ class Forecast:
 
     def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
         if self._source is None:
+            check_covariance(len(rows))
             return iter([np.diag(self._mixture.variances[0, rows])])
         return self._source.covariances(self._layout.first + individual, wanted)
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._data.frames import Frame
-from .._data.ids import Ids, show
+from .._data.ids import Ids, Values, show
+from .._data.keys import Keys
 from .._data.panel import Panel
-from .._data.ragged import Ints, owners, stable_order, starts_of
-from .._data.schema import Schema
+from .._data.ragged import Ints, stable_order, starts_of
+from .._data.schema import Rows, Schema
+from .._data.unmatched import warn_of_unmatched
 from .._errors import warn
 from .._model.fitted import FittedModel
 from .._passes.workers import Workers
@@ -25,43 +28,36 @@ def predict(
     model: FittedModel, at: Any, given: Any, include_noise: bool, workers: Workers
 ) -> Forecast:
     schema = model.schema
-    rows, source = schema.targets(at), None
-    panel, individuals, places, order = None, None, np.array([-1]), None
-    if given is not None:
-        panel, given_rows = schema.observations(given)
-        source = given_rows.frame
+    rows, observed = schema.targets(at), schema.given(given)
+    panel, given_rows = observed or (None, None)
     if rows.ids is not None and rows.codes is not None:
-        individuals, order = rows.ids.values, stable_order(rows.codes)
-        places = np.full(len(individuals), -1) if panel is None else panel.ids.find(individuals)
-        if panel is not None and places.max() < 0:
-            warn(f"`given` is unused: none of its IDs, such as {show(panel.id_of(0))}, is in `at`")
-        counts = np.bincount(rows.codes)
-        targets = Panel(rows.ids, rows.x[order], _NO_OUTPUTS, starts_of(counts), counts)
+        individuals: Values | None = rows.ids.values
+        places = np.full(len(rows.ids), -1) if panel is None else panel.ids.find(rows.ids.values)
+        if places.min() < 0:
+            _warn_of_ids(model, rows.ids.values, panel, places >= 0)
+        # Rows mostly come grouped, in the order of their IDs.
+        order = stable_order(rows.codes) if (rows.codes[1:] < rows.codes[:-1]).any() else None
+        x, counts = rows.x if order is None else rows.x[order], np.bincount(rows.codes)
+        targets = Panel(rows.ids, x, _NO_OUTPUTS, starts_of(counts), counts)
     else:
         _warn_if_ids_were_meant(schema, rows.frame)
-        if panel is not None:
-            places = given_rows.by_first_appearance()
-            individuals = panel.ids.values[places]
-        counts = np.array([len(rows.x)]).repeat(len(places))
-        targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, np.zeros(len(places), np.int64), counts)
+        places = np.array([-1]) if given_rows is None else given_rows.by_first_appearance()
+        individuals, order = None if panel is None else panel.ids.values[places], None
+        starts = np.zeros(len(places), np.int64)
+        targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
 
     request = Request(model, individuals, targets, _aligned(panel, places, targets), include_noise)
     mixture = request.mixture(workers)
-    if order is None or rows.codes is None:
-        row_owners, x = owners(counts), np.concatenate([rows.x] * len(counts))
-    else:
-        row_owners, x = rows.codes, rows.x
+    if order is not None:
         for values in (*mixture.means, *mixture.variances):
             values[order] = values.copy()
-    layout = Layout(schema, individuals, row_owners, x, *_frame_kind(schema, rows.frame, source))
+    layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
     return Forecast(layout, mixture, request, model.outputs.transform, len(model.proportions))
 
 
 def mean_process(model: FittedModel, inputs: Any, cluster: int) -> Forecast:
-    schema = model.schema
-    rows = schema.targets(inputs)
-    request, nobody = MeanRequest(model, cluster, rows.x), np.zeros(len(rows.x), np.int64)
-    layout = Layout(schema, None, nobody, rows.x, *_frame_kind(schema, rows.frame, None))
+    rows = model.schema.targets(inputs)._replace(codes=None)
+    request, layout = MeanRequest(model, cluster, rows.x), _layout(model.schema, None, rows, None)
     return Forecast(
         layout, request.mixture(), request, model.outputs.transform, len(model.proportions)
     )
@@ -76,13 +72,31 @@ def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:
     return chosen.changed(counts=chosen.counts * (places >= 0))
 
 
-def _frame_kind(
-    schema: Schema, at: Frame | None, given: Frame | None
-) -> tuple[str, dict[Any, Any]]:
-    """The library and the column types of a forecast's frame."""
-    if at is not None:
-        return at.backend, at.dtypes([schema.id_col, *schema.input_cols])
-    return (schema.backend, {}) if given is None else (given.backend, given.dtypes([schema.id_col]))
+def _layout(schema: Schema, individuals: Values | None, at: Rows, given: Frame | None) -> Layout:
+    keys, dtypes = at.keys, None
+    assert keys is not None
+    if at.codes is not None:
+        return Layout(schema, individuals, at.codes, at.x, keys)
+    if given is not None:
+        if at.frame is None and keys.backend != given.backend:
+            keys = Keys(given.backend)
+        dtypes = given.dtypes(schema.id_cols) if keys.backend == given.backend else None
+    copies = 1 if individuals is None else len(individuals)
+    x = at.x if copies == 1 else np.tile(at.x, (copies, 1))
+    return Layout(schema, individuals, np.arange(copies).repeat(len(at.x)), x, keys, copies, dtypes)
+
+
+def _warn_of_ids(
+    model: FittedModel, wanted: Values, given: Panel | None, is_given: NDArray[np.bool_]
+) -> None:
+    """Of those in `at` that match nobody, and of a `given` that serves nobody."""
+    known, missed = [panel.ids for panel in model.training_set.panels], ~is_given
+    for ids in known:
+        missed &= ids.find(wanted) < 0
+    if given is not None and not is_given.any() and not missed.all():
+        warn(f"`given` is unused: none of its IDs, such as {show(given.id_of(0))}, is in `at`")
+    forgotten = sum(map(len, known)) < model.n_individuals
+    warn_of_unmatched(wanted[missed], known if given is None else [given.ids, *known], forgotten)
 
 
 def _warn_if_ids_were_meant(schema: Schema, at: Frame | None) -> None:

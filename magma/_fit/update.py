@@ -8,6 +8,8 @@ import numpy as np
 
 from .._data import ids
 from .._data.panel import Panel
+from .._data.repeats import distinct_rows
+from .._errors import warn
 from .._model.fitted import FittedModel
 from .._model.limits import check_lengths
 from .._passes.exchange import exchange
@@ -34,6 +36,8 @@ def update(model: FittedModel, panel: Panel, workers: Workers) -> FittedModel:
         parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
     whole, _ = Panel.join(parts)
     check_lengths(whole)
+    if earlier is not None:
+        _warn_of_known_rows(distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole))
     added = classified(model, whole, workers)
 
     changed, moved = exchange(model, added, earlier, workers), outputs.centre - model.outputs.centre
@@ -46,6 +50,14 @@ def update(model: FittedModel, panel: Panel, workers: Workers) -> FittedModel:
     )
     rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, transform)
     return replace(changed, log_likelihood=model.log_likelihood + rise)
+
+
+def _warn_of_known_rows(count: int) -> None:
+    if count > 0:
+        warn(
+            f"the model already has {count:,} of these rows, with the same ID, inputs and output. "
+            "They now count twice, which narrows the intervals: pass update only the new rows"
+        )
 
 
 def _renamed(panel: Panel, names: ids.Values) -> Panel:

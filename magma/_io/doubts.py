@@ -24,6 +24,8 @@ COMPACT_DATES = {
     "mdy": {7: "%m%d%Y", 8: "%m%d%Y"},
 }
 _CODE = re.compile(r"-?(9+[789]|8{2,}|7{2,}|6{3,}|9)(\.9+)?|-1|0|-?3276[78]")
+# Columns that mark the rows which are not observations. The first four are NONMEM's.
+_FLAG = re.compile(r"c|evid|mdv|amt|blq|bloq|(is.?)?(excluded?|omit|ignored?|outlier|invalid)")
 _SAMPLE_SIZE = 2048
 _JOINS = re.compile(r"(?<=\w)[ _.,'’-]+(?=\w)")
 _NAMES = ("na", "nan", "nat", "nil", "none")  # of places, people and groups too
@@ -32,6 +34,10 @@ _NAMES = ("na", "nan", "nat", "nil", "none")  # of places, people and groups too
 class Doubt(NamedTuple):
     place: int
     remark: str
+
+
+def is_flag(name: str) -> bool:
+    return bool(_FLAG.fullmatch(fold(name)))
 
 
 def doubt_outputs(y: Numbers, inputs: Numbers) -> Doubt | None:

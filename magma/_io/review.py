@@ -1,6 +1,5 @@
 """Doubts about a table that has been read: its values, its IDs and its rows."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .doubts import (
     doubt_inputs,
     doubt_magnitudes,
     doubt_outputs,
+    is_flag,
     magnitude_gap,
 )
 from .messages import listing, quote, row_name
@@ -21,10 +21,9 @@ from .text import clean, fold, is_missing
 
 # The least ratios across a gap that are worth a doubt. Inputs are often spaced widely by design.
 _OUTPUT_GAP, _INPUT_GAP = 8, 50
-# Columns that mark the rows which are not observations. The first four are NONMEM's.
-_FLAG = re.compile(r"c|evid|mdv|amt|blq|bloq|(is.?)?(excluded?|omit|ignored?|outlier|invalid)")
 _SAMPLE_ROWS = 5000
 _MOST_LEVELS = 30
+_WHERE = "pass where={!r} (--where)"
 
 Coded = tuple[NDArray[Any], list[Any]]  # Each row's place among the distinct values, and those.
 
@@ -48,12 +47,19 @@ def review(
             note(name, doubt._replace(place=int((codes == doubt.place).argmax())))
     owners = _owners(ids, len(frame))
     # Rows of another kind explain whatever is odd about their values.
-    if remark := _flagged(frame, request) or _told_apart(frame, owners, request):
+    if remark := doubt_rows(frame, owners, request):
         request.notes.append(remark)
         return
     for name in request.value_cols:
         if frame[name].dtype.kind in "if" and isinstance(frame[name].dtype, np.dtype):
             note(name, _doubt_values(frame, written[name], owners, request))
+
+
+def doubt_rows(
+    frame: pd.DataFrame, owners: NDArray[Any], request: Request, cure: str = _WHERE
+) -> str | None:
+    """Rows of several kinds, as the other columns show. `cure` says how to keep one kind."""
+    return _flagged(frame, request, cure) or _told_apart(frame, owners, request, cure)
 
 
 def doubt_forms(values: NDArray[Any], written: pd.Series) -> Doubt | None:
@@ -99,13 +105,13 @@ def _owners(ids: dict[str, Coded], n_rows: int) -> NDArray[Any]:
     return owners
 
 
-def _flagged(frame: pd.DataFrame, request: Request) -> str | None:
+def _flagged(frame: pd.DataFrame, request: Request, cure: str) -> str | None:
     assert request.output_col is not None
     # A dose's amount says less about its row than the flags do.
     for name in sorted(frame.columns, key=lambda name: fold(name) == "amt"):
-        if name in request.names or not _FLAG.fullmatch(kind := fold(name)):
+        if name in request.names or not is_flag(name):
             continue
-        outputs = frame[request.output_col]
+        kind, outputs = fold(name), frame[request.output_col]
         flags = frame[name][outputs.notna().to_numpy()]
         levels = flags.dropna().unique()[:1000].tolist()
         marks = [level for level in levels if _is_mark(level, kind)]
@@ -116,7 +122,7 @@ def _flagged(frame: pd.DataFrame, request: Request) -> str | None:
             return (
                 f"column {quote(name)} marks {marked.sum():,} of the rows, first "
                 f"{row_name(frame.index, int(marked.argmax()))}; if they are not observations, "
-                f"pass where={condition!r} (--where)"
+                + cure.format(condition)
             )
     return None
 
@@ -128,7 +134,9 @@ def _is_mark(level: Any, kind: str) -> bool:
     return not is_missing(text) and text not in ("0", "0.0", "no", "n", "false", "f")
 
 
-def _told_apart(frame: pd.DataFrame, owners: NDArray[Any], request: Request) -> str | None:
+def _told_apart(
+    frame: pd.DataFrame, owners: NDArray[Any], request: Request, cure: str
+) -> str | None:
     """Rows with one ID and input, which differ in a column of a few levels."""
     others = [name for name in frame.columns if name not in request.names]
     if not others or not request.input_cols:
@@ -153,7 +161,7 @@ def _told_apart(frame: pd.DataFrame, owners: NDArray[Any], request: Request) -> 
             return (
                 f"rows with the same ID and input, first on {row_name(frame.index, first)}, "
                 f"differ in column {quote(name)} ({listing(list(map(str, levels)), 4)}), but are "
-                f"pooled; to keep one kind, pass where={f'{name}={levels[0]}'!r} (--where), or "
+                f"pooled; to keep one kind, {cure.format(f'{name}={levels[0]}')}, or "
                 "add the column to id_col (--id-col)"
             )
     return None

@@ -1,15 +1,54 @@
 """Jobs that are beyond the machine's memory, or its precision."""
 
-import functools
-import os
+import re
 from typing import Any
 
 from .._data.ids import show
 from .._data.panel import Panel
 from .._errors import DataError, warn
+from ..kernels import Kernel, Product, Sum
+from .machine import available_memory
 
 #: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
 LARGEST_MATRIX = 10_000
+MOST_KERNEL_TERMS = 32
+MOST_INPUT_COLUMNS = 64
+MOST_CLUSTERS = 100
+# Any process that has come this far has so many bytes, and asking would slow a small forecast.
+_SURELY_FREE = 2**25
+
+
+def check_kernel(name: str, kernel: Kernel | str) -> None:
+    """Without recursion, and no further than the limit, since a kernel may be vast."""
+    if isinstance(kernel, str):
+        count = 1 + len(re.findall(r"[+*][\s(]*[A-Za-z]", kernel))
+    else:
+        count, waiting = 1, [kernel]
+        while waiting and count <= MOST_KERNEL_TERMS:
+            if isinstance(part := waiting.pop(), Sum | Product):
+                count += 1
+                waiting += [part.left, part.right]
+    if count > MOST_KERNEL_TERMS:
+        raise DataError(
+            f"{name} has too many terms: the limit is {MOST_KERNEL_TERMS} kernels, added or "
+            "multiplied. Use fewer; one kernel can have a length-scale for each input column"
+        )
+
+
+def check_input_columns(count: int) -> None:
+    if count > MOST_INPUT_COLUMNS:
+        raise DataError(
+            f"there are {count:,} input columns, and the limit is {MOST_INPUT_COLUMNS}. Keep those "
+            'that matter; if each is a time of measurement, read the table with wide="rows"'
+        )
+
+
+def check_clusters(count: int) -> None:
+    if count > MOST_CLUSTERS:
+        raise DataError(
+            f"{count:,} clusters were asked for, and the limit is {MOST_CLUSTERS}: lower "
+            "n_clusters, or max_clusters"
+        )
 
 
 def check_lengths(panel: Panel) -> None:
@@ -21,6 +60,7 @@ def check_lengths(panel: Panel) -> None:
             f"{LARGEST_MATRIX:,}: its covariance alone would take {_gigabytes(n)} of memory. "
             "Average or thin its points, or split it into several individuals"
         )
+    _check_memory(3 * 8 * n * n, f"an individual of {n:,} points", "Average or thin its points")
 
 
 def check_covariance(n: int) -> None:
@@ -30,17 +70,13 @@ def check_covariance(n: int) -> None:
             f"limit is {LARGEST_MATRIX:,} inputs. Forecast at fewer inputs, or use var, std and "
             "interval(), which have no limit"
         )
+    _check_memory(4 * 8 * n * n, f"a full covariance of {n:,} inputs", "Forecast at fewer inputs")
 
 
 def check_result(n_components: int, n_targets: int) -> None:
     """Beside each component's mean and variance, a target takes about six more numbers."""
     needed = 8 * n_targets * (2 * n_components + 6)
-    present = _memory()
-    if needed > present:
-        raise DataError(
-            f"{n_targets:,} forecasts would take {needed / 1e9:,.0f} GB of memory, and the limit "
-            f"is this machine's {present / 1e9:,.0f} GB. Forecast fewer individuals at a time"
-        )
+    _check_memory(needed, f"{n_targets:,} forecasts", "Forecast fewer individuals at a time")
 
 
 def check_precision(mean_variance: float, noise: float) -> None:
@@ -63,9 +99,12 @@ def unfactorable(individual: Any) -> DataError:
     )
 
 
-@functools.cache
-def _memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def _check_memory(needed: int, job: str, cure: str) -> None:
+    if needed > _SURELY_FREE and needed > (present := available_memory()):
+        raise DataError(
+            f"{job} would take {needed / 1e9:,.1f} GB of memory, and the limit is the "
+            f"{present / 1e9:,.1f} GB that this process may use. {cure}"
+        )
 
 
 def _gigabytes(n: int) -> str:

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .._data.ragged import Floats, Ints
+from .._model.machine import available_threads
 
 T = TypeVar("T")
+Counts = list[tuple[Any, int]]  # BLAS libraries, and their numbers of threads
 
 # Costs are rough nanoseconds. A chunk must repay handing it to a thread, and end soon enough
 # for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
@@ -53,45 +55,45 @@ def split(costs: Floats, overhead: float = 0.0) -> Chunks:
     return Chunks(slices, max(size, float(costs.max())))
 
 
-def available_threads() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 class Workers:
     """A context that holds BLAS to one thread and lends its own. They end with the context, so a
     later fork inherits none."""
 
     def __init__(self, n_threads: int | None = None) -> None:
-        self.n_threads = available_threads() if n_threads in (None, -1) else int(n_threads or 1)
+        self._wanted = n_threads
         self._executor: ThreadPoolExecutor | None = None
+
+    @functools.cached_property
+    def n_threads(self) -> int:
+        return available_threads() if self._wanted in (None, -1) else int(self._wanted or 1)
 
     def __enter__(self) -> Self:
         _blas.hold()
+        self._earlier = _hold_this_thread()
         return self
 
     def __exit__(self, *exception: object) -> None:
         if self._executor is not None:
             self._executor.shutdown(wait=exception[0] is None, cancel_futures=True)
+        _restore(self._earlier)
         _blas.release()
 
     def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
         """The results, in the order of the chunks."""
         brief = chunks.heaviest * len(chunks.slices) < _WORTH_SHARING
-        alone = self.n_threads == 1 or len(chunks.slices) == 1 or brief
+        alone = brief or len(chunks.slices) == 1 or self.n_threads == 1
         if alone and chunks.heaviest < _TOO_LONG_TO_BLOCK:
             return map(work, chunks.slices)
         if self._executor is None:
-            self._executor = ThreadPoolExecutor(self.n_threads, thread_name_prefix="magma")
+            self._executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
         return self._executor.map(work, chunks.slices)
 
 
 class _BlasLimit:
-    """BLAS's thread count is global, so the first holder sets it and the last restores it."""
+    """Where BLAS's thread count is global, the first holder sets it and the last restores it."""
 
     def __init__(self) -> None:
-        self._earlier: list[tuple[Any, int]] = []
+        self._earlier: Counts = []
         self.forget_holders()
 
     def forget_holders(self) -> None:
@@ -100,31 +102,55 @@ class _BlasLimit:
     def hold(self) -> None:
         with self._lock:
             if not self._earlier:
-                counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
-                self._earlier = [pair for pair in counts if pair[1] not in (None, 1)]
-                for library, _ in self._earlier:
-                    _set_threads(library, 1)
+                self._earlier = _hold(_blas_libraries(per_thread=False))
             self._holders += 1
 
     def release(self) -> None:
         with self._lock:
             self._holders = max(self._holders - 1, 0)
-            while self._holders == 0 and self._earlier:
-                _set_threads(*self._earlier.pop())
+            if self._holders == 0:
+                _restore(self._earlier)
+
+
+def _hold_this_thread() -> Counts:
+    return _hold(_blas_libraries(per_thread=True))
+
+
+def _hold(libraries: list[Any]) -> Counts:
+    earlier = []
+    for library in libraries:
+        if (count := library.get_num_threads()) not in (None, 1):
+            earlier.append((library, count))
+            _set_threads(library, 1)
+    return earlier
+
+
+def _restore(earlier: Counts) -> None:
+    while earlier:
+        _set_threads(*earlier.pop())
 
 
 def _set_threads(library: Any, count: int) -> None:
-    library.set_num_threads(count)
     # From threadpoolctl 3.8, the thread that set a count locks the others out until it lets go.
-    if hasattr(library, "clear_controlling_thread"):
-        library.clear_controlling_thread()
+    let_go = getattr(library, "clear_controlling_thread", None)
+    if let_go:
+        let_go(force=True)
+    library.set_num_threads(count)
+    if let_go:
+        let_go()
 
 
 @functools.cache
-def _blas_libraries() -> Any:
+def _blas_libraries(per_thread: bool) -> list[Any]:
+    """MKL and the OpenMP builds keep a count for each thread, and the others one for all."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return [
+        each
+        for each in ThreadpoolController().select(user_api="blas").lib_controllers
+        if per_thread
+        == (each.internal_api == "mkl" or getattr(each, "threading_layer", None) == "openmp")
+    ]
 
 
 _blas = _BlasLimit()

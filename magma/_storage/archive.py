@@ -20,7 +20,7 @@ FORMAT = "magma-gp model"
 VERSION = 2
 
 _HEADER = "model.json"
-_DTYPE = re.compile(r"[<|]([fiub][1248]|[mM]8\[\w{1,2}\])")
+_DTYPE = re.compile(r"[<|]([fiub][1248]|[mM]8\[\w{1,12}\])")
 #: What the standard library raises on a zip or a header that makes no sense.
 DAMAGE = (
     zipfile.BadZipFile,
@@ -42,6 +42,8 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
     def describe(array: Any) -> dict[str, Any]:
         if not isinstance(array, np.ndarray):
             return array.item()
+        if not _DTYPE.fullmatch(array.dtype.newbyteorder("<").str):
+            raise DataError(f"a saved model cannot hold values of type {array.dtype}")
         name = f"arrays/{len(arrays)}"
         arrays[name] = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         return {"array": name, "dtype": arrays[name].dtype.str, "shape": array.shape}
@@ -54,6 +56,7 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
 
 
 def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
+    path = os.path.expanduser(path)
     if os.path.isdir(path):
         raise DataError(f"{path} is a folder, not a saved magma model")
     with open(path, "rb") as file:

@@ -19,7 +19,7 @@ def _from_version_1(old: Content) -> Content:
     report, members, correction = old["report"], old["members"], old["sensitivity"]
     name, transform = old["transform"]
     return old | {
-        "columns": {"id": id_col, "inputs": input_cols, "output": output_col},
+        "columns": {"ids": [id_col], "inputs": input_cols, "output": output_col, "clocks": []},
         "input_scales": old["scales"],
         "transform": {"name": name, **transform},
         "output_variance": old["variance"],

@@ -98,12 +98,14 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
 
 def _schema(content: Content) -> Schema:
     columns = content["columns"]
+    first, *others = map(load_label, columns["ids"])
     return Schema(
-        load_label(columns["id"]),
+        [first, *others] if others else first,
         tuple(map(load_label, columns["inputs"])),
         load_label(columns["output"]),
         tuple(Axis(axis["kind"], axis["origin"], axis["zone"]) for axis in content["axes"]),
         _one_of(content["backend"], "pandas", "polars", "pyarrow"),
+        tuple(map(load_label, columns["clocks"])),
     )
 
 

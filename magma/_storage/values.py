@@ -32,8 +32,10 @@ def dump_label(label: Any) -> Any:
         return ["bytes", label.hex()]
     if type(label) in (uuid.UUID, decimal.Decimal, np.datetime64):
         return [type(label).__name__, str(label)]
-    if isinstance(label, datetime.date | datetime.time):
-        return [type(label).__name__, label.isoformat()]
+    for kind in (datetime.datetime, datetime.date, datetime.time):
+        if isinstance(label, kind):  # Of the subclasses, only pandas' can be made again.
+            name = "Timestamp" if type(label).__name__ == "Timestamp" else kind.__name__
+            return [name, label.isoformat()]
     raise DataError(
         f"the ID or column name {label!r} is a {type(label).__name__}, which a saved model cannot "
         "hold: use text or numbers, or save with include_data=False"
@@ -75,7 +77,7 @@ def load_ids(saved: Any) -> Values:
 def dump_kernel(kernel: Kernel) -> dict[str, Any]:
     if isinstance(kernel, Sum | Product):
         parts = [dump_kernel(kernel.left), dump_kernel(kernel.right)]
-        return {"kind": type(kernel).__name__, "parts": parts}
+        return {"kind": "Sum" if isinstance(kernel, Sum) else "Product", "parts": parts}
     return {
         "kind": type(kernel).__name__,
         "own": type(kernel) not in PRIMITIVES,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._model.transforms import BoxCox
 from ..kernels import Kernel
 from ..kernels._primitives import PRIMITIVES
 from .archive import write_archive
+from .disclosure import warn_of_disclosure
 from .values import dump_ids, dump_kernel, dump_label
 
 _PROBES = 7
@@ -36,11 +37,12 @@ def write_model(
     everyone = model.training_set.everyone if with_data else None
     content = {
         "model": kind,
-        "arguments": {name: _dump_argument(value) for name, value in arguments.items()},
+        "arguments": {name: _dump_argument(name, value) for name, value in arguments.items()},
         "columns": {
-            "id": dump_label(schema.id_col),
+            "ids": [dump_label(name) for name in schema.id_cols],
             "inputs": [dump_label(name) for name in schema.input_cols],
             "output": dump_label(schema.output_col),
+            "clocks": [dump_label(name) for name in schema.clocks],
         },
         "axes": [{"kind": a.kind, "origin": a.origin, "zone": a.zone} for a in schema.axes],
         "backend": schema.backend,
@@ -53,7 +55,7 @@ def write_model(
             "shift": scales.shift,
         },
         "transform": {"name": transform.name, **power},
-        "prior_mean": _dump_argument(outputs.prior_mean),
+        "prior_mean": _dump_argument("prior_mean", outputs.prior_mean),
         "moments": {"count": moments.count, "mean": moments.mean, "squares": moments.squares},
         "output_variance": model.output_variance,
         "kernel": dump_kernel(model.kernel),
@@ -82,6 +84,8 @@ def write_model(
         "n_individuals": model.n_individuals,
         "individuals": everyone and _dump_individuals(everyone),
     }
+    if not with_data:
+        warn_of_disclosure(model)
     write_archive(path, content)
 
 
@@ -109,10 +113,15 @@ def fingerprints(model: FittedModel) -> dict[str, Floats]:
     return found
 
 
-def _dump_argument(value: Any) -> Any:
+def _dump_argument(name: str, value: Any) -> Any:
     if isinstance(value, Kernel):
         return {"kernel": dump_kernel(value)}
-    if callable(value):
+    if name == "prior_mean" and callable(value):
         return {"function": True}
-    # A generator has moved on since the fit, and could not repeat it.
-    return value if isinstance(value, str | Real | np.bool_) else None
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str | bool | np.bool_):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return None  # A generator has moved on since the fit, and could not repeat it.

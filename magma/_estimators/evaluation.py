@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ._data.ids import encode
-from ._data.schema import tidy_table
-from ._errors import DataError, warn
+from .._data.frames import Frame
+from .._data.ids import Values, encode
+from .._data.schema import Schema, tidy_table
+from .._data.unmatched import expecting_unmatched
+from .._errors import DataError, warn
+from .._io.marks import rename
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ def evaluate(
     data: Any,
     *,
     observed: float = 0.8,
-    id_col: Hashable | None = None,
+    id_col: Any = None,
     input_col: Any = None,
     output_col: Hashable | None = None,
 ) -> Evaluation:
@@ -71,11 +74,11 @@ def evaluate(
     id_col = getattr(model, "id_col_", "ID") if id_col is None else id_col
     input_col = getattr(model, "input_col_", "Input") if input_col is None else input_col
     output_col = getattr(model, "output_col_", "Output") if output_col is None else output_col
+    theirs = Schema.named(id_col, input_col, output_col)
     rows = tidy_table(data, id_col=id_col, input_col=input_col, output_col=output_col)
-    own = _model_columns(model, list(rows))
-    rows = _with_ties_shuffled(rows.set_axis(own, axis=1))
-    id_col, output_col = own[0], own[-1]
-    owner, individuals = pd.factorize(rows[id_col])
+    own = _model_columns(model, theirs)
+    rows = _with_ties_shuffled(rename(rows, dict(zip(theirs.names, own.names, strict=True))))
+    output_col, (individuals, owner) = own.output_col, Frame(rows).ids(own.id_col)
     counts = np.bincount(owner)
     n_observed = _count_observed(observed, counts)
     n_forecast = counts - n_observed
@@ -91,12 +94,14 @@ def evaluate(
     is_held_out = np.arange(len(owner)) >= (np.cumsum(counts) - n_forecast)[owner]
     held_out, given = rows[is_held_out].reset_index(drop=True), rows[~is_held_out & scored[owner]]
     at, unseen = held_out.drop(columns=[output_col]), (n_observed == 0)[owner[is_held_out]]
-    if unseen.any() and _may_know(model, at[id_col][unseen]):
+    if unseen.any() and _may_know(model, individuals.values[n_observed == 0]):
         # Under its own ID it would be conditioned on its training rows: perhaps these very ones.
-        at[id_col] = (
-            at[id_col].astype(object).where(~unseen, at[id_col].map("{} (unobserved)".format))
+        names = at[own.id_cols[0]]
+        at[own.id_cols[0]] = names.astype(object).where(
+            ~unseen, names.map("{} (unobserved)".format)
         )
-    forecast = model.predict(at, given if len(given) else None)
+    with expecting_unmatched():
+        forecast = model.predict(at, given if len(given) else None)
     y, (lower, upper) = held_out[output_col].to_numpy(), forecast.interval(0.95)
     losses = {
         "mse": (y - forecast.mean) ** 2,
@@ -108,19 +113,23 @@ def evaluate(
         for name, loss in losses.items()
     }
     sizes: dict[Any, Any] = {"n_observed": n_observed[scored], "n_forecast": n_forecast[scored]}
-    table = pd.DataFrame({id_col: individuals[scored], **sizes, **means})
+    firsts = rows.iloc[(np.cumsum(counts) - counts)[scored]]
+    ids = {name: firsts[name].array for name in own.id_cols}
+    table = pd.DataFrame(ids | sizes | means)
     mse, coverage, nlpd = (float(values.mean()) for values in means.values())
     return Evaluation(mse, coverage, nlpd, table, forecast, held_out)
 
 
-def _model_columns(model: Any, names: list[Any]) -> list[Any]:
-    """The model's names for the ID, the inputs and the output, if it has any."""
+def _model_columns(model: Any, theirs: Schema) -> Schema:
+    """The model's names for the IDs, the inputs and the output, if it has any."""
     if not hasattr(model, "input_col_"):
-        return names
-    inputs = model.input_col_ if isinstance(model.input_col_, list) else [model.input_col_]
-    if len(inputs) != len(names) - 2:
-        raise DataError(f"the model has the inputs {inputs}, which {names[1:-1]} do not match")
-    return [model.id_col_, *inputs, model.output_col_]
+        return theirs
+    own = Schema.named(model.id_col_, model.input_col_, model.output_col_)
+    roles = {"IDs": (own.id_cols, theirs.id_cols), "inputs": (own.input_cols, theirs.input_cols)}
+    for role, (ours, others) in roles.items():
+        if len(ours) != len(others):
+            raise DataError(f"the model has the {role} {[*ours]}, which {[*others]} do not match")
+    return own
 
 
 def _with_ties_shuffled(rows: Any) -> Any:
@@ -131,10 +140,10 @@ def _with_ties_shuffled(rows: Any) -> Any:
     return rows.iloc[np.lexsort((np.random.default_rng(0).random(len(rows)), np.cumsum(~repeats)))]
 
 
-def _may_know(model: Any, names: Any) -> bool:
+def _may_know(model: Any, names: Values) -> bool:
     if not hasattr(model, "ids_"):
         return True
-    return bool((encode(model.ids_)[0].find(np.asarray(names)) >= 0).any())
+    return bool((encode(model.ids_)[0].find(names) >= 0).any())
 
 
 def _count_observed(observed: Any, counts: np.typing.NDArray[np.int64]) -> Any:
