@@ -24,7 +24,19 @@ __version__ = "0.1.0"
 
 
 def get_config() -> dict[str, str]:
-    """The facts that `show_config` prints."""
+    """The facts that `show_config` prints.
+
+    Returns
+    -------
+    dict of str
+        The versions, the instruction set, and the number of threads that the process may use.
+
+    Examples
+    --------
+    >>> import magma
+    >>> magma.get_config()["magma"] == magma.__version__
+    True
+    """
     import numpy
     import scipy
     from threadpoolctl import threadpool_info
@@ -45,6 +57,14 @@ def get_config() -> dict[str, str]:
 
 
 def show_config() -> None:
-    """Print the versions, and the instruction set in use. MAGMA_ISA forces another."""
+    """Print the versions, and the instruction set in use. MAGMA_ISA forces another.
+
+    Examples
+    --------
+    >>> import magma
+    >>> magma.show_config()  # doctest: +ELLIPSIS
+    magma: ...
+    instruction set: ...
+    """
     for name, value in get_config().items():
         print(f"{name}: {value}")

@@ -52,6 +52,12 @@ class Truth:
         For each individual: ID, cluster, variance, lengthscale and noise_variance.
     slopes, intercepts : array (K,)
         Each cluster's prior mean, a line.
+
+    Examples
+    --------
+    >>> import magma
+    >>> magma.simulate(6, 4, n_clusters=2).truth.slopes.shape
+    (2,)
     """
 
     mean_kernel: EQ
@@ -64,6 +70,21 @@ class Truth:
         """A cluster's true mean process, in the shape of `inputs`.
 
         It is defined everywhere, but about its line it repeats with a period of 33.
+
+        Parameters
+        ----------
+        inputs : array
+        cluster : int, default 0
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> import magma
+        >>> magma.simulate(6, 4).truth.mean_process([0, 5]).shape
+        (2,)
         """
         _check_count("cluster", cluster, 0, len(self.slopes) - 1)
         x = np.asarray(inputs, dtype=np.float64)
@@ -72,7 +93,22 @@ class Truth:
 
 
 class Simulation(NamedTuple):
-    """A simulated table, and what it was drawn from."""
+    """A simulated table, and what it was drawn from.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        The columns ID, Input and Output.
+    truth : Truth
+        The mean processes, and each individual's cluster and parameters.
+
+    Examples
+    --------
+    >>> import magma
+    >>> data, truth = magma.simulate(6, 4)
+    >>> data.shape
+    (24, 3)
+    """
 
     data: pd.DataFrame
     truth: Truth
@@ -125,9 +161,14 @@ def simulate(
         The columns ID (from 1), Input and Output, sorted by ID and then by input.
     truth : Truth
 
+    References
+    ----------
+    Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022).
+
     Examples
     --------
-    >>> data, truth = simulate(100, 12, n_clusters=3, separation=4)
+    >>> import magma
+    >>> data, truth = magma.simulate(100, 12, n_clusters=3, separation=4)
     >>> truth.mean_process([0, 5, 10], cluster=2).shape
     (3,)
     """

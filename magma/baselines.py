@@ -1,6 +1,9 @@
 """Simpler models with the `fit` and `predict` of `Magma`, to show what it gains on your data.
 
->>> magma.evaluate(magma.baselines.LastValue().fit(train), test).mse
+>>> import magma
+>>> table = magma.simulate(10, 8).data
+>>> magma.evaluate(magma.baselines.LastValue().fit(table[:56]), table[56:]).mse > 0
+True
 """
 
 from __future__ import annotations
@@ -69,26 +72,70 @@ class _Baseline:
         input_col: Hashable | Sequence[Hashable] = "Input",
         output_col: Hashable = "Output",
     ) -> Self:
-        """Learn from a table of observations, as `Magma.fit` does."""
+        """Learn from a table of observations, as `Magma.fit` does.
+
+        Parameters
+        ----------
+        data : table
+            One row for each observation.
+        id_col, input_col, output_col : column names
+            `id_col` and `input_col` may be lists. Later calls use the same names.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = {"ID": [1, 1], "Input": [0, 1], "Output": [5, 7]}
+        >>> model = magma.baselines.LastValue().fit(table)
+        >>> model.output_col_
+        'Output'
+        """
         names: dict[str, Any] = {"id_col": id_col, "input_col": input_col, "output_col": output_col}
         self._fitted = self._prepare(_Rows.of(data, Schema.named(**names))).fit(data, **names)
         return self
 
     def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
-        """Forecast individuals, by the rules of `Magma.predict`."""
+        """Forecast individuals, by the rules of `Magma.predict`.
+
+        Parameters
+        ----------
+        at : table or array
+            IDs and inputs, or inputs for each individual in `given`.
+        given : table, optional
+            Observations, with the columns of the training table.
+        include_noise : bool, default True
+            Whether to forecast new observations, or the curve beneath them.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = {"ID": [1, 1], "Input": [0, 1], "Output": [5, 7]}
+        >>> model = magma.baselines.LastValue().fit(table)
+        >>> model.predict({"ID": [1], "Input": [3]}).mean.tolist()
+        [7.0]
+        """
         return self._model.predict(at, given, include_noise=include_noise)
 
     @property
     def id_col_(self) -> Any:
+        """The name of the ID column, or a list of several."""
         return self._model.id_col_
 
     @property
     def input_col_(self) -> Any:
-        """A name, or a list of several."""
+        """The name of the input column, or a list of several."""
         return self._model.input_col_
 
     @property
     def output_col_(self) -> Hashable:
+        """The name of the output column."""
         return self._model.output_col_
 
     @property
@@ -117,6 +164,18 @@ class SingleTaskGP(_Baseline):
         unknown constant level.
     n_threads : int, optional
         By default, all that the process may use.
+
+    Attributes
+    ----------
+    id_col_, input_col_, output_col_ : column names
+        As given to `fit`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> magma.baselines.SingleTaskGP().fit(table).predict([9, 10], given=table[:5])
+    <Forecast of 2 points for 1 individual>
     """
 
     def __init__(
@@ -161,6 +220,23 @@ class SplineMeanGP(_Baseline):
         the degree falls too.
     n_threads : int, optional
         By default, all that the process may use.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The individuals' fitted kernel.
+    noise_variance_ : float
+        The fitted variance of the noise.
+    id_col_, input_col_, output_col_ : column names
+        As given to `fit`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.baselines.SplineMeanGP(n_basis=6).fit(table)
+    >>> model.predict([9, 10], given=table[:5])
+    <Forecast of 2 points for 1 individual>
     """
 
     def __init__(
@@ -169,15 +245,36 @@ class SplineMeanGP(_Baseline):
         self.kernel, self.n_basis, self.n_threads = kernel, n_basis, n_threads
 
     def mean_process(self, inputs: Any) -> Forecast:
-        """The spline at an array, or a table, of inputs. Its variance is 0."""
+        """The spline.
+
+        Parameters
+        ----------
+        inputs : array or table
+            Where to evaluate it.
+
+        Returns
+        -------
+        Forecast
+            Its variance is 0.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.baselines.SplineMeanGP(n_basis=6).fit(table)
+        >>> model.mean_process([2, 5]).var.tolist()
+        [0.0, 0.0]
+        """
         return self._model.mean_process(inputs)
 
     @property
     def kernel_(self) -> Kernel:
+        """The individuals' fitted kernel."""
         return self._model.kernel_
 
     @property
     def noise_variance_(self) -> float:
+        """The fitted variance of the noise."""
         return self._model.noise_variance_
 
     def _prepare(self, rows: _Rows) -> Magma:
@@ -218,12 +315,22 @@ class LastValue(_Baseline):
     Attributes
     ----------
     noise_variance_ : float
+        The variance of the noise on each observation.
     step_variance_ : float
-        For each unit of input; for each day, with dates or durations.
+        The walk's, for each unit of input; for each day, with dates or durations.
+    id_col_, input_col_, output_col_ : column names
+        As given to `fit`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = {"ID": [1, 1], "Input": [0, 1], "Output": [5, 7]}
+    >>> model = magma.baselines.LastValue().fit(table)
+    >>> model.predict({"ID": [1], "Input": [3]}).mean.tolist()
+    [7.0]
     """
 
     def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
-        """Forecast individuals, by the rules of `Magma.predict`."""
         layout = self._model.predict(at, given)
         ids, x = layout.ids, self._ruler.measure(layout.inputs)[:, 0]
         mean, variance = np.full(len(x), self._mean), np.full(len(x), self._variance)

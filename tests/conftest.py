@@ -33,3 +33,10 @@ def threads_at_work(monkeypatch):
     for name in seen:
         watch(name, getattr(_core, name))
     return lambda: {k: sum(n.startswith("magma") for n in names) for k, names in seen.items()}
+
+
+def pytest_collection_modifyitems(items):
+    """In any test, the ID 999 is on purpose that of nobody. Any other still gets its warning."""
+    stranger = r"ignore:an ID in `at` has no rows.*population's. 999\b:magma.DataWarning"
+    for item in items:
+        item.add_marker(pytest.mark.filterwarnings(stranger))

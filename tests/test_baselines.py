@@ -38,8 +38,8 @@ def test_scores_on_the_women(kind, mse, coverage):
 def test_an_id_is_conditioned_on_given_rows_then_training_rows_then_nothing(kind, data):
     model = kind().fit(data)
     given = table(2, [1.0, 2.0, 3.0], [50.0, 51.0, 50.5])
-    forecast = model.predict({"ID": [99, 2, 1], "Input": [3.0, 3.0, 3.0]}, given)
-    assert_array_equal(forecast.ids, [99, 2, 1])
+    forecast = model.predict({"ID": [999, 2, 1], "Input": [3.0, 3.0, 3.0]}, given)
+    assert_array_equal(forecast.ids, [999, 2, 1])
     assert_allclose(forecast.mean[0], model.predict([3.0]).mean)
     assert_allclose(forecast.mean[1], model.predict([3.0], given.assign(ID=98)).mean, rtol=1e-6)
     assert_allclose(forecast.mean[2], model.predict({"ID": ["1"], "Input": [3.0]}).mean)
@@ -55,7 +55,7 @@ def test_time_is_counted_in_days(kind, origin, data):
     def timed(rows):
         return rows.assign(Input=origin + pd.to_timedelta(rows["Input"], unit="D").dt.round("s"))
 
-    at = pd.DataFrame({"ID": [1, 2, 99], "Input": [-1.0, 4.321, 11.0]})
+    at = pd.DataFrame({"ID": [1, 2, 999], "Input": [-1.0, 4.321, 11.0]})
     expected, found = kind().fit(data).predict(at), kind().fit(timed(data)).predict(timed(at))
     assert_allclose(found.mean, expected.mean, atol=0.02)
     assert_allclose(found.std, expected.std, rtol=0.02)

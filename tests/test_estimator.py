@@ -152,7 +152,7 @@ def test_blas_is_held_to_one_thread_and_then_given_back(tmp_path):
     code = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
-import magma
+import scipy.linalg, magma
 
 def counts():
     return {library["num_threads"] for library in threadpool_info()}

@@ -24,9 +24,11 @@ def test_a_table_gives_one_result_for_each_row_in_its_order(model):
     given, at = every_case()
     frame = model.predict(at, given).to_frame()
     assert list(frame) == ["ID", "Input", "mean", "std", "lower", "upper"]
-    pd.testing.assert_frame_equal(frame[["ID", "Input"]], at.reset_index(drop=True))
+    pd.testing.assert_frame_equal(frame[["ID", "Input"]], at)
     row = model.predict(at.iloc[[4]], given)
-    assert frame.loc[4, ["mean", "std"]].tolist() == pytest.approx([row.mean[0], row.std[0]])
+    assert frame.loc[at.index[4], ["mean", "std"]].tolist() == pytest.approx(
+        [row.mean[0], row.std[0]]
+    )
 
 
 def test_an_array_serves_each_given_individual_in_order_of_appearance(model):
@@ -169,7 +171,7 @@ def test_evaluate_is_a_mean_over_individuals(model):
     for _, rows in test.sort_values("Input").groupby("ID"):
         seen = len(rows) * 4 // 5
         forecast, y = (
-            model.predict(rows[seen:], rows[:seen] if seen else None),
+            model.predict(rows["Input"][seen:], rows[:seen]),
             rows["Output"][seen:],
         )
         inside = np.abs(y - forecast.mean) <= norm.ppf(0.975) * forecast.std
@@ -209,6 +211,8 @@ def test_ids_that_cannot_have_been_meant_give_a_warning(model):
     with pytest.warns(magma.DataWarning, match="no column 'ID'.*ignored: 'id'"):
         model.predict({"id": [1, 2], "Input": [5, 5]})
     with pytest.warns(magma.DataWarning, match="none of its IDs, such as 'Ada'"):
+        model.predict({"ID": [1], "Input": [5]}, {"ID": ["Ada"], "Input": [4], "Output": [9]})
+    with pytest.warns(magma.DataWarning, match=r"'ada' \(nearest known: 'Ada'"):
         model.predict({"ID": ["ada"], "Input": [5]}, {"ID": ["Ada"], "Input": [4], "Output": [9]})
 
 

@@ -60,7 +60,8 @@ def test_each_format_version_has_its_files():
 def test_without_the_data_no_row_or_id_is_left(name, tmp_path):
     train = TRAIN.assign(ID="patient-" + TRAIN["ID"].astype(str))
     model = MODELS[name].fit(train)
-    model.save(tmp_path / "model", include_data=False)
+    with pytest.warns(magma.DataWarning, match="pool the rows of only one individual"):
+        model.save(tmp_path / "model", include_data=False)
     content, loaded = (tmp_path / "model").read_bytes(), magma.load(tmp_path / "model")
     assert b"patient" not in content
     assert not any(y.tobytes() in content for y in train["Output"].to_numpy())

@@ -15,6 +15,7 @@ def assert_same(updated, whole, n_dims=1, tolerance=1e-7):
     np.testing.assert_allclose(
         updated.predict(at, given).mean, whole.predict(at, given).mean, 0, tolerance
     )
+    at = at.replace({"ID": {100: 999, 101: 999}})
     np.testing.assert_allclose(updated.predict(at).var, whole.predict(at).var, tolerance)
     pd.testing.assert_frame_equal(updated.training_data(), whole.training_data())
 

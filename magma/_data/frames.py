@@ -21,10 +21,13 @@ from .ids import Ids
 from .ragged import Ints
 
 _FEW_ROWS = 200
+_PATHS = (str, os.PathLike)
 
 
 def is_table(data: Any) -> bool:
     named = getattr(getattr(data, "dtype", None), "names", None)
+    if type(data) is np.ndarray:
+        return bool(named)
     return bool(
         is_path(data)
         or isinstance(data, Mapping)
@@ -35,7 +38,7 @@ def is_table(data: Any) -> bool:
 
 
 def is_path(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike)
+    return isinstance(data, _PATHS)
 
 
 class Frame:

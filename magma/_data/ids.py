@@ -80,8 +80,9 @@ class Ids:
         wanted = objects(wanted) if mine == "O" else _narrowed(wanted)
         if self.comparable and wanted.dtype.kind == mine:
             try:
-                places = np.minimum(self.values.searchsorted(wanted), len(self) - 1)
-                return np.where(self.values[places] == wanted, places, -1)
+                places = self.values.searchsorted(wanted)
+                places[self.values.take(places, mode="clip") != wanted] = -1
+                return places
             except (TypeError, ValueError):
                 pass
         return np.array([self._places.get(item, -1) for item in objects(wanted)], dtype=np.int64)
@@ -196,9 +197,9 @@ def split(values: Values, n_parts: int) -> list[Values]:
 
 
 def _all_alike(values: Values) -> bool:
-    if values.dtype.kind not in "iuUO":
-        return False
-    items = values.tolist()
+    if values.dtype.kind in "iuU":
+        return not np.count_nonzero(values != values[0])
+    items = values.tolist() if values.dtype.kind == "O" else []
     return set(map(type, items)) in ({int}, {str}) and items.count(items[0]) == len(items)
 
 

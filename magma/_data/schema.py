@@ -113,7 +113,7 @@ class Schema:
 
     def given(self, data: Any) -> tuple[Panel, Rows] | None:
         """As `observations`, but None if there are none: a forecast may condition on nothing."""
-        if data is None or (isinstance(data, list | tuple) and not data):
+        if data is None or (type(data) in (list, tuple) and not data):
             return None
         frame = self._open(data, observed=True, may_be_blank=True)
         try:
@@ -304,10 +304,12 @@ class Schema:
     ) -> dict[Hashable, NDArray[np.bool_]]:
         """The missing cells of each column that has any. Raises on infinite ones."""
         missing = {}
-        if codes is not None and codes.min() < 0:
+        if codes is not None and codes[codes.argmin()] < 0:
             missing[tuple(self.id_col) if self.id_cols[1:] else self.id_col] = codes < 0
+        if _is_ordinary(x.ravel()) and (y is None or _is_ordinary(y)):
+            return missing
         for name, values in zip([*self.input_cols, self.output_col], [*x.T, y], strict=True):
-            if values is None or -_LARGEST <= values.min() <= values.max() <= _LARGEST:
+            if values is None or _is_ordinary(values):
                 continue
             huge = np.abs(values) > _LARGEST
             if huge.any():
@@ -348,6 +350,11 @@ def tidy_table(
     """
     schema, panel = Schema.named(id_col, input_col, output_col).learn(data)
     return schema.to_frame(panel)
+
+
+def _is_ordinary(values: Floats) -> bool:
+    """Neither missing nor huge. On few values, argmin is several times quicker than min."""
+    return -_LARGEST <= values.item(values.argmin()) <= values.item(values.argmax()) <= _LARGEST
 
 
 def _is_written_once(codes: Ints, x: Floats) -> bool:

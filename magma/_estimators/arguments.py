@@ -72,9 +72,10 @@ def as_thread_count(value: Any) -> int | None:
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    rule = f"an integer from {least}" + (f" to {most:,}" if most < math.inf else "")
-    _require(whole and least <= value <= most, name, rule, value)
+    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not (whole and least <= value <= most):
+        rule = f"an integer from {least}" + (f" to {most:,}" if most < math.inf else "")
+        raise ValueError(f"{name} must be {rule}, not {value!r}")
     return int(value)
 
 

@@ -24,22 +24,110 @@ from .progress import Progress
 
 
 class MagmaClust(Estimator):
-    """`Magma` with a mixture of mean processes (Leroy et al., 2023), fitted by variational EM.
+    """`Magma` with a mixture of mean processes, fitted by variational EM.
 
+    An individual is in cluster k with probability π_k, and then y_i(t) = μ_k(t) + f_i(t) + ε.
     Clusters are numbered from 0, by falling weight. Forecasts are mixtures over the clusters.
 
     Parameters
     ----------
-    n_clusters : int or "auto"
-        "auto" chooses by a penalised bound, from 1 to `max_clusters`.
-    cluster_kernels : "shared" or "separate"
+    n_clusters : int or "auto", default 3
+        At most 100. "auto" chooses by a penalised bound, from 1 to `max_clusters`.
+    kernel : Kernel or str, default "auto"
+        k_i. "auto" chooses it from the data; other text is read by `kernels.parse_kernel`.
+    mean_kernel : Kernel or str, optional
+        k0. By default ``EQ()``.
+    cluster_kernels : {"shared", "separate"}, default "shared"
         Whether the clusters' mean processes share the parameters of `mean_kernel`.
-    max_clusters : int
+    max_clusters : int, default 10
         The most clusters that "auto" tries.
-    n_restarts : int
-        Extra starts, beside the three partitions that are always tried.
+    noise_variance : float, optional
+        The starting σ². By default it is taken from the data.
+    prior_mean : float or callable, optional
+        m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
+    hyperparameters : {"common", "individual"}, default "common"
+        Whether the individuals share their kernel's parameters and their noise.
+    shrinkage : bool, default True
+        With individual parameters: whether to draw them towards the population's, and to average
+        a new individual's forecast over them. False is the paper's maximum likelihood.
+    transform : {None, "log", "boxcox", "auto"}, default None
+        The scale on which the outputs are modelled. Forecasts are always in the user's units.
+    optimize : bool, default True
+        False keeps every given value, and runs the E step alone.
+    n_restarts : int, default 0
+        Extra starts, beside the partitions that are always tried.
+    tol : float, default 0.01
+        The change in the lower bound at which EM stops.
+    max_iter : int, default 200
+        The most iterations of EM.
+    max_nodes : int, default 1024
+        The most nodes that represent a mean process. There is a warning if this binds.
+    n_threads : int, optional
+        By default, all that the process may use. The result does not depend on it.
+    random_state : int, generator or None, default 0
+        Seeds the starts.
+    progress : "auto" or bool, default "auto"
+        "auto" shows a bar on long fits, on a terminal or in a notebook.
 
-    The other parameters are those of `Magma`.
+    Attributes
+    ----------
+    n_clusters_ : int
+        K, counting any that ended up empty.
+    weights_ : ndarray (K,)
+        π, the clusters' shares of the individuals.
+    memberships_ : ndarray (M, K)
+        τ, each training individual's probabilities, in the order of `ids_`.
+    labels_ : ndarray (M,)
+        Each one's likeliest cluster.
+    elbo_ : float
+        The same as `log_likelihood_`.
+    mean_kernels_ : list of Kernel
+        Each cluster's mean kernel.
+    cluster_scores_ : dict
+        The penalised bound of each number of clusters that "auto" tried.
+    kernel_ : Kernel
+        The individuals' kernel; with individual parameters, at the population's centre.
+    mean_kernel_ : Kernel
+        The kernel of the first cluster's mean process.
+    noise_variance_ : float
+        σ², on the scale on which the outputs are modelled.
+    individual_parameters_ : table
+        Each training individual's ID and free parameters.
+    transform_ : {None, "log", "boxcox"}
+        The transform in use.
+    power_ : float
+        Its Box-Cox power: 0 for the logarithm, and 1 for none.
+    log_likelihood_ : float
+        The variational lower bound on log p(y) of the training outputs, in the user's units.
+    history_ : list of float
+        The objective at each iteration on all the data.
+    n_iter_ : int
+        The number of those iterations.
+    converged_ : bool
+        Whether EM stopped because the objective had settled.
+    n_nodes_ : int
+        The number of nodes that represent a mean process.
+    approximation_error_ : float
+        What the nodes miss, as a share of the outputs' spread: 0 unless `max_nodes` binds.
+    ids_ : ndarray (M,)
+        The training IDs, sorted; tuples, with several ID columns.
+    id_col_, input_col_, output_col_ : column names
+        As given to `fit`.
+    input_range_ : ndarray (2,) or (2, d)
+        The least and the greatest inputs at the fit.
+
+    References
+    ----------
+    Leroy, Latouche, Guedj and Gey (2023). Cluster-specific predictions with multi-task Gaussian
+    processes. Journal of Machine Learning Research 24.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(20, 8, n_clusters=2, separation=5).data
+    >>> model = magma.MagmaClust(2, "eq").fit(table)
+    >>> model.weights_.round(1).tolist()
+    [0.5, 0.5]
     """
 
     n_clusters: int | str
@@ -71,14 +159,53 @@ class MagmaClust(Estimator):
         self._keep(locals())
 
     def mean_process(self, inputs: Any, cluster: int) -> Forecast:
-        """The hyper-posterior of one cluster's mean process."""
+        """The hyper-posterior of one cluster's mean process.
+
+        Parameters
+        ----------
+        inputs : array or table
+            Where to evaluate it.
+        cluster : int
+            Counted from 0.
+
+        Returns
+        -------
+        Forecast
+            One row for each input, with no IDs and no noise.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(20, 8, n_clusters=2, separation=5).data
+        >>> model = magma.MagmaClust(2, "eq").fit(table)
+        >>> model.mean_process([0, 5, 10], cluster=1).mean.shape
+        (3,)
+        """
         cluster = whole_number("cluster", cluster, 0, self.n_clusters_ - 1)
         with self._workers():
             return mean_process(self._fitted, inputs, cluster)
 
     def predict_memberships(self, given: Any) -> Floats:
-        """Membership probabilities (M, K) of the individuals in a table of observations, in order
-        of first appearance."""
+        """The probability that each individual is in each cluster.
+
+        Parameters
+        ----------
+        given : table
+            Observations, with the columns of the training table.
+
+        Returns
+        -------
+        ndarray (M, K)
+            A row for each individual, in order of first appearance.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(20, 8, n_clusters=2, separation=5).data
+        >>> model = magma.MagmaClust(2, "eq").fit(table)
+        >>> model.predict_memberships(table[:24]).shape
+        (3, 2)
+        """
         panel, rows = self._fitted.schema.observations(given)
         with self._workers() as workers:
             memberships = classified(self._fitted, panel, workers).memberships
@@ -86,6 +213,7 @@ class MagmaClust(Estimator):
 
     @property
     def n_clusters_(self) -> int:
+        """K, counting any clusters that ended up empty."""
         return len(self._fitted.proportions)
 
     @property

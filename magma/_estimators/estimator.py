@@ -33,15 +33,47 @@ from .summary import summarise
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped before it converged, or lost a cluster."""
+    """A fit stopped before it converged, or lost a cluster. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> import warnings
+    >>> table = magma.simulate(10, 8).data
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = magma.Magma("eq", max_iter=1, tol=0).fit(table)
+    >>> magma.ConvergenceWarning in [warning.category for warning in caught]
+    True
+    """
 
 
 class ApproximationWarning(UserWarning):
-    """`max_nodes` binds, so the mean process is approximate."""
+    """`max_nodes` binds, so the mean process is approximate. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> import warnings
+    >>> table = magma.simulate(10, 8).data
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = magma.Magma("eq", "matern12", max_nodes=5).fit(table)
+    >>> magma.ApproximationWarning in [warning.category for warning in caught]
+    True
+    """
 
 
 class NotFittedError(ValueError, AttributeError):
-    """The model has not been fitted."""
+    """The model has not been fitted. It is both a `ValueError` and an `AttributeError`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> try:
+    ...     magma.Magma().predict([1, 2])
+    ... except magma.NotFittedError as error:
+    ...     print(error)
+    this Magma has not been fitted: call fit first
+    """
 
 
 class Estimator:
@@ -56,11 +88,43 @@ class Estimator:
         vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
+        """The constructor's arguments.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            For scikit-learn. It changes nothing, since no argument is an estimator.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> import magma
+        >>> magma.Magma("eq").get_params()["kernel"]
+        'eq'
+        """
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments, for the next `fit`."""
+        """Change some of the constructor's arguments, for the next `fit`.
+
+        Parameters
+        ----------
+        **params
+            The new values, by name.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import magma
+        >>> magma.Magma().set_params(max_iter=100)
+        Magma(max_iter=100)
+        """
         known = self.get_params()
         for name in params.keys() - known.keys():
             raise ValueError(f"{type(self).__name__} takes {', '.join(known)}, but not {name!r}")
@@ -102,8 +166,30 @@ class Estimator:
         data : table
             One row for each observation, in any order: a pandas, polars or pyarrow frame, a mapping
             of column names to arrays, or a file's path.
+        y : None
+            For scikit-learn, which passes it. The outputs are a column of `data`.
         id_col, input_col, output_col : column names
-            `input_col` may be a list. Later calls use the same names.
+            `id_col` and `input_col` may be lists. Later calls use the same names.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        DataError
+            If the table cannot be used, or the job is beyond a limit.
+
+        References
+        ----------
+        Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Algorithm 1.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data.rename(columns={"Input": "Age"})
+        >>> magma.Magma("eq").fit(table, input_col="Age").converged_
+        True
         """
         _refuse_outputs_apart(y)
         schema = Schema.named(id_col, input_col, output_col)
@@ -128,14 +214,57 @@ class Estimator:
             inputs gives those inputs for each individual in `given`, in order of first
             appearance; with no `given`, for an individual of whom nothing is known.
         given : table, optional
-            Observations, with the columns of the training table.
+            Observations, with the columns of the training table. An empty one is as none.
         include_noise : bool
             Whether to forecast new observations, or the curve beneath them.
+
+        Returns
+        -------
+        Forecast
+
+        Warns
+        -----
+        DataWarning
+            If an ID in `at` has rows neither in `given` nor in the model.
+
+        References
+        ----------
+        Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Propositions 4 and 5.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> model.predict({"ID": [1, 2], "Input": [9.5, 9.5]})
+        <Forecast of 2 points for 2 individuals>
         """
         with self._workers() as workers:
             return predict(self._fitted, at, given, bool(include_noise), workers)
 
     def score(self, data: Any, y: None = None) -> float:
+        """How well the model forecasts, for scikit-learn's searches: higher is better.
+
+        Parameters
+        ----------
+        data : table
+            Individuals to forecast from their first 80% of points, with the training columns.
+        y : None
+            For scikit-learn, which passes it. The outputs are a column of `data`.
+
+        Returns
+        -------
+        float
+            The mean log predictive density, ``-magma.evaluate(model, data).nlpd``.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model, test = magma.Magma("eq").fit(table[:56]), table[56:]
+        >>> model.score(test) == -magma.evaluate(model, test).nlpd
+        True
+        """
         _refuse_outputs_apart(y)
         return -evaluate(self, data, id_col=self.id_col_).nlpd
 
@@ -144,6 +273,27 @@ class Estimator:
 
         The result is that of a full E step, at a cost that does not depend on the earlier data.
         Only the memberships and the individual parameters of those in `data` are learned afresh.
+
+        Parameters
+        ----------
+        data : table
+            The new observations, with the columns of the training table.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        DataWarning
+            If the model already has some of the rows, which then count twice.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> len(magma.Magma("eq").fit(table[:56]).update(table[56:]).ids_)
+        10
         """
         before = self._fitted
         panel, _ = before.schema.observations(data)
@@ -155,32 +305,81 @@ class Estimator:
     def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
         """Write the model to one file, atomically, for `magma.load`.
 
-        With ``include_data=False`` the file holds no individual's rows or ID.
+        A subclass is saved, and so loaded, as the class of magma's that it derives from.
+
+        Parameters
+        ----------
+        path : str or path-like
+        include_data : bool, default True
+            False leaves out the training rows and IDs. It does not make the file anonymous.
+
+        Warns
+        -----
+        DataWarning
+            If, without the data, outputs could still be worked out from the file's pooled sums.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> model.save("model.magma")
+        >>> magma.load("model.magma").kernel_ == model.kernel_
+        True
         """
         from .._storage.writing import write_model
 
         write_model(path, self._kind.__name__, self._arguments(), self._fitted, include_data)
 
     def summary(self) -> str:
-        """A readable report of the fit."""
+        """A readable report of the fit.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> "10 individuals, 80 observations" in model.summary()
+        True
+        """
         return printable(summarise(self._kind.__name__, self._fitted))
 
     def training_data(self) -> Any:
-        """The training rows as a pandas frame, sorted; None if they were not saved."""
+        """The rows that the model has learned from.
+
+        Returns
+        -------
+        pandas.DataFrame or None
+            Sorted by ID and then by input; None if they were not saved.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> model.training_data().shape
+        (80, 3)
+        """
         panel = self._fitted.training_set.everyone
         return None if panel is None else self._fitted.schema.to_frame(panel)
 
     @property
     def id_col_(self) -> Any:
+        """The name of the ID column, or a list of several."""
         return copy.copy(self._schema.id_col)
 
     @property
     def input_col_(self) -> Any:
-        """A name, or a list of several."""
+        """The name of the input column, or a list of several."""
         return self._fitted.schema.input_col
 
     @property
     def output_col_(self) -> Hashable:
+        """The name of the output column."""
         return self._fitted.schema.output_col
 
     @property
@@ -196,10 +395,12 @@ class Estimator:
 
     @property
     def mean_kernel_(self) -> Kernel:
+        """The kernel of the mean process; with clusters, of the first one's."""
         return self._fitted.mean_kernels[0]
 
     @property
     def noise_variance_(self) -> float:
+        """σ², on the modelled scale; with individual parameters, at the population's centre."""
         return self._fitted.noise_variance
 
     @property
@@ -226,14 +427,17 @@ class Estimator:
 
     @property
     def n_iter_(self) -> int:
+        """The number of iterations on all the data."""
         return len(self._fitted.report.history)
 
     @property
     def converged_(self) -> bool:
+        """Whether EM stopped because the objective had settled."""
         return self._fitted.report.stop is Stop.CONVERGED
 
     @property
     def n_nodes_(self) -> int:
+        """The number of nodes that represent a mean process."""
         return len(self._fitted.statistics[0].nodes)
 
     @property

@@ -35,6 +35,14 @@ class Evaluation:
         The forecasts that were scored.
     held_out : pandas.DataFrame
         Their rows of the data, in the same order.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table[table["ID"] <= 7])
+    >>> list(magma.evaluate(model, table[table["ID"] > 7]).table)
+    ['ID', 'n_observed', 'n_forecast', 'mse', 'coverage', 'nlpd']
     """
 
     mse: float
@@ -61,13 +69,26 @@ def evaluate(
     model
         Anything with ``predict(at, given)`` that returns a `Forecast`.
     data : table
+        Observations, best of individuals that the model was not fitted to.
     observed : float or int
         Each individual's first floor(observed · n) points are given to the model; for an int, its
         first `observed`. "First" is by the inputs, with repeated ones in a fixed random order.
-        An individual with nothing left to
-        forecast is not scored, and a warning counts them.
+        An individual with nothing left to forecast is not scored, and a warning counts them.
     id_col, input_col, output_col : column names, optional
         The names in `data`. By default, those that the model was fitted with.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table[table["ID"] <= 7])
+    >>> result = magma.evaluate(model, table[table["ID"] > 7], observed=5)
+    >>> result.table["n_forecast"].tolist()
+    [3, 3, 3]
     """
     import pandas as pd
 

@@ -45,14 +45,31 @@ class Forecast:
     """Predictive distributions, one for each row, in the user's units.
 
     They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters or
-    individual parameters. Every method gives the exact quantity of that distribution.
+    individual parameters. Every method gives the exact quantity of that distribution. A model's
+    `predict` and `mean_process` make them.
 
     Attributes
     ----------
     ids : array (T,)
         Each row's individual, as it was given; None where there is none.
     inputs : array (T,), or (T, d) for several input columns
+        Each row's inputs.
     mean, var, std : array (T,)
+        Each row's mean, variance and standard deviation.
+    memberships : array (T, K)
+        The probability that each row's individual is in each cluster.
+    id_col, input_col, output_col : column names
+        Those of the model.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+    >>> forecast
+    <Forecast of 6 points for 2 individuals>
+    >>> forecast.ids.tolist()
+    [1, 1, 1, 2, 2, 2]
     """
 
     def __init__(
@@ -75,35 +92,43 @@ class Forecast:
 
     @property
     def id_col(self) -> Any:
+        """The name of the ID column, or a list of several."""
         return self._layout.schema.id_col
 
     @property
     def input_col(self) -> Any:
+        """The name of the input column, or a list of several."""
         return self._layout.schema.input_col
 
     @property
     def output_col(self) -> Hashable:
+        """The name of the output column."""
         return self._layout.schema.output_col
 
     @cached_property
     def ids(self) -> NDArray[Any]:
+        """(T,): each row's individual; a tuple with several ID columns, and None for nobody."""
         individuals = self._layout.individuals
         return np.full(len(self), None) if individuals is None else individuals[self._layout.owners]
 
     @cached_property
     def inputs(self) -> NDArray[Any]:
+        """(T,), or (T, d) for several columns: each row's inputs."""
         return self._layout.schema.decode_array(self._layout.x)
 
     @property
     def mean(self) -> Floats:
+        """(T,): each row's mean."""
         return self._moments[0]
 
     @property
     def var(self) -> Floats:
+        """(T,): each row's variance."""
         return self._moments[1]
 
     @cached_property
     def std(self) -> Floats:
+        """(T,): each row's standard deviation."""
         return np.sqrt(self.var)
 
     @cached_property
@@ -113,7 +138,25 @@ class Forecast:
         return (self._probabilities.T @ belongs)[self._layout.owners]
 
     def cluster(self, cluster: int) -> Forecast:
-        """The forecast if every individual were known to be in one cluster."""
+        """The forecast if every individual were known to be in one cluster.
+
+        Parameters
+        ----------
+        cluster : int
+            Counted from 0.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(20, 8, n_clusters=2, separation=5).data
+        >>> model = magma.MagmaClust(2, "eq").fit(table)
+        >>> model.predict([5]).cluster(1).memberships.tolist()
+        [[0.0, 1.0]]
+        """
         chosen = self._mixture.clusters == cluster
         if not chosen.any():
             known = np.unique(self._mixture.clusters).tolist()
@@ -124,7 +167,25 @@ class Forecast:
         return Forecast(self._layout, mixture, self._source, self._transform, self._n_clusters)
 
     def select(self, id: Hashable | None = None) -> Forecast:
-        """One individual's rows. `id` is needed if there are several."""
+        """One individual's rows.
+
+        Parameters
+        ----------
+        id : optional
+            Whose. It is needed if there are several individuals.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.select(2).ids.tolist()
+        [2, 2, 2]
+        """
         individual, layout, mixture = self._find(id), self._layout, self._mixture
         rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
         narrowed = layout._replace(
@@ -144,7 +205,26 @@ class Forecast:
         return Forecast(narrowed, mixture, self._source, self._transform, self._n_clusters)
 
     def quantile(self, q: ArrayLike) -> Floats:
-        """Quantiles (T,) for one probability in (0, 1), or (len(q), T) for several."""
+        """Each row's quantiles.
+
+        Parameters
+        ----------
+        q : float or array
+            Probabilities in (0, 1).
+
+        Returns
+        -------
+        ndarray
+            (T,) for one probability, and (len(q), T) for several.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.quantile([0.1, 0.9]).shape
+        (2, 6)
+        """
         levels = np.asarray(q, dtype=np.float64)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}")
@@ -153,14 +233,51 @@ class Forecast:
             return self._finite(self._transform.inverse(np.reshape(found, (*levels.shape, -1))))
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """The lower and upper ends of the central credible intervals."""
+        """Each row's central credible interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability within each interval.
+
+        Returns
+        -------
+        lower, upper : ndarray (T,)
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> lower, upper = forecast.interval(0.8)
+        >>> bool((lower < upper).all())
+        True
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
         lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
         return lower, upper
 
     def log_density(self, y: ArrayLike) -> Floats:
-        """Each row's log density at y, which is one number or one for each row."""
+        """Each row's log density at a value of the output.
+
+        Parameters
+        ----------
+        y : float or array (T,)
+            One value, or one for each row. Times such as ``1:02.35`` are seconds, as in a table.
+
+        Returns
+        -------
+        ndarray (T,)
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.log_density(forecast.mean).shape
+        (6,)
+        """
         values = as_outputs(read_values(y if np.ndim(y) else [y], "y", is_output=True), "y")
         if values.shape not in ((1,), (len(self),)):
             raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
@@ -173,7 +290,25 @@ class Forecast:
         return np.where(possible, density + self._transform.log_slope(values), -np.inf)
 
     def cov(self, id: Hashable | None = None) -> Floats:
-        """The covariance among one individual's rows. `id` is needed if there are several."""
+        """The covariance among one individual's rows, of which there may be 10,000.
+
+        Parameters
+        ----------
+        id : optional
+            Whose. It is needed if there are several individuals.
+
+        Returns
+        -------
+        ndarray (n, n)
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.cov(1).shape
+        (3, 3)
+        """
         individual = self._find(id)
         rows = np.flatnonzero(self._layout.owners == individual)
         probabilities = self._probabilities[:, individual]
@@ -189,8 +324,29 @@ class Forecast:
         return self._finite(total)
 
     def sample(self, n: int = 1, random_state: Any = None) -> Floats:
-        """Draws (n, T). Each is a whole curve of each individual, from one cluster; different
-        individuals are drawn independently."""
+        """Random draws.
+
+        Each is a whole curve of each individual, from one cluster. Different individuals are drawn
+        independently.
+
+        Parameters
+        ----------
+        n : int, default 1
+            The number of draws.
+        random_state : int, generator or None
+
+        Returns
+        -------
+        ndarray (n, T)
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.sample(100, random_state=0).shape
+        (100, 6)
+        """
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n must be a positive integer, not {n!r}")
         random = as_generator(random_state)
@@ -212,7 +368,28 @@ class Forecast:
             return self._finite(self._transform.inverse(draws))
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """ID, inputs, mean, std, lower and upper, in the kind of frame that was given."""
+        """The forecasts as a table.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability within each interval.
+
+        Returns
+        -------
+        table
+            IDs, inputs, mean, std, lower and upper, in the kind of frame given as `at`, else as
+            `given`, else to `fit`. It keeps the values, types and pandas index of `at`, so it
+            assigns and joins back.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> list(forecast.to_frame())
+        ['ID', 'Input', 'mean', 'std', 'lower', 'upper']
+        """
         layout = self._layout
         lower, upper = self.interval(level)
         results = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
@@ -221,8 +398,25 @@ class Forecast:
         return layout.schema.results(keys, ids, layout.x, results, layout.dtypes)
 
     def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
-        """Independent Gaussian forecasts for the same rows: how a model of your own, or a
-        baseline, can return a `Forecast`."""
+        """Independent Gaussians for the same rows: how your own model can return a `Forecast`.
+
+        Parameters
+        ----------
+        mean, var : float or array (T,)
+            Their means and variances.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> forecast = magma.Magma("eq").fit(table).predict([2, 5, 8], given=table[:16])
+        >>> forecast.with_moments(0, 4).std.tolist()
+        [2.0, 2.0, 2.0, 2.0, 2.0, 2.0]
+        """
         means, variances = (
             np.broadcast_to(np.array(a, float), (1, len(self))) for a in (mean, var)
         )

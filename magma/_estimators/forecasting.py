@@ -68,6 +68,8 @@ def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:
     if given is None:
         none = np.zeros(len(places), np.int64)
         return Panel(_NO_IDS, targets.x[:0], _NO_OUTPUTS, none, none)
+    if len(places) == len(given) and places.tolist() == list(range(len(given))):
+        return given
     chosen = given.select(places)
     return chosen.changed(counts=chosen.counts * (places >= 0))
 

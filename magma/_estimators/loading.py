@@ -23,7 +23,32 @@ def load(
     prior_mean: Callable[[Any], Any] | None = None,
     kernels: Iterable[Kernel | type[Kernel]] = (),
 ) -> Magma | MagmaClust:
-    """Open a model that `save` wrote. Nothing in the file is run."""
+    """Open a model that `save` wrote. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+    prior_mean : callable, optional
+        The model's own, if it was a function: a file cannot hold code.
+    kernels : iterable of Kernel or of kernel classes
+        Likewise, any kernels of your own that the model uses.
+
+    Returns
+    -------
+    Magma or MagmaClust
+
+    Raises
+    ------
+    DataError
+        If the file is damaged or too new, or the code that it needs is missing or differs.
+
+    Examples
+    --------
+    >>> import magma
+    >>> magma.Magma("eq").fit(magma.simulate(10, 8).data).save("model.magma")
+    >>> magma.load("model.magma")
+    Magma(kernel='eq')
+    """
     content = read_archive(path)
     try:
         with Workers(1), np.errstate(all="ignore"):

@@ -12,43 +12,90 @@ from .forecasting import mean_process
 
 
 class Magma(Estimator):
-    """Multi-task Gaussian processes with a common mean process (Leroy et al., 2022).
+    """Multi-task Gaussian processes with a common mean process.
 
     y_i(t) = μ0(t) + f_i(t) + ε, with μ0 ~ GP(m0, k0), f_i ~ GP(0, k_i) and ε ~ N(0, σ_i²).
 
     Parameters
     ----------
-    kernel : Kernel or str
+    kernel : Kernel or str, default "auto"
         k_i. "auto" chooses it from the data; other text is read by `kernels.parse_kernel`.
     mean_kernel : Kernel or str, optional
         k0. By default ``EQ()``.
     noise_variance : float, optional
         The starting σ². By default it is taken from the data.
     prior_mean : float or callable, optional
-        m0, in the outputs' own units. By default the level of μ0 is unknown, and integrated out.
-    hyperparameters : "common" or "individual"
+        m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
+    hyperparameters : {"common", "individual"}, default "common"
         Whether the individuals share their kernel's parameters and their noise.
-    shrinkage : bool
+    shrinkage : bool, default True
         With individual parameters: whether to draw them towards the population's, and to average
         a new individual's forecast over them. False is the paper's maximum likelihood.
-    transform : None, "log", "boxcox" or "auto"
+    transform : {None, "log", "boxcox", "auto"}, default None
         The scale on which the outputs are modelled. Forecasts are always in the user's units.
-    optimize : bool
+    optimize : bool, default True
         False keeps every given value, and runs the E step alone.
-    n_restarts : int
+    n_restarts : int, default 0
         Extra short EM runs from random starts; the best one is continued.
-    tol : float
+    tol : float, default 0.01
         The change in log-likelihood at which EM stops.
-    max_iter : int
+    max_iter : int, default 50
         The most iterations of EM.
-    max_nodes : int
-        The most nodes that represent μ0. There is a warning if this binds.
+    max_nodes : int, default 1024
+        The most nodes that represent a mean process. There is a warning if this binds.
     n_threads : int, optional
         By default, all that the process may use. The result does not depend on it.
-    random_state : int, generator or None
-        Seeds the restarts.
-    progress : "auto" or bool
+    random_state : int, generator or None, default 0
+        Seeds the starts.
+    progress : "auto" or bool, default "auto"
         "auto" shows a bar on long fits, on a terminal or in a notebook.
+
+    Attributes
+    ----------
+    kernel_ : Kernel
+        The individuals' kernel; with individual parameters, at the population's centre.
+    mean_kernel_ : Kernel
+        The kernel of the mean process.
+    noise_variance_ : float
+        σ², on the scale on which the outputs are modelled.
+    individual_parameters_ : table
+        Each training individual's ID and free parameters.
+    transform_ : {None, "log", "boxcox"}
+        The transform in use.
+    power_ : float
+        Its Box-Cox power: 0 for the logarithm, and 1 for none.
+    log_likelihood_ : float
+        log p(y) of the training outputs, in the user's units.
+    history_ : list of float
+        The objective at each iteration on all the data.
+    n_iter_ : int
+        The number of those iterations.
+    converged_ : bool
+        Whether EM stopped because the objective had settled.
+    n_nodes_ : int
+        The number of nodes that represent a mean process.
+    approximation_error_ : float
+        What the nodes miss, as a share of the outputs' spread: 0 unless `max_nodes` binds.
+    ids_ : ndarray (M,)
+        The training IDs, sorted; tuples, with several ID columns.
+    id_col_, input_col_, output_col_ : column names
+        As given to `fit`.
+    input_range_ : ndarray (2,) or (2, d)
+        The least and the greatest inputs at the fit.
+
+    References
+    ----------
+    Leroy, Latouche, Guedj and Gey (2022). MAGMA: inference and prediction using multi-task
+    Gaussian processes with common mean. Machine Learning 111. Algorithm 1 and Propositions 1 to 3
+    give the fit, and Propositions 4 and 5 the forecasts.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table[table["ID"] > 1])
+    >>> model.predict([8, 9, 10], given=table[:5])
+    <Forecast of 3 points for 1 individual>
     """
 
     def __init__(
@@ -73,6 +120,29 @@ class Magma(Estimator):
         self._keep(locals())
 
     def mean_process(self, inputs: Any) -> Forecast:
-        """The hyper-posterior of μ0 at an array, or a table, of inputs."""
+        """The hyper-posterior of μ0.
+
+        Parameters
+        ----------
+        inputs : array or table
+            Where to evaluate it.
+
+        Returns
+        -------
+        Forecast
+            One row for each input, with no IDs and no noise.
+
+        References
+        ----------
+        Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Proposition 4.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> model.mean_process([0, 5, 10]).std.shape
+        (3,)
+        """
         with self._workers():
             return mean_process(self._fitted, inputs, 0)

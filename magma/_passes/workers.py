@@ -75,7 +75,8 @@ class Workers:
     def __exit__(self, *exception: object) -> None:
         if self._executor is not None:
             self._executor.shutdown(wait=exception[0] is None, cancel_futures=True)
-        _restore(self._earlier)
+        if self._earlier:
+            _set_threads(self._earlier)
         _blas.release()
 
     def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
@@ -109,35 +110,30 @@ class _BlasLimit:
         with self._lock:
             self._holders = max(self._holders - 1, 0)
             if self._holders == 0:
-                _restore(self._earlier)
+                _set_threads(self._earlier)
+                self._earlier = []
 
 
 def _hold_this_thread() -> Counts:
-    return _hold(_blas_libraries(per_thread=True))
+    libraries = _blas_libraries(per_thread=True)
+    return _hold(libraries) if libraries else []
 
 
 def _hold(libraries: list[Any]) -> Counts:
-    earlier = []
-    for library in libraries:
-        if (count := library.get_num_threads()) not in (None, 1):
-            earlier.append((library, count))
-            _set_threads(library, 1)
+    earlier = [(each, n) for each in libraries if (n := each.get_num_threads()) not in (None, 1)]
+    _set_threads([(library, 1) for library, _ in earlier])
     return earlier
 
 
-def _restore(earlier: Counts) -> None:
-    while earlier:
-        _set_threads(*earlier.pop())
-
-
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(counts: Counts) -> None:
     # From threadpoolctl 3.8, the thread that set a count locks the others out until it lets go.
-    let_go = getattr(library, "clear_controlling_thread", None)
-    if let_go:
-        let_go(force=True)
-    library.set_num_threads(count)
-    if let_go:
-        let_go()
+    lockable = [each for each, _ in counts if hasattr(each, "clear_controlling_thread")]
+    if lockable:
+        lockable[0].clear_controlling_thread(force=True)
+    for library, count in counts:
+        library.set_num_threads(count)
+    if lockable:
+        lockable[0].clear_controlling_thread()
 
 
 @functools.cache

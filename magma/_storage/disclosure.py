@@ -15,8 +15,8 @@ def warn_of_disclosure(model: FittedModel) -> None:
     if cause := _too_few_rows(model) or _lone_inputs(model):
         warn(
             f"include_data=False (--no-data) does not hide this model's rows: {cause}, so outputs "
-            "can be worked out from the file. Guard it as you do the data, or fit again with "
-            "more individuals, rounded inputs or a lower max_nodes"
+            "can be worked out from the file, exactly or nearly. Guard it as you do the data, or "
+            "fit again with more individuals, rounded inputs or a lower max_nodes"
         )
 
 
