@@ -25,16 +25,14 @@ _PATHS = (str, os.PathLike)
 
 
 def is_table(data: Any) -> bool:
-    named = getattr(getattr(data, "dtype", None), "names", None)
-    if type(data) is np.ndarray:
-        return bool(named)
-    return bool(
-        is_path(data)
-        or isinstance(data, Mapping)
-        or named
-        or hasattr(type(data), "columns")
-        or hasattr(type(data), "column_names")
-    )
+    kind = type(data)
+    if kind is not np.ndarray and (
+        hasattr(kind, "columns")
+        or hasattr(kind, "column_names")
+        or isinstance(data, (*_PATHS, Mapping))
+    ):
+        return True
+    return bool(getattr(getattr(data, "dtype", None), "names", None))
 
 
 def is_path(data: Any) -> bool:
@@ -219,7 +217,9 @@ def read_values(values: Any, name: Hashable, is_output: bool = False) -> Column:
 
 
 def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
-    if type(values) is not np.ndarray and foreign.is_foreign(values):
+    if type(values) is np.ndarray and values.ndim == 1:
+        return ids.encode(values, name)
+    if foreign.is_foreign(values):
         return _foreign_ids(foreign.as_series(values), name)
     dtype = getattr(values, "dtype", None)
     if dtype is not None and not isinstance(dtype, np.dtype):

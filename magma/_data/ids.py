@@ -42,7 +42,7 @@ class Ids:
         """Each wanted ID's place, or -1. Files give IDs as text, so where there is no exact
         match, one with the same `spelling` will do: "7.0" finds 7, and "2020-01-31" a date."""
         places = self._find_exactly(wanted)
-        if not len(self) or (self._kind is float and _kind_of(wanted) is float):
+        if (self._kind is float and _kind_of(wanted) is float) or not len(self):
             return places
         missed = np.flatnonzero(places < 0)
         if len(missed):
@@ -141,12 +141,15 @@ def encode(values: Values, column: Any = "ID") -> tuple[Ids, Ints]:
             raise DataError(f"column {column!r} holds an ID that cannot be used: {error}") from None
         return order(_narrowed(distinct), codes)
     # Tables mostly come grouped, so only the first row of each run needs looking up.
-    heads = np.ones(len(values), dtype=bool)
-    heads[1:] = values[1:] != values[:-1]
-    firsts = np.flatnonzero(heads)
-    distinct, codes = _factorize(values[firsts])
-    ids, codes = order(distinct, codes)
-    return ids, codes.repeat(np.diff(firsts, append=len(values)))
+    edges = np.ones(len(values) + 1, dtype=bool)
+    edges[1:-1] = values[1:] != values[:-1]
+    bounds = edges.nonzero()[0]
+    heads = values[bounds[:-1]]
+    if values.dtype.kind in "iu" and not np.count_nonzero(heads[1:] <= heads[:-1]):
+        ids, codes = Ids(heads), np.arange(len(heads))
+    else:
+        ids, codes = order(*_factorize(heads))
+    return ids, codes.repeat(bounds[1:] - bounds[:-1])
 
 
 def cleaned(known: Ids, codes: Ints) -> tuple[Ids, Ints]:
@@ -222,8 +225,6 @@ def order(distinct: Values, codes: Ints) -> tuple[Ids, Ints]:
 
 def _factorize(values: Values) -> tuple[Values, Ints]:
     kind = values.dtype.kind
-    if kind in "iu" and (values[1:] > values[:-1]).all():
-        return values, np.arange(len(values))
     if kind in "USiub" and len(values) < _FEW:
         return np.unique(values, return_inverse=True)
     if kind == "O" and len(values) < _FEW and set(map(type, values)) <= {str, int}:

@@ -11,14 +11,17 @@ Ints = NDArray[np.int64]
 
 def starts_of(counts: Ints) -> Ints:
     """Where each run begins, when the runs lie end to end."""
-    return counts.cumsum() - counts
+    return np.add.accumulate(counts) - counts  # cumsum has more fixed cost
 
 
 def rows_of(starts: Ints, counts: Ints) -> Ints:
     """The rows of all the runs, one run after another."""
     if len(counts) == 1:
         return np.arange(starts[0], starts[0] + counts[0])
-    rows = (starts - starts_of(counts)).repeat(counts)
+    gaps = starts - starts_of(counts)
+    if not np.count_nonzero(gaps):
+        return np.arange(counts.sum())
+    rows = gaps.repeat(counts)
     rows += np.arange(len(rows))
     return rows
 

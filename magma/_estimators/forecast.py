@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Iterator
 from functools import cached_property
@@ -93,7 +94,7 @@ class Forecast:
     @property
     def id_col(self) -> Any:
         """The name of the ID column, or a list of several."""
-        return self._layout.schema.id_col
+        return copy.copy(self._schema.id_col)
 
     @property
     def input_col(self) -> Any:
@@ -114,7 +115,7 @@ class Forecast:
     @cached_property
     def inputs(self) -> NDArray[Any]:
         """(T,), or (T, d) for several columns: each row's inputs."""
-        return self._layout.schema.decode_array(self._layout.x)
+        return self._layout.schema.decode_array(self._layout.x.copy())  # `cov` needs its own
 
     @property
     def mean(self) -> Floats:

@@ -36,7 +36,9 @@ def predict(
         if places.min() < 0:
             _warn_of_ids(model, rows.ids.values, panel, places >= 0)
         # Rows mostly come grouped, in the order of their IDs.
-        order = stable_order(rows.codes) if (rows.codes[1:] < rows.codes[:-1]).any() else None
+        order = (
+            stable_order(rows.codes) if np.count_nonzero(rows.codes[1:] < rows.codes[:-1]) else None
+        )
         x, counts = rows.x if order is None else rows.x[order], np.bincount(rows.codes)
         targets = Panel(rows.ids, x, _NO_OUTPUTS, starts_of(counts), counts)
     else:
@@ -68,7 +70,7 @@ def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:
     if given is None:
         none = np.zeros(len(places), np.int64)
         return Panel(_NO_IDS, targets.x[:0], _NO_OUTPUTS, none, none)
-    if len(places) == len(given) and places.tolist() == list(range(len(given))):
+    if len(places) == len(given) and not np.count_nonzero(places - np.arange(len(places))):
         return given
     chosen = given.select(places)
     return chosen.changed(counts=chosen.counts * (places >= 0))
