@@ -7,6 +7,7 @@ import importlib
 import os
 import sys
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,21 +21,22 @@ from .ids import Ids
 from .ragged import Ints
 
 _FEW_ROWS = 200
+_PATHS = (str, os.PathLike)
 
 
 def is_table(data: Any) -> bool:
-    named = getattr(getattr(data, "dtype", None), "names", None)
-    return bool(
-        is_path(data)
-        or isinstance(data, Mapping)
-        or named
-        or hasattr(type(data), "columns")
-        or hasattr(type(data), "column_names")
-    )
+    kind = type(data)
+    if kind is not np.ndarray and (
+        hasattr(kind, "columns")
+        or hasattr(kind, "column_names")
+        or isinstance(data, (*_PATHS, Mapping))
+    ):
+        return True
+    return bool(getattr(getattr(data, "dtype", None), "names", None))
 
 
 def is_path(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike)
+    return isinstance(data, _PATHS)
 
 
 class Frame:
@@ -139,6 +141,16 @@ class Frame:
             return foreign.copy_of(values.to_native())
         return own_copy(values)
 
+    def readable(self, names: Sequence[str], n_rows: int) -> dict[str, Any]:
+        """Those of some unused columns that hold one plain value in each row, for pandas."""
+        found = {}
+        for name in names:
+            with suppress(TypeError, ValueError, NotImplementedError):
+                values = own_copy(self._values(name))
+                if values.shape == (n_rows,) and isinstance(values[0], Hashable):
+                    found[name] = values
+        return found
+
     def _values(self, name: Hashable) -> Any:
         if name not in self.names and self.index is not None:
             return _level(self.index, name)
@@ -205,7 +217,9 @@ def read_values(values: Any, name: Hashable, is_output: bool = False) -> Column:
 
 
 def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:
-    if type(values) is not np.ndarray and foreign.is_foreign(values):
+    if type(values) is np.ndarray and values.ndim == 1:
+        return ids.encode(values, name)
+    if foreign.is_foreign(values):
         return _foreign_ids(foreign.as_series(values), name)
     dtype = getattr(values, "dtype", None)
     if dtype is not None and not isinstance(dtype, np.dtype):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError, warn
-from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs
+from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
 from .._io.marks import mark_clocks
 from .axes import Axis, Column, as_outputs
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
@@ -19,6 +19,7 @@ from .ids import Ids, Values, objects, show, split
 from .keys import Keys
 from .panel import Panel
 from .ragged import Floats, Ints
+from .repeats import repeated_inputs
 
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
@@ -26,6 +27,7 @@ _FILL_DOWN = (
     "; if an ID is written only on its individual's first row, fill it down: in the spreadsheet, "
     "or with pandas' ffill"
 )
+_FILTER = "take only the rows with {}"
 
 
 class _NoRowsError(DataError):
@@ -79,6 +81,10 @@ class Schema:
         return self.id_col if isinstance(self.id_col, list) else [self.id_col]
 
     @property
+    def names(self) -> list[Hashable]:
+        return [*self.id_cols, *self.input_cols, self.output_col]
+
+    @property
     def input_col(self) -> Any:
         """As `fit` takes it: a name, or a list of several."""
         return self.input_cols[0] if len(self.input_cols) == 1 else list(self.input_cols)
@@ -95,7 +101,8 @@ class Schema:
             clocks=tuple(name for name, column in named if column.clock or frame.is_clock(name)),
         )
         panel, _ = schema._observations(frame, columns)
-        if not frame.is_ours:
+        # Rows of another kind explain whatever is odd about their values.
+        if not frame.is_ours and not schema._warned_of_kinds(frame, columns, panel):
             schema._warn_of_doubts(panel)
         return schema, panel
 
@@ -106,7 +113,7 @@ class Schema:
 
     def given(self, data: Any) -> tuple[Panel, Rows] | None:
         """As `observations`, but None if there are none: a forecast may condition on nothing."""
-        if data is None or (isinstance(data, list | tuple) and not data):
+        if data is None or (type(data) in (list, tuple) and not data):
             return None
         frame = self._open(data, observed=True, may_be_blank=True)
         try:
@@ -196,9 +203,7 @@ class Schema:
             data = read_table(data, **names, output_col=output)
         frame = Frame(data)
         if frame.names or not may_be_blank:
-            frame.require(
-                [*self.id_cols, *self.input_cols, output] if observed else self.input_cols
-            )
+            frame.require(self.names if observed else self.input_cols)
         return frame
 
     def _columns(self, frame: Frame) -> list[Column]:
@@ -262,6 +267,25 @@ class Schema:
         panel = Panel.group(known, codes, x, y)
         return panel, Rows(known, codes, panel.x, frame)
 
+    def _warned_of_kinds(self, frame: Frame, columns: list[Column], panel: Panel) -> bool:
+        """A file's doubts about rows that other columns flag, or tell apart."""
+        used = list(map(str, self.names))
+        others = [name for name in frame.names if isinstance(name, str) and name not in used]
+        if others and 20 * np.count_nonzero(repeated_inputs(panel)) < len(panel.y):
+            others = list(filter(is_flag, others))
+        if not others or len(set(used)) < len(used):
+            return False
+        from .._io.request import Request
+        from .._io.review import doubt_rows
+
+        ids, values = used[: -len(columns)], used[-len(columns) :]
+        table = {name: column.values for name, column in zip(values, columns, strict=True)}
+        table |= frame.readable(others, len(columns[0].values))
+        owners, request = frame.ids(self.id_col)[1], Request(ids, values[:-1], values[-1])
+        if remark := doubt_rows(make_frame(table, "pandas"), owners, request, _FILTER):
+            warn(remark)
+        return bool(remark)
+
     def _warn_of_doubts(self, panel: Panel) -> None:
         """Those of a file's doubts that need only the values."""
         found = [(self.output_col, panel.y, doubt_outputs(panel.y, panel.x[:, 0]))]
@@ -280,10 +304,12 @@ class Schema:
     ) -> dict[Hashable, NDArray[np.bool_]]:
         """The missing cells of each column that has any. Raises on infinite ones."""
         missing = {}
-        if codes is not None and codes.min() < 0:
+        if codes is not None and codes[codes.argmin()] < 0:
             missing[tuple(self.id_col) if self.id_cols[1:] else self.id_col] = codes < 0
+        if _is_ordinary(x.ravel()) and (y is None or _is_ordinary(y)):
+            return missing
         for name, values in zip([*self.input_cols, self.output_col], [*x.T, y], strict=True):
-            if values is None or -_LARGEST <= values.min() <= values.max() <= _LARGEST:
+            if values is None or _is_ordinary(values):
                 continue
             huge = np.abs(values) > _LARGEST
             if huge.any():
@@ -324,6 +350,11 @@ def tidy_table(
     """
     schema, panel = Schema.named(id_col, input_col, output_col).learn(data)
     return schema.to_frame(panel)
+
+
+def _is_ordinary(values: Floats) -> bool:
+    """Neither missing nor huge. On few values, argmin is several times quicker than min."""
+    return -_LARGEST <= values.item(values.argmin()) <= values.item(values.argmax()) <= _LARGEST
 
 
 def _is_written_once(codes: Ints, x: Floats) -> bool:
