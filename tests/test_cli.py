@@ -30,9 +30,10 @@ def data(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
-    def run(line):
+    def run(line, warning=None):
         status, (out, err) = main(line.split()), capsys.readouterr()
-        assert (status, err) == (0, "")
+        assert status == 0
+        assert (warning in err and err.count("\n") == 1) if warning else err == ""
         return out
 
     return run
@@ -80,7 +81,8 @@ def test_model_flags_reach_the_model(run):
     run("simulate --points 8 --clusters 2 --separation 6 -o train.csv")
     run(
         "fit train.csv -o m --kernel eq --mean-kernel matern52 --clusters 2 --prior-mean -1e1 "
-        "--hyperparameters individual --restarts 1 --max-nodes 300 --seed 3 --no-data"
+        "--hyperparameters individual --restarts 1 --max-nodes 300 --seed 3 --no-data",
+        warning="(--no-data) does not hide this model's rows",
     )
     model = magma.load("m")
     expected = {"n_clusters": 2, "prior_mean": -10, "hyperparameters": "individual"}
@@ -290,7 +292,7 @@ def test_names_and_results_are_utf8_under_an_ascii_locale():
     with start(*arguments, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0") as process:
         out, err = process.communicate()
     assert err == b""
-    assert out.decode().startswith("ID,Âge,mean,std,lower,upper\nZoë,1.0,")
+    assert out.decode().startswith("ID,Âge,mean,std,lower,upper\nZoë,1,")
 
 
 def test_wide_tables_codes_and_filters(run):

@@ -123,7 +123,7 @@ def test_several_id_columns_are_saved_updated_and_drawn(model, make):
 
 def test_several_id_columns_and_clocks_pass_through_the_command(capsys):
     PAIRED.assign(Output=PAIRED["Output"].map("1:{:05.2f}".format)).to_csv("t.csv", index=False)
-    flags = "--id-col Site Unit --kernel eq"
+    flags = "--id-col Site --id-col Unit --kernel eq"
     assert main(f"evaluate t.csv --test t.csv --baselines {flags}".split()) == 0
     assert main(f"fit t.csv -o m {flags}".split()) == 0
     assert capsys.readouterr().err == ""

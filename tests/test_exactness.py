@@ -81,7 +81,8 @@ def test_little_noise():
 def test_replacing_the_only_individual():
     """Nearly all that is known of the mean process must be taken out again."""
     train = curves(1, (12, 12), grid=None, first_id=1)
-    check(train, EQ(1e-4, 1.5), EQ(9, 0.4), noise_variance=1e-5, tolerance=1e-5)
+    with pytest.warns(magma.DataWarning, match="no rows in `given`"):  # 0 is nobody here
+        check(train, EQ(1e-4, 1.5), EQ(9, 0.4), noise_variance=1e-5, tolerance=1e-5)
 
 
 @pytest.mark.parametrize("n_dims", [1, 2])

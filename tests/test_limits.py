@@ -1,6 +1,7 @@
 """Jobs beyond a limit are refused at once, and the process's own limits are honoured."""
 
 import functools
+import gzip
 import math
 import operator
 import os
@@ -48,6 +49,14 @@ def test_too_many_columns_or_clusters_are_refused():
     for model in (magma.MagmaClust(101), magma.MagmaClust("auto", max_clusters=101)):
         with pytest.raises(magma.DataError, match=r"101 clusters.*the limit is 100"):
             model.fit(curves(200, (2, 3)))
+
+
+@pytest.mark.parametrize(("mebibytes", "cause"), [(40, "spans more"), (300, "unpacks to more")])
+def test_a_small_archive_of_blank_lines_is_refused(tmp_path, mebibytes, cause):
+    path, blanks = tmp_path / "table.csv.gz", gzip.compress(b"\n" * 2**20)
+    path.write_bytes(gzip.compress(b"ID,Input,Output\n1,1,1\n") + blanks * mebibytes)
+    with pytest.raises(magma.DataError, match=cause):
+        magma.read_table(path)
 
 
 def test_a_baseline_has_the_limit_on_covariances():

@@ -42,7 +42,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _take_back_source(options: argparse.Namespace) -> str | None:
     """A flag that takes several values also takes a file that follows them."""
-    lists = (options.input_col, options.id_col, options.missing, options.where)
+    lists = (options.input_col, options.missing, options.where)
     places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
     files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
     return next((words.pop(place) for words, place in files or places), None)
@@ -158,7 +158,12 @@ def _add_source(parser: argparse.ArgumentParser, metavar: str, purpose: str) -> 
 def _add_reading(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     add = parser.add_argument_group("reading tables").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--id-col", metavar="NAME", help=f"one or several (default: {default or 'ID'})", **several)
+    add(
+        "--id-col",
+        action="append",
+        metavar="NAME",
+        help=f"repeat it for several (default: {default or 'ID'})",
+    )
     add(
         "--input-col",
         metavar="NAME",
