@@ -16,8 +16,10 @@ from ._errors import DataError, DataWarning
 if TYPE_CHECKING:
     from . import baselines, kernels, plot
     from ._data.schema import tidy_table
+    from ._estimators.auto import AutoMagma
     from ._estimators.clust import MagmaClust
-    from ._estimators.estimator import ApproximationWarning, ConvergenceWarning, NotFittedError
+    from ._estimators.diagnostics import ApproximationWarning, ConvergenceWarning
+    from ._estimators.estimator import NotFittedError
     from ._estimators.evaluation import Evaluation, evaluate
     from ._estimators.forecast import Forecast
     from ._estimators.loading import load
@@ -28,8 +30,9 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `magma --help` does not wait for SciPy.
 _LAZY = {
-    "ApproximationWarning": "._estimators.estimator",
-    "ConvergenceWarning": "._estimators.estimator",
+    "ApproximationWarning": "._estimators.diagnostics",
+    "AutoMagma": "._estimators.auto",
+    "ConvergenceWarning": "._estimators.diagnostics",
     "Evaluation": "._estimators.evaluation",
     "Forecast": "._estimators.forecast",
     "Magma": "._estimators.magma",
@@ -48,6 +51,7 @@ _LAZY = {
 
 __all__ = [
     "ApproximationWarning",
+    "AutoMagma",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

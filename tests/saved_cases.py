@@ -13,7 +13,17 @@ import pandas as pd
 from tables import Cauchy, curves, every_case
 
 import magma
-from magma.kernels import EQ, Linear, Matern12, Matern32, Periodic
+from magma.kernels import (
+    EQ,
+    Amplitude,
+    Interpolated,
+    Linear,
+    Matern12,
+    Matern32,
+    NoiseCurve,
+    Periodic,
+    Warped,
+)
 
 TRAIN = curves(24, (4, 9)).assign(Output=lambda t: t["Output"] + 12 * (t["ID"] % 2))
 
@@ -45,6 +55,13 @@ MODELS = {
     "dated": magma.Magma(EQ(), hyperparameters="individual", shrinkage=False, max_iter=300),
     "dosed": magma.Magma(Matern32(dims=0)),
     "own_code": magma.Magma(Cauchy() + EQ(), prior_mean=trend),
+    "adaptive": magma.Magma(
+        Warped(Amplitude() * EQ()) + NoiseCurve(),
+        Interpolated(Matern12()),
+        hyperparameters="scale",
+        transform=0.5,
+    ),
+    "blend": magma.AutoMagma(),
     "without_data": magma.Magma(EQ(), hyperparameters="individual"),
 }
 TABLES = {"dated": dated, "dosed": dosed}
@@ -72,7 +89,7 @@ def attributes(model):
     """The fitted attributes, as JSON holds them."""
     names = ["kernel_", "mean_kernel_", "noise_variance_", "transform_", "power_", "history_"]
     names += ["log_likelihood_", "converged_", "n_nodes_", "approximation_error_"]
-    return {name: repr(getattr(model, name)) for name in names}
+    return {name: repr(getattr(model, name, None)) for name in names}
 
 
 if __name__ == "__main__":

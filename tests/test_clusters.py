@@ -137,6 +137,7 @@ def test_a_sample_stays_in_one_cluster():
     assert high.mean() == pytest.approx(0.5, abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*fallen back to its prior level")
 def test_an_emptied_cluster_is_reported():
     train = pd.concat([curves(1, (12, 12)).assign(ID=name) for name in range(6)])
     train["Output"] += np.random.default_rng(0).normal(0, 0.1, len(train))

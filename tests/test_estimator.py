@@ -99,6 +99,7 @@ def test_a_covariance_that_cannot_be_factored_names_its_individual():
         model.set_params(mean_kernel=EQ(1, 1), prior_mean=0).fit(curves()).predict([1], table)
 
 
+@pytest.mark.filterwarnings("ignore:.*fallen back to its prior level")
 def test_jobs_too_large_for_memory_are_refused():
     long = {"ID": np.full(200_000, -1), "Input": np.arange(200_000), "Output": np.ones(200_000)}
     model = magma.Magma(EQ()).fit(curves())

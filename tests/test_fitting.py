@@ -1,5 +1,7 @@
 """Fits: monotone, at the best maximum, free of units, and the same on every run."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from shapes import study
 from tables import Cauchy, curves, every_case
 
 import magma
-from magma.kernels import EQ, Constant, Linear, Matern12, Matern32, Periodic, RationalQuadratic
+from magma.kernels import EQ, Constant, Matern32, Periodic, RationalQuadratic
 
 MODELS = {
     "eq": lambda: magma.Magma(EQ()),
@@ -54,6 +56,7 @@ def test_scipy_finds_nothing_better_on_the_dense_likelihood(n_individuals):
     ("stretch", "origin", "gain", "offset"),
     [(60, 1.7e9, 1, 0), (1e-6, 0, 1e-9, 0), (1, -40, -1e6, 1e9)],
 )
+@pytest.mark.filterwarnings("ignore:.*fallen back to its prior level")
 def test_units_change_nothing(name, stretch, origin, gain, offset):
     train, (given, at) = two_groups(30, grid=None), every_case()
 
@@ -155,21 +158,6 @@ def test_each_input_gets_a_length_scale_in_its_own_unit():
     assert other.predict([[1, 2000], [3, 4000]]).inputs.shape == (2, 2)
 
 
-def test_auto_finds_slopes_and_roughness():
-    random, table = np.random.default_rng(0), curves(80, (10, 10), grid=None)
-    slopes = random.normal(0, 1, 80)[table["ID"]] * (table["Input"] - 2)
-    model = magma.Magma().fit(table.assign(Output=slopes + random.normal(0, 0.3, 800)))
-    assert model.kernel_.right.origin == pytest.approx(2, abs=0.2)
-    assert isinstance(model.kernel_.right, Linear)
-
-    table = table.sort_values(["ID", "Input"])
-    steps = np.sqrt(table.groupby("ID")["Input"].diff().fillna(5)) * random.normal(size=800)
-    model = magma.Magma().fit(table.assign(Output=steps.groupby(table["ID"]).cumsum()))
-    assert isinstance(model.kernel_.leaves()[0], Matern12)
-    assert "Kernel ranking" in model.summary()
-    assert "Matern52()" in model.summary()
-
-
 def test_restarts_are_reproducible_and_never_worse():
     table = study(3)
     fits = [magma.Magma(EQ(), n_restarts=n, random_state=5).fit(table) for n in (0, 4, 4)]
@@ -205,6 +193,9 @@ AWKWARD = {
     "a wild output": lambda t: t.assign(Output=t["Output"].where(t.index != 5, 1e9)),
 }
 
+# Without noise, rows at a repeated input look entered twice.
+DOUBTFUL = ("every row twice", "a line without noise", "levels without noise", "a wild output")
+
 
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize(
@@ -219,7 +210,10 @@ AWKWARD = {
 )
 def test_awkward_data_just_work(name, settings):
     table = AWKWARD[name](curves(10, (6, 12)))
-    model = magma.Magma(**settings).fit(table)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = magma.Magma(**settings).fit(table)
+    expected = "gross outlier" if "wild" in name else "exact duplicates"
+    assert [w for w in caught if expected not in str(w.message) or name not in DOUBTFUL] == []
     for given in (None, table, table.assign(ID=table["ID"] + 50)):
         forecast = model.predict(table if given is None else given, given)
         assert np.isfinite([forecast.mean, *forecast.interval()]).all()

@@ -27,8 +27,12 @@ def test_a_loaded_model_is_the_same_bit_for_bit(name, tmp_path):
     loaded = magma.load(tmp_path / "first", **OWN_CODE.get(name, {}))
     np.testing.assert_array_equal(results(loaded, name), results(model, name))
     assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
-    assert (loaded.summary(), loaded.history_) == (model.summary(), model.history_)
-    pd.testing.assert_frame_equal(loaded.individual_parameters_, model.individual_parameters_)
+    assert loaded.summary() == model.summary()
+    for one, other in zip(
+        *(getattr(each, "members_", [each]) for each in (loaded, model)), strict=True
+    ):
+        assert (one.get_params(), one.history_) == (other.get_params(), other.history_)
+        pd.testing.assert_frame_equal(one.individual_parameters_, other.individual_parameters_)
     loaded.save(tmp_path / "second")
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
     more = TABLES.get(name, pd.DataFrame)(curves(2, first_id=500))

@@ -13,7 +13,7 @@ from .._data.schema import Schema
 from .._model.limits import LARGEST_MATRIX, check_kernel
 from .._model.outputs import PriorMean, PriorMeanFunction
 from .._model.settings import Settings
-from ..kernels import EQ, Kernel, parse_kernel
+from ..kernels import EQ, Kernel, NoiseCurve, parse_kernel
 
 
 def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
@@ -27,8 +27,15 @@ def as_settings(
     given: dict[str, Any], schema: Schema, on_iteration: Callable[[float], None]
 ) -> Settings:
     """From an estimator's arguments."""
-    one_of("hyperparameters", given["hyperparameters"], ("common", "individual"))
-    one_of("transform", given["transform"], (None, "none", "log", "boxcox", "auto"))
+    one_of("hyperparameters", given["hyperparameters"], ("common", "individual", "scale"))
+    transform = given["transform"]
+    if _is_number(transform):
+        _require(
+            0 <= transform <= 2, "transform", "a power from 0 to 2, if it is a number", transform
+        )
+        transform = None if transform == 1 else float(transform)
+    else:
+        one_of("transform", transform, (None, "none", "log", "boxcox", "auto"))
     one_of("progress", given["progress"], ("auto", True, False))
     for name in ("shrinkage", "optimize"):
         one_of(name, given[name], (True, False))
@@ -36,16 +43,21 @@ def as_settings(
     usable = noise is None or (_is_number(noise) and noise > 0)
     _require(usable, "noise_variance", "None or a positive number", noise)
     _require(_is_number(tol) and tol >= 0, "tol", "a number from 0", tol)
-    automatic = isinstance(given["kernel"], str) and given["kernel"].strip().lower() == "auto"
-    mean_kernel = EQ() if given["mean_kernel"] is None else given["mean_kernel"]
+    kernel = None if _is_auto(given["kernel"]) else as_kernel("kernel", given["kernel"])
+    mean_kernel = given["mean_kernel"]
+    if mean_kernel is None:  # with a named kernel, that is the paper's model
+        mean_kernel = "auto" if kernel is None else EQ()
+    mean_kernel = None if _is_auto(mean_kernel) else as_kernel("mean_kernel", mean_kernel)
+    if mean_kernel is not None and any(isinstance(k, NoiseCurve) for k in mean_kernel.leaves()):
+        raise ValueError("mean_kernel cannot have a NoiseCurve: the noise is the individuals'")
     return Settings(
-        kernel=None if automatic else as_kernel("kernel", given["kernel"]),
-        mean_kernel=as_kernel("mean_kernel", mean_kernel),
+        kernel=kernel,
+        mean_kernel=mean_kernel,
         noise_variance=None if noise is None else float(noise),
         prior_mean=_as_prior_mean(given["prior_mean"], schema),
         hyperparameters=given["hyperparameters"],
         shrinkage=bool(given["shrinkage"]),
-        transform=given["transform"],
+        transform=transform,
         optimize=bool(given["optimize"]),
         n_restarts=whole_number("n_restarts", given["n_restarts"], 0),
         tol=float(tol),
@@ -88,6 +100,10 @@ def as_kernel(name: str, value: Any) -> Kernel:
     _require(isinstance(value, Kernel | str), name, "a kernel such as EQ(), or its text", value)
     check_kernel(name, value)
     return parse_kernel(value) if isinstance(value, str) else value
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "auto"
 
 
 def _is_number(value: Any) -> bool:

@@ -17,13 +17,13 @@ from .._model.settings import Settings
 from .._predict.classify import classified
 from ..kernels import Kernel
 from .arguments import one_of, whole_number
-from .estimator import Estimator
 from .forecast import Forecast
 from .forecasting import mean_process
 from .progress import Progress
+from .single import SingleFit
 
 
-class MagmaClust(Estimator):
+class MagmaClust(SingleFit):
     """`Magma` with a mixture of mean processes, fitted by variational EM.
 
     An individual is in cluster k with probability π_k, and then y_i(t) = μ_k(t) + f_i(t) + ε.
@@ -45,13 +45,15 @@ class MagmaClust(Estimator):
         The starting σ². By default it is taken from the data.
     prior_mean : float or callable, optional
         m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
-    hyperparameters : {"common", "individual"}, default "common"
-        Whether the individuals share their kernel's parameters and their noise.
+    hyperparameters : {"common", "individual", "scale"}, default "common"
+        Whether the individuals share their kernel's parameters and their noise. With "scale" they
+        share them but for one factor each, which gives forecasts Student-t tails.
     shrinkage : bool, default True
         With individual parameters: whether to draw them towards the population's, and to average
         a new individual's forecast over them. False is the paper's maximum likelihood.
-    transform : {None, "log", "boxcox", "auto"}, default None
+    transform : {None, "log", "boxcox", "auto"} or float, default None
         The scale on which the outputs are modelled. Forecasts are always in the user's units.
+        A number from 0 to 2 is a Box-Cox power, which also takes zeros and negative outputs.
     optimize : bool, default True
         False keeps every given value, and runs the E step alone.
     n_restarts : int, default 0
@@ -183,7 +185,7 @@ class MagmaClust(Estimator):
         """
         cluster = whole_number("cluster", cluster, 0, self.n_clusters_ - 1)
         with self._workers():
-            return mean_process(self._fitted, inputs, cluster)
+            return mean_process(self._models, inputs, cluster)
 
     def predict_memberships(self, given: Any) -> Floats:
         """The probability that each individual is in each cluster.

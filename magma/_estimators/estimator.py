@@ -1,4 +1,4 @@
-"""What `Magma` and `MagmaClust` share."""
+"""What all the estimators share."""
 
 from __future__ import annotations
 
@@ -11,55 +11,21 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.frames import make_frame
 from .._data.panel import Panel
 from .._data.schema import Schema
-from .._errors import DataError, printable, warn
+from .._errors import DataError, printable
 from .._fit.update import update
 from .._model.fitted import FittedModel
 from .._model.limits import check_input_columns
-from .._model.report import Stop
-from .._model.settings import Settings
-from .._model.transforms import BoxCox
 from .._passes.workers import Workers
-from .._search.train import train
-from ..kernels import Kernel
-from .arguments import as_settings, as_thread_count
+from .._predict.residuals import residuals
+from .._storage.saved import SavedModel
+from .arguments import as_thread_count
+from .diagnostics import warn_of_approximation
 from .evaluation import evaluate
 from .forecast import Forecast
-from .forecasting import predict
+from .forecasting import Models, predict
 from .progress import Progress
-from .summary import summarise
-
-
-class ConvergenceWarning(UserWarning):
-    """A fit stopped before it converged, or lost a cluster. It is a `UserWarning`.
-
-    Examples
-    --------
-    >>> import magma
-    >>> import warnings
-    >>> table = magma.simulate(10, 8).data
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     model = magma.Magma("eq", max_iter=1, tol=0).fit(table)
-    >>> magma.ConvergenceWarning in [warning.category for warning in caught]
-    True
-    """
-
-
-class ApproximationWarning(UserWarning):
-    """`max_nodes` binds, so the mean process is approximate. It is a `UserWarning`.
-
-    Examples
-    --------
-    >>> import magma
-    >>> import warnings
-    >>> table = magma.simulate(10, 8).data
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     model = magma.Magma("eq", "matern12", max_nodes=5).fit(table)
-    >>> magma.ApproximationWarning in [warning.category for warning in caught]
-    True
-    """
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -82,7 +48,7 @@ class Estimator:
     n_threads: int | None
     random_state: Any
     progress: bool | str
-    _state: FittedModel | None = None
+    _shares_and_fits: Models | None = None
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in arguments.items() if name != "self"})
@@ -141,7 +107,7 @@ class Estimator:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
+        return self._shares_and_fits is not None
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags  # only scikit-learn calls this
@@ -180,6 +146,11 @@ class Estimator:
         DataError
             If the table cannot be used, or the job is beyond a limit.
 
+        Warns
+        -----
+        DataWarning
+            Of rows that look entered twice, which count once, and of gross outliers, which stay.
+
         References
         ----------
         Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Algorithm 1.
@@ -196,9 +167,7 @@ class Estimator:
         check_input_columns(len(schema.input_cols))
         schema, panel = schema.learn(data)
         with self._workers() as workers, Progress(self.progress) as progress:
-            self._state = train(schema, panel, self._settings(schema, panel, progress), workers)
-        self._warn_of_convergence()
-        self._warn_of_approximation(0.0)
+            self._learn(schema, panel, workers, progress)
         return self
 
     def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
@@ -240,7 +209,7 @@ class Estimator:
         <Forecast of 2 points for 2 individuals>
         """
         with self._workers() as workers:
-            return predict(self._fitted, at, given, bool(include_noise), workers)
+            return self._checked(predict(self._in_use(), at, given, bool(include_noise), workers))
 
     def score(self, data: Any, y: None = None) -> float:
         """How well the model forecasts, for scikit-learn's searches: higher is better.
@@ -295,11 +264,14 @@ class Estimator:
         >>> len(magma.Magma("eq").fit(table[:56]).update(table[56:]).ids_)
         10
         """
-        before = self._fitted
-        panel, _ = before.schema.observations(data)
+        before = self._models
+        panel, _ = self._schema.observations(data)
         with self._workers() as workers:
-            self._state = update(before, panel, workers)
-        self._warn_of_approximation(before.approximation_error)
+            self._shares_and_fits = [
+                (share, update(model, panel, workers, warns=place == 0))
+                for place, (share, model) in enumerate(before)
+            ]
+        warn_of_approximation(self._fitted, before[0][1].approximation_error)
         return self
 
     def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
@@ -329,7 +301,7 @@ class Estimator:
         """
         from .._storage.writing import write_model
 
-        write_model(path, self._kind.__name__, self._arguments(), self._fitted, include_data)
+        write_model(path, self._saved(), include_data)
 
     def summary(self) -> str:
         """A readable report of the fit.
@@ -346,7 +318,34 @@ class Estimator:
         >>> "10 individuals, 80 observations" in model.summary()
         True
         """
-        return printable(summarise(self._kind.__name__, self._fitted))
+        return printable(self._summary())
+
+    def residuals(self) -> Any:
+        """Each training row's forecast from all the other rows, with the parameters held.
+
+        With clusters, each individual is taken in its likeliest one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `training_data`, then the forecast's mean and std, and the z-score. Under
+            a transform, z is on the modelled scale; for a blend, it is (output − mean) / std.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> residuals = magma.Magma("eq").fit(table).residuals()
+        >>> list(residuals)
+        ['ID', 'Input', 'Output', 'mean', 'std', 'z']
+        """
+        panel = self._everyone()
+        with self._workers() as workers:
+            results = residuals(self._in_use(), workers)
+        frame = self._schema.to_frame(panel)
+        for name, values in zip(("mean", "std", "z"), results, strict=True):
+            frame[f"residual_{name}" if name in frame else name] = values
+        return frame
 
     def training_data(self) -> Any:
         """The rows that the model has learned from.
@@ -389,82 +388,20 @@ class Estimator:
         return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
 
     @property
-    def kernel_(self) -> Kernel:
-        """The individuals' kernel; with individual parameters, at the population's centre."""
-        return self._fitted.kernel
-
-    @property
-    def mean_kernel_(self) -> Kernel:
-        """The kernel of the mean process; with clusters, of the first one's."""
-        return self._fitted.mean_kernels[0]
-
-    @property
-    def noise_variance_(self) -> float:
-        """σ², on the modelled scale; with individual parameters, at the population's centre."""
-        return self._fitted.noise_variance
-
-    @property
-    def transform_(self) -> str | None:
-        """None, "log" or "boxcox"."""
-        transform = self._fitted.outputs.transform
-        return transform.name if transform.needs_positive else None
-
-    @property
-    def power_(self) -> float:
-        """The transform's Box-Cox power: 0 for the logarithm, and 1 for none."""
-        transform = self._fitted.outputs.transform
-        return transform.power if isinstance(transform, BoxCox) else float(self.transform_ is None)
-
-    @property
-    def log_likelihood_(self) -> float:
-        """log p(y) of the training outputs, in the user's units."""
-        return self._fitted.log_likelihood
-
-    @property
-    def history_(self) -> list[float]:
-        """The log-likelihood at each iteration on all the data."""
-        return list(self._fitted.report.history)
-
-    @property
-    def n_iter_(self) -> int:
-        """The number of iterations on all the data."""
-        return len(self._fitted.report.history)
-
-    @property
-    def converged_(self) -> bool:
-        """Whether EM stopped because the objective had settled."""
-        return self._fitted.report.stop is Stop.CONVERGED
-
-    @property
-    def n_nodes_(self) -> int:
-        """The number of nodes that represent a mean process."""
-        return len(self._fitted.statistics[0].nodes)
-
-    @property
-    def approximation_error_(self) -> float:
-        """0 unless `max_nodes` binds. Then the standard deviation of the part of the mean process
-        that the nodes miss, as a share of the outputs'."""
-        return self._fitted.approximation_error
-
-    @property
     def ids_(self) -> NDArray[Any]:
         """The training IDs, sorted."""
         return self._everyone().ids.values.copy()
 
     @property
-    def individual_parameters_(self) -> Any:
-        """A table of each training individual's free parameters."""
-        panel, fitted = self._everyone(), self._fitted
-        theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
-        columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
-        columns |= fitted.space.table(theta)
-        return make_frame(columns, fitted.schema.backend)
+    def _models(self) -> Models:
+        if not self._shares_and_fits:
+            raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
+        return self._shares_and_fits
 
     @property
     def _fitted(self) -> FittedModel:
-        if self._state is None:
-            raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
-        return self._state
+        """The first fit. Any others have the same columns and rows."""
+        return self._models[0][1]
 
     @property
     def _schema(self) -> Schema:
@@ -484,42 +421,23 @@ class Estimator:
             raise MissingDataError("this model was saved with include_data=False: it knows no IDs")
         return panel
 
-    def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
-        return as_settings(self._arguments(), schema, progress)
+    def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
+        raise NotImplementedError
+
+    def _saved(self) -> SavedModel:
+        raise NotImplementedError
+
+    def _summary(self) -> str:
+        raise NotImplementedError
+
+    def _checked(self, forecast: Forecast) -> Forecast:
+        return forecast
+
+    def _in_use(self) -> Models:
+        return [pair for pair in self._models if pair[0] > 0]
 
     def _workers(self) -> Workers:
         return Workers(as_thread_count(self.n_threads))
-
-    def _warn_of_convergence(self) -> None:
-        stop, proportions = self._fitted.report.stop, self._fitted.proportions
-        if stop is Stop.MAX_ITER:
-            warn(
-                f"the fit had not converged after max_iter={self.n_iter_} iterations: "
-                "raise max_iter, or tol",
-                ConvergenceWarning,
-            )
-        elif stop is not Stop.CONVERGED:
-            warn(
-                f"the fit had not converged, but stopped after {self.n_iter_} iterations because "
-                f"{stop.value}: rounding error has taken over, as it does with next to no noise",
-                ConvergenceWarning,
-            )
-        if not proportions.all():
-            warn(
-                f"{np.sum(proportions == 0)} of the {len(proportions)} clusters ended up "
-                "empty, and have no weight: the data support fewer",
-                ConvergenceWarning,
-            )
-
-    def _warn_of_approximation(self, known: float) -> None:
-        if self.approximation_error_ > 1.1 * known:
-            warn(
-                f"max_nodes={self._fitted.max_nodes} binds, so the mean is a sparse "
-                f"approximation: the nodes miss {self.approximation_error_:.2g} of the outputs' "
-                "standard deviation (approximation_error_). Raise max_nodes, or choose a smoother "
-                "mean_kernel",
-                ApproximationWarning,
-            )
 
 
 def _refuse_outputs_apart(y: Any) -> None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,15 +19,10 @@ from .._data.keys import Keys
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
-from .._model.limits import check_covariance
 from .._model.transforms import Transform
-from .._numerics.linalg import pivoted_cholesky, softmax
-from .._predict.mixtures import Mixture, mixture_log_density, mixture_quantile
+from .._predict.distribution import Blend, Distribution
+from .._predict.mixtures import Mixture
 from .arguments import as_generator
-
-
-class Source(Protocol):
-    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]: ...
 
 
 class Layout(NamedTuple):
@@ -39,15 +35,14 @@ class Layout(NamedTuple):
     keys: Keys  # of `at`
     copies: int = 1  # how often the rows of `at` are repeated: once for each given individual
     dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
-    first: int = 0  # the first individual's place in the request that was forecast
 
 
 class Forecast:
     """Predictive distributions, one for each row, in the user's units.
 
-    They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters or
-    individual parameters. Every method gives the exact quantity of that distribution. A model's
-    `predict` and `mean_process` make them.
+    They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters,
+    individual parameters or scales, and `AutoMagma`. Every method gives the exact quantity of that
+    distribution. A model's `predict` and `mean_process` make them.
 
     Attributes
     ----------
@@ -73,22 +68,14 @@ class Forecast:
     [1, 1, 1, 2, 2, 2]
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        mixture: Mixture,
-        source: Source | None,
-        transform: Transform,
-        n_clusters: int = 1,
-    ) -> None:
-        self._layout, self._mixture, self._source = layout, mixture, source
-        self._transform, self._n_clusters = transform, n_clusters
+    def __init__(self, layout: Layout, blend: Blend, n_clusters: int = 1) -> None:
+        self._layout, self._blend, self._n_clusters = layout, blend, n_clusters
 
     def __len__(self) -> int:
         return len(self._layout.owners)
 
     def __repr__(self) -> str:
-        count = self._mixture.log_odds.shape[1]
+        count = self._n_individuals
         return f"<Forecast of {len(self):,} points for {count:,} individual{'s' * (count != 1)}>"
 
     @property
@@ -135,8 +122,9 @@ class Forecast:
     @cached_property
     def memberships(self) -> Floats:
         """(T, K): the probability that each row's individual is in each cluster."""
-        belongs = self._mixture.clusters[:, None] == np.arange(self._n_clusters)
-        return (self._probabilities.T @ belongs)[self._layout.owners]
+        member = self._blend.members[0]
+        belongs = member.mixture.clusters[:, None] == np.arange(self._n_clusters)
+        return (member.probabilities.T @ belongs)[self._layout.owners]
 
     def cluster(self, cluster: int) -> Forecast:
         """The forecast if every individual were known to be in one cluster.
@@ -158,14 +146,17 @@ class Forecast:
         >>> model.predict([5]).cluster(1).memberships.tolist()
         [[0.0, 1.0]]
         """
-        chosen = self._mixture.clusters == cluster
+        member, *others = self._blend.members
+        chosen = member.mixture.clusters == cluster
         if not chosen.any():
-            known = np.unique(self._mixture.clusters).tolist()
+            known = np.unique(member.mixture.clusters).tolist()
             why = ", which ended up empty" if cluster in range(self._n_clusters) else ""
             raise ValueError(f"cluster must be one of {known}, not {cluster!r}{why}")
-        log_odds = np.where(chosen[:, None], self._mixture.log_odds, -np.inf)
-        mixture = self._mixture._replace(log_odds=log_odds)
-        return Forecast(self._layout, mixture, self._source, self._transform, self._n_clusters)
+        log_odds = np.where(chosen[:, None], member.mixture.log_odds, -np.inf)
+        member = replace(member, mixture=member.mixture._replace(log_odds=log_odds))
+        return Forecast(
+            self._layout, Blend((member, *others), self._blend.shares), self._n_clusters
+        )
 
     def select(self, id: Hashable | None = None) -> Forecast:
         """One individual's rows.
@@ -187,7 +178,7 @@ class Forecast:
         >>> forecast.select(2).ids.tolist()
         [2, 2, 2]
         """
-        individual, layout, mixture = self._find(id), self._layout, self._mixture
+        individual, layout = self._find(id), self._layout
         rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
         narrowed = layout._replace(
             individuals=None if layout.individuals is None else layout.individuals[one],
@@ -195,15 +186,8 @@ class Forecast:
             x=layout.x[rows],
             keys=layout.keys.take(rows % (len(self) // layout.copies)),
             copies=1,
-            first=layout.first + individual,
         )
-        mixture = Mixture(
-            mixture.means[:, rows],
-            mixture.variances[:, rows],
-            mixture.log_odds[:, one],
-            mixture.clusters,
-        )
-        return Forecast(narrowed, mixture, self._source, self._transform, self._n_clusters)
+        return Forecast(narrowed, self._blend.select(individual, rows), self._n_clusters)
 
     def quantile(self, q: ArrayLike) -> Floats:
         """Each row's quantiles.
@@ -229,9 +213,9 @@ class Forecast:
         levels = np.asarray(q, dtype=np.float64)
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}")
-        found = [mixture_quantile(*self._components(), level) for level in levels.ravel().tolist()]
         with np.errstate(over="ignore"):
-            return self._finite(self._transform.inverse(np.reshape(found, (*levels.shape, -1))))
+            found = [self._blend.quantile(level) for level in levels.ravel().tolist()]
+        return self._finite(np.reshape(found, (*levels.shape, -1)))
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """Each row's central credible interval.
@@ -279,16 +263,40 @@ class Forecast:
         >>> forecast.log_density(forecast.mean).shape
         (6,)
         """
-        values = as_outputs(read_values(y if np.ndim(y) else [y], "y", is_output=True), "y")
-        if values.shape not in ((1,), (len(self),)):
-            raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
-        values = np.broadcast_to(values, len(self))
-        if np.isnan(values).any():
-            raise DataError(f"y is missing in row {np.isnan(values).argmax()}")
-        possible = np.isfinite(values) & (values > self._transform.lowest)
-        values = np.where(possible, values, 1.0)
-        density = mixture_log_density(*self._components(), self._transform.forward(values))
-        return np.where(possible, density + self._transform.log_slope(values), -np.inf)
+        return self._blend.log_density(self._outputs(y))
+
+    def crps(self, y: ArrayLike) -> Floats:
+        """Each row's continuous ranked probability score for a value of the output.
+
+        It is a proper score in the outputs' units, and lower is better. For a forecast with no
+        spread it is the absolute error.
+
+        Parameters
+        ----------
+        y : float or array (T,)
+            One value, or one for each row.
+
+        Returns
+        -------
+        ndarray (T,)
+
+        References
+        ----------
+        Gneiting and Raftery, Journal of the American Statistical Association 102 (2007).
+
+        Examples
+        --------
+        >>> import magma
+        >>> forecast = magma.Magma("eq").fit(magma.simulate(10, 8).data).predict([5])
+        >>> forecast.with_moments(mean=0, var=1).crps(0).round(4)
+        array([0.2337])
+        """
+        values = self._outputs(y)
+        finite = np.isfinite(values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.where(
+                finite, self._finite(self._blend.crps(np.where(finite, values, 0))), np.inf
+            )
 
     def cov(self, id: Hashable | None = None) -> Floats:
         """The covariance among one individual's rows, of which there may be 10,000.
@@ -312,17 +320,8 @@ class Forecast:
         """
         individual = self._find(id)
         rows = np.flatnonzero(self._layout.owners == individual)
-        probabilities = self._probabilities[:, individual]
-        wanted = np.flatnonzero(probabilities)
-        total = np.zeros(())
-        for place, covariance in zip(
-            wanted, self._covariances(individual, rows, wanted), strict=True
-        ):
-            centre = self._mixture.means[place, rows]
-            offset = self._transform.moments(centre, covariance.diagonal())[0] - self.mean[rows]
-            matrix = self._transform.covariance(centre, covariance)
-            total = total + probabilities[place] * (matrix + np.outer(offset, offset))
-        return self._finite(total)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._finite(self._blend.covariance(individual, rows))
 
     def sample(self, n: int = 1, random_state: Any = None) -> Floats:
         """Random draws.
@@ -350,23 +349,8 @@ class Forecast:
         """
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n must be a positive integer, not {n!r}")
-        random = as_generator(random_state)
-        draws = np.empty((n, len(self)))
-        owners = self._layout.owners
-        groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
-        for individual, rows in enumerate(groups):
-            chosen = random.choice(
-                len(self._probabilities), size=n, p=self._probabilities[:, individual]
-            )
-            wanted = np.unique(chosen)
-            for place, matrix in zip(
-                wanted, self._covariances(individual, rows, wanted), strict=True
-            ):
-                factor, which = pivoted_cholesky(matrix, 1e-13)[0], np.flatnonzero(chosen == place)
-                noise = random.standard_normal((len(which), factor.shape[1])) @ factor.T
-                draws[np.ix_(which, rows)] = self._mixture.means[place, rows] + noise
         with np.errstate(over="ignore"):
-            return self._finite(self._transform.inverse(draws))
+            return self._finite(self._blend.sample(int(n), as_generator(random_state)))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The forecasts as a table.
@@ -423,68 +407,50 @@ class Forecast:
         )
         if not (np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() >= 0):
             raise ValueError("mean and var must be finite, and var must not be negative")
-        log_odds = np.zeros((1, self._mixture.log_odds.shape[1]))
+        log_odds = np.zeros((1, self._n_individuals))
         mixture = Mixture(means, variances, log_odds, np.zeros(1, dtype=np.int64))
-        return Forecast(self._layout, mixture, None, Transform())
+        return Forecast(
+            self._layout, Blend((Distribution(mixture, self._layout.owners, Transform(), None),))
+        )
 
     @property
     def _schema(self) -> Schema:
         return self._layout.schema
 
-    @cached_property
-    def _probabilities(self) -> Floats:
-        return softmax(self._mixture.log_odds, axis=0)
-
-    def _components(self) -> tuple[Floats, Floats, Floats, Ints]:
-        return (
-            self._mixture.means,
-            self._mixture.variances,
-            self._probabilities,
-            self._layout.owners,
-        )
+    @property
+    def _n_individuals(self) -> int:
+        return self._blend.members[0].mixture.log_odds.shape[1]
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
-        means, variances, owners = *self._mixture[:2], self._layout.owners
-        if len(means) == 1 and not self._transform.needs_positive:
-            return means[0], variances[0]
-        probabilities = self._probabilities
+        member, *others = self._blend.members
+        if not others and len(member.mixture.means) == 1 and member.transform.is_identity:
+            return member.mixture.means[0], member.mixture.variances[0]
         with np.errstate(over="ignore", invalid="ignore"):
-            if len(means) == 1:
-                mean, variance = self._transform.moments(means[0], variances[0])
-                return self._finite(mean), self._finite(variance)
-            # West's update, which takes one component at a time and loses no digits.
-            mean, squares, mass = np.zeros((3, len(self)))
-            for place in np.flatnonzero(probabilities.any(axis=1)):
-                probability = probabilities[place, owners]
-                first, second = self._transform.moments(means[place], variances[place])
-                step = np.where(probability > 0, first - mean, 0)
-                share = probability / np.maximum(mass + probability, 1e-300)
-                squares += (
-                    np.where(probability > 0, probability * second, 0) + mass * share * step**2
-                )
-                mean += share * step
-                mass += probability
-        return self._finite(mean), self._finite(squares)
+            mean, variance = self._blend.moments
+        return self._finite(mean), self._finite(variance)
+
+    def _outputs(self, y: ArrayLike) -> Floats:
+        values = as_outputs(read_values(y if np.ndim(y) else [y], "y", is_output=True), "y")
+        if values.shape not in ((1,), (len(self),)):
+            raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
+        values = np.broadcast_to(values, len(self))
+        if np.isnan(values).any():
+            raise DataError(f"y is missing in row {np.isnan(values).argmax()}")
+        return values
 
     def _finite(self, values: Floats) -> Floats:
         if math.isfinite(values.sum()) or np.isfinite(values).all():
             return values
         warn(
-            f"some forecasts overflow when the {self._transform.name} transform is undone, and are "
-            "infinite: they lie too far from the data to say anything",
+            "some forecasts overflow when the transform is undone, and are infinite: they lie too "
+            "far from the data to say anything",
             RuntimeWarning,
         )
         return np.where(np.isnan(values), np.inf, values)
 
-    def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
-        if self._source is None:
-            check_covariance(len(rows))
-            return iter([np.diag(self._mixture.variances[0, rows])])
-        return self._source.covariances(self._layout.first + individual, wanted)
-
     def _find(self, id: Hashable | None) -> int:
-        individuals, count = self._layout.individuals, self._probabilities.shape[1]
+        individuals, count = self._layout.individuals, self._n_individuals
         if id is None:
             if count > 1:
                 raise ValueError(f"the forecast holds {count} individuals: say which, by its id")

@@ -17,16 +17,19 @@ from .._data.unmatched import warn_of_unmatched
 from .._errors import warn
 from .._model.fitted import FittedModel
 from .._passes.workers import Workers
+from .._predict.distribution import Blend, Distribution
 from .._predict.mean_process import MeanRequest
 from .._predict.request import Request
 from .forecast import Forecast, Layout
 
+#: Fits to the same table, each with its positive share of the forecasts.
+Models = list[tuple[float, FittedModel]]
+
 _NO_IDS, _NO_OUTPUTS = Ids(np.zeros(0)), np.zeros(0)
 
 
-def predict(
-    model: FittedModel, at: Any, given: Any, include_noise: bool, workers: Workers
-) -> Forecast:
+def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: Workers) -> Forecast:
+    model = models[0][1]
     schema = model.schema
     rows, observed = schema.targets(at), schema.given(given)
     panel, given_rows = observed or (None, None)
@@ -48,21 +51,34 @@ def predict(
         starts = np.zeros(len(places), np.int64)
         targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
 
-    request = Request(model, individuals, targets, _aligned(panel, places, targets), include_noise)
-    mixture = request.mixture(workers)
-    if order is not None:
-        for values in (*mixture.means, *mixture.variances):
-            values[order] = values.copy()
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
-    return Forecast(layout, mixture, request, model.outputs.transform, len(model.proportions))
+    aligned, members = _aligned(panel, places, targets), []
+    for _, each in models:
+        request = Request(each, individuals, targets, aligned, include_noise)
+        mixture = request.mixture(workers)
+        if order is not None:
+            for values in (*mixture.means, *mixture.variances):
+                values[order] = values.copy()
+        members.append(Distribution(mixture, layout.owners, each.outputs.transform, request))
+    return _forecast(layout, models, members)
 
 
-def mean_process(model: FittedModel, inputs: Any, cluster: int) -> Forecast:
-    rows = model.schema.targets(inputs)._replace(codes=None)
-    request, layout = MeanRequest(model, cluster, rows.x), _layout(model.schema, None, rows, None)
-    return Forecast(
-        layout, request.mixture(), request, model.outputs.transform, len(model.proportions)
+def mean_process(models: Models, inputs: Any, cluster: int) -> Forecast:
+    schema = models[0][1].schema
+    rows = schema.targets(inputs)._replace(codes=None)
+    layout, requests = (
+        _layout(schema, None, rows, None),
+        [MeanRequest(m, cluster, rows.x) for _, m in models],
     )
+    members = [
+        Distribution(r.mixture(), layout.owners, r.model.outputs.transform, r) for r in requests
+    ]
+    return _forecast(layout, models, members)
+
+
+def _forecast(layout: Layout, models: Models, members: list[Distribution]) -> Forecast:
+    blend = Blend(tuple(members), tuple([share for share, _ in models]))
+    return Forecast(layout, blend, len(models[0][1].proportions))
 
 
 def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:

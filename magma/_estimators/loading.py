@@ -12,7 +12,9 @@ from .._errors import DataError
 from .._passes.workers import Workers
 from .._storage.archive import DAMAGE, damaged, read_archive
 from .._storage.reading import OwnCode, read_model
+from .._storage.saved import SavedModel
 from ..kernels import Kernel
+from .auto import AutoMagma
 from .clust import MagmaClust
 from .magma import Magma
 
@@ -22,7 +24,7 @@ def load(
     *,
     prior_mean: Callable[[Any], Any] | None = None,
     kernels: Iterable[Kernel | type[Kernel]] = (),
-) -> Magma | MagmaClust:
+) -> Any:
     """Open a model that `save` wrote. Nothing in the file is run.
 
     Parameters
@@ -35,7 +37,7 @@ def load(
 
     Returns
     -------
-    Magma or MagmaClust
+    Magma, MagmaClust or AutoMagma
 
     Raises
     ------
@@ -52,12 +54,20 @@ def load(
     content = read_archive(path)
     try:
         with Workers(1), np.errstate(all="ignore"):
-            kind, arguments, fitted = read_model(content, OwnCode(prior_mean, list(kernels)))
-            model = {"Magma": Magma, "MagmaClust": MagmaClust}[kind](**arguments)
-            model._state = fitted
+            model = _restored(read_model(content, OwnCode(prior_mean, list(kernels))))
             model.summary()
     except DataError:
         raise
     except DAMAGE as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from None
+    return model
+
+
+def _restored(saved: SavedModel) -> Any:
+    if saved.fitted is None:
+        blend = AutoMagma(**saved.arguments)
+        blend._hold([_restored(member) for member in saved.members], saved.shares)
+        return blend
+    model = {"Magma": Magma, "MagmaClust": MagmaClust}[saved.kind](**saved.arguments)
+    model._hold(saved.fitted)
     return model

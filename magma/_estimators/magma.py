@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ..kernels import Kernel
-from .estimator import Estimator
 from .forecast import Forecast
 from .forecasting import mean_process
+from .single import SingleFit
 
 
-class Magma(Estimator):
+class Magma(SingleFit):
     """Multi-task Gaussian processes with a common mean process.
 
     y_i(t) = μ0(t) + f_i(t) + ε, with μ0 ~ GP(m0, k0), f_i ~ GP(0, k_i) and ε ~ N(0, σ_i²).
@@ -19,20 +19,24 @@ class Magma(Estimator):
     Parameters
     ----------
     kernel : Kernel or str, default "auto"
-        k_i. "auto" chooses it from the data; other text is read by `kernels.parse_kernel`.
+        k_i. "auto" chooses a smooth, a stationary or an adaptive form; other text
+        is read by `kernels.parse_kernel`.
     mean_kernel : Kernel or str, optional
-        k0. By default ``EQ()``.
+        k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
+        ``EQ()``, as in the paper.
     noise_variance : float, optional
         The starting σ². By default it is taken from the data.
     prior_mean : float or callable, optional
         m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
-    hyperparameters : {"common", "individual"}, default "common"
-        Whether the individuals share their kernel's parameters and their noise.
+    hyperparameters : {"common", "individual", "scale"}, default "common"
+        Whether the individuals share their kernel's parameters and their noise. With "scale" they
+        share them but for one factor each, which gives forecasts Student-t tails.
     shrinkage : bool, default True
         With individual parameters: whether to draw them towards the population's, and to average
         a new individual's forecast over them. False is the paper's maximum likelihood.
-    transform : {None, "log", "boxcox", "auto"}, default None
+    transform : {None, "log", "boxcox", "auto"} or float, default None
         The scale on which the outputs are modelled. Forecasts are always in the user's units.
+        A number from 0 to 2 is a Box-Cox power, which also takes zeros and negative outputs.
     optimize : bool, default True
         False keeps every given value, and runs the E step alone.
     n_restarts : int, default 0
@@ -145,4 +149,4 @@ class Magma(Estimator):
         (3,)
         """
         with self._workers():
-            return mean_process(self._fitted, inputs, 0)
+            return mean_process(self._models, inputs, 0)

@@ -1,37 +1,40 @@
 """The text of `summary()`."""
 
+import textwrap
 from collections.abc import Sequence
+
+import numpy as np
 
 from .._model.fitted import FittedModel
 from .._model.report import Stop
+from ..kernels import Periodic
+
+_WIDTH = 100
 
 
 def summarise(kind: str, model: FittedModel) -> str:
-    schema, report = model.schema, model.report
-    outputs, clustered = model.outputs, kind == "MagmaClust"
-    inputs = ", ".join(
-        f"{name}" + ("" if axis.kind == "numbers" else f" ({axis.kind}, counted in days)")
-        for name, axis in zip(schema.input_cols, schema.axes, strict=True)
-    )
+    report, outputs, clustered = model.report, model.outputs, kind == "MagmaClust"
     prior_mean = "a function" if callable(outputs.prior_mean) else outputs.prior_mean
     parameters = "common"
     if model.population is not None:
         shrinkage = "without" if model.population_covariance is None else "with"
         parameters = f"individual, {shrinkage} shrinkage (the population's are shown)"
+    if model.scale_prior is not None:
+        nu = model.scale_prior.degrees_of_freedom
+        parameters = f"a scale for each individual, with {nu:.3g} degrees of freedom"
     nodes = f"{len(model.statistics[0].nodes)}, exact to rounding"
     if model.approximation_error:
         nodes = (
             f"{len(model.statistics[0].nodes)}; max_nodes binds, and the sparse approximation "
             f"misses {model.approximation_error:.2g} of the outputs' standard deviation"
         )
-    bound = clustered or model.approximation_error
+    bound = clustered or model.approximation_error or model.scale_prior
     outcome = (
         "converged" if report.stop is Stop.CONVERGED else f"NOT converged: {report.stop.value}"
     )
     several = len(model.mean_kernels) > 1
     facts = [
-        ("data", f"{model.n_individuals:,} individuals, {outputs.moments.count:,} observations"),
-        ("columns", f"{schema.output_col} against {inputs}, by {schema.id_col}"),
+        *_data_facts(model),
         ("transform", str(outputs.transform)),
         ("parameters", parameters),
         ("kernel", f"{model.kernel:.4g}"),
@@ -50,14 +53,13 @@ def summarise(kind: str, model: FittedModel) -> str:
         facts.insert(
             2, ("clusters", f"{len(model.proportions)}, with weights {', '.join(weights)}")
         )
-    if not model.training_set.panels:
-        facts.append(("training rows", "not saved"))
-    sections = [kind + "\n" + _table(facts)]
+    sections = [kind + "\n" + _table(facts), *_spread(model)]
     if report.kernels:
         rows: list[Sequence[str]] = [
-            (name, f"{n:,}", f"{a:.1f}", f"{b:.3f}") for name, n, a, b in report.kernels
+            (name, f"{n:,}", *(f"{lag:.1f}" for lag in lags[:1]))
+            for name, n, *lags in report.kernels
         ]
-        header: Sequence[str] = ("kernel", "individuals", "penalised likelihood", "forecast score")
+        header: Sequence[str] = ("form", "individuals", "penalised likelihood")
         sections.append("Kernel ranking (how far behind the best)\n" + _table([header, *rows]))
     if report.transforms:
         scores = [(name, f"{score:.1f}") for name, score in report.transforms]
@@ -69,7 +71,62 @@ def summarise(kind: str, model: FittedModel) -> str:
     return "\n\n".join(sections)
 
 
+def summarise_blend(models: list[tuple[float, FittedModel]]) -> str:
+    rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
+    for share, model in models:
+        form, transform = model.report.kernels[0][0], str(model.outputs.transform)
+        rows.append(
+            (f"{share:.3f}", transform, model.hyperparameters, form, f"{model.log_likelihood:.2f}")
+        )
+    first = models[0][1]
+    periods = [leaf.period for leaf in first.mean_kernels[0].leaves() if isinstance(leaf, Periodic)]
+    facts = [
+        *_data_facts(first),
+        ("season", f"a period of {periods[0]:.4g}" if periods else "none"),
+    ]
+    return "\n\n".join(["AutoMagma\n" + _table(facts), "Members\n" + _table(rows), *_spread(first)])
+
+
+def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
+    schema, n_rows = model.schema, model.outputs.moments.count
+    inputs = ", ".join(
+        f"{name}" + ("" if axis.kind == "numbers" else f" ({axis.kind}, counted in days)")
+        for name, axis in zip(schema.input_cols, schema.axes, strict=True)
+    )
+    return [
+        ("data", f"{model.n_individuals:,} individuals, {n_rows:,} observations"),
+        ("columns", f"{schema.output_col} against {inputs}, by {schema.id_col}"),
+        *([] if model.training_set.panels else [("training rows", "not saved")]),
+    ]
+
+
+def _spread(model: FittedModel) -> list[str]:
+    """A section on how spread and noise change along the input, if they do."""
+    if len(model.scales.span) > 1:
+        return []
+    x = model.scales.start + np.linspace(0, 1, 5)[:, None] * model.scales.span
+    spread = np.sqrt(model.kernel(x).diagonal())
+    noise = np.sqrt(
+        model.noise_variance * model.noise_shape(model.scales.shifted(x)) * np.ones(len(x))
+    )
+    if np.ptp(spread) + np.ptp(noise) == 0:
+        return []
+    inputs = [f"{t:.4g}" if isinstance(t, float) else str(t) for t in model.schema.decode_array(x)]
+    rows = [(t, f"{a:.3g}", f"{b:.3g}") for t, a, b in zip(inputs, spread, noise, strict=True)]
+    header = (str(model.schema.input_col), "between individuals", "noise")
+    scale = "" if model.outputs.transform.is_identity else ", on the transformed scale"
+    return [f"Standard deviations along the input{scale}\n" + _table([header, *rows])]
+
+
 def _table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in rows)
-    return "\n".join("  " + line.rstrip() for line in lines)
+    indent = " " * (4 + widths[0])  # a long kernel goes on under its start
+    wrap = textwrap.TextWrapper(
+        _WIDTH,
+        initial_indent="  ",
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return "\n".join(wrap.fill(line.rstrip()) for line in lines)

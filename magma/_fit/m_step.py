@@ -58,8 +58,8 @@ class Step:
         return rescale(parameters, scores)[0] if np.isfinite(scores.squares).all() else parameters
 
     def _with_momentum(self, plain: Parameters, earlier: Parameters) -> Parameters:
-        """Where clusters overlap, the memberships and θ creep along a ridge, so both get Nesterov's push.
-        It halves the iterations: 17 against 38 for three clusters of the women swimmers."""
+        """Where clusters overlap, the memberships and θ creep along a ridge, so both get Nesterov's
+        push. It halves the iterations: 17 against 38 for three clusters of the women swimmers."""
         assert plain.memberships is not None
         assert earlier.memberships is not None
         push, x = self.streak / (self.streak + 2), as_vector(plain)

@@ -18,7 +18,7 @@ from .._passes.workers import Workers
 from .._predict.classify import classified
 
 
-def update(model: FittedModel, panel: Panel, workers: Workers) -> FittedModel:
+def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = True) -> FittedModel:
     """A known individual's earlier rows are taken out of the statistics, and put back with its
     new ones; its parameters and memberships are learned afresh from them all."""
     transform, training_set = model.outputs.transform, model.training_set
@@ -36,7 +36,7 @@ def update(model: FittedModel, panel: Panel, workers: Workers) -> FittedModel:
         parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
     whole, _ = Panel.join(parts)
     check_lengths(whole)
-    if earlier is not None:
+    if earlier is not None and warns:
         _warn_of_known_rows(distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole))
     added = classified(model, whole, workers)
 
@@ -72,4 +72,6 @@ def _objective(model: FittedModel, panel: Panel | None) -> float:
         total += (panel.memberships * np.log(ratio)).sum()
     if panel is not None and panel.theta is not None and model.population is not None:
         total += model.population.log_density(panel.theta).sum()
+    if panel is not None and panel.scale is not None and model.scale_prior is not None:
+        total += model.scale_prior.bound(panel.counts, panel.scale)
     return float(total)

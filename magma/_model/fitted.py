@@ -68,6 +68,11 @@ class FittedModel:
     def _common(self) -> tuple[_core.Program, Floats]:
         return self.space.for_core(np.zeros(self.space.size), None)
 
+    def noise_shape(self, x: Floats) -> Floats | float:
+        """e(t)² at shifted inputs. Individuals never have a noise curve of their own."""
+        (program, values), curve = self._common, self.space.compiled.noise_curve
+        return 1.0 if curve < 0 else program.curve(values[0], curve, x) ** 2
+
     @property
     def n_draws(self) -> int:
         """Of a new individual's own parameters, in a forecast."""

@@ -6,7 +6,7 @@ from typing import Any
 from .._data.ids import show
 from .._data.panel import Panel
 from .._errors import DataError, warn
-from ..kernels import Kernel, Product, Sum
+from ..kernels import Kernel
 from .machine import available_memory
 
 #: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
@@ -25,9 +25,9 @@ def check_kernel(name: str, kernel: Kernel | str) -> None:
     else:
         count, waiting = 1, [kernel]
         while waiting and count <= MOST_KERNEL_TERMS:
-            if isinstance(part := waiting.pop(), Sum | Product):
-                count += 1
-                waiting += [part.left, part.right]
+            parts = waiting.pop()._parts
+            count += bool(parts)
+            waiting += parts
     if count > MOST_KERNEL_TERMS:
         raise DataError(
             f"{name} has too many terms: the limit is {MOST_KERNEL_TERMS} kernels, added or "

@@ -187,7 +187,9 @@ def _mehler(transform: Transform, mean: Floats, covariance: Floats) -> Floats:
     norms = np.sqrt([float(math.factorial(k)) for k in range(_HERMITE_TERMS)])
     hermite = np.polynomial.hermite_e.hermevander(points, _HERMITE_TERMS - 1) / norms
     coefficients = ((values * weights) @ hermite).T[1:]
-    left = transform.moments(mean, spread**2)[1] - (coefficients**2).sum(axis=0)
+    variance, explained = transform.moments(mean, spread**2)[1], (coefficients**2).sum(axis=0)
+    left = variance - explained
+    coefficients *= np.sqrt(np.minimum(variance / np.maximum(explained, 1e-300), 1))  # at a kink
     total = np.zeros_like(covariance)
     for row in [np.sqrt(np.maximum(left, 0)), *coefficients[::-1]]:
         total = (total + np.outer(row, row)) * correlation

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +47,14 @@ class Conditioning:
         self._model, self._posterior, self._pooled = model, model.posteriors[cluster], pooled
         self._m0, n = model.outputs.m0(targets.x), len(observed.y)
         self._targets = targets = targets.changed(x=model.scales.shifted(targets.x))
+        self._noise_shape = model.noise_shape(targets.x)  # as multiples of σ²
+        if targets.noise_factors is not None:
+            self._noise_shape = self._noise_shape * targets.noise_factors
         if replaced is None:
-            here = _mean_at(self._posterior, [observed, targets])
+            here = mean_at(self._posterior, [observed, targets])
         else:
             here = _mean_without(model, cluster, replaced, [observed, targets])
-        self._here, self._mean_covariance = here, _covariance(here, 0)
+        self._here, self._mean_covariance = here, core_covariance(here, 0)
         self._target_features = _features(here, n)
         self._residuals = observed.changed(y=observed.y - here.mean[:n])
 
@@ -82,14 +84,6 @@ class Conditioning:
         mean = here.mean[n:] + shift + self._m0
         variance = np.maximum(here.variance[n:] + variance, 0)
         return Gaussian(log_density, mean, variance, noise * self._noise_shape, matrix)
-
-    @cached_property
-    def _noise_shape(self) -> Floats | float:
-        """The targets' noise, as multiples of σ². Individuals never have a curve of their own."""
-        targets, (program, values) = self._targets, self._model.for_core(None, None)
-        curve = self._model.space.compiled.noise_curve
-        shape = 1.0 if curve < 0 else program.curve(values[0], curve, targets.x) ** 2
-        return shape if targets.noise_factors is None else shape * targets.noise_factors
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
@@ -127,7 +121,7 @@ def removable(model: FittedModel, trained: Panel) -> NDArray[np.bool_]:
     return safe
 
 
-def _mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
+def mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
     """At the rows of some compact panels, end to end."""
     covariates = [panel.covariates for panel in panels if panel.covariates is not None]
     x = np.concatenate([panel.x for panel in panels])
@@ -139,7 +133,7 @@ def _features(here: MeanAtInputs, first: int) -> _core.Features:
     return _core.Features.table(here.table, here.rows[first:], fraction)
 
 
-def _covariance(here: MeanAtInputs, first: int) -> _core.MeanCovariance:
+def core_covariance(here: MeanAtInputs, first: int) -> _core.MeanCovariance:
     features, prior = _features(here, first), here.prior
     if prior is None:
         return _core.MeanCovariance(features)
@@ -150,7 +144,7 @@ def _covariance(here: MeanAtInputs, first: int) -> _core.MeanCovariance:
 def _mean_without(
     model: FittedModel, cluster: int, trained: Panel, panels: list[Panel]
 ) -> MeanAtInputs:
-    """As `_mean_at`, but for each individual as if its training rows had never been pooled."""
+    """As `mean_at`, but for each individual as if its training rows had never been pooled."""
     here, shift, added, _ = _removal(model, cluster, trained, panels)
     return here.with_more(added)._replace(mean=here.mean - shift)
 
@@ -164,8 +158,8 @@ def _removal(
     posterior, order = model.posteriors[cluster], stable_order(trained.counts)
     own, n = trained.select(order).compact(), sum(len(panel.x) for panel in panels)
     assert own.memberships is not None
-    both, shares = _mean_at(posterior, [*panels, own]), own.memberships[:, cluster].copy()
-    own, covariance = own.changed(y=own.y - both.mean[n:]), _covariance(both, n)
+    both, shares = mean_at(posterior, [*panels, own]), own.memberships[:, cluster].copy()
+    own, covariance = own.changed(y=own.y - both.mean[n:]), core_covariance(both, n)
     shift, added, first = np.zeros(n), np.zeros((n, own.counts[-1])), 0
     for targets in (panel.select(order) for panel in panels):
         features = _features(both, first)

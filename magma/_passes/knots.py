@@ -14,7 +14,7 @@ from ..kernels._adaptive import Curve
 from ..kernels._compiled import columns_of
 from .passes import Passes
 
-MOST_KNOTS = 128
+_MOST_KNOTS = 128
 _CURVE_KNOTS = 5
 _MOST_ROWS = 100_000
 
@@ -25,10 +25,11 @@ class KnotPlacer:
 
     def __init__(self, passes: Passes) -> None:
         self._x, self._scales = passes.panel.x, passes.scales
+        self._most = min(_MOST_KNOTS, passes.settings.max_nodes)
 
-    def has_few_inputs(self) -> bool:
-        """Whether the distinct inputs are no more than the knots that would replace them."""
-        return _core.label_equal(self._x, MOST_KNOTS) is not None
+    def has_few_inputs(self, most: int | None = None) -> bool:
+        """Whether the distinct inputs are at most so many; by default, as many as the knots."""
+        return _core.label_equal(self._x, most or self._most) is not None
 
     def placed(self, kernel: Kernel) -> Kernel:
         if kernel._parts:
@@ -55,8 +56,8 @@ class KnotPlacer:
     def _for_interpolation(self) -> Floats:
         """These are inputs themselves, and take in the first and the last."""
         t, places = self._first_scale
-        if len(t) > MOST_KNOTS:  # off the round numbers, where rounding would choose
-            t = t[places.searchsorted((np.arange(1, MOST_KNOTS - 1) + 0.0137) / MOST_KNOTS)]
+        if len(t) > self._most:  # off the round numbers, where rounding would choose
+            t = t[places.searchsorted((np.arange(1, self._most - 1) + 0.0137) / self._most)]
         low, high = self._scales.low[0], self._scales.high[0]
         return np.unique([low, *t[(low < t) & (t < high)], high if high > low else low + 1])
 

@@ -73,30 +73,22 @@ def log_jacobian(panel: Panel, transform: Transform) -> float:
 
 def typical_size(panel: Panel) -> float:
     """The geometric mean of the positive outputs."""
+    return float(np.exp(np.log(_positive_outputs(panel)).mean()))
+
+
+def _positive_outputs(panel: Panel) -> Floats:
     if panel.y.max() <= 0:
         raise DataError("a power of the outputs needs some that are positive, but none is")
-    return float(np.exp(np.log(panel.y[panel.y > 0]).mean()))
+    return panel.y[panel.y > 0]
 
 
 def bounded(transform: Transform, panel: Panel, below: bool, above: bool) -> Bounded:
     """The transform, going on in straight lines some way below or above these outputs. With zeros
     among them, the lower line starts among the small positive ones, so that zero is no outlier."""
-    floor, ceiling = (
-        0.0,
-        float(__import__("os").environ.get("HEAD", _HEADROOM)) * float(panel.y.max())
-        if above
-        else math.inf,
-    )
+    floor, ceiling = 0.0, _HEADROOM * float(panel.y.max()) if above else math.inf
     if below:
-        typical_size(panel)
-        least = float(panel.y.min())
-        floor = (
-            least / _HEADROOM
-            if least > 0
-            else float(
-                np.quantile(panel.y[panel.y > 0], float(__import__("os").environ.get("FQ", 0.1)))
-            )
-        )
+        floor = float(panel.y.min()) / _HEADROOM
+        floor = floor if floor > 0 else float(np.quantile(_positive_outputs(panel), 0.1))
     return Bounded(transform, floor, ceiling)
 
 

@@ -4,7 +4,7 @@ Each function takes means and variances (C, T), probabilities (C, M), and each r
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -41,44 +41,66 @@ def mixture_log_density(
     return density
 
 
+def mixture_cdf(
+    means: Floats, variances: Floats, probabilities: Floats, owners: Ints, z: Floats, side: int = 1
+) -> tuple[Floats, Floats]:
+    """The probability below z, or above it for the `side` −1; and the density."""
+    from scipy.special import ndtr
+
+    tail, density = np.empty((2, len(z)))
+    for rows in _blocks(means):
+        spreads = np.sqrt(np.maximum(variances[:, rows], _SMALLEST_VARIANCE))
+        scaled = np.clip(side * (z[rows] - means[:, rows]) / spreads, -37, 37)
+        shares = probabilities[:, owners[rows]]
+        tail[rows] = (shares * ndtr(scaled)).sum(axis=0)
+        density[rows] = (shares * np.exp(-0.5 * scaled**2) / spreads).sum(axis=0)
+    return tail, density / math.sqrt(2 * math.pi)
+
+
 def mixture_quantile(
     means: Floats, variances: Floats, probabilities: Floats, owners: Ints, level: float
 ) -> Floats:
     if len(means) == 1:
         return means[0] + NormalDist().inv_cdf(level) * np.sqrt(variances[0])
-    sign = -1 if level > 0.5 else 1  # the lower tail keeps its digits
     result = np.empty(len(owners))
-    for rows in _blocks(means):
-        spreads = np.sqrt(np.maximum(variances[:, rows], _SMALLEST_VARIANCE))
-        shares = probabilities[:, owners[rows]]
-        result[rows] = sign * _solve(sign * means[:, rows], spreads, shares, min(level, 1 - level))
+    for block in _blocks(means):
+        m, v, owner = means[:, block], variances[:, block], owners[block]
+
+        def cdf(
+            rows: Ints, z: Floats, side: int, m: Floats = m, v: Floats = v, owner: Ints = owner
+        ) -> tuple[Floats, Floats]:
+            return mixture_cdf(m[:, rows], v[:, rows], probabilities, owner[rows], z, side)
+
+        own = m + NormalDist().inv_cdf(level) * np.sqrt(v)
+        result[block] = solve_quantile(cdf, own, probabilities[:, owner], level)
     return result
 
 
-def _solve(means: Floats, spreads: Floats, probabilities: Floats, level: float) -> Floats:
-    """Newton's method on the distribution function, within a bracket that it keeps shrinking."""
-    from scipy.special import ndtr
-
-    own = means + NormalDist().inv_cdf(level) * spreads
-    low = np.where(probabilities > 0, own, np.inf).min(axis=0)
-    high = np.where(probabilities > 0, own, -np.inf).max(axis=0)
-    z = np.clip((probabilities * own).sum(axis=0), low, high)
-    enough = 1e-12 * (probabilities * spreads).sum(axis=0) + 1e-15 * np.abs(z)
-    rows = np.arange(len(z))
+def solve_quantile(
+    cdf: Callable[[Ints, Floats, int], tuple[Floats, Floats]],
+    own: Floats,
+    shares: Floats,
+    level: float,
+) -> Floats:
+    """A mixture's quantile, from those of its components (C, T), which bracket it. Newton's method,
+    within a bracket that it keeps shrinking, and on the smaller tail, which keeps its digits."""
+    side, tail = (1, level) if level <= 0.5 else (-1, 1 - level)
+    low = np.where(shares > 0, own, np.inf).min(axis=0)
+    high = np.where(shares > 0, own, -np.inf).max(axis=0)
+    z, rows = np.clip((shares * own).sum(axis=0), low, high), np.flatnonzero(low < high)
     for _ in range(_MOST_STEPS):
-        here, spread, probability = z[rows], spreads[:, rows], probabilities[:, rows]
-        scaled = np.clip((here - means[:, rows]) / spread, -37, 37)
-        excess = (probability * ndtr(scaled)).sum(axis=0) - level
-        slope = (probability * np.exp(-0.5 * scaled**2) / spread).sum(axis=0) / math.sqrt(
-            2 * math.pi
-        )
-        below = low[rows] = np.where(excess < 0, here, low[rows])
-        above = high[rows] = np.where(excess < 0, high[rows], here)
-        newton = here - excess / np.maximum(slope, 1e-300)
-        z[rows] = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
-        rows = rows[np.abs(z[rows] - here) > enough[rows]]
         if len(rows) == 0:
             break
+        here = z[rows]
+        found, density = cdf(rows, here, side)
+        excess = side * (found - tail)
+        below = low[rows] = np.where(excess < 0, here, low[rows])
+        above = high[rows] = np.where(excess < 0, high[rows], here)
+        newton = here - excess / np.maximum(density, 1e-300)
+        z[rows] = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
+        rows = rows[
+            (np.abs(excess) > 1e-9 * tail) & (np.abs(z[rows] - here) > 1e-15 * np.abs(here))
+        ]
     return z
 
 

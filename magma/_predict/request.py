@@ -30,7 +30,7 @@ class Request:
     """Forecasts of M individuals at their targets. The results of all lie end to end."""
 
     model: FittedModel
-    ids: Values | None  # None for one individual of whom nothing is known
+    ids: Values | None  # None if all are to be taken as new
     targets: Panel
     given: Panel  # perhaps with no rows for an individual
     include_noise: bool = True
@@ -129,7 +129,8 @@ class Request:
     @cached_property
     def _given(self) -> Panel:
         check_lengths(self.given)
-        return prepare_for(self.model, self.given.compact())
+        is_whole = self.given.places is None  # else some of its rows are nobody's
+        return prepare_for(self.model, self.given if is_whole else self.given.compact())
 
     @cached_property
     def _trained(self) -> tuple[Panel | None, Ints]:

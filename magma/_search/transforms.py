@@ -43,8 +43,10 @@ def choose_transform(panel: Panel, settings: Settings, workers: Workers) -> list
     """The choice under each transform that was tried, best first."""
 
     def under(transform: Transform, tolerant: bool = True) -> Choice:
-        if transform.power != 1 and (tolerant or settings.hyperparameters == "scale"):
-            transform = bounded(transform, panel, tolerant, settings.hyperparameters == "scale")
+        """`tolerant` of later outputs that are not positive."""
+        is_capped = settings.hyperparameters == "scale" or isinstance(settings.transform, float)
+        if not transform.is_identity and (tolerant or is_capped):
+            transform = bounded(transform, panel, tolerant, is_capped)
         everyone = prepare(panel, transform, settings, workers)
         return Choice(everyone, choose_kernels(everyone))
 

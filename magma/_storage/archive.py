@@ -38,13 +38,14 @@ DAMAGE = (
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """`content` is JSON, but for arrays anywhere in it. The same content gives the same bytes."""
     arrays: dict[str, NDArray[Any]] = {}
+    names: dict[int, str] = {}
 
     def describe(array: Any) -> dict[str, Any]:
         if not isinstance(array, np.ndarray):
             return array.item()
         if not _DTYPE.fullmatch(array.dtype.newbyteorder("<").str):
             raise DataError(f"a saved model cannot hold values of type {array.dtype}")
-        name = f"arrays/{len(arrays)}"
+        name = names.setdefault(id(array), f"arrays/{len(arrays)}")  # a blend's members share rows
         arrays[name] = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         return {"array": name, "dtype": arrays[name].dtype.str, "shape": array.shape}
 
@@ -89,9 +90,17 @@ def _read(archive: zipfile.ZipFile, file_size: int, path: object) -> dict[str, A
             raise damaged(path, f"{info.filename} has been compressed")
         return archive.read(info)
 
+    restored: dict[str, NDArray[Any]] = {}
+
     def restore(item: dict[str, Any]) -> Any:
         if set(item) != {"array", "dtype", "shape"}:
             return item
+        key = json.dumps(item)
+        if key not in restored:
+            restored[key] = read_array(item)
+        return restored[key]
+
+    def read_array(item: dict[str, Any]) -> NDArray[Any]:
         info, shape = members.pop(item["array"]), item["shape"]
         if not _DTYPE.fullmatch(item["dtype"]) or min(shape, default=0) < 0:
             raise damaged(path, f"{info.filename} is not an array of numbers")

@@ -11,8 +11,9 @@ from .._errors import warn
 from .._model.fitted import FittedModel
 
 
-def warn_of_disclosure(model: FittedModel) -> None:
-    if cause := _too_few_rows(model) or _lone_inputs(model):
+def warn_of_disclosure(models: list[FittedModel]) -> None:
+    causes = (_too_few_rows(model) or _lone_inputs(model) for model in models)
+    if cause := next(filter(None, causes), None):
         warn(
             f"include_data=False (--no-data) does not hide this model's rows: {cause}, so outputs "
             "can be worked out from the file, exactly or nearly. Guard it as you do the data, or "

@@ -20,7 +20,8 @@ def _from_version_1(old: Content) -> Content:
     name, transform = old["transform"]
     return old | {
         "columns": {"ids": [id_col], "inputs": input_cols, "output": output_col, "clocks": []},
-        "input_scales": old["scales"],
+        "input_scales": old["scales"] | {"start": old["scales"]["low"]},
+        "degrees_of_freedom": None,
         "transform": {"name": name, **transform},
         "output_variance": old["variance"],
         "noise_variance": old["noise"],
@@ -34,7 +35,7 @@ def _from_version_1(old: Content) -> Content:
         ],
         "report": report | {"stop": "converged" if report["converged"] else "reached max_iter"},
         "individuals": members
-        and members | {"theta": members["theta"] if old["individual"] else None},
+        and members | {"scale": None, "theta": members["theta"] if old["individual"] else None},
     }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,12 +20,14 @@ from .._model.fitted import FittedModel
 from .._model.limits import LARGEST_MATRIX
 from .._model.outputs import Outputs, PriorMeanFunction
 from .._model.report import Report, Stop
+from .._model.scale_prior import ScalePrior
 from .._model.scales import InputScales, Moments
 from .._model.statistics import Statistics
 from .._model.training_set import TrainingSet
-from .._model.transforms import BoxCox, Log, Transform
+from .._model.transforms import Bounded, BoxCox, Log, Transform
 from ..kernels import Kernel
 from .migrations import Content, migrated
+from .saved import SavedModel
 from .values import load_ids, load_kernel, load_label
 from .writing import fingerprints
 
@@ -49,16 +52,27 @@ class OwnCode:
         return self.prior_mean
 
 
-def read_model(content: Content, code: OwnCode) -> tuple[str, dict[str, Any], FittedModel]:
-    """The estimator's name, its arguments and its fit. Senseless content raises one of `DAMAGE`."""
-    content = migrated(content)
-    saved_means = (content["prior_mean"], content["arguments"]["prior_mean"])
+def read_model(content: Content, code: OwnCode) -> SavedModel:
+    """Senseless content raises one of `DAMAGE`."""
+    return _read(migrated(content), code)
+
+
+def _read(content: Content, code: OwnCode) -> SavedModel:
+    saved_means = (content.get("prior_mean"), content["arguments"].get("prior_mean"))
     if code.prior_mean is not None and not any(isinstance(saved, dict) for saved in saved_means):
         raise DataError("prior_mean was passed, but this model's prior mean is not a function")
     arguments = {name: code.argument(saved) for name, saved in content["arguments"].items()}
+    if content["model"] == "AutoMagma":
+        members = tuple(_read(member, code) for member in content["members"])
+        shares = tuple(map(_finite, content["weights"]))
+        schemas = [member.fitted and member.fitted.schema for member in members]
+        agree = len(shares) == len(members) == schemas.count(schemas[0]) and schemas[0] is not None
+        if not (agree and min(shares) >= 0 and abs(sum(shares) - 1) < 1e-9):
+            raise ValueError("its members do not agree")
+        return SavedModel(content["model"], arguments, None, members, shares)
     model = _model(content, code)
     _verify(model, content)
-    return content["model"], arguments, model
+    return SavedModel(content["model"], arguments, model)
 
 
 def _model(content: Content, code: OwnCode) -> FittedModel:
@@ -67,8 +81,9 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
     nodes, covariance = _array(content["nodes"], None, n_dims), content["population_covariance"]
     scales = (
         content["input_scales"][key]
-        for key in ("low", "high", "low", "span", "gap", "finest", "shift")
+        for key in ("low", "high", "start", "span", "gap", "finest", "shift")
     )
+    nu = content["degrees_of_freedom"]
     return FittedModel(
         schema=schema,
         scales=InputScales(*(_array(values, n_dims) for values in scales)),
@@ -78,7 +93,8 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         noise_variance=_positive(content["noise_variance"]),
         mean_kernels=tuple(load_kernel(saved, code.kernels) for saved in content["mean_kernels"]),
         proportions=_array(content["proportions"], n_clusters),
-        hyperparameters=_one_of(content["hyperparameters"], "common", "individual"),
+        hyperparameters=_one_of(content["hyperparameters"], "common", "individual", "scale"),
+        scale_prior=None if nu is None else ScalePrior(_positive(nu)),
         population_covariance=None if covariance is None else _array(covariance, None, None),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
         statistics=tuple(_statistics(saved, nodes) for saved in content["statistics"]),
@@ -116,6 +132,9 @@ def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
         transform: Transform = BoxCox(_positive(saved["power"]), _positive(saved["unit"]))
     else:
         transform = {"none": Transform(), "log": Log()}[saved["name"]]
+    if "floor" in saved:
+        ceiling = math.inf if saved["ceiling"] is None else _positive(saved["ceiling"])
+        transform = Bounded(transform, saved["floor"] and _positive(saved["floor"]), ceiling)
     prior_mean = code.argument(content["prior_mean"])
     if prior_mean is not None:
         is_function = callable(prior_mean)
@@ -153,6 +172,7 @@ def _training_set(saved: Content | None, n_dims: int, n_clusters: int) -> Traini
         starts_of(counts),
         counts,
         theta=None if saved["theta"] is None else _array(saved["theta"], len(known), None),
+        scale=None if saved["scale"] is None else _array(saved["scale"], len(known)),
         memberships=_array(saved["memberships"], len(known), n_clusters),
     )
     return TrainingSet((panel,))
@@ -169,6 +189,7 @@ def _verify(model: FittedModel, content: Content) -> None:
     size, covariance = model.space.size, model.population_covariance
     consistent = (
         np.isfinite([model.log_likelihood, *(p.log_likelihood for p in model.posteriors)]).all()
+        and bool(model.scale_prior) == (model.hyperparameters == "scale")
         and model.proportions.min() >= 0
         and abs(model.proportions.sum() - 1) < 1e-9
         and len(model.mean_kernels) in (1, len(model.proportions))
@@ -177,6 +198,7 @@ def _verify(model: FittedModel, content: Content) -> None:
     for panel in model.training_set.panels:
         n_own = 0 if panel.theta is None else panel.theta.shape[1]
         consistent &= n_own == (size if model.population else 0)
+        consistent &= bool(model.scale_prior) == (panel.scale is not None and panel.scale.min() > 0)
         consistent &= panel.memberships is not None and panel.memberships.min() >= 0
     if not consistent:
         raise ValueError("its parts do not agree")

@@ -12,12 +12,13 @@ import numpy as np
 
 from .._data.ids import Values, objects
 from .._errors import DataError
-from ..kernels import Kernel, Product, Sum
+from ..kernels import Amplitude, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
+from ..kernels._adaptive import Curve, Warp
 from ..kernels._primitives import PRIMITIVES
 
 _PLAIN = (str, int, float, bool, type(None))
-_BUILT_IN = {kind.__name__: kind for kind in PRIMITIVES}
-_COMPOSITES = {"Sum": Sum, "Product": Product}
+_BUILT_IN = {kind.__name__: kind for kind in (*PRIMITIVES, Amplitude, NoiseCurve, Warp)}
+_COMPOSITES = {"Sum": Sum, "Product": Product, "Warped": Warped, "Interpolated": Interpolated}
 
 
 def dump_label(label: Any) -> Any:
@@ -74,14 +75,19 @@ def load_ids(saved: Any) -> Values:
     return saved if isinstance(saved, np.ndarray) else objects(list(map(load_label, saved)))
 
 
+def is_own(leaf: Kernel) -> bool:
+    return type(leaf) not in _BUILT_IN.values()
+
+
 def dump_kernel(kernel: Kernel) -> dict[str, Any]:
-    if isinstance(kernel, Sum | Product):
-        parts = [dump_kernel(kernel.left), dump_kernel(kernel.right)]
-        return {"kind": "Sum" if isinstance(kernel, Sum) else "Product", "parts": parts}
+    knots = {"knots": kernel.knots} if isinstance(kernel, Curve | Interpolated) else {}
+    for name, kind in _COMPOSITES.items():
+        if isinstance(kernel, kind):
+            return {"kind": name, "parts": [dump_kernel(part) for part in kernel._parts], **knots}
     return {
         "kind": type(kernel).__name__,
-        "own": type(kernel) not in PRIMITIVES,
-        "values": {name: getattr(kernel, name) for name in kernel.parameters},
+        "own": is_own(kernel),
+        "values": {name: getattr(kernel, name) for name in kernel.parameters} | knots,
         "dims": kernel.dims,
         "fixed": kernel.fixed,
     }
@@ -90,7 +96,10 @@ def dump_kernel(kernel: Kernel) -> dict[str, Any]:
 def load_kernel(saved: dict[str, Any], supplied: Iterable[Kernel | type[Kernel]]) -> Kernel:
     """The user's own kernels are code, so they come from `supplied`, matched by class name."""
     if "parts" in saved:
-        return _COMPOSITES[saved["kind"]](*(load_kernel(part, supplied) for part in saved["parts"]))
+        parts: list[Any] = [load_kernel(part, supplied) for part in saved["parts"]]
+        if saved["kind"] == "Warped":
+            return Warped(parts[0])._with_parts(*parts)
+        return _COMPOSITES[saved["kind"]](*parts, *([saved["knots"]] if "knots" in saved else []))
     settings = {**saved["values"], "dims": saved["dims"], "fixed": saved["fixed"]}
     if not saved["own"]:
         return _BUILT_IN[saved["kind"]](**settings)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from numbers import Integral, Real
 from typing import Any
@@ -11,33 +12,46 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
-from .._model.transforms import BoxCox
+from .._model.transforms import Bounded, BoxCox, Transform
 from ..kernels import Kernel
-from ..kernels._primitives import PRIMITIVES
 from .archive import write_archive
 from .disclosure import warn_of_disclosure
-from .values import dump_ids, dump_kernel, dump_label
+from .saved import SavedModel
+from .values import dump_ids, dump_kernel, dump_label, is_own
 
 _PROBES = 7
 
 
-def write_model(
-    path: str | os.PathLike[str],
-    kind: str,
-    arguments: dict[str, Any],
-    model: FittedModel,
-    with_data: bool,
-) -> None:
+def write_model(path: str | os.PathLike[str], saved: SavedModel, with_data: bool) -> None:
+    if not with_data:
+        warn_of_disclosure([each.fitted for each in (saved, *saved.members) if each.fitted])
+    write_archive(path, _dump(saved, with_data))
+
+
+def _dump(saved: SavedModel, with_data: bool) -> dict[str, Any]:
     """Every key is spelt out, so that no name in the code is part of the format."""
+    arguments = {name: _dump_argument(name, value) for name, value in saved.arguments.items()}
+    content = {"model": saved.kind, "arguments": arguments}
+    if saved.fitted is not None:
+        return content | _dump_fitted(saved.fitted, with_data)
+    members = [_dump(member, with_data) for member in saved.members]
+    return content | {"members": members, "weights": saved.shares}
+
+
+def _dump_transform(transform: Transform) -> dict[str, Any]:
+    if isinstance(transform, Bounded):
+        ceiling = transform.ceiling if math.isfinite(transform.ceiling) else None
+        return _dump_transform(transform.inner) | {"floor": transform.floor, "ceiling": ceiling}
+    if isinstance(transform, BoxCox):
+        return {"name": "boxcox", "power": transform.power, "unit": transform.unit}
+    return {"name": transform.name}
+
+
+def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
     schema, scales, outputs, report = model.schema, model.scales, model.outputs, model.report
-    transform, moments, correction = outputs.transform, outputs.moments, model.mean_correction
-    power = (
-        {"power": transform.power, "unit": transform.unit} if isinstance(transform, BoxCox) else {}
-    )
+    moments, correction = outputs.moments, model.mean_correction
     everyone = model.training_set.everyone if with_data else None
-    content = {
-        "model": kind,
-        "arguments": {name: _dump_argument(name, value) for name, value in arguments.items()},
+    return {
         "columns": {
             "ids": [dump_label(name) for name in schema.id_cols],
             "inputs": [dump_label(name) for name in schema.input_cols],
@@ -49,12 +63,13 @@ def write_model(
         "input_scales": {
             "low": scales.low,
             "high": scales.high,
+            "start": scales.start,
             "span": scales.span,
             "gap": scales.gap,
             "finest": scales.finest,
             "shift": scales.shift,
         },
-        "transform": {"name": transform.name, **power},
+        "transform": _dump_transform(outputs.transform),
         "prior_mean": _dump_argument("prior_mean", outputs.prior_mean),
         "moments": {"count": moments.count, "mean": moments.mean, "squares": moments.squares},
         "output_variance": model.output_variance,
@@ -64,6 +79,7 @@ def write_model(
         "proportions": model.proportions,
         "hyperparameters": model.hyperparameters,
         "population_covariance": model.population_covariance,
+        "degrees_of_freedom": model.scale_prior and model.scale_prior.degrees_of_freedom,
         "mean_correction": correction and {"nodes": correction.nodes, "roots": correction.roots},
         "nodes": model.statistics[0].nodes,
         "statistics": [
@@ -84,9 +100,6 @@ def write_model(
         "n_individuals": model.n_individuals,
         "individuals": everyone and _dump_individuals(everyone),
     }
-    if not with_data:
-        warn_of_disclosure(model)
-    write_archive(path, content)
 
 
 def _dump_individuals(panel: Panel) -> dict[str, Any]:
@@ -97,18 +110,19 @@ def _dump_individuals(panel: Panel) -> dict[str, Any]:
         "x": panel.x,
         "y": panel.y,
         "theta": panel.theta,
+        "scale": panel.scale,
         "memberships": panel.memberships,
     }
 
 
 def fingerprints(model: FittedModel) -> dict[str, Floats]:
     """Values of the user's own code, by which `load` checks that it is given the same again."""
-    x = model.scales.low + np.linspace(0.03, 0.97, _PROBES)[:, None] * model.scales.span
+    x = model.scales.start + np.linspace(0.03, 0.97, _PROBES)[:, None] * model.scales.span
     found = {}
     if callable(model.outputs.prior_mean):
         found["prior_mean"] = np.array(model.outputs.prior_mean(x))
     for name, kernel in (("kernel", model.kernel), ("mean_kernel", model.mean_kernels[0])):
-        if any(type(leaf) not in PRIMITIVES for leaf in kernel.leaves()):
+        if any(is_own(leaf) for leaf in kernel.leaves()):
             found[name] = kernel(x)
     return found
 

@@ -1,0 +1,141 @@
+"""What a model warns of: doubtful rows, a fit that fell short, and a forecast that lost its way."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data.ids import show
+from .._data.panel import Panel
+from .._data.ragged import Floats
+from .._data.schema import Schema
+from .._errors import warn
+from .._model.fitted import FittedModel
+from .._model.report import Stop
+from .._passes.screening import copied_rows, gross_outliers, without_rows
+from .._passes.workers import Workers
+
+_MOST_NAMED = 3
+_FORGOTTEN = 0.5  # of the variance that the mean process has far from all data
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it converged, or lost a cluster. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> import warnings
+    >>> table = magma.simulate(10, 8).data
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = magma.Magma("eq", max_iter=1, tol=0).fit(table)
+    >>> magma.ConvergenceWarning in [warning.category for warning in caught]
+    True
+    """
+
+
+class ApproximationWarning(UserWarning):
+    """`max_nodes` binds, so the mean process is approximate. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> import warnings
+    >>> table = magma.simulate(10, 8).data
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = magma.Magma("eq", "matern12", max_nodes=5).fit(table)
+    >>> magma.ApproximationWarning in [warning.category for warning in caught]
+    True
+    """
+
+
+def without_copies(schema: Schema, panel: Panel) -> Panel:
+    copies = copied_rows(panel)
+    if len(copies) == 0:
+        return panel
+    warn(
+        f"{len(copies):,} of {panel.counts.sum():,} rows are exact duplicates of another, such as "
+        f"{_describe(schema, panel, int(copies[0]))}. They look entered twice, and would drive the "
+        "noise to zero, so each is counted once"
+    )
+    return without_rows(panel, copies)
+
+
+def warn_of_outliers(model: FittedModel, workers: Workers) -> None:
+    (rows, z), panel = gross_outliers(model, workers), model.training_set.everyone
+    if len(rows) and panel is not None:
+        named = [
+            f"{_describe(model.schema, panel, row)} (z = {score:.0f})"
+            for row, score in zip(rows[:_MOST_NAMED].tolist(), z.tolist(), strict=False)
+        ]
+        more = f", and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
+        warn(
+            f"a gross outlier can spoil every forecast, and the fit has kept {'; '.join(named)}"
+            f"{more}. Correct or remove any that is wrong: residuals() scores every row"
+        )
+
+
+def _describe(schema: Schema, panel: Panel, row: int) -> str:
+    member = int(panel.starts.searchsorted(row, side="right")) - 1
+    one = panel.take(np.array([member])).with_rows(
+        np.array([row - panel.starts[member]]), np.ones(1, int)
+    )
+    values = schema.to_frame(one).iloc[0]
+    inputs = ", ".join(f"{name} {values[name]}" for name in schema.input_cols)
+    output, owner = values[schema.output_col], show(panel.id_of(member))
+    return f"the output {output:g} of individual {owner} at {inputs}"
+
+
+def warn_of_convergence(model: FittedModel) -> None:
+    stop, n_iter, proportions = model.report.stop, len(model.report.history), model.proportions
+    if stop is Stop.MAX_ITER:
+        warn(
+            f"the fit had not converged after max_iter={n_iter} iterations: raise max_iter, or tol",
+            ConvergenceWarning,
+        )
+    elif stop is not Stop.CONVERGED:
+        warn(
+            f"the fit had not converged, but stopped after {n_iter} iterations because "
+            f"{stop.value}: rounding error has taken over, as it does with next to no noise",
+            ConvergenceWarning,
+        )
+    if not proportions.all():
+        warn(
+            f"{np.sum(proportions == 0)} of the {len(proportions)} clusters ended up "
+            "empty, and have no weight: the data support fewer",
+            ConvergenceWarning,
+        )
+
+
+def warn_of_approximation(model: FittedModel, known: float = 0.0) -> None:
+    if model.approximation_error > 1.1 * known:
+        warn(
+            f"max_nodes={model.max_nodes} binds, so the mean is a sparse approximation: the nodes "
+            f"miss {model.approximation_error:.2g} of the outputs' standard deviation "
+            "(approximation_error_). Raise max_nodes, or choose a smoother mean_kernel",
+            ApproximationWarning,
+        )
+
+
+def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
+    """Whether, at the first or the last of the targets (T, 1), the mean process has gone most of
+    the way from its value at the data's edge to its prior level, by more than individuals
+    differ."""
+    scales = model.scales
+    for edge, far in ((scales.high[0], targets.max()), (scales.low[0], targets.min())):
+        if scales.low[0] <= far <= scales.high[0]:
+            continue
+        x = np.array([[edge], [far], [far + 1e9 * scales.span[0]]])
+        spread = np.sqrt(model.kernel(x[:1])[0, 0] + model.noise_variance)
+        for cluster in model.live_clusters:
+            (last, there, level), (_, unknown, prior), *_ = model.posteriors[cluster].at(
+                scales.shifted(x)
+            )
+            has_fallen = abs(there - level) < abs(last - level) / 2 and abs(there - last) > spread
+            if has_fallen and unknown > _FORGOTTEN * prior:
+                warn(
+                    f"at {model.schema.decode_array(x[1:2])[0]}, beyond the training inputs, the "
+                    "mean process has fallen back to its prior level, as the default EQ mean does. "
+                    'For forecasts that hold their level or trend, use mean_kernel="auto"'
+                )
+                return True
+    return False

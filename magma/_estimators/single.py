@@ -1,0 +1,131 @@
+"""What `Magma` and `MagmaClust` share: one fit, and its attributes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._data.frames import make_frame
+from .._data.panel import Panel
+from .._data.schema import Schema
+from .._model.fitted import FittedModel
+from .._model.report import Stop
+from .._model.settings import Settings
+from .._passes.workers import Workers
+from .._search.train import train
+from .._storage.saved import SavedModel
+from ..kernels import Kernel
+from .arguments import as_settings
+from .diagnostics import (
+    warn_of_approximation,
+    warn_of_convergence,
+    warn_of_fallback,
+    warn_of_outliers,
+    without_copies,
+)
+from .estimator import Estimator
+from .forecast import Forecast
+from .progress import Progress
+from .summary import summarise
+
+
+class SingleFit(Estimator):
+    _may_fall_back = False  # with the paper's mean kernel unasked, until that has been said
+
+    def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
+        settings = self._settings(schema, panel, progress)
+        if settings.optimize:
+            panel = without_copies(schema, panel)
+        model = train(schema, panel, settings, workers)
+        self._hold(model)
+        if settings.optimize:
+            warn_of_outliers(model, workers)
+        warn_of_convergence(model)
+        warn_of_approximation(model)
+
+    def _hold(self, model: FittedModel) -> None:
+        self._shares_and_fits = [(1.0, model)]
+        is_papers = self._arguments()["mean_kernel"] is None and not model.report.kernels
+        self._may_fall_back = is_papers and len(model.scales.span) == 1
+
+    def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
+        return as_settings(self._arguments(), schema, progress)
+
+    def _checked(self, forecast: Forecast) -> Forecast:
+        if self._may_fall_back:
+            self._may_fall_back = not warn_of_fallback(self._fitted, forecast._layout.x)
+        return forecast
+
+    def _saved(self) -> SavedModel:
+        return SavedModel(self._kind.__name__, self._arguments(), self._fitted)
+
+    def _summary(self) -> str:
+        return summarise(self._kind.__name__, self._fitted)
+
+    @property
+    def kernel_(self) -> Kernel:
+        """The individuals' kernel; with individual parameters, at the population's centre."""
+        return self._fitted.kernel
+
+    @property
+    def mean_kernel_(self) -> Kernel:
+        """The kernel of the mean process; with clusters, of the first one's."""
+        return self._fitted.mean_kernels[0]
+
+    @property
+    def noise_variance_(self) -> float:
+        """σ², on the modelled scale; with individual parameters, at the population's centre."""
+        return self._fitted.noise_variance
+
+    @property
+    def transform_(self) -> str | None:
+        """None, "log" or "boxcox"."""
+        transform = self._fitted.outputs.transform
+        return None if transform.is_identity else transform.name
+
+    @property
+    def power_(self) -> float:
+        """The transform's Box-Cox power: 0 for the logarithm, and 1 for none."""
+        return self._fitted.outputs.transform.power
+
+    @property
+    def log_likelihood_(self) -> float:
+        """log p(y) of the training outputs, in the user's units."""
+        return self._fitted.log_likelihood
+
+    @property
+    def history_(self) -> list[float]:
+        """The log-likelihood at each iteration on all the data."""
+        return list(self._fitted.report.history)
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of iterations on all the data."""
+        return len(self._fitted.report.history)
+
+    @property
+    def converged_(self) -> bool:
+        """Whether EM stopped because the objective had settled."""
+        return self._fitted.report.stop is Stop.CONVERGED
+
+    @property
+    def n_nodes_(self) -> int:
+        """The number of nodes that represent a mean process."""
+        return len(self._fitted.statistics[0].nodes)
+
+    @property
+    def approximation_error_(self) -> float:
+        """0 unless `max_nodes` binds. Then the standard deviation of the part of the mean process
+        that the nodes miss, as a share of the outputs'."""
+        return self._fitted.approximation_error
+
+    @property
+    def individual_parameters_(self) -> Any:
+        """A table of each training individual's free parameters, and any scale."""
+        panel, fitted = self._everyone(), self._fitted
+        theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
+        columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
+        columns |= fitted.space.table(theta)
+        columns |= {} if panel.scale is None else {"scale": panel.scale.copy()}
+        return make_frame(columns, fitted.schema.backend)

@@ -1,0 +1,197 @@
+"""Forecasts as distributions of the user's outputs: one model's, and a blend of several."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+from .._model.limits import check_covariance
+from .._model.transforms import Transform
+from .._numerics.linalg import pivoted_cholesky, softmax
+from .mixtures import Mixture, mixture_cdf, mixture_log_density, mixture_quantile, solve_quantile
+
+_CRPS_POINTS = 48
+
+
+class Source(Protocol):
+    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """One model's forecasts of T rows: a Gaussian mixture, taken back through a transform."""
+
+    mixture: Mixture
+    owners: Ints  # (T): each row's individual
+    transform: Transform
+    source: Source | None  # of the covariances; None for independent rows
+    first: int = 0  # the first individual's place in the source
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        """(C, M)"""
+        return softmax(self.mixture.log_odds, axis=0)
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        means, variances, _, _ = self.mixture
+        if len(means) == 1:
+            return self.transform.moments(means[0], variances[0])
+        return mixed_moments(
+            (self.probabilities[c, self.owners], *self.transform.moments(means[c], variances[c]))
+            for c in np.flatnonzero(self.probabilities.any(axis=1))
+        )
+
+    def quantile(self, level: float) -> Floats:
+        z = mixture_quantile(*self.mixture[:2], self.probabilities, self.owners, level)
+        return self.transform.inverse(z)
+
+    def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
+        """For some rows, as `mixture_cdf`."""
+        means, variances, _, _ = self.mixture
+        possible = y > self.transform.lowest
+        y = np.where(possible, y, 1.0)
+        components = means[:, rows], variances[:, rows], self.probabilities, self.owners[rows]
+        tail, density = mixture_cdf(*components, self.transform.forward(y), side)
+        return np.where(possible, tail, side < 0), possible * density * np.exp(
+            self.transform.log_slope(y)
+        )
+
+    def log_density(self, y: Floats) -> Floats:
+        possible = np.isfinite(y) & (y > self.transform.lowest)
+        y = np.where(possible, y, 1.0)
+        z = self.transform.forward(y)
+        density = mixture_log_density(*self.mixture[:2], self.probabilities, self.owners, z)
+        return np.where(possible, density + self.transform.log_slope(y), -np.inf)
+
+    def covariance(self, individual: int, rows: Ints) -> Floats:
+        probabilities, total = self.probabilities[:, individual], np.zeros(())
+        wanted = np.flatnonzero(probabilities)
+        for c, matrix in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
+            centre = self.mixture.means[c, rows]
+            offset = self.transform.moments(centre, matrix.diagonal())[0] - self.moments[0][rows]
+            matrix = self.transform.covariance(centre, matrix) + np.outer(offset, offset)
+            total = total + probabilities[c] * matrix
+        return total
+
+    def sample(self, n: int, random: np.random.Generator) -> Floats:
+        draws, owners = np.empty((n, len(self.owners))), self.owners
+        groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+        for individual, rows in enumerate(groups):
+            chosen = random.choice(
+                len(self.probabilities), size=n, p=self.probabilities[:, individual]
+            )
+            wanted = np.unique(chosen)
+            for c, matrix in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
+                factor, which = pivoted_cholesky(matrix, 1e-13)[0], np.flatnonzero(chosen == c)
+                noise = random.standard_normal((len(which), factor.shape[1])) @ factor.T
+                draws[np.ix_(which, rows)] = self.mixture.means[c, rows] + noise
+        return self.transform.inverse(draws)
+
+    def select(self, individual: int, rows: Ints) -> Distribution:
+        means, variances, log_odds, clusters = self.mixture
+        mixture = Mixture(means[:, rows], variances[:, rows], log_odds[:, [individual]], clusters)
+        owners = np.zeros(len(rows), dtype=np.int64)
+        return replace(self, mixture=mixture, owners=owners, first=self.first + individual)
+
+    def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
+        if self.source is None:
+            check_covariance(len(rows))
+            return iter([np.diag(self.mixture.variances[0, rows])])
+        return self.source.covariances(self.first + individual, wanted)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A mixture of one or more models' distributions for the same rows."""
+
+    members: tuple[Distribution, ...]
+    shares: tuple[float, ...] = (1.0,)  # positive, and adding up to 1
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        if len(self.members) == 1:
+            return self.members[0].moments
+        return mixed_moments((np.array(share), *member.moments) for share, member in self._pairs())
+
+    def quantile(self, level: float) -> Floats:
+        own = np.array([member.quantile(level) for member in self.members])
+        return (
+            own[0]
+            if len(own) == 1
+            else solve_quantile(self._cdf, own, np.array(self.shares)[:, None], level)
+        )
+
+    def log_density(self, y: Floats) -> Floats:
+        return np.logaddexp.reduce(
+            [math.log(s) + member.log_density(y) for s, member in self._pairs()]
+        )
+
+    def crps(self, y: Floats) -> Floats:
+        """∫ (F(x) − [x ≥ y])² dx: in closed form for a Gaussian (Gneiting and Raftery, 2007). Else
+        by Gauss-Legendre quadrature on each side of y, with x = median + unit · sinh(u) for the
+        tails."""
+        first, *others = self.members
+        if not others and len(first.mixture.means) == 1 and first.transform.is_identity:
+            (mean, variance), (below, density) = first.moments, first.cdf(slice(None), y)
+            return (y - mean) * (2 * below - 1) + 2 * variance * density - np.sqrt(variance / np.pi)
+        low, median, high = (self.quantile(level) for level in (1e-4, 0.5, 1 - 1e-4))
+        unit = np.maximum(np.minimum(high - median, median - low) / 4, 1e-300)
+        kink, total = np.arcsinh((y - median) / unit), np.zeros(len(y))
+        for side, end in ((1, np.minimum(low, y)), (-1, np.maximum(high, y))):
+            reach = (np.arcsinh((end - median) / unit) - kink) / 2
+            for point, weight in zip(*np.polynomial.legendre.leggauss(_CRPS_POINTS), strict=True):
+                u = kink + (1 + point) * reach
+                tail, _ = self._cdf(slice(None), median + unit * np.sinh(u), side)
+                total += weight * np.abs(reach) * unit * np.cosh(u) * tail**2
+        return total
+
+    def covariance(self, individual: int, rows: Ints) -> Floats:
+        total = np.zeros(())
+        for share, member in self._pairs():
+            offset = member.moments[0][rows] - self.moments[0][rows]
+            total = total + share * (member.covariance(individual, rows) + np.outer(offset, offset))
+        return total
+
+    def sample(self, n: int, random: np.random.Generator) -> Floats:
+        """Each draw of an individual comes from one member."""
+        first, *others = self.members
+        draws = first.sample(n, random)
+        if others:
+            size = (n, first.probabilities.shape[1])
+            chosen = random.choice(len(self.members), size, p=self.shares)[:, first.owners]
+            for place, member in enumerate(others, 1):
+                np.copyto(draws, member.sample(n, random), where=chosen == place)
+        return draws
+
+    def select(self, individual: int, rows: Ints) -> Blend:
+        return Blend(tuple(member.select(individual, rows) for member in self.members), self.shares)
+
+    def _cdf(self, rows: Ints | slice, y: Floats, side: int) -> tuple[Floats, Floats]:
+        tail, density = sum(
+            s * np.array(member.cdf(rows, y, side)) for s, member in self._pairs()
+        ) + np.zeros((2, 1))
+        return tail, density
+
+    def _pairs(self) -> Iterator[tuple[float, Distribution]]:
+        return zip(self.shares, self.members, strict=True)
+
+
+def mixed_moments(components: Iterable[tuple[Floats, Floats, Floats]]) -> tuple[Floats, Floats]:
+    """A mixture's mean and variance, from each component's probability, mean and variance. This is
+    West's update, which takes one at a time and loses no digits."""
+    mean = squares = mass = np.zeros(())
+    for probability, first, second in components:
+        step = np.where(probability > 0, first - mean, 0)
+        share = probability / np.maximum(mass + probability, 1e-300)
+        squares = (
+            squares + np.where(probability > 0, probability * second, 0) + mass * share * step**2
+        )
+        mean, mass = mean + share * step, mass + probability
+    return mean, squares

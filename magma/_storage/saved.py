@@ -1,0 +1,17 @@
+"""What a file holds."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._model.fitted import FittedModel
+
+
+class SavedModel(NamedTuple):
+    """An estimator with its one fit, or with members and their shares of a blend."""
+
+    kind: str
+    arguments: dict[str, Any]
+    fitted: FittedModel | None
+    members: tuple[SavedModel, ...] = ()
+    shares: tuple[float, ...] = ()
