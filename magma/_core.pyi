@@ -91,7 +91,8 @@ def score(
     log_prior: _Floats | None = None,
     residual: MeanCovariance | None = None,
     marginal: MeanCovariance | None = None,
-    differentiate: bool = True,
+    order: int = 2,
+    summed: bool = False,
     alpha: _Floats | None = None,
     precision: _Floats | None = None,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats]: ...

@@ -161,11 +161,14 @@ cdef class Batch:
 
     cdef void mirror(self, double *A) noexcept nogil:
         cdef ptrdiff_t i, j
-        cdef int l, width = self.width
         for i in range(self.n):
             for j in range(i):
-                for l in range(width):
-                    A[j * self.stride + i * width + l] = A[i * self.stride + j * width + l]
+                if self.width == MAGMA_MAX_LANES:  # a fixed size makes it one instruction
+                    memcpy(A + j * self.stride + i * MAGMA_MAX_LANES,
+                           A + i * self.stride + j * MAGMA_MAX_LANES, MAGMA_MAX_LANES * sizeof(double))
+                else:
+                    memcpy(A + j * self.stride + i * self.width,
+                           A + i * self.stride + j * self.width, self.width * sizeof(double))
 
     cdef void add_rows(self, double *to, const double *source, const double *scale, ptrdiff_t m,
                        int shape) noexcept nogil:

@@ -153,6 +153,7 @@ cdef class Evaluator:
                 half[np.diag_indices(x.n)] /= 2
                 sums = as_array(gradient, len(derivatives), variant.algebra.width)
                 sums[:, 0] += np.tensordot(derivatives, half)
+            if len(derivatives) and moved != NULL:
                 images = as_array(moved, len(derivatives), ld)
                 images[:, :x.n] += derivatives @ as_array(alpha, 1, x.n)[0]
         return 0

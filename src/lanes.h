@@ -12,6 +12,7 @@
 #include <stddef.h>
 
 #define MAGMA_MAX_LANES 8
+#define MAGMA_MAX_KNOTS 32
 
 enum {
     EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT, AMPLITUDE,
@@ -80,8 +81,8 @@ typedef struct {
     void (*assemble)(const Kernel *kernel, Points a, Points b, int shape, int width, double *out,
                      ptrdiff_t ld, double *work);
     /* For each slot s, with D = dK/d(slot s) on the points x and G given by its lower triangle:
-     * gradient[s] (lanes) += tr(G D) / 2, and moved[s] (a row) += D alpha. Spoils G above its
-     * diagonal. With width == 1 the lanes of gradient hold partial sums. */
+     * gradient[s] (lanes) += tr(G D) / 2, and unless it is NULL, moved[s] (a row) += D alpha.
+     * Spoils G above its diagonal. With width == 1 the lanes of gradient hold partial sums. */
     void (*contract)(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
                      const double *alpha, double *gradient, double *moved, double *work);
     /* out (a row) = a curve at x. Unless it is NULL, slopes (its n_parameters rows, x.ld apart)
@@ -98,7 +99,7 @@ typedef struct {
 /* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */
 static inline size_t kernel_work_size(const Kernel *kernel, size_t count)
 {
-    size_t rows = 4 * kernel->n_nodes + 2 +
+    size_t rows = 4 * kernel->n_nodes + kernel->n_curves + 2 +
                   2 * (kernel->n_parameters + kernel->n_dims + kernel->n_curves);
     return rows * (count + 2 * MAGMA_MAX_LANES);
 }

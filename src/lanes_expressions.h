@@ -13,6 +13,7 @@ typedef struct {
     vec *adjoint;      /* (n_nodes, row): d kernel / d node */
     vec *by_parameter; /* (n_parameters, row) */
     vec *by_input;     /* (n_nodes + 1, 2, row): by a and by b, of each primitive and of a curve */
+    vec *by_curve;     /* (n_curves, row) */
     vec *free;
     ptrdiff_t row;
 } Work;
@@ -25,7 +26,8 @@ static Work prepare(const Kernel *kernel, double *memory, ptrdiff_t row)
     w.adjoint = w.value + kernel->n_nodes * row;
     w.by_parameter = w.adjoint + kernel->n_nodes * row;
     w.by_input = w.by_parameter + kernel->n_parameters * row;
-    w.free = w.by_input + 2 * (kernel->n_nodes + 1) * row;
+    w.by_curve = w.by_input + 2 * (kernel->n_nodes + 1) * row;
+    w.free = w.by_curve + kernel->n_curves * row;
     for (int p = 0; p < kernel->n_parameters; p++) {
         vec value = ((const vec *)kernel->values)[p];
         w.reciprocal[p] = 1.0 / choose((bits)(value != 0.0), value, splat(1));
@@ -109,21 +111,75 @@ typedef struct {
     int width;
 } Row;
 
-/* Adds to a slot the row whose derivatives are u[j] v[j] + scale w[j], where w may be NULL. */
-INLINE void add_row(const Row *r, int slot, const vec *u, const vec *v, vec scale, const vec *w)
+INLINE void add_at(vec *row, ptrdiff_t i, int width, vec sum)
 {
-    vec *image = (vec *)(r->moved + slot * r->stride), trace = {0}, image_i = {0};
+    if (width == 1)
+        ((double *)row)[i] += lane_sum(sum);
+    else
+        row[i] += sum;
+}
+
+/* Adds to a slot's D alpha the row of D that is u[j] v[j] + scale w[j], where w may be NULL. */
+INLINE void move(const Row *r, int slot, const vec *u, const vec *v, vec scale, const vec *w)
+{
+    vec *image = (vec *)(r->moved + slot * r->stride), image_i = {0};
     for (ptrdiff_t j = 0; j < r->count; j++) {
         vec d = w ? u[j] * v[j] + scale * w[j] : u[j] * v[j];
-        trace += d * r->g[j];
         image_i += d * r->alpha[j];
         image[j] += d * r->alpha_i;
     }
-    ((vec *)r->gradient)[slot] += trace;
-    if (r->width == 1)
-        ((double *)image)[r->i] += lane_sum(image_i);
-    else
-        image[r->i] += image_i;
+    add_at(image, r->i, r->width, image_i);
+}
+
+INLINE void add_parameters(const Kernel *kernel, const Work *w, const Row *r, const vec **adjoint)
+{
+    for (int n = 0; n < kernel->n_nodes; n++)
+        for (int k = 0; k < kernel->nodes[n].n_parameters; k++) {
+            const int p = kernel->nodes[n].first_parameter + k, slot = kernel->slots[p];
+            const vec *derivative = k ? w->by_parameter + p * w->row : w->value + n * w->row;
+            if (slot < 0)
+                continue;
+            vec trace = {0};
+            for (ptrdiff_t j = 0; j < r->count; j++)
+                trace += derivative[j] * adjoint[n][j] * r->g[j];
+            ((vec *)r->gradient)[slot] += trace;
+            if (r->moved)
+                move(r, slot, derivative, adjoint[n], splat(0), NULL);
+        }
+}
+
+/* A curve u moves the kernel by du_i dk/da + du_j dk/db. The gradient in each u_j is gathered in
+ * `by_curve`, and turned into the parameters' at the end. */
+INLINE void add_curve(const Kernel *kernel, const Work *w, const Row *r, const vec **adjoint, int c,
+                      const double *slopes)
+{
+    vec *by_a = w->by_input + 2 * kernel->n_nodes * w->row, *by_b = by_a + w->row;
+    int users = 0;
+    for (int n = 0; n < kernel->n_nodes; n++) {
+        const Node *node = kernel->nodes + n;
+        if (node->curved < 0 || kernel->dims[node->first_dim + node->curved] != kernel->n_dims + c)
+            continue;
+        const vec *own = w->by_input + 2 * n * w->row;
+        const bits keeps = users++ ? ~(bits){0} : (bits){0};
+        for (ptrdiff_t j = 0; j < r->count; j++) {
+            by_a[j] = keep(keeps, by_a[j]) + adjoint[n][j] * own[j];
+            by_b[j] = keep(keeps, by_b[j]) + adjoint[n][j] * own[w->row + j];
+        }
+    }
+    if (!users)
+        return;
+    vec *by_curve = w->by_curve + c * w->row, own = {0};
+    for (ptrdiff_t j = 0; j < r->count; j++) {
+        own += r->g[j] * by_a[j];
+        by_curve[j] += r->g[j] * by_b[j];
+    }
+    add_at(by_curve, r->i, r->width, own);
+    const int first = kernel->curves[c].first_parameter;
+    for (int p = first; r->moved && p < first + kernel->curves[c].n_parameters; p++) {
+        const double *slope = slopes + p * w->row * LANES;
+        if (kernel->slots[p] >= 0)
+            move(r, kernel->slots[p], (const vec *)slope, by_b, element(slope, r->i, r->width), by_a);
+    }
 }
 
 /* Points adjoint[n] at each node's d kernel / d node, from the root's. A sum passes its own on. */
@@ -151,6 +207,7 @@ static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdi
     Work w = prepare(kernel, work, vectors_in(x.n, width));
     double *slopes = NULL;
     x = with_curves(kernel, &w, x, width, &slopes);
+    memset(w.by_curve, 0, kernel->n_curves * w.row * sizeof(vec));
     const int root = kernel->n_nodes - 1;
     const vec *adjoint[kernel->n_nodes];
     vec *ones = w.adjoint + root * w.row;
@@ -184,36 +241,17 @@ static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdi
         }
         propagate(kernel, &w, count, adjoint);
 
-        for (int n = 0; n <= root; n++)
-            for (int k = 0; k < kernel->nodes[n].n_parameters; k++) {
-                const int p = kernel->nodes[n].first_parameter + k;
-                const vec *derivative = k ? w.by_parameter + p * w.row : w.value + n * w.row;
-                if (kernel->slots[p] >= 0)
-                    add_row(&row, kernel->slots[p], derivative, adjoint[n], splat(0), NULL);
-            }
-        /* A curve u moves the kernel by du_i dk/da + du_j dk/db. */
-        for (int c = 0; c < kernel->n_curves; c++) {
-            const Curve *u = kernel->curves + c;
-            vec *by_a = w.by_input + 2 * kernel->n_nodes * w.row, *by_b = by_a + w.row;
-            int users = 0;
-            for (int n = 0; n <= root; n++) {
-                const Node *node = kernel->nodes + n;
-                if (node->curved < 0 || kernel->dims[node->first_dim + node->curved] != kernel->n_dims + c)
-                    continue;
-                const vec *own = w.by_input + 2 * n * w.row;
-                for (ptrdiff_t j = 0; j < count; j++) {
-                    by_a[j] = (users ? by_a[j] : (vec){0}) + adjoint[n][j] * own[j];
-                    by_b[j] = (users ? by_b[j] : (vec){0}) + adjoint[n][j] * own[w.row + j];
-                }
-                users++;
-            }
-            for (int p = u->first_parameter; users && p < u->first_parameter + u->n_parameters; p++) {
-                const double *slope = slopes + p * x.ld * width;
-                if (kernel->slots[p] >= 0)
-                    add_row(&row, kernel->slots[p], (const vec *)slope, by_b,
-                            element(slope, i, width), by_a);
-            }
-        }
+        add_parameters(kernel, &w, &row, adjoint);
+        for (int c = 0; c < kernel->n_curves; c++)
+            add_curve(kernel, &w, &row, adjoint, c, slopes);
         ones[last] = splat(1);
     }
+
+    for (int c = 0; c < kernel->n_curves; c++)
+        for (int k = 0; k < kernel->curves[c].n_parameters; k++) {
+            const int p = kernel->curves[c].first_parameter + k;
+            const vec *slope = (const vec *)slopes + p * w.row;
+            for (ptrdiff_t j = 0; kernel->slots[p] >= 0 && j < w.row; j++)
+                ((vec *)gradient)[kernel->slots[p]] += slope[j] * w.by_curve[c * w.row + j];
+        }
 }

@@ -3,8 +3,8 @@
 
 def score(panel, Program program, values, Features features, const double[:, ::1] weights,
           const double[:, ::1] effects=None, const double[::1] log_prior=None,
-          MeanCovariance residual=None, MeanCovariance marginal=None, bint differentiate=True,
-          double[::1] alpha=None, double[::1] precision=None):
+          MeanCovariance residual=None, MeanCovariance marginal=None, int order=2,
+          bint summed=False, double[::1] alpha=None, double[::1] precision=None):
     """Each individual's expected log-likelihood under each of K mean processes.
 
     The features, plus the covariates times `effects` (P, features), are K equal blocks [m̂_k, S_k]
@@ -17,11 +17,12 @@ def score(panel, Program program, values, Features features, const double[:, ::1
       weights (M, K),
       gradient (M, S) = ½ Σ_k w_ik tr((Ψ_i⁻¹ R_ik Ψ_i⁻¹ − Ψ_i⁻¹) ∂Ψ_i), and
       curvature (M, S, S) = ½ w_i (∂Ψ_i α_i)ᵀ Ψ_i⁻¹ (∂Ψ_i α_i), the average information,
+    up to the `order` of derivatives asked for, and with one row of totals if `summed`; and
     with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i,
     and `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
-    cdef ptrdiff_t slots = program.n_slots if differentiate else 0
+    cdef ptrdiff_t slots = program.n_slots if order else 0
     cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(covariance), slots)
     cdef Batch batch = solver.batch
     cdef ptrdiff_t total = batch.counts.shape[0], j, row
@@ -31,7 +32,8 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                                 or effects.shape[1] != features.size):
         raise ValueError("the effects do not match the covariates or the features")
     results = (np.empty((total, weights.shape[1])), np.empty((total, weights.shape[1])),
-               np.array(weights), np.zeros((total, slots)), np.zeros((total, slots, slots)))
+               np.array(weights), np.zeros((1 if summed else total, slots)),
+               np.zeros((1 if summed else total, slots * (order > 1), slots * (order > 1))))
     cdef Scorer scorer = Scorer(solver, features, effects, covariance, slots, *results)
     cdef bint is_marginal = marginal is not None, has_residual = residual is not None
     cdef int l
@@ -49,9 +51,9 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                 scorer.evaluate(has_residual)
                 if log_prior is not None:
                     scorer.share_weights(log_prior)
-                if not differentiate:
+                if not order:
                     continue
-                scorer.differentiate(has_residual)
+                scorer.differentiate(has_residual, summed)
                 for l in range(batch.size if alpha is not None else 0):
                     for j in range(batch.spans.count[l]):
                         row = batch.spans.start[l] + j
@@ -60,6 +62,8 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                             precision[row] = alpha[row] * alpha[row] - solver.g_diagonal(j, l)
     finally:
         restore_subnormals(state)
+    if summed:
+        scorer.store_totals()
     return results
 
 
@@ -76,6 +80,7 @@ cdef class Scorer:
     cdef double *alpha  # (n)
     cdef double *moved  # (S, n): ∂Ψ α
     cdef double *information  # (S, S)
+    cdef double *totals  # (S, S): twice the curvature, in each lane
     cdef double *sums
     cdef double *work
 
@@ -96,6 +101,7 @@ cdef class Scorer:
         self.information = self.moved + n_slots * batch.row_capacity
         self.work = self.information + n_slots * batch.row_capacity
         self.sums = allocate(batch.memory, max(features.size, n_slots) * MAGMA_MAX_LANES)
+        self.totals = allocate(batch.memory, n_slots * n_slots * MAGMA_MAX_LANES)
         solver.allow_derivatives()
 
     cdef int evaluate(self, bint has_residual) except -1 nogil:
@@ -144,22 +150,30 @@ cdef class Scorer:
             for k in range(self.n_clusters):
                 self.weights[i, k] *= mass / total
 
-    cdef int differentiate(self, bint has_residual) except -1 nogil:
+    cdef int differentiate(self, bint has_residual, bint summed) except -1 nogil:
         cdef double mass[MAGMA_MAX_LANES]
         cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld, stride = self.batch.stride
         self.solver.back_substitute(self.columns, self.features.size)
         self.weigh(mass)
         clear(self.sums, self.n_slots * MAGMA_MAX_LANES)
-        clear(self.moved, self.n_slots * stride)
+        cdef double *moved = self.moved if self.curvature.shape[1] else NULL
+        if moved != NULL:
+            clear(moved, self.n_slots * stride)
         self.solver.differentiate(self.columns, self.features.size,
                                   self.block.matrix if has_residual else NULL, mass, self.alpha,
-                                  self.sums, self.moved)
-        self.batch.blank_columns(self.moved, self.n_slots)
-        self.solver.whiten(self.moved, self.n_slots)
+                                  self.sums, moved)
+        self.store_gradient(summed)
+        if moved == NULL:
+            return 0
+        self.batch.blank_columns(moved, self.n_slots)
+        self.solver.whiten(moved, self.n_slots)
+        if summed and self.batch.width > 1:
+            variant.gram(self.totals, self.n_slots, n, moved, ld)
+            return 0
         clear(self.information, self.n_slots * stride)
         self.batch.algebra.product(self.information, self.n_slots, self.n_slots, n, ld, 0.5,
-                                   self.moved, self.moved, False, LOWER)
-        self.store()
+                                   moved, moved, False, LOWER)
+        self.store_curvature(summed)
         return 0
 
     cdef void weigh(self, double *mass) noexcept nogil:
@@ -188,15 +202,33 @@ cdef class Scorer:
             if not unit:
                 self.batch.scale_rows(block, block, root, self.per_cluster, FULL)
 
-    cdef void store(self) noexcept nogil:
-        cdef int lanes = variant.algebra.width, width = self.batch.width, l, part
-        cdef ptrdiff_t i, s, t
+    cdef void store_gradient(self, bint summed) noexcept nogil:
+        cdef int lanes = variant.algebra.width, l, part
+        cdef ptrdiff_t s
         for l in range(self.batch.size):
-            i = self.batch.first + l
             for s in range(self.n_slots):
-                for part in range(lanes // width):  # one individual alone fills all the lanes
-                    self.gradient[i, s] += self.sums[s * lanes + l + part]
-                for t in range(s + 1):
-                    self.curvature[i, s, t] = self.curvature[i, t, s] = (
-                        self.information[s * self.batch.stride + t * width + l]
+                for part in range(lanes // self.batch.width):  # one alone fills all the lanes
+                    self.gradient[0 if summed else self.batch.first + l, s] += (
+                        self.sums[s * lanes + l + part]
                     )
+
+    cdef void store_curvature(self, bint summed) noexcept nogil:
+        cdef ptrdiff_t i, s, t
+        cdef int l
+        for l in range(self.batch.size):
+            i = 0 if summed else self.batch.first + l
+            for s in range(self.n_slots):
+                for t in range(s + 1):
+                    self.curvature[i, s, t] += (
+                        self.information[s * self.batch.stride + t * self.batch.width + l]
+                    )
+                    self.curvature[i, t, s] = self.curvature[i, s, t]
+
+    cdef void store_totals(self) noexcept:
+        cdef int lanes = variant.algebra.width, l
+        cdef ptrdiff_t s, t
+        for s in range(self.curvature.shape[1]):
+            for t in range(s + 1):
+                for l in range(lanes):
+                    self.curvature[0, s, t] += 0.5 * self.totals[(s * self.n_slots + t) * lanes + l]
+                self.curvature[0, t, s] = self.curvature[0, s, t]

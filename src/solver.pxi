@@ -66,7 +66,7 @@ cdef class DenseSolver:
                              self.batch.ld)
         if self.noise_curve != NULL:
             variant.curve(&self.kernel.kernel, self.kernel.program.noise_curve, self.batch.points,
-                          width, self.noise_curve, self.noise_curve + stride)
+                          width, self.noise_curve, NULL)
         for i in range(self.batch.n):
             for l in range(width):
                 at = i * width + l
@@ -127,8 +127,8 @@ cdef class DenseSolver:
                            const double *mass, const double *alpha, double *gradient,
                            double *moved) except -1 nogil:
         """With G = AᵀA + mass (Ψ⁻¹ matrix Ψ⁻¹ − Ψ⁻¹) for A (m, n), and for each slot s, add
-        ½ tr(G ∂Ψ) to gradient (S, lanes) and ∂Ψ alpha to moved (S, n). `matrix` is NULL, or as
-        `trace` left it."""
+        ½ tr(G ∂Ψ) to gradient (S, lanes) and ∂Ψ alpha to moved (S, n) unless that is NULL.
+        `matrix` is NULL, or as `trace` left it."""
         cdef double scale[MAGMA_MAX_LANES]
         cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld
         cdef const Algebra *algebra = self.batch.algebra
@@ -158,6 +158,8 @@ cdef class DenseSolver:
         if self.noise_curve == NULL:
             return
         curve = &self.kernel.kernel.curves[self.kernel.program.noise_curve]
+        variant.curve(&self.kernel.kernel, self.kernel.program.noise_curve, self.batch.points,
+                      self.batch.width, self.noise_curve, self.noise_curve + self.batch.stride)
         for p in range(curve.n_parameters):
             for at in range(count):
                 self.work[at] = (2 * self.noise[at] / self.noise_curve[at]
@@ -171,7 +173,7 @@ cdef class DenseSolver:
         cdef int l, width = self.batch.width, lanes = variant.algebra.width
         if slot < 0:
             return
-        for at in range(self.batch.n * width):
+        for at in range(self.batch.n * width if moved != NULL else 0):
             moved[slot * stride + at] += diagonal[at] * alpha[at]
         for i in range(self.batch.n):
             for l in range(width):

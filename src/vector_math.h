@@ -34,8 +34,19 @@ INLINE vec keep(bits mask, vec x) { return (vec)(mask & (bits)x); }
 INLINE vec choose(bits mask, vec x, vec y) { return (vec)((mask & (bits)x) | (~mask & (bits)y)); }
 INLINE vec vabs(vec x) { return (vec)((bits)x & (UINT64_MAX >> 1)); }
 
-INLINE vec vmin(vec x, vec y) { return choose((bits)(x < y), x, y); }
-INLINE vec vmax(vec x, vec y) { return choose((bits)(x > y), x, y); }
+
+INLINE vec vmax(vec x, vec y)
+{
+#if LANES == 8
+    return _mm512_max_pd(x, y);
+#elif LANES == 4
+    return _mm256_max_pd(x, y);
+#else
+    return choose((bits)(x > y), x, y);
+#endif
+}
+
+INLINE vec vmin(vec x, vec y) { return -vmax(-x, -y); }
 
 INLINE ptrdiff_t vectors_in(ptrdiff_t elements, int width)
 {

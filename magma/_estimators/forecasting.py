@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from .._data.unmatched import warn_of_unmatched
 from .._errors import warn
 from .._model.fitted import FittedModel
 from .._passes.workers import Workers
-from .._predict.distribution import Blend, Distribution
+from .._predict.distribution import Blend, Distribution, Source
 from .._predict.mean_process import MeanRequest
+from .._predict.mixtures import Mixture
 from .._predict.request import Request
 from .forecast import Forecast, Layout
 
@@ -51,16 +53,14 @@ def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: W
         starts = np.zeros(len(places), np.int64)
         targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
 
+    aligned = _aligned(panel, places, targets)
+    requests = [Request(each, individuals, targets, aligned, include_noise) for _, each in models]
+    mixtures = [request.mixture(workers) for request in requests]
+    for mixture in mixtures if order is not None else ():
+        for values in (*mixture.means, *mixture.variances):
+            values[order] = values.copy()
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
-    aligned, members = _aligned(panel, places, targets), []
-    for _, each in models:
-        request = Request(each, individuals, targets, aligned, include_noise)
-        mixture = request.mixture(workers)
-        if order is not None:
-            for values in (*mixture.means, *mixture.variances):
-                values[order] = values.copy()
-        members.append(Distribution(mixture, layout.owners, each.outputs.transform, request))
-    return _forecast(layout, models, members)
+    return _forecast(layout, models, mixtures, requests)
 
 
 def mean_process(models: Models, inputs: Any, cluster: int) -> Forecast:
@@ -70,15 +70,18 @@ def mean_process(models: Models, inputs: Any, cluster: int) -> Forecast:
         _layout(schema, None, rows, None),
         [MeanRequest(m, cluster, rows.x) for _, m in models],
     )
+    return _forecast(layout, models, [request.mixture() for request in requests], requests)
+
+
+def _forecast(
+    layout: Layout, models: Models, mixtures: list[Mixture], sources: Sequence[Source]
+) -> Forecast:
+    shares, fits = zip(*models, strict=True)
     members = [
-        Distribution(r.mixture(), layout.owners, r.model.outputs.transform, r) for r in requests
+        Distribution(mixture, layout.owners, model.outputs.transform, source)
+        for mixture, model, source in zip(mixtures, fits, sources, strict=True)
     ]
-    return _forecast(layout, models, members)
-
-
-def _forecast(layout: Layout, models: Models, members: list[Distribution]) -> Forecast:
-    blend = Blend(tuple(members), tuple([share for share, _ in models]))
-    return Forecast(layout, blend, len(models[0][1].proportions))
+    return Forecast(layout, Blend(tuple(members), shares), len(fits[0].proportions))
 
 
 def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:

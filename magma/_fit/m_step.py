@@ -20,6 +20,7 @@ from .memberships import reassign
 from .scales import rescale
 
 _MOST_REJECTIONS = 12
+_NEAR = 0.3  # in θ. It costs 2% more iterations, and 1 costs 20%
 _SURE = 1e-13  # a membership below this no longer matters
 _DIFFERENCE_STEP = 1e-4
 _ONLY = slice(None)  # the trust region's one problem
@@ -34,6 +35,7 @@ class Step:
     sure_gain: float  # the least that those raise the objective by
     region: TrustRegion  # around the common θ and θ0
     modes: TrustRegion | None  # around the θ_i
+    measured: tuple[Floats, Floats] | None  # the θ at which its curvature was last found, and that
     earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
     streak: int  # steps since the momentum last failed
     plain: Parameters | None = None
@@ -54,7 +56,7 @@ class Step:
         and halves the iterations."""
         if parameters.scale is None:
             return parameters
-        scores = self.state.passes.score(parameters, self.state.mean, differentiate=False)
+        scores = self.state.passes.score(parameters, self.state.mean, order=0)
         return rescale(parameters, scores)[0] if np.isfinite(scores.squares).all() else parameters
 
     def _with_momentum(self, plain: Parameters, earlier: Parameters) -> Parameters:
@@ -74,16 +76,21 @@ def m_step(state: State, previous: Step | None) -> Step:
     if previous is not None and previous.state is state:
         return previous
     passes, parameters, gains, modes = state.passes, state.parameters, [0.0], None
+    measured: tuple[Floats, Floats] | None = None
     clustered, scaled = parameters.memberships is not None, parameters.scale is not None
     own: tuple[Floats, Floats] = np.zeros(0), np.zeros((0, 0))
     if parameters.population is None:
-        scores = passes.score(parameters, state.mean, summed=True, reassign=clustered)
-        own = parameters.space.with_prior(parameters.theta, scores.gradient, scores.curvature)
+        known = _known_curvature(state, previous)
+        scores = passes.score(
+            parameters, state.mean, summed=True, order=1 if known else 2, reassign=clustered
+        )
+        measured = known or (parameters.theta, scores.curvature)
+        own = parameters.space.with_prior(parameters.theta, scores.gradient, measured[1])
     else:
         modes, gain = individual_modes(state)
         parameters, gains = replace(parameters, theta=modes.x), [gain]
         if clustered:
-            scores = passes.score(parameters, state.mean, differentiate=False, reassign=True)
+            scores = passes.score(parameters, state.mean, order=0, reassign=True)
     for is_due, refresh in ((clustered, reassign), (scaled, rescale)):
         if is_due:
             parameters, gain = refresh(parameters, scores)
@@ -92,12 +99,29 @@ def m_step(state: State, previous: Step | None) -> Step:
     x, objective = as_vector(parameters)[None], np.array([state.objective])
     if previous is None:
         region = TrustRegion(x, objective, *joint_derivatives(state, *own), _bounds(state))
-        return Step(state, parameters, sum(gains), region, modes, None, 0)
+        return Step(state, parameters, sum(gains), region, modes, measured, None, 0)
     # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
     secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
     previous.region.accept(_ONLY, x, objective, *joint_derivatives(state, *own), secant)
     earlier = previous.plain if clustered else None
-    return Step(state, parameters, sum(gains), previous.region, modes, earlier, previous.streak + 1)
+    return Step(
+        state,
+        parameters,
+        sum(gains),
+        previous.region,
+        modes,
+        measured,
+        earlier,
+        previous.streak + 1,
+    )
+
+
+def _known_curvature(state: State, previous: Step | None) -> tuple[Floats, Floats] | None:
+    """Near where it was found it still serves, and a pass without it is up to a third quicker."""
+    if previous is None or previous.measured is None or previous.sure_gain > 1:
+        return None
+    is_near = np.abs(state.parameters.theta - previous.measured[0]).max(initial=0) < _NEAR
+    return previous.measured if is_near else None
 
 
 def as_vector(parameters: Parameters) -> Floats:

@@ -189,7 +189,9 @@ class ParameterSpace:
         """The core's derivatives, with respect to θ."""
         if not self._has_origin:
             return gradient, curvature
-        return gradient * self.unit, curvature * np.outer(self.unit, self.unit)
+        return gradient * self.unit, curvature * np.outer(
+            self.unit, self.unit
+        ) if curvature.size else curvature
 
     def clip(self, theta: Floats) -> Floats:
         return np.minimum(np.maximum(theta, self.lower), self.upper)

@@ -103,7 +103,7 @@ class Conditioning:
             _core.Features.table(np.zeros((1, 1)), np.zeros(len(panel.y), dtype=np.int32)),
             np.ones((len(panel), 1)),
             marginal=self._mean_covariance,
-            differentiate=theta is not None,
+            order=0 if theta is None else 2,
         )
 
 

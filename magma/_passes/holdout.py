@@ -5,7 +5,7 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats
 
-_MOST_ROWS = 10_000
+_MOST_ROWS = 6000
 
 
 def split_rows(panel: Panel) -> tuple[Panel, Panel, Floats]:

@@ -40,6 +40,8 @@ def leave_one_out(
                 _core.Features.table(here.mean[:, None]),
                 np.ones((len(part), 1)),
                 residual=core_covariance(here, 0),
+                order=1,
+                summed=True,
                 alpha=found[0],
                 precision=found[1],
             )

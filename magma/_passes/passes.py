@@ -121,13 +121,14 @@ class Passes:
         members: Ints | None = None,
         *,
         summed: bool = False,
-        differentiate: bool = True,
+        order: int = 2,
         reassign: bool = False,
         alpha: Floats | None = None,
         precision: Floats | None = None,
     ) -> Scores:
         """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
-        each. `reassign` first updates the memberships. `alpha` and `precision` are the core's."""
+        each. Derivatives go up to the `order` given. `reassign` first updates the memberships.
+        `alpha` and `precision` are the core's."""
         panel, weights = self.panel.changed(scale=parameters.scale), self.weights(parameters)
         chunks = self._chunks_for(mean.basis)
         if members is not None:
@@ -137,7 +138,7 @@ class Passes:
 
         def work(chunk: slice) -> tuple[Floats, ...]:
             part = panel.select(chunk)
-            *results, gradient, curvature = _core.score(
+            return _core.score(
                 part,
                 *space.for_core(_rows(parameters.theta, chunk), part.scale),
                 mean.series(part),
@@ -145,20 +146,18 @@ class Passes:
                 mean.effects,
                 log_prior,
                 mean.covariance or mean.basis.residual(part),
-                differentiate=differentiate,
+                order=order,
+                summed=summed,
                 alpha=alpha,
                 precision=precision,
             )
-            if summed:
-                gradient, curvature = gradient.sum(0)[None], curvature.sum(0)[None]
-            return *results, gradient, curvature
 
         parts = list(self.workers.map(work, chunks))
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         by_cluster, squares, shared, gradient, curvature = joined
         if summed:
             gradient, curvature = gradient.sum(0), curvature.sum(0)
-        if differentiate:
+        if order:
             gradient, curvature = space.in_theta(gradient, curvature)
         return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
 

@@ -13,9 +13,10 @@ _FEWEST_CYCLES = 1.9
 _BACKGROUND = 15  # independent frequencies around a peak
 # A peak must have this many times their median power. Noise has 12 at one frequency in 4,000.
 _PROMINENT = 12.0
+_NOTICEABLE = 0.1
 
 
-def likely_period(panel: Panel, scales: InputScales) -> float | None:
+def likely_period(panel: Panel, scales: InputScales, noise_variance: float) -> float | None:
     """The strongest prominent peak in the periodogram of the outputs, less each individual's level
     and a cubic trend. It is only a candidate, for a fit to judge. For one input."""
     start, span = scales.start[0], scales.span[0]
@@ -37,6 +38,7 @@ def likely_period(panel: Panel, scales: InputScales) -> float | None:
     cycles = np.arange(len(power)) / _OVERSAMPLING
     is_peak = (power >= np.append(power[1:], 0)) & (power > np.append(np.inf, power[:-1]))
     is_peak &= power > _PROMINENT * background[cycles.astype(np.int64)]
+    is_peak &= 2 * power / len(y) ** 2 > _NOTICEABLE * noise_variance  # the wave's own variance
     is_peak &= cycles >= _FEWEST_CYCLES
     if not is_peak.any():
         return None

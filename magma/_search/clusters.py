@@ -109,7 +109,7 @@ def _memberships(passes: Passes, state: State) -> Floats:
         parameters, memberships=np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
     )
     mean = passes.mean_on_rows(basis, means)
-    return passes.score(prior, mean, differentiate=False, reassign=True).weights
+    return passes.score(prior, mean, order=0, reassign=True).weights
 
 
 def _penalised_bound(fit: Fit) -> float:

@@ -87,27 +87,23 @@ def _kernel_starts(state: State) -> list[State]:
     passes, parameters, space = state.passes, state.parameters, state.parameters.space
     everyone = np.arange(len(passes))
 
-    def objective(
-        _: Ints, theta: Floats, differentiate: bool = True
-    ) -> tuple[Floats, Floats, Floats]:
+    def objective(_: Ints, theta: Floats, order: int = 2) -> tuple[Floats, Floats, Floats]:
         each = replace(parameters, theta=np.tile(theta, (len(everyone), 1)))
-        scores = passes.score(
-            each, state.mean, everyone.repeat(len(theta)), differentiate=differentiate
-        )
+        scores = passes.score(each, state.mean, everyone.repeat(len(theta)), order=order)
         value, gradient, curvature = (
             part.reshape(len(everyone), len(theta), *part.shape[1:]).sum(axis=0)
             for part in (scores.objective, scores.gradient, scores.curvature)
         )
         value = value + [space.log_prior(row) for row in theta]
         return value, *(
-            space.with_prior(theta, gradient, curvature) if differentiate else (gradient, curvature)
+            space.with_prior(theta, gradient, curvature) if order else (gradient, curvature)
         )
 
     count = max(2 * int((space.roles != "curve").sum()) - 2, 2)  # half as many lose 3
     screened = _SCREENED_FOR_A_PERIOD if "period" in space.roles else 0
     starts = space.draw(even_points(screened or count, space.size))
     if screened:
-        starts = starts[np.argsort(-objective(everyone, starts, False)[0])[:count]]
+        starts = starts[np.argsort(-objective(everyone, starts, 0)[0])[:count]]
     starts = np.vstack([parameters.theta, starts])
     found = maximise(objective, starts, (space.lower, space.upper), tol=0.2, max_steps=20)
 

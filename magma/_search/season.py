@@ -28,7 +28,7 @@ def seasonal_mean_kernel(plain: FittedModel, settings: Settings, workers: Worker
     """None, unless a periodic term makes the mean clearly likelier than the plain fit's."""
     panel, scales = plain.training_set.everyone, plain.scales
     assert panel is not None
-    period = likely_period(panel, scales) if len(scales.span) == 1 else None
+    period = likely_period(panel, scales, plain.noise_variance) if len(scales.span) == 1 else None
     if period is None:
         return None
     settings = replace(settings, kernel=plain.kernel, noise_variance=plain.noise_variance)

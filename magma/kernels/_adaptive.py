@@ -10,6 +10,8 @@ from ._values import Code, Dims, Names, checked_dims, checked_knots
 
 Numbers = Sequence[float] | None
 
+_MOST_KNOTS = 32  # as in src/lanes.h
+
 
 class Curve(Kernel):
     """A positive function of one input: a quadratic spline, with one more value than knots."""
@@ -36,6 +38,8 @@ class Curve(Kernel):
             raise ValueError(
                 f"{kind} needs knots to go with its values, and one more value than knots"
             )
+        if len(self.knots or ()) > _MOST_KNOTS:
+            raise ValueError(f"{kind} can have at most {_MOST_KNOTS} knots")
         if self.dims is not None and len(self.dims) > 1:
             raise ValueError(f"{kind} follows one input column, not {list(self.dims)}")
 
