@@ -11,14 +11,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._config import __version__, get_config, show_config
-from ._errors import DataError, DataWarning
+from ._errors import ApproximationWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from . import baselines, kernels, plot
     from ._data.schema import tidy_table
     from ._estimators.auto import AutoMagma
     from ._estimators.clust import MagmaClust
-    from ._estimators.diagnostics import ApproximationWarning, ConvergenceWarning
+    from ._estimators.diagnostics import ConvergenceWarning
     from ._estimators.estimator import NotFittedError
     from ._estimators.evaluation import Evaluation, evaluate
     from ._estimators.forecast import Forecast
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that `magma --help` does not wait for SciPy.
 _LAZY = {
-    "ApproximationWarning": "._estimators.diagnostics",
     "AutoMagma": "._estimators.auto",
     "ConvergenceWarning": "._estimators.diagnostics",
     "Evaluation": "._estimators.evaluation",

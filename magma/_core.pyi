@@ -34,8 +34,12 @@ class Program:
         slots: _Ints,
         n_dims: int,
         noise_curve: int,
+        terms: Sequence[Sequence[int]],
+        factors: Sequence[int],
         callback: Callable[[_Floats, _Floats, _Floats, str], _Floats] | None = None,
     ) -> None: ...
+    @property
+    def n_states(self) -> int: ...
     def curve(self, values: _Floats, which: int, x: _Floats) -> _Floats: ...
     def matrix(self, values: _Floats, a: _Floats, b: _Floats) -> _Floats: ...
     def diagonal(self, values: _Floats, a: _Floats) -> _Floats: ...
@@ -80,6 +84,7 @@ def pool(
     weights: _Floats,
     features: Features,
     residual: MeanCovariance | None = None,
+    recursive: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats]: ...
 def score(
     panel: _Panel,
@@ -95,18 +100,25 @@ def score(
     summed: bool = False,
     alpha: _Floats | None = None,
     precision: _Floats | None = None,
+    recursive: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats]: ...
 def condition(
     panel: _Panel,
+    targets: _Panel,
     program: Program,
     values: _Floats,
+    mean: Features,
     covariance: MeanCovariance,
-    targets: _Panel,
-    target_features: Features,
     mode: Literal["new", "trained", "removed"],
     shares: _Floats | None = None,
-    keep_factors: bool = False,
+    full: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
+def smooth(
+    panel: _Panel, program: Program, values: _Floats, features: Features
+) -> tuple[_Floats, float, _Floats, _Floats]: ...
+def correlate(
+    matrices: _Floats, counts: _Ints, noise: _Floats, chosen: NDArray[np.bool_], draws: _Floats
+) -> None: ...
 def newton_steps(
     x: _Floats,
     gradient: _Floats,

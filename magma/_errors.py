@@ -43,6 +43,21 @@ class DataWarning(UserWarning):
     """
 
 
+class ApproximationWarning(UserWarning):
+    """`max_nodes` binds, so the mean process is approximate. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import magma
+    >>> import warnings
+    >>> table = magma.simulate(10, 8).data
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = magma.Magma("eq", "matern12", max_nodes=5).fit(table)
+    >>> magma.ApproximationWarning in [warning.category for warning in caught]
+    True
+    """
+
+
 def printable(text: str) -> str:
     """Spell out the characters that a terminal would obey, other than tabs and line feeds."""
     return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], text)

@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf
 
 from itertools import chain
 
@@ -21,17 +21,22 @@ import numpy as np
 
 cdef extern from "lanes.h" nogil:
     enum:
-        MAGMA_MAX_LANES, FULL, LOWER, DIAGONAL
+        MAGMA_MAX_LANES, MAGMA_MAX_STATES, FULL, LOWER, DIAGONAL
 
     ctypedef struct Node:
+        pass
+
+    ctypedef struct Term:
         pass
 
     ctypedef struct Curve:
         int dim, logarithmic, first_parameter, n_parameters
 
     ctypedef struct Kernel:
-        int n_nodes, n_curves, n_parameters, n_dims
+        int n_nodes, n_curves, n_parameters, n_dims, n_terms, n_states
         const Node *nodes
+        const Term *terms
+        const int *factors
         const Curve *curves
         const double *table
         const int *dims
@@ -52,18 +57,39 @@ cdef extern from "lanes.h" nogil:
         void (*dots)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, const double *,
                      ptrdiff_t) noexcept nogil
 
+    ctypedef struct Chain:
+        Points x
+        int width
+        const double *noise
+        const double *seen
+        double *inverse_diagonal
+        double *spread
+        double *rows
+
+    ctypedef struct Recursion:
+        void (*filter)(const Kernel *, const Chain *, double *) noexcept nogil
+        void (*solve)(const Kernel *, const Chain *, double *, ptrdiff_t, int) noexcept nogil
+        void (*smooth)(const Kernel *, const Chain *) noexcept nogil
+        void (*contract)(const Kernel *, const Chain *, const double *, ptrdiff_t, const double *,
+                         const double *, double *, double *) noexcept nogil
+        void (*multiply)(const Kernel *, const Chain *, const double *, double *) noexcept nogil
+
     ctypedef struct Variant:
         const char *name
         Algebra algebra
+        Recursion recursion
         void (*assemble)(const Kernel *, Points, Points, int, int, double *, ptrdiff_t,
                          double *) noexcept nogil
         void (*contract)(const Kernel *, Points, int, double *, ptrdiff_t, const double *,
                          double *, double *, double *) noexcept nogil
         void (*curve)(const Kernel *, int, Points, int, double *, double *) noexcept nogil
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
+        void (*column_dots)(double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
+                            ptrdiff_t) noexcept nogil
         void (*gram)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t) noexcept nogil
 
     size_t kernel_work_size(const Kernel *, size_t)
+    size_t chain_rows(const Kernel *)
     const Variant *supported_variant(int)
     unsigned flush_subnormals()
     void restore_subnormals(unsigned)
@@ -77,10 +103,14 @@ include "lapack.pxi"
 include "variants.pxi"
 include "kernel.pxi"
 include "batch.pxi"
-include "solver.pxi"
 include "mean.pxi"
+include "solver.pxi"
+include "dense.pxi"
+include "state_space.pxi"
 include "pool.pxi"
 include "score.pxi"
 include "condition.pxi"
+include "smooth.pxi"
+include "sample.pxi"
 include "newton.pxi"
 include "labels.pxi"

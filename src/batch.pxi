@@ -14,8 +14,8 @@ cdef class Batch:
     x (N, d) and y (N), and of noise_factors (N) and covariates (N, P) unless those are None.
 
     The counts must not fall. Individuals of up to `limit` rows go one to each lane, and longer ones
-    come alone. Lanes shorter than the batch are padded with zeros, so that they add nothing to any
-    sum.
+    come alone; so do those that would fill fewer than `fewest` lanes to half the batch's length.
+    Lanes shorter than the batch are padded with zeros, so that they add nothing to any sum.
     """
 
     cdef const double[:, ::1] x, covariates
@@ -26,7 +26,7 @@ cdef class Batch:
     cdef list memory
 
     cdef const Algebra *algebra
-    cdef ptrdiff_t limit, longest, row_capacity, square_capacity, rows_done
+    cdef ptrdiff_t limit, fewest, longest, row_capacity, square_capacity, rows_done
     cdef ptrdiff_t tile  # matrices of this many columns share the batch's ld
     cdef ptrdiff_t first, n, ld, stride  # stride: the doubles in a row
     cdef int size, width
@@ -36,9 +36,9 @@ cdef class Batch:
     cdef double *previous_inputs
     cdef bint repeated  # the same inputs and noise factors as the batch before
 
-    def __init__(self, panel, ptrdiff_t limit, ptrdiff_t tile=0):
+    def __init__(self, panel, ptrdiff_t limit, ptrdiff_t tile=0, ptrdiff_t fewest=0):
         self.x, self.y, self.starts, self.counts = panel.x, panel.y, panel.starts, panel.counts
-        cdef ptrdiff_t i, in_lanes = 0, rows = min(self.x.shape[0], self.y.shape[0])
+        cdef ptrdiff_t i, rows = min(self.x.shape[0], self.y.shape[0])
         if panel.noise_factors is not None:
             self.noise_factors, self.has_noise_factors = panel.noise_factors, True
             rows = min(rows, self.noise_factors.shape[0])
@@ -46,16 +46,15 @@ cdef class Batch:
             self.covariates = panel.covariates
             rows, self.n_covariates = min(rows, self.covariates.shape[0]), self.covariates.shape[1]
         check_spans(self.starts, self.counts, rows)
-        self.limit, self.tile = limit, tile
+        self.limit, self.tile, self.fewest = limit, tile, fewest
         for i in range(self.counts.shape[0]):
             if self.counts[i] < self.longest:
                 raise ValueError("individuals must be sorted by length")
             self.longest = self.counts[i]
-            if self.longest <= self.limit:
-                in_lanes = self.longest
-        cdef ptrdiff_t lane_row = (max(in_lanes, tile) + 1) * variant.algebra.width
-        self.row_capacity = max(lane_row, max(self.longest, tile) + 3 * MAGMA_MAX_LANES)
-        self.square_capacity = max(in_lanes * lane_row, self.longest * self.plain_ld(self.longest))
+        while self.plan():
+            self.row_capacity = max(self.row_capacity, aligned(self.stride) + MAGMA_MAX_LANES)
+            self.square_capacity = max(self.square_capacity, self.n * self.stride)
+        self.first = self.size = 0
         self.memory = []
         self.inputs = self.rows(self.x.shape[1] + 1)
         self.previous_inputs = self.rows(self.x.shape[1] + 1)
@@ -66,27 +65,35 @@ cdef class Batch:
     cdef double *square(self) except NULL:
         return allocate(self.memory, self.square_capacity)
 
-    cdef ptrdiff_t plain_ld(self, ptrdiff_t n) noexcept nogil:
+    cdef bint plan(self) noexcept nogil:
+        """Move on to the next batch's individuals, and set its shape. False at the end."""
+        self.first += self.size
+        if self.first >= self.counts.shape[0]:
+            return False
+        cdef const int64_t *counts = &self.counts[self.first]
+        cdef int size = min(variant.algebra.width, self.counts.shape[0] - self.first)
+        while size and (counts[size - 1] > self.limit or (
+                self.fewest and size >= self.fewest
+                and 2 * counts[size - self.fewest] < counts[size - 1])):
+            size -= 1
+        self.algebra = &variant.algebra if size >= max(self.fewest, 1) else &LAPACK
+        self.width = self.algebra.width
+        self.size = size if self.width > 1 else 1
+        self.n = counts[self.size - 1]
         # An odd number of cache lines keeps a column's entries in different cache sets.
-        return ((max(n, self.tile) + MAGMA_MAX_LANES - 1) // MAGMA_MAX_LANES | 1) * MAGMA_MAX_LANES
+        self.ld = max(self.n, self.tile) | 1
+        if self.width == 1:
+            self.ld = aligned(self.ld) | MAGMA_MAX_LANES
+        self.stride = self.ld * self.width
+        return True
 
     cdef bint advance(self) noexcept nogil:
         """Load the next batch's inputs. False at the end."""
         cdef Spans before = self.spans
         cdef int l
-        self.first += self.size
-        if self.first >= self.counts.shape[0]:
+        if not self.plan():
             return False
-        self.algebra = &variant.algebra if self.counts[self.first] <= self.limit else &LAPACK
-        self.width, self.size = self.algebra.width, 1
-        while (self.size < self.width and self.first + self.size < self.counts.shape[0]
-               and self.counts[self.first + self.size] <= self.limit):
-            self.size += 1
         self.rows_done = self.locate(&self.spans, self.starts, self.counts, self.rows_done)
-        self.n = self.spans.n
-        self.ld = self.plain_ld(self.n) if self.width == 1 else max(self.n, self.tile) | 1
-        self.stride = self.ld * self.width
-
         self.inputs, self.previous_inputs = self.previous_inputs, self.inputs
         self.points = self.load_points(self.inputs, self.x, &self.spans)
         if self.has_noise_factors:
@@ -186,10 +193,27 @@ cdef class Batch:
             scaled_row(to + i * self.stride, source + i * self.stride, scale,
                        i + 1 if shape == LOWER else self.n, self.width, 0)
 
+    cdef void column_dots(self, double *out, ptrdiff_t m, const double *A,
+                          const double *B) noexcept nogil:
+        """Each column of A (m, n) with the same column of B."""
+        variant.column_dots(out, m, self.n * self.width, A, B, self.stride)
+
+    cdef void add_gram(self, double *sums, ptrdiff_t m, const double *A) noexcept nogil:
+        """The lower triangle of sums (m, m) += A Aᵀ in each lane, in stretches that fit in cache."""
+        cdef ptrdiff_t first = 0, length
+        while first < self.n:
+            length = self.n - first if self.n - first < 96 else 48
+            variant.gram(sums, m, length, A + first * self.width, self.ld)
+            first += length
+
     cdef inline void dots(self, double *out, ptrdiff_t m, const double *A,
                           const double *B) noexcept nogil:
         """Each row of A with the same row of B."""
         self.algebra.dots(out, m, self.n, A, self.ld, B, self.ld)
+
+
+cdef inline ptrdiff_t aligned(ptrdiff_t doubles) noexcept nogil:
+    return (doubles + MAGMA_MAX_LANES - 1) // MAGMA_MAX_LANES * MAGMA_MAX_LANES
 
 
 cdef inline void scaled_row(double *to, const double *source, const double *scale, ptrdiff_t n,

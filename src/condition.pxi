@@ -6,25 +6,25 @@ cdef enum Mode:
 cdef ptrdiff_t TARGETS_AT_ONCE = 32
 
 
-def condition(panel, Program program, values, MeanCovariance covariance, targets,
-              Features target_features, mode, const double[::1] shares=None,
-              bint keep_factors=False):
-    """Condition each individual's targets, which are a panel too, on its residuals y − m̂.
+def condition(panel, targets, Program program, values, Features mean, MeanCovariance covariance,
+              mode, const double[::1] shares=None, bint full=False):
+    """Condition each individual's targets on its outputs, under a mean process m̂ with covariance K̂.
+    The targets are a panel on the same array of inputs, which `mean` and `covariance` describe.
 
     With C = k_i(p, o), the three modes factor Γ = L Lᵀ and whiten X into V = X L⁻ᵀ:
       "new"      Γ = Ψ + K̂          X = C + K̂(p, o)
       "trained"  Γ = Ψ              X = C          for rows that K̂ already holds
       "removed"  Γ = Ψ − share K̂    X = K̂(p, o)    to take such rows out of K̂ again
-    The forecast's covariance is k_i + K̂ − V Vᵀ, plus H Eᵀ + E Hᵀ when trained, where H = C Ψ⁻¹
-    and E = ½ H K̂(o, o) − K̂(p, o). Returns, with the T targets in the order of the pass,
-      shift (T) = X Γ⁻¹ (y − m̂),
-      variance (T), the diagonal of that covariance, less K̂'s,
+    The forecast's covariance is k_i + K̂ − V Vᵀ, less H Eᵀ + E Hᵀ when trained, where H = C Ψ⁻¹
+    and E = K̂(p, o) − ½ H K̂(o, o). Returns, with the T targets in the order of the pass,
+      mean (T) = m̂ + X Γ⁻¹ (y − m̂),
+      variance (T), the diagonal of that covariance,
       log_density (M) = log N(y; m̂, Γ), or −∞ where Γ has no factor, and
-      factors (1 or 3, T, longest): V, H and E, if they are to be kept.
+      matrices: if `full`, the individuals' covariances end to end; if "removed", V (T, longest).
     """
     cdef Conditioner conditioner = Conditioner(
-        panel, program, values, covariance, targets, target_features,
-        ("new", "trained", "removed").index(mode), keep_factors,
+        panel, targets, program, values, mean, covariance,
+        ("new", "trained", "removed").index(mode), full,
     )
     cdef Batch batch = conditioner.batch
     cdef ptrdiff_t done = 0, offset
@@ -57,55 +57,55 @@ cdef Spans window(const Spans *spans, ptrdiff_t offset, ptrdiff_t size) noexcept
 cdef class Conditioner:
     cdef DenseSolver solver
     cdef Batch batch
+    cdef Features mean_features
     cdef MeanBlock block
-    cdef Features target_features
     cdef Mode mode
-    cdef const double[:, ::1] x
+    cdef bint full
     cdef const int64_t[::1] starts, counts
     cdef tuple results
-    cdef double[::1] shift, variance, log_density
-    cdef double[:, :, ::1] factors
+    cdef double[::1] mean, variance, log_density, matrices
+    cdef ptrdiff_t written  # of the matrices
+    cdef Rows targets
     cdef double *residual  # (n): L⁻¹ (y − m̂)
     cdef double *inputs  # (d, tile)
-    cdef double *features  # (size, tile)
     cdef double *V  # (tile, n), as are H and E
     cdef double *H
     cdef double *E
-    cdef double *sums  # four rows
+    cdef double *square  # (tile, tile), twice
+    cdef double *sums  # three rows
+    cdef double *work
 
-    def __init__(self, panel, Program program, values, MeanCovariance covariance, targets,
-                 Features target_features, Mode mode, bint keep_factors):
-        self.x, self.starts, self.counts = targets.x, targets.starts, targets.counts
-        check_spans(self.starts, self.counts, self.x.shape[0])
-        cdef ptrdiff_t i, total = 0, most = 1
+    def __init__(self, panel, targets, Program program, values, Features mean,
+                 MeanCovariance covariance, Mode mode, bint full):
+        self.starts, self.counts, self.mode, self.full = targets.starts, targets.counts, mode, full
+        check_spans(self.starts, self.counts, len(panel.x))
+        if self.counts.shape[0] != len(panel.counts) or targets.x is not panel.x or mean.size != 1:
+            raise ValueError("the targets or the mean do not match the individuals")
+        cdef ptrdiff_t i, total = 0, squares = 0, most = 1
         for i in range(self.counts.shape[0]):
-            total, most = total + self.counts[i], max(most, self.counts[i])
+            total, squares = total + self.counts[i], squares + self.counts[i] * self.counts[i]
+            most = max(most, self.counts[i])
         cdef ptrdiff_t longest = panel.counts[self.counts.shape[0] - 1]
         # LAPACK's solves need many right-hand sides to run at speed.
-        cdef ptrdiff_t tile = min(most, max(TARGETS_AT_ONCE, longest // 8))
+        cdef ptrdiff_t tile = most if full else min(most, max(TARGETS_AT_ONCE, longest // 8))
         self.solver = DenseSolver(panel, program, values, runs_in_python(covariance), tile)
-        self.batch = self.solver.batch
-        if (self.counts.shape[0] != self.batch.counts.shape[0]
-                or self.x.shape[1] != self.batch.x.shape[1]
-                or target_features.size != covariance.features.size):
-            raise ValueError("the targets do not match the individuals")
-        self.block, self.target_features = MeanBlock(covariance, self.batch), target_features
-        self.mode = mode
-        kept = 0 if not keep_factors else 3 if mode == TRAINED else 1
+        cdef Batch batch = self.solver.batch
+        self.batch, self.block, self.mean_features = batch, MeanBlock(covariance, batch), mean
         self.results = (np.empty(total), np.empty(total), np.empty(self.counts.shape[0]),
-                        np.zeros((kept, total, self.batch.longest)))
-        self.shift, self.variance, self.log_density, self.factors = self.results
-        cdef ptrdiff_t row = self.batch.row_capacity
-        self.residual = self.batch.rows(5 + self.x.shape[1] + target_features.size)
-        self.sums = self.residual + row
-        self.inputs = self.sums + 4 * row
-        self.features = self.inputs + self.x.shape[1] * row
-        self.V, self.E = self.batch.rows(tile), self.batch.rows(tile)
-        self.H = self.batch.rows(tile) if mode == TRAINED else NULL
+                        np.zeros(total * longest if mode == REMOVED else squares if full else 0))
+        self.mean, self.variance, self.log_density, self.matrices = self.results
+        self.residual = batch.rows(4 + batch.x.shape[1])
+        self.sums = self.residual + batch.row_capacity
+        self.inputs = self.sums + 3 * batch.row_capacity
+        self.targets.features, self.work = self.block.allocate_features(), mean.allocate_work(batch)
+        self.V, self.E = batch.rows(tile), batch.rows(tile)
+        self.H = batch.rows(tile) if mode == TRAINED else NULL
+        self.square = batch.rows(2 * tile) if full else NULL
 
     cdef int factor(self, const double[::1] shares) except -1 nogil:
         cdef double scale[MAGMA_MAX_LANES]
         cdef double total
+        cdef ptrdiff_t at
         cdef int l
         self.block.load()
         if self.mode == TRAINED:
@@ -118,6 +118,9 @@ cdef class Conditioner:
                     scale[l] = -shares[self.batch.first + l]
             self.solver.factor_plus(self.block.matrix, scale)
         self.batch.load_outputs(self.residual)
+        self.mean_features.load(self.batch, &self.block.own, self.sums, self.work)
+        for at in range(self.batch.n * self.batch.width):
+            self.residual[at] -= self.sums[at]
         self.solver.whiten(self.residual, 1)
         self.batch.dots(self.sums, 1, self.residual, self.residual)
         for l in range(self.batch.size):
@@ -126,52 +129,91 @@ cdef class Conditioner:
         return 0
 
     cdef int forecast(self, Spans spans) except -1 nogil:
-        cdef ptrdiff_t m = spans.n, n = self.batch.n, ld = self.batch.ld, j, at
-        cdef ptrdiff_t stride = self.batch.stride
-        cdef int l, width = self.batch.width
-        cdef double *shift = self.sums
-        cdef double *prior = shift + stride
-        cdef double *explained = prior + stride
-        cdef double *inherited = explained + stride
-        cdef Points points = self.batch.load_points(self.inputs, self.x, &spans)
-        self.target_features.load(self.batch, &spans, self.features, NULL)
-        self.block.between(points, self.features, FULL, self.V if self.mode == REMOVED else self.E)
+        cdef ptrdiff_t m = spans.n, n = self.batch.n, ld = self.batch.ld
+        cdef int width = self.batch.width
+        cdef Points points = self.batch.load_points(self.inputs, self.batch.x, &spans)
+        self.block.load_features(&self.targets, &spans, points)
+        self.block.between(&self.targets, &self.block.own, FULL,
+                           self.V if self.mode == REMOVED else self.E)
         if self.mode != REMOVED:
             self.solver.kernel.assemble(points, self.batch.points, FULL, width, self.V, ld)
         if self.mode == NEW:
             self.batch.add_rows(self.V, self.E, ONES, m, FULL)
         self.batch.blank_columns(self.V, m)
         self.solver.whiten(self.V, m)
-
-        self.solver.kernel.assemble(points, points, DIAGONAL, width, prior, ld)
-        self.batch.algebra.dots(shift, m, n, self.V, ld, self.residual, 0)
-        self.batch.dots(explained, m, self.V, self.V)
-        clear(inherited, stride)
-        if self.mode == TRAINED:  # E holds −E from here on
-            memcpy(self.H, self.V, m * stride * sizeof(double))
+        if self.mode == TRAINED:
+            memcpy(self.H, self.V, m * self.batch.stride * sizeof(double))
             self.solver.back_substitute(self.H, m)
             self.batch.algebra.product(self.E, m, n, n, ld, -0.5, self.H, self.block.matrix,
                                        False, FULL)
-            self.batch.dots(inherited, m, self.H, self.E)
-        for l in range(self.batch.size):
-            for j in range(spans.count[l]):
-                at = j * width + l
-                self.shift[spans.local[l] + j] = shift[at]
-                self.variance[spans.local[l] + j] = prior[at] - explained[at] - 2 * inherited[at]
-        if self.factors.shape[0]:
-            self.keep(0, self.V, 1, &spans)
-        if self.factors.shape[0] == 3:
-            self.keep(1, self.H, 1, &spans)
-            self.keep(2, self.E, -1, &spans)
+        self.store_moments()
+        if self.mode == REMOVED:
+            self.store_factors()
+        elif self.full:
+            self.store_covariances()
         return 0
 
-    cdef void keep(self, int which, const double *matrix, double sign,
-                   const Spans *spans) noexcept nogil:
+    cdef int store_moments(self) except -1 nogil:
+        cdef Points points = self.targets.points
+        cdef const Spans *spans = self.targets.spans
+        cdef ptrdiff_t m = points.n, ld = self.batch.ld, j, at
+        cdef int l, width = self.batch.width
+        cdef double *mean = self.sums
+        cdef double *variance = mean + self.batch.stride
+        cdef double *term = variance + self.batch.stride
+        self.mean_features.load(self.batch, &self.targets, mean, self.work)
+        self.batch.algebra.dots(term, m, self.batch.n, self.V, ld, self.residual, 0)
+        add_multiple(mean, 1, term, m * width)
+        self.block.diagonal(&self.targets, variance, term)
+        self.solver.kernel.assemble(points, points, DIAGONAL, width, term, ld)
+        add_multiple(variance, 1, term, m * width)
+        self.batch.dots(term, m, self.V, self.V)
+        add_multiple(variance, -1, term, m * width)
+        if self.mode == TRAINED:
+            self.batch.dots(term, m, self.H, self.E)
+            add_multiple(variance, -2, term, m * width)
+        for l in range(self.batch.size):
+            for j in range(spans.count[l]):
+                at = spans.local[l] + j
+                self.mean[at], self.variance[at] = mean[j * width + l], max(variance[j * width + l], 0)
+        return 0
+
+    cdef int store_covariances(self) except -1 nogil:
+        cdef Points points = self.targets.points
+        cdef ptrdiff_t m = points.n, n = self.batch.n, ld = self.batch.ld, i, j, at, count
+        cdef int l, width = self.batch.width
+        cdef double *own = self.square
+        cdef double *shared = own + m * self.batch.stride
+        self.solver.kernel.assemble(points, points, LOWER, width, own, ld)
+        self.block.between(&self.targets, &self.targets, LOWER, shared)
+        self.batch.algebra.product(own, m, m, n, ld, -1, self.V, self.V, False, LOWER)
+        if self.mode == TRAINED:
+            self.batch.algebra.product(own, m, m, n, ld, -1, self.H, self.E, False, LOWER)
+            self.batch.algebra.product(own, m, m, n, ld, -1, self.E, self.H, False, LOWER)
+        for l in range(self.batch.size):
+            count = self.targets.spans.count[l]
+            for i in range(count):
+                for j in range(i + 1):
+                    at = i * self.batch.stride + j * width + l
+                    self.matrices[self.written + i * count + j] = own[at] + shared[at]
+                    self.matrices[self.written + j * count + i] = own[at] + shared[at]
+            self.written += count * count
+        return 0
+
+    cdef void store_factors(self) noexcept nogil:
+        cdef const Spans *spans = self.targets.spans
         cdef ptrdiff_t i, j
         cdef int l
         for l in range(self.batch.size):
             for i in range(spans.count[l]):
                 for j in range(self.batch.spans.count[l]):
-                    self.factors[which, spans.local[l] + i, j] = (
-                        sign * matrix[i * self.batch.stride + j * self.batch.width + l]
+                    self.matrices[(spans.local[l] + i) * self.batch.longest + j] = (
+                        self.V[i * self.batch.stride + j * self.batch.width + l]
                     )
+
+
+cdef inline void add_multiple(double *to, double scale, const double *source,
+                              ptrdiff_t count) noexcept nogil:
+    cdef ptrdiff_t at
+    for at in range(count):
+        to[at] += scale * source[at]

@@ -9,24 +9,31 @@ cdef class Program:
     Values come as rows of its parameters followed by a noise variance, and `slots` likewise ends
     with the noise's. The noise's standard deviation follows the curve `noise_curve`, unless that
     is -1. A kernel that the core cannot run brings `callback(values, a, b, what)`, which returns
-    the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n).
+    the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n). A state-space model
+    brings its `terms` and their `factors`.
     """
 
     cdef Kernel kernel
     cdef int n_slots, noise_slot, noise_curve
+    cdef readonly int n_states
     cdef object arrays, callback
 
-    def __init__(self, nodes, curves, table, dims, slots, int n_dims, int noise_curve,
-                 callback=None):
+    def __init__(self, nodes, curves, table, dims, slots, int n_dims, int noise_curve, terms,
+                 factors, callback=None):
         # A spare entry gives an empty array an address.
         self.arrays = [np.array([*flat, 0], np.intc) for flat in (
-            chain(*nodes), chain(*curves), dims, slots
+            chain(*nodes), chain(*curves), dims, slots, chain(*terms), factors
         )] + [np.array([*table, 0.0])]
         cdef int[::1] c_nodes = self.arrays[0], c_curves = self.arrays[1]
         cdef int[::1] c_dims = self.arrays[2], c_slots = self.arrays[3]
-        cdef double[::1] c_table = self.arrays[4]
+        cdef int[::1] c_terms = self.arrays[4], c_factors = self.arrays[5]
+        cdef double[::1] c_table = self.arrays[6]
+        self.n_states = sum([term[0] for term in terms])
+        if self.n_states > MAGMA_MAX_STATES:
+            raise ValueError("there are too many states")
         self.kernel = Kernel(
-            len(nodes), len(curves), len(slots) - 1, n_dims, <const Node *>&c_nodes[0],
+            len(nodes), len(curves), len(slots) - 1, n_dims, len(terms), self.n_states,
+            <const Node *>&c_nodes[0], <const Term *>&c_terms[0], &c_factors[0],
             <const Curve *>&c_curves[0], &c_table[0], &c_dims[0], &c_slots[0], NULL,
         )
         self.n_slots = max(slots) + 1

@@ -2,6 +2,7 @@
  * with VARIANT set to its name. */
 #include "lanes_algebra.h"
 #include "lanes_expressions.h"
+#include "lanes_state_space.h"
 
 /* T_{g+1} = 2 u T_g - T_{g-1}, scaled by the row 0 that the caller has filled. */
 static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, double *out,
@@ -17,10 +18,21 @@ static void chebyshev(const double *inputs, ptrdiff_t count, ptrdiff_t n_rows, d
     }
 }
 
+static void column_dots(double *out, ptrdiff_t m, ptrdiff_t count, const double *A, const double *B,
+                        ptrdiff_t stride)
+{
+    memset(out, 0, vectors_in(count, 1) * sizeof(vec));
+    for (ptrdiff_t i = 0; i < m; i++, A += stride, B += stride)
+        for (ptrdiff_t j = 0; j < vectors_in(count, 1); j++)
+            ((vec *)out)[j] += ((const vec *)A)[j] * ((const vec *)B)[j];
+}
+
 #define QUOTE(name) #name
 #define DEFINE_VARIANT(name)                                                                       \
-    const Variant variant_##name = {QUOTE(name), {LANES, factor, solve, invert, product, dots},    \
-                                    assemble, contract, curve, chebyshev, gram}
+    const Variant variant_##name = {QUOTE(name),                                                   \
+                                    {LANES, factor, solve, invert, product, dots},                 \
+                                    {filter, chain_solve, smooth, chain_contract, chain_multiply}, \
+                                    assemble, contract, curve, chebyshev, column_dots, gram}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

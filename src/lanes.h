@@ -13,6 +13,7 @@
 
 #define MAGMA_MAX_LANES 8
 #define MAGMA_MAX_KNOTS 32
+#define MAGMA_MAX_STATES 24
 
 enum {
     EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT, AMPLITUDE,
@@ -36,10 +37,20 @@ typedef struct {
     int dim, logarithmic, first_parameter, n_parameters, n_pieces, first_entry;
 } Curve;
 
+/* A term of an expression that has been multiplied out: g(t) g(t') kappa(u(t) - u(t')). kappa is 1,
+ * or the correlation of the node `matern`, which has n_states states. The primitives that are
+ * multiplied are the nodes factors[first_factor ...], and at most one of them is LINEAR. */
+typedef struct {
+    int n_states, matern, first_factor, n_factors;
+} Term;
+
 /* An expression, with its root last. Its primitives see curve c as the input column n_dims + c. */
 typedef struct {
     int n_nodes, n_curves, n_parameters, n_dims;
+    int n_terms, n_states; /* 0 unless it is a state-space model */
     const Node *nodes;
+    const Term *terms;
+    const int *factors;
     const Curve *curves;
     const double *table;
     const int *dims;      /* the primitives' input columns */
@@ -74,9 +85,37 @@ typedef struct {
                  const double *B, ptrdiff_t ldb);
 } Algebra;
 
+/* A batch on one input, with its rows in rising order, and the Kalman filter's memory. Each array is
+ * a row of x.n elements; rows lie x.ld elements apart. */
+typedef struct {
+    Points x;
+    int width;
+    const double *noise;      /* d */
+    const double *seen;       /* 1, or 0 for a row without an output, such as the padding */
+    double *inverse_diagonal; /* of Psi */
+    double *spread;           /* where not seen: the variance of the process, given the outputs */
+    double *rows;             /* chain_rows(kernel) more */
+} Chain;
+
+/* Psi = k(x, x) + diag(d) = L L^T in linear time, for a kernel that has terms. */
+typedef struct {
+    /* log_det (width) is NaN where Psi is not positive definite. The others come after this. */
+    void (*filter)(const Kernel *kernel, const Chain *chain, double *log_det);
+    /* Each of the m rows b of B becomes L^-1 b, or L^-T b. */
+    void (*solve)(const Kernel *kernel, const Chain *chain, double *B, ptrdiff_t m, int transposed);
+    /* Fills inverse_diagonal and spread. */
+    void (*smooth)(const Kernel *kernel, const Chain *chain);
+    /* After `smooth`: as a Variant's `contract`, for G = A^T A - mass Psi^-1 with A (m, n). */
+    void (*contract)(const Kernel *kernel, const Chain *chain, const double *A, ptrdiff_t m,
+                     const double *mass, const double *alpha, double *gradient, double *moved);
+    /* out (a row) = k(x, x) v */
+    void (*multiply)(const Kernel *kernel, const Chain *chain, const double *v, double *out);
+} Recursion;
+
 typedef struct {
     const char *name;
     Algebra algebra;
+    Recursion recursion;
     /* out (a.n, b.n) = k(a, b); for DIAGONAL, one row k(a_j, a_j). */
     void (*assemble)(const Kernel *kernel, Points a, Points b, int shape, int width, double *out,
                      ptrdiff_t ld, double *work);
@@ -92,6 +131,9 @@ typedef struct {
     /* out (n_rows, count doubles), rows `stride` doubles apart: row g = row 0 * T_g(u). */
     void (*chebyshev)(const double *u, ptrdiff_t count, ptrdiff_t n_rows, double *out,
                       ptrdiff_t stride);
+    /* out (count doubles) = the sum of the products of m rows of A and B, `stride` doubles apart. */
+    void (*column_dots)(double *out, ptrdiff_t m, ptrdiff_t count, const double *A, const double *B,
+                        ptrdiff_t stride);
     /* The lower triangle of out (m, m) += A A^T for A (m, n), in each lane. */
     void (*gram)(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t ld);
 } Variant;
@@ -102,6 +144,18 @@ static inline size_t kernel_work_size(const Kernel *kernel, size_t count)
     size_t rows = 4 * kernel->n_nodes + kernel->n_curves + 2 +
                   2 * (kernel->n_parameters + kernel->n_dims + kernel->n_curves);
     return rows * (count + 2 * MAGMA_MAX_LANES);
+}
+
+enum { CHAIN_SHARED_ROWS = 10, CHAIN_TERM_ROWS = 13 };
+
+static inline size_t chain_rows(const Kernel *kernel)
+{
+    size_t states = kernel->n_states, slopes = 0;
+    for (int c = 0; c < kernel->n_curves; c++)
+        if (slopes < (size_t)kernel->curves[c].n_parameters)
+            slopes = kernel->curves[c].n_parameters;
+    return CHAIN_SHARED_ROWS + CHAIN_TERM_ROWS * kernel->n_terms + states * (states + 3) / 2 +
+           kernel->n_curves + slopes;
 }
 
 /* The variants that this processor can run, best first; NULL past the last. */

@@ -1,4 +1,7 @@
 /* The curves of one input that amplitudes, warps and the noise follow. */
+#ifndef MAGMA_LANES_CURVES_H
+#define MAGMA_LANES_CURVES_H
+
 #include "lanes.h"
 #include "vector_math.h"
 
@@ -53,3 +56,5 @@ static void curve(const Kernel *kernel, int which, Points x, int width, double *
             slope[j] *= *(c->logarithmic ? value + j : values + p);
     }
 }
+
+#endif

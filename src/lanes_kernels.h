@@ -2,6 +2,9 @@
  *
  * Derivatives are with respect to the logarithm of each parameter, but for LINEAR's origin.
  */
+#ifndef MAGMA_LANES_KERNELS_H
+#define MAGMA_LANES_KERNELS_H
+
 #include "lanes.h"
 #include "vector_math.h"
 
@@ -196,3 +199,5 @@ INLINE void primitive_row(const Kernel *kernel, const Node *node, const vec *rec
     }
 #undef RADIAL
 }
+
+#endif

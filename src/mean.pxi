@@ -1,5 +1,14 @@
 # How the mean process reaches a pass: functions of the inputs, and covariances made of them.
 
+cdef int STRETCH = 256  # doubles
+
+
+cdef struct Rows:
+    # Some rows of each of a batch's individuals: their own, or their targets.
+    const Spans *spans
+    Points points
+    double *features  # (size, n), for a MeanBlock
+
 
 cdef class Features:
     """`size` functions of the inputs. Build one with `table`, `local` or `chebyshev`."""
@@ -25,8 +34,7 @@ cdef class Features:
 
     @staticmethod
     def local(size, index, fraction=None):
-        """As a table of the identity: row j is at a node, or between two. Only `pool` and
-        `MeanCovariance.on_nodes` take these."""
+        """As a table of the identity: row j is at a node, or between two."""
         cdef Features self = Features.table(np.empty((0, size)), index, fraction)
         self.is_local = True
         return self
@@ -40,14 +48,33 @@ cdef class Features:
             self.entries, self.size, self.combined = coefficients, coefficients.shape[1], True
         return self
 
-    cdef ptrdiff_t work_rows(self) noexcept:
-        return 1 + (self.entries.shape[0] if self.combined else 0)
+    cdef double *allocate_work(self, Batch batch) except NULL:
+        cdef ptrdiff_t rows = 1 + (self.entries.shape[0] if self.combined else 0)
+        return allocate(batch.memory, self.is_chebyshev * rows * (STRETCH + MAGMA_MAX_LANES))
 
-    cdef void load(self, Batch batch, const Spans *spans, double *out, double *work) noexcept nogil:
+    cdef void load(self, Batch batch, const Rows *rows, double *out, double *work) noexcept nogil:
         """out (size, n), zero in the padding."""
         if self.is_chebyshev:
-            self.load_series(batch, out, work)
-            return
+            self.load_series(batch, rows, out, work)
+        elif self.is_local:
+            self.load_hats(batch, rows.spans, out)
+        else:
+            self.load_table(batch, rows.spans, out)
+
+    cdef void load_hats(self, Batch batch, const Spans *spans, double *out) noexcept nogil:
+        cdef ptrdiff_t j, row
+        cdef int l
+        cdef double *at
+        clear(out, self.size * batch.stride)
+        for l in range(batch.size):
+            for j in range(spans.count[l]):
+                row = spans.start[l] + j
+                at = out + self.index[row] * batch.stride + j * batch.width + l
+                at[0] = 1
+                if self.interpolated:
+                    at[0], at[batch.stride] = 1 - self.fraction[row], self.fraction[row]
+
+    cdef void load_table(self, Batch batch, const Spans *spans, double *out) noexcept nogil:
         cdef ptrdiff_t j, c, stride = batch.stride, size = self.size
         cdef int l, width = batch.width
         cdef const double *row
@@ -69,28 +96,34 @@ cdef class Features:
                     for c in range(size):
                         out[c * stride + j * width + l] = row[c]
 
-    cdef void load_series(self, Batch batch, double *out, double *work) noexcept nogil:
-        cdef double *polynomials = work + batch.stride if self.combined else out
+    cdef void load_series(self, Batch batch, const Rows *rows, double *out,
+                          double *work) noexcept nogil:
+        """A stretch of the rows at a time, so that their polynomials stay in cache."""
         cdef int degree = self.entries.shape[0] if self.combined else self.size
-        cdef int count = batch.n * batch.width, stride = batch.stride, j
+        cdef int total = rows.spans.n * batch.width, last = batch.width - 1, first = 0, count, j
         cdef double scale = 1 / self.half_width
-        for j in range(count):
-            work[j] = (batch.inputs[j] - self.centre) * scale
-            polynomials[j] = 1
-        batch.blank_columns(polynomials, 1)
-        variant.chebyshev(work, count, degree, polynomials, stride)
-        if self.combined:
-            combine_rows(batch, out, self.size, &self.entries[0, 0], polynomials, degree, 0)
+        cdef double *polynomials
+        cdef ptrdiff_t stride = STRETCH + MAGMA_MAX_LANES if self.combined else batch.stride
+        while first < total:
+            count = min(total - first, STRETCH)
+            polynomials = work + STRETCH if self.combined else out + first
+            for j in range(count):
+                work[j] = max(-1, min((rows.points.x[first + j] - self.centre) * scale, 1))
+                polynomials[j] = first + j < rows.spans.count[j & last] * batch.width
+            variant.chebyshev(work, count, degree, polynomials, stride)
+            if self.combined:
+                combine_rows(out + first, batch.stride, self.size, count, &self.entries[0, 0],
+                             polynomials, stride, degree, 0)
+            first += count
 
 
-cdef void combine_rows(Batch batch, double *out, int size, const double *coefficients,
-                       const double *rows, int depth, double keep) noexcept nogil:
-    """out (size, n) = keep · out + coefficients (depth, size)ᵀ rows (depth, n). The lanes share
-    their coefficients, so this is one plain product."""
-    cdef int count = batch.n * batch.width, stride = batch.stride
+cdef void combine_rows(double *out, int out_stride, int size, int count, const double *coefficients,
+                       const double *rows, int stride, int depth, double keep) noexcept nogil:
+    """out (size, count) = keep · out + coefficients (depth, size)ᵀ rows (depth, count). The lanes
+    share their coefficients, so this is one plain product."""
     cdef double one = 1
     dgemm(b"N", b"T", &count, &size, &depth, &one, <double *>rows, &stride,
-          <double *>coefficients, &size, &keep, out, &stride)
+          <double *>coefficients, &size, &keep, out, &out_stride)
 
 
 cdef class MeanCovariance:
@@ -114,8 +147,7 @@ cdef class MeanCovariance:
 
     @staticmethod
     def on_nodes(matrix, Features local):
-        """Looked up in its matrix on the nodes, which is quicker than a product of many features.
-        Only `score` takes this."""
+        """Looked up in its matrix on the nodes, which is quicker than a product of many features."""
         cdef MeanCovariance self = MeanCovariance(local)
         self.table = matrix
         return self
@@ -133,68 +165,113 @@ cdef class MeanBlock:
     cdef MeanCovariance covariance
     cdef Evaluator prior
     cdef Features source
-    cdef double *features  # (size, n)
+    cdef Rows own
+    cdef double *work
     cdef double *matrix  # (n, n)
 
-    def __init__(self, MeanCovariance covariance, Batch batch):
+    def __init__(self, MeanCovariance covariance, Batch batch, bint only_diagonal=False):
         self.batch, self.covariance, self.source = batch, covariance, covariance.features
         if covariance.program is not None:
             self.prior = Evaluator(covariance.program, covariance.values, batch.row_capacity)
-        self.features = batch.rows(0 if self.source.is_local else self.source.size)
-        self.matrix = batch.square()
+        self.own.features, self.work = self.allocate_features(), self.source.allocate_work(batch)
+        self.matrix = batch.rows(1) if only_diagonal else batch.square()
+
+    cdef double *allocate_features(self) except NULL:
+        return self.batch.rows(0 if self.source.is_local else self.source.size)
+
+    cdef void load_features(self, Rows *rows, const Spans *spans, Points points) noexcept nogil:
+        rows.spans, rows.points = spans, points
+        if not self.source.is_local:
+            self.source.load(self.batch, rows, rows.features, self.work)
 
     cdef int load(self) except -1 nogil:
-        """Fill `features` and the lower triangle of `matrix`."""
-        if self.source.is_local:
-            self.look_up()
-        else:
-            self.source.load(self.batch, &self.batch.spans, self.features, NULL)
-            self.between(self.batch.points, self.features, LOWER, self.matrix)
+        """Fill the lower triangle of `matrix`."""
+        self.load_features(&self.own, &self.batch.spans, self.batch.points)
+        self.between(&self.own, &self.own, LOWER, self.matrix)
         self.batch.blank_rows(self.matrix, 0)
         return 0
 
-    cdef void look_up(self) noexcept nogil:
-        cdef ptrdiff_t i, j, size = self.source.size
+    cdef int load_diagonal(self, double *out) except -1 nogil:
+        self.load_features(&self.own, &self.batch.spans, self.batch.points)
+        return self.diagonal(&self.own, out, self.matrix)
+
+    cdef int between(self, const Rows *a, const Rows *b, int shape, double *out) except -1 nogil:
+        """out (a.n, b.n): the covariance of two sets of rows whose features are loaded."""
+        cdef ptrdiff_t ld = self.batch.ld, stride = self.batch.stride, i, j
+        cdef ptrdiff_t m = a.points.n, n = b.points.n
+        cdef ptrdiff_t first = self.covariance.masked, middle = self.covariance.n_negative
+        cdef int l, width = self.batch.width
+        if self.prior is None:
+            clear(out, m * stride)
+        else:
+            self.prior.assemble(a.points, b.points, shape, width, out, ld)
+        if self.source.is_local:
+            self.look_up(a.spans, b.spans, shape, out)
+            return 0
+        for i in range(m if self.covariance.masked else 0):
+            for j in range(n):
+                for l in range(width):
+                    if a.features[i * width + l] == 0 or b.features[j * width + l] == 0:
+                        out[i * stride + j * width + l] = 0
+        if middle > first:
+            self.batch.algebra.product(out, m, n, middle - first, ld, -1, a.features + first * stride,
+                                       b.features + first * stride, True, shape)
+        self.batch.algebra.product(out, m, n, self.source.size - middle, ld, 1,
+                                   a.features + middle * stride, b.features + middle * stride,
+                                   True, shape)
+        return 0
+
+    cdef int diagonal(self, const Rows *a, double *out, double *spare) except -1 nogil:
+        cdef ptrdiff_t first = self.covariance.masked, middle = self.covariance.n_negative, at
+        cdef ptrdiff_t count = a.points.n * self.batch.width, stride = self.batch.stride
+        clear(out, stride)
+        if self.source.is_local:
+            self.look_up(a.spans, a.spans, DIAGONAL, out)
+            return 0
+        if self.prior is not None:
+            self.prior.assemble(a.points, a.points, DIAGONAL, self.batch.width, out, self.batch.ld)
+        variant.column_dots(spare, middle - first, count, a.features + first * stride,
+                            a.features + first * stride, stride)
+        for at in range(count):
+            out[at] = (out[at] * a.features[at] if first else out[at]) - spare[at]
+        variant.column_dots(spare, self.source.size - middle, count, a.features + middle * stride,
+                            a.features + middle * stride, stride)
+        for at in range(count):
+            out[at] += spare[at]
+        return 0
+
+    cdef void look_up(self, const Spans *a, const Spans *b, int shape, double *matrix) noexcept nogil:
+        cdef ptrdiff_t i, j, first, end, size = self.source.size
         cdef int l, width = self.batch.width
         cdef const int32_t *node
         cdef const double *share
         cdef const double *row
         cdef const double *at
         cdef double *out
-        cdef double low, high
+        cdef double low, high, own
         for l in range(self.batch.size):
-            node = &self.source.index[self.batch.spans.start[l]]
-            for i in range(self.batch.spans.count[l]):
-                row, out = &self.covariance.table[node[i], 0], self.matrix + i * self.batch.stride + l
+            node = &self.source.index[b.start[l]]
+            for i in range(a.count[l]):
+                row = &self.covariance.table[self.source.index[a.start[l] + i], 0]
+                first, end = i if shape == DIAGONAL else 0, b.count[l] if shape == FULL else i + 1
+                out = matrix + l + (0 if shape == DIAGONAL else i * self.batch.stride)
                 if not self.source.interpolated:
-                    for j in range(i + 1):
+                    for j in range(first, end):
                         out[j * width] = row[node[j]]
                     continue
-                share = &self.source.fraction[self.batch.spans.start[l]]
-                for j in range(i + 1):
+                share, own = &self.source.fraction[b.start[l]], self.source.fraction[a.start[l] + i]
+                for j in range(first, end):
                     at = row + node[j]
-                    low = at[0] + share[i] * (at[size] - at[0])
-                    high = at[1] + share[i] * (at[size + 1] - at[1])
+                    low = at[0] + own * (at[size] - at[0])
+                    high = at[1] + own * (at[size + 1] - at[1])
                     out[j * width] = low + share[j] * (high - low)
 
-    cdef int between(self, Points a, const double *features, int shape, double *out) except -1 nogil:
-        """out (a.n, n): the covariance of other points, with their features, and the batch's."""
-        cdef ptrdiff_t ld = self.batch.ld, stride = self.batch.stride, n = self.batch.n, i, j
-        cdef ptrdiff_t first = self.covariance.masked, middle = self.covariance.n_negative
-        cdef int l, width = self.batch.width
-        if self.prior is None:
-            clear(out, a.n * stride)
-        else:
-            self.prior.assemble(a, self.batch.points, shape, width, out, ld)
-        for i in range(a.n if self.covariance.masked else 0):
-            for j in range(n):
-                for l in range(width):
-                    if features[i * width + l] == 0 or self.features[j * width + l] == 0:
-                        out[i * stride + j * width + l] = 0
-        if middle > first:
-            self.batch.algebra.product(out, a.n, n, middle - first, ld, -1, features + first * stride,
-                                       self.features + first * stride, True, shape)
-        self.batch.algebra.product(out, a.n, n, self.source.size - middle, ld, 1,
-                                   features + middle * stride, self.features + middle * stride,
-                                   True, shape)
-        return 0
+
+cdef void load_columns(Batch batch, Features features, double *out, double *work) noexcept nogil:
+    """out = [features, covariates, outputs], with no features if they are None."""
+    cdef Rows rows = Rows(&batch.spans, batch.points, NULL)
+    if features is not None:
+        features.load(batch, &rows, out, work)
+        out += features.size * batch.stride
+    batch.load_covariates(out)
+    batch.load_outputs(out + batch.n_covariates * batch.stride)

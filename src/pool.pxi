@@ -5,15 +5,16 @@ cdef ptrdiff_t MOST_FEATURES_IN_LANES = 112
 
 
 def pool(panel, Program program, values, const double[:, ::1] weights, Features features,
-         MeanCovariance residual=None):
+         MeanCovariance residual=None, bint recursive=False):
     """Sum what the individuals say about the mean process, with weights w (M, K) >= 0.
 
     With F_i = [features, covariates, y_i] (n, G + P + 1), returns
       halves (K, G + P + 1, G + P + 1), where H + Hᵀ = Σ w_ik F_iᵀ Ψ_i⁻¹ F_i,
       normalisers (K) = Σ w_ik log N(0; 0, Ψ_i), and
       traces (K) = Σ w_ik tr(Ψ_i⁻¹ residual_i), or zeros.
+    `recursive` takes the state-space solver.
     """
-    cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(residual))
+    cdef Solver solver = make_solver(panel, program, values, residual, recursive)
     cdef Batch batch = solver.batch
     if weights.shape[0] != batch.counts.shape[0]:
         raise ValueError("the weights do not match the individuals")
@@ -23,16 +24,18 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     normalisers, traces = np.zeros(n_clusters), np.zeros(n_clusters)
     cdef double[:, :, ::1] c_halves = halves
     cdef double[::1] c_normalisers = normalisers, c_traces = traces
-    cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch)
-    cdef ptrdiff_t n_dense = batch.n_covariates + 1 if features.is_local else size
+    cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch, recursive)
+    cdef bint scattered = features.is_local and not recursive
+    cdef Features dense = None if scattered else features
+    cdef ptrdiff_t n_dense = batch.n_covariates + 1 if scattered else size
     cdef double *columns = batch.rows(n_dense)
-    cdef double *work = batch.rows(n_dense * n_dense if features.is_local else size)
+    cdef double *work = batch.rows(n_dense * n_dense if scattered else size)
+    cdef double *feature_work = features.allocate_work(batch)
     cdef int lanes = variant.algebra.width
     cdef double *lane_sums = NULL
-    if not features.is_local and size <= MOST_FEATURES_IN_LANES:
+    if not scattered and size <= MOST_FEATURES_IN_LANES:
         lane_sums = allocate(batch.memory, n_clusters * size * size * lanes)
-    if features.is_local or residual is not None:
-        solver.allow_inverse()
+    solver.allow(scattered or residual is not None, False)
     cdef double trace[MAGMA_MAX_LANES]
     cdef int l
     clear(trace, MAGMA_MAX_LANES)
@@ -43,23 +46,19 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
             while batch.advance():
                 solver.factor()
                 solver.require_factor()
-                if not features.is_local:
-                    features.load(batch, &batch.spans, columns, work)
-                batch.load_covariates(columns + (n_dense - 1 - batch.n_covariates) * batch.stride)
-                batch.load_outputs(columns + (n_dense - 1) * batch.stride)
+                load_columns(batch, dense, columns, feature_work)
                 solver.whiten(columns, n_dense)
-                if features.is_local:
-                    scatter(solver, batch, features, weights, columns, work, c_halves)
+                if scattered:
+                    scatter(<DenseSolver>solver, batch, features, weights, columns, work, c_halves)
                 else:
                     accumulate(batch, weights, columns, work, lane_sums, c_halves)
                 if block is not None:
-                    block.load()
-                    solver.trace(block.matrix, trace)
+                    solver.trace(block, trace)
                 for l in range(batch.size):
                     for k in range(n_clusters):
                         c_normalisers[k] += weights[batch.first + l, k] * solver.log_normaliser(l)
                         c_traces[k] += weights[batch.first + l, k] * trace[l]
-            if not features.is_local:
+            if not scattered:
                 for k in range(n_clusters):
                     for g in range(size):
                         for h in range(g + 1 if lane_sums != NULL else 0):
@@ -147,8 +146,7 @@ cdef void accumulate(Batch batch, const double[:, ::1] weights, const double *co
         if not unit:
             batch.scale_rows(work, columns, roots, size, FULL)
         if lane_sums != NULL and batch.width > 1:
-            variant.gram(lane_sums + k * size * size * batch.width, size, batch.n,
-                         columns if unit else work, batch.ld)
+            batch.add_gram(lane_sums + k * size * size * batch.width, size, columns if unit else work)
         else:
             dsyrk(b"U", b"T", &size, &depth, &one, <double *>columns if unit else work, &stride,
                   &one, &sums[k, 0, 0], &size)

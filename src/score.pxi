@@ -4,7 +4,8 @@
 def score(panel, Program program, values, Features features, const double[:, ::1] weights,
           const double[:, ::1] effects=None, const double[::1] log_prior=None,
           MeanCovariance residual=None, MeanCovariance marginal=None, int order=2,
-          bint summed=False, double[::1] alpha=None, double[::1] precision=None):
+          bint summed=False, double[::1] alpha=None, double[::1] precision=None,
+          bint recursive=False):
     """Each individual's expected log-likelihood under each of K mean processes.
 
     The features, plus the covariates times `effects` (P, features), are K equal blocks [m̂_k, S_k]
@@ -20,10 +21,13 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     up to the `order` of derivatives asked for, and with one row of totals if `summed`; and
     with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i,
     and `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
+    `recursive` takes the state-space solver, which takes no `marginal`.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
     cdef ptrdiff_t slots = program.n_slots if order else 0
-    cdef DenseSolver solver = DenseSolver(panel, program, values, runs_in_python(covariance), slots)
+    if recursive and covariance is not None and (marginal is not None or covariance.features.is_local):
+        raise ValueError("the state-space solver takes the mean's covariance as features")
+    cdef Solver solver = make_solver(panel, program, values, covariance, recursive, slots)
     cdef Batch batch = solver.batch
     cdef ptrdiff_t total = batch.counts.shape[0], j, row
     if weights.shape[0] != total or features.size % weights.shape[1] or features.size == 0:
@@ -34,32 +38,33 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     results = (np.empty((total, weights.shape[1])), np.empty((total, weights.shape[1])),
                np.array(weights), np.zeros((1 if summed else total, slots)),
                np.zeros((1 if summed else total, slots * (order > 1), slots * (order > 1))))
-    cdef Scorer scorer = Scorer(solver, features, effects, covariance, slots, *results)
-    cdef bint is_marginal = marginal is not None, has_residual = residual is not None
+    cdef Scorer scorer = Scorer(solver, features, effects, slots, *results)
+    cdef MeanBlock block = None if covariance is None else MeanBlock(covariance, batch, recursive)
+    scorer.residual = None if residual is None else block
+    solver.allow(residual is not None, order > 0)
     cdef int l
 
     cdef unsigned state = flush_subnormals()
     try:
         with nogil:
             while batch.advance():
-                if is_marginal or has_residual:
-                    scorer.block.load()
-                if is_marginal:
-                    solver.factor_plus(scorer.block.matrix, ONES)
+                if marginal is not None:
+                    block.load()
+                    (<DenseSolver>solver).factor_plus(block.matrix, ONES)
                 else:
                     solver.factor()
-                scorer.evaluate(has_residual)
+                scorer.evaluate()
                 if log_prior is not None:
                     scorer.share_weights(log_prior)
                 if not order:
                     continue
-                scorer.differentiate(has_residual, summed)
+                scorer.differentiate(summed)
                 for l in range(batch.size if alpha is not None else 0):
                     for j in range(batch.spans.count[l]):
                         row = batch.spans.start[l] + j
                         alpha[row] = scorer.alpha[j * batch.width + l]
                         if precision is not None:
-                            precision[row] = alpha[row] * alpha[row] - solver.g_diagonal(j, l)
+                            precision[row] = alpha[row] ** 2 - solver.g_diagonal[j * batch.width + l]
     finally:
         restore_subnormals(state)
     if summed:
@@ -68,11 +73,11 @@ def score(panel, Program program, values, Features features, const double[:, ::1
 
 
 cdef class Scorer:
-    cdef DenseSolver solver
+    cdef Solver solver
     cdef Batch batch
     cdef Features features
     cdef const double[:, ::1] effects
-    cdef MeanBlock block
+    cdef MeanBlock residual
     cdef ptrdiff_t n_clusters, per_cluster, n_slots
     cdef double[:, ::1] objective, squares, weights, gradient
     cdef double[:, :, ::1] curvature
@@ -82,39 +87,39 @@ cdef class Scorer:
     cdef double *information  # (S, S)
     cdef double *totals  # (S, S): twice the curvature, in each lane
     cdef double *sums
+    cdef double *covariates  # (P, n)
     cdef double *work
 
-    def __init__(self, DenseSolver solver, Features features, effects, MeanCovariance covariance,
-                 ptrdiff_t n_slots, objective, squares, weights, gradient, curvature):
+    def __init__(self, Solver solver, Features features, effects, ptrdiff_t n_slots,
+                 objective, squares, weights, gradient, curvature):
         cdef Batch batch = solver.batch
         self.solver, self.batch, self.features, self.effects = solver, batch, features, effects
         self.objective, self.squares, self.weights = objective, squares, weights
         self.gradient, self.curvature = gradient, curvature
         self.n_clusters, self.n_slots = weights.shape[1], n_slots
         self.per_cluster = features.size // self.n_clusters
-        self.block = None if covariance is None else MeanBlock(covariance, batch)
-        self.columns = batch.rows(
-            features.size + 1 + 2 * n_slots + max(features.work_rows(), batch.n_covariates)
-        )
+        self.columns = batch.rows(features.size + 1 + 2 * n_slots + batch.n_covariates)
         self.alpha = self.columns + features.size * batch.row_capacity
         self.moved = self.alpha + batch.row_capacity
         self.information = self.moved + n_slots * batch.row_capacity
-        self.work = self.information + n_slots * batch.row_capacity
+        self.covariates = self.information + n_slots * batch.row_capacity
+        self.work = features.allocate_work(batch)
         self.sums = allocate(batch.memory, max(features.size, n_slots) * MAGMA_MAX_LANES)
         self.totals = allocate(batch.memory, n_slots * n_slots * MAGMA_MAX_LANES)
-        solver.allow_derivatives()
 
-    cdef int evaluate(self, bint has_residual) except -1 nogil:
+    cdef int evaluate(self) except -1 nogil:
         cdef double trace[MAGMA_MAX_LANES]
         cdef double *mean
         cdef double total
         cdef ptrdiff_t j, k, c
         cdef int l, width = self.batch.width
-        self.features.load(self.batch, &self.batch.spans, self.columns, self.work)
+        cdef Rows rows = Rows(&self.batch.spans, self.batch.points, NULL)
+        self.features.load(self.batch, &rows, self.columns, self.work)
         if self.effects is not None:
-            self.batch.load_covariates(self.work)
-            combine_rows(self.batch, self.columns, self.features.size, &self.effects[0, 0],
-                         self.work, self.batch.n_covariates, 1)
+            self.batch.load_covariates(self.covariates)
+            combine_rows(self.columns, self.batch.stride, self.features.size, self.batch.n * width,
+                         &self.effects[0, 0], self.covariates, self.batch.stride,
+                         self.batch.n_covariates, 1)
         self.batch.load_outputs(self.alpha)
         for k in range(self.n_clusters):
             mean = self.columns + k * self.per_cluster * self.batch.stride
@@ -122,11 +127,11 @@ cdef class Scorer:
                 mean[j] = self.alpha[j] - mean[j]
         self.solver.whiten(self.columns, self.features.size)
         self.batch.dots(self.sums, self.features.size, self.columns, self.columns)
-        if has_residual:
-            self.solver.trace(self.block.matrix, trace)
+        if self.residual is not None:
+            self.solver.trace(self.residual, trace)
         for l in range(self.batch.size):
             for k in range(self.n_clusters):
-                total = trace[l] if has_residual else 0
+                total = 0 if self.residual is None else trace[l]
                 for c in range(k * self.per_cluster, (k + 1) * self.per_cluster):
                     total += self.sums[c * width + l]
                 self.squares[self.batch.first + l, k] = total
@@ -150,17 +155,16 @@ cdef class Scorer:
             for k in range(self.n_clusters):
                 self.weights[i, k] *= mass / total
 
-    cdef int differentiate(self, bint has_residual, bint summed) except -1 nogil:
+    cdef int differentiate(self, bint summed) except -1 nogil:
         cdef double mass[MAGMA_MAX_LANES]
-        cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld, stride = self.batch.stride
+        cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld, stride = self.batch.stride, s
         self.solver.back_substitute(self.columns, self.features.size)
         self.weigh(mass)
         clear(self.sums, self.n_slots * MAGMA_MAX_LANES)
         cdef double *moved = self.moved if self.curvature.shape[1] else NULL
         if moved != NULL:
             clear(moved, self.n_slots * stride)
-        self.solver.differentiate(self.columns, self.features.size,
-                                  self.block.matrix if has_residual else NULL, mass, self.alpha,
+        self.solver.differentiate(self.columns, self.features.size, self.residual, mass, self.alpha,
                                   self.sums, moved)
         self.store_gradient(summed)
         if moved == NULL:
@@ -168,9 +172,10 @@ cdef class Scorer:
         self.batch.blank_columns(moved, self.n_slots)
         self.solver.whiten(moved, self.n_slots)
         if summed and self.batch.width > 1:
-            variant.gram(self.totals, self.n_slots, n, moved, ld)
+            self.batch.add_gram(self.totals, self.n_slots, moved)
             return 0
-        clear(self.information, self.n_slots * stride)
+        for s in range(self.n_slots):
+            clear(self.information + s * stride, self.n_slots * self.batch.width)
         self.batch.algebra.product(self.information, self.n_slots, self.n_slots, n, ld, 0.5,
                                    moved, moved, False, LOWER)
         self.store_curvature(summed)

@@ -11,7 +11,7 @@ import magma
 from magma._fit.e_step import e_step
 from magma._fit.m_step import as_vector, m_step, with_vector
 from magma._model.scale_prior import ScalePrior
-from magma._passes.condition import Conditioning
+from magma._passes.condition import DenseConditioning
 from magma._passes.prepare import prepare_for
 from magma._passes.subsample import summary
 from magma.kernels import (
@@ -148,7 +148,7 @@ def test_a_new_individuals_gradient(isa):
     model = magma.Magma(Matern32()).fit(curves())._fitted
     panel = prepare_for(model, model.training_set.everyone)
     panel = panel.select(np.argsort(panel.counts)).compact()
-    conditioning, everyone = Conditioning(model, 0, panel, panel), np.arange(len(panel))
+    conditioning, everyone = DenseConditioning(model, 0, panel, panel), np.arange(len(panel))
     theta = np.random.default_rng(0).normal(0, 0.3, (len(panel), 3))
     expected = differences(lambda x: conditioning.likelihood(everyone, x)[0], theta)
     np.testing.assert_allclose(conditioning.likelihood(everyone, theta)[1], expected, 1e-6, 1e-7)

@@ -82,7 +82,7 @@ def test_a_new_individual_is_averaged_over_its_posterior(simulated):
     fitted, x = model._fitted, np.append(new["Input"], 9.0)
     here = fitted.posteriors[0].at(x[:, None])
     mean = here.mean + fitted.outputs.centre
-    shared = here.matrix(x[:, None])
+    shared = here.matrix()
     residual, results = new["Output"].to_numpy() - mean[:-1], []
     axes = np.linspace(-4, 4, 17), np.linspace(-0.9, 0.9, 17), np.linspace(-5, 3, 25)
     for theta in np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3):

@@ -87,7 +87,7 @@ def test_only_the_passes_touch_rows(part):
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Attribute)
         and (
-            ast.unparse(node) in ("_core.pool", "_core.score", "_core.condition")
+            ast.unparse(node) in ("_core.pool", "_core.score", "_core.condition", "_core.smooth")
             or node.attr in ("y", "noise_factors", "covariates")
             or ast.unparse(node).endswith(("panel.x", "observed.x", "given.x"))
         )

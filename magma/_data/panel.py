@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .ids import Ids, Values, encode, join
-from .ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, starts_of
+from .ids import Ids, encode, join
+from .ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
@@ -79,6 +80,10 @@ class Panel:
     def __len__(self) -> int:
         return len(self.counts)
 
+    @property
+    def n_dims(self) -> int:
+        return self.x.shape[1]
+
     def changed(self, **fields: Any) -> Panel:
         """`dataclasses.replace`, at a third of its cost: a single forecast calls this often."""
         panel = object.__new__(Panel)
@@ -108,11 +113,24 @@ class Panel:
     def rows(self) -> Ints:
         return rows_of(self.starts, self.counts)
 
+    def equals(self, other: Panel) -> NDArray[np.bool_]:
+        """Which individuals have the very rows of those in the same places of another panel."""
+        same = (self.counts == other.counts) & (self.counts > 0)
+        counts = self.counts[same]
+        ours, theirs = (rows_of(panel.starts[same], counts) for panel in (self, other))
+        differs = np.zeros(len(ours), dtype=bool)
+        for name, column in self._columns("x", "y", *_BY_ROW).items():
+            unequal = column.take(ours, axis=0) != getattr(other, name).take(theirs, axis=0)
+            differs |= unequal if unequal.ndim == 1 else unequal.any(axis=1)
+        same[
+            np.flatnonzero(same)[
+                starts_of(counts).searchsorted(np.flatnonzero(differs), "right") - 1
+            ]
+        ] = False
+        return same
+
     def id_of(self, member: int) -> Any:
         return self.ids.values[member if self.places is None else self.places[member]]
-
-    def row_ids(self) -> Values:
-        return self.ids.values[owners(self.counts)]
 
     def _columns(self, *names: str) -> dict[str, Any]:
         fields = vars(self)

@@ -8,7 +8,7 @@ from .._data.ids import show
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._data.schema import Schema
-from .._errors import warn
+from .._errors import ApproximationWarning, warn
 from .._model.fitted import FittedModel
 from .._model.report import Stop
 from .._passes.screening import copied_rows, gross_outliers, without_rows
@@ -29,21 +29,6 @@ class ConvergenceWarning(UserWarning):
     >>> with warnings.catch_warnings(record=True, action="always") as caught:
     ...     model = magma.Magma("eq", max_iter=1, tol=0).fit(table)
     >>> magma.ConvergenceWarning in [warning.category for warning in caught]
-    True
-    """
-
-
-class ApproximationWarning(UserWarning):
-    """`max_nodes` binds, so the mean process is approximate. It is a `UserWarning`.
-
-    Examples
-    --------
-    >>> import magma
-    >>> import warnings
-    >>> table = magma.simulate(10, 8).data
-    >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     model = magma.Magma("eq", "matern12", max_nodes=5).fit(table)
-    >>> magma.ApproximationWarning in [warning.category for warning in caught]
     True
     """
 
@@ -127,9 +112,8 @@ def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
         x = np.array([[edge], [far], [far + 1e9 * scales.span[0]]])
         spread = np.sqrt(model.kernel(x[:1])[0, 0] + model.noise_variance)
         for cluster in model.live_clusters:
-            (last, there, level), (_, unknown, prior), *_ = model.posteriors[cluster].at(
-                scales.shifted(x)
-            )
+            here = model.posteriors[cluster].at(scales.shifted(x))
+            (last, there, level), (_, unknown, prior) = here.mean, here.variance()
             has_fallen = abs(there - level) < abs(last - level) / 2 and abs(there - last) > spread
             if has_fallen and unknown > _FORGOTTEN * prior:
                 warn(

@@ -20,6 +20,7 @@ from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
 from .._model.transforms import Transform
+from .._passes.workers import Workers
 from .._predict.distribution import Blend, Distribution
 from .._predict.mixtures import Mixture
 from .arguments import as_generator
@@ -349,8 +350,9 @@ class Forecast:
         """
         if not isinstance(n, int | np.integer) or n < 1:
             raise ValueError(f"n must be a positive integer, not {n!r}")
-        with np.errstate(over="ignore"):
-            return self._finite(self._blend.sample(int(n), as_generator(random_state)))
+        with np.errstate(over="ignore"), Workers(1) as workers:
+            draws = self._blend.sample(int(n), as_generator(random_state), workers)
+        return self._finite(np.ascontiguousarray(draws.T))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The forecasts as a table.

@@ -35,7 +35,7 @@ def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = Tru
         known = training_set.panels[0].ids if training_set.panels else fresh.ids
         parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
     whole, _ = Panel.join(parts)
-    check_lengths(whole)
+    check_lengths(whole, model.kernel)
     if earlier is not None and warns:
         _warn_of_known_rows(distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole))
     added = classified(model, whole, workers)

@@ -18,6 +18,6 @@ class MeanCorrection(NamedTuple):
 
     def applied(self, here: MeanAtInputs, posterior: HyperPosterior, cluster: int) -> MeanAtInputs:
         """The hyper-posterior at some inputs, with the correction as further features."""
-        there = posterior.at(self.nodes)
-        pulled = there.by_row()[:, there.n_negative :].T @ self.roots[cluster]
-        return here.with_more(here.by_row()[:, here.n_negative :] @ pulled)
+        pulled = posterior.at(self.nodes).features()[1].T @ self.roots[cluster]
+        f, g = here.features()
+        return here.with_features(f, g, g @ pulled)

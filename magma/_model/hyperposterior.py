@@ -40,53 +40,61 @@ class MeanPrior:
 
 
 class MeanAtInputs(NamedTuple):
-    """The hyper-posterior at n inputs. Its covariance is k0 − f fᵀ + g gᵀ, where f is the first
-    `n_negative` features and g the rest.
+    """The hyper-posterior at the inputs x (n, d). Its covariance is k0 − f fᵀ + g gᵀ, where f is
+    the first `n_negative` features and g the rest.
 
     Input j has the features in row rows[j] of the table, moved a `fraction` of the way to the next.
     Without a prior there is no k0. If the prior has knots, the first column is not a feature, but
     flags the inputs beyond them, and k0 counts only among those.
     """
 
+    x: Floats
     mean: Floats
-    variance: Floats
     table: Floats
     rows: NDArray[np.int32]
     fraction: Floats | None
     n_negative: int
     prior: MeanPrior | None
 
-    def by_row(self, first: int = 0) -> Floats:
-        """A copy of the features of the inputs from `first` on."""
-        features = self.table[self.rows[first:]]
+    def features(self) -> tuple[Floats, Floats]:
+        """Copies of f and g, with a row for each input."""
+        both = self.table[self.rows]
         if self.fraction is not None:
-            features += self.fraction[first:, None] * (self.table[self.rows[first:] + 1] - features)
-        return features
+            both += self.fraction[:, None] * (self.table[self.rows + 1] - both)
+        return both[:, : self.n_negative], both[:, self.n_negative :]
 
-    def with_rows(self, table: Floats) -> MeanAtInputs:
-        return self._replace(table=table, rows=np.arange(len(table), dtype=np.int32), fraction=None)
+    def with_features(self, *columns: Floats) -> MeanAtInputs:
+        rows = np.arange(len(self.x), dtype=np.int32)
+        return self._replace(table=np.hstack(columns), rows=rows, fraction=None)
 
-    def with_more(self, features: Floats) -> MeanAtInputs:
-        """With a further term in the covariance, of these features for each input."""
-        variance = self.variance + np.einsum("ij,ij->i", features, features)
-        return self.with_rows(np.hstack([self.by_row(), features]))._replace(variance=variance)
+    def part(self, rows: slice) -> MeanAtInputs:
+        fraction = None if self.fraction is None else self.fraction[rows]
+        x, mean = self.x[rows], self.mean[rows]
+        return self._replace(x=x, mean=mean, rows=self.rows[rows], fraction=fraction)
 
-    def head(self, n: int) -> MeanAtInputs:
-        fraction = None if self.fraction is None else self.fraction[:n]
-        return self._replace(
-            mean=self.mean[:n], variance=self.variance[:n], rows=self.rows[:n], fraction=fraction
-        )
+    def variance(self) -> Floats:
+        (f, g), prior = self.features(), self.prior
+        variance = np.einsum("ij,ij->i", g, g)
+        if prior is None:
+            return variance
+        flag, f = (1.0, f) if prior.knots is None else (f[:, 0], f[:, 1:])
+        k0 = prior.program.diagonal(prior.values, self.x)
+        return variance + (flag * k0 - np.einsum("ij,ij->i", f, f))
 
-    def matrix(self, x: Floats, first: int = 0) -> Floats:
-        """K̂ on x, which are the inputs from `first` on."""
-        negative, positive = np.hsplit(self.by_row(first), [self.n_negative])
-        matrix = positive @ positive.T
-        if self.prior is not None:
-            k0 = self.prior.program.matrix(self.prior.values, x, x)
-            if self.prior.knots is not None:
-                k0, negative = k0 * negative[:, 0] * negative[:, :1], negative[:, 1:]
-            matrix += k0 - negative @ negative.T
-        return matrix
+    def unexplained(self, other: MeanAtInputs) -> Floats | float:
+        """k0 − f fᵀ between these inputs and others: the covariance that no node accounts for."""
+        if self.prior is None or other.prior is None:
+            return 0.0
+        k0 = self.prior.program.matrix(self.prior.values, self.x, other.x)
+        left, right = self.features()[0], other.features()[0]
+        if self.prior.knots is not None:
+            k0, left, right = k0 * left[:, :1] * right[:, 0], left[:, 1:], right[:, 1:]
+        return k0 - left @ right.T
+
+    def matrix(self) -> Floats:
+        """K̂"""
+        g = self.features()[1]
+        return g @ g.T + self.unexplained(self)
 
 
 class HyperPosterior:
@@ -134,41 +142,31 @@ class HyperPosterior:
         here = self._from_kernel(x) if self.prior.knots is None else self._from_knots(x)
         if covariates is None:
             return here
-        effects, table = covariates @ self._maps.from_effects[1:], here.by_row()
-        positive = table[:, here.n_negative :]
-        variance = here.variance + (effects[:, 1:] * (effects[:, 1:] + 2 * positive)).sum(axis=1)
-        positive += effects[:, 1:]
-        return here.with_rows(table)._replace(mean=here.mean + effects[:, 0], variance=variance)
+        effects, (f, g) = covariates @ self._maps.from_effects[1:], here.features()
+        return here.with_features(f, g + effects[:, 1:])._replace(mean=here.mean + effects[:, 0])
+
+    def moments_at(self, here: MeanAtInputs) -> Floats:
+        """As `moments`, but with some inputs for the nodes. S leaves out what is `unexplained`."""
+        effects = self._maps.from_effects
+        return np.vstack([np.column_stack([here.mean, here.features()[1]]) - effects[0], effects])
 
     def _from_knots(self, x: Floats) -> MeanAtInputs:
         """Between the knots, the mean and the features g are straight lines, and K̂ = g gᵀ."""
         knots, at_knots = self.prior.knots, self._at_knots
         assert knots is not None
         piece, share = locate(knots, x[:, 0])
-        beyond, table = (
-            np.flatnonzero((share < 0) | (share > 1)),
-            at_knots.table[:, at_knots.n_negative :],
-        )
+        beyond = np.flatnonzero((share < 0) | (share > 1))
         share[beyond] = 0
-        squares, products = (
-            np.einsum("ij,ij->i", table, table),
-            np.einsum("ij,ij->i", table[:-1], table[1:]),
-        )
+        table = at_knots.table[:, at_knots.n_negative :]
         mean = at_knots.mean[piece] + share * np.diff(at_knots.mean)[piece]
-        variance = (1 - share) * ((1 - share) * squares[piece] + 2 * share * products[piece])
-        variance += share**2 * squares[piece + 1]
         if len(beyond) == 0:
-            return MeanAtInputs(mean, variance, np.ascontiguousarray(table), piece, share, 0, None)
+            return MeanAtInputs(x, mean, np.ascontiguousarray(table), piece, share, 0, None)
         far = self._from_kernel(x[beyond])
-        mean[beyond], variance[beyond], piece[beyond] = (
-            far.mean,
-            far.variance,
-            len(knots) + far.rows,
-        )
+        mean[beyond], piece[beyond] = far.mean, len(knots) + far.rows
         both = np.zeros((len(knots) + len(far.table) + 1, 1 + far.table.shape[1]))
         both[: len(knots), 1 + far.n_negative :] = table
         both[len(knots) : -1, 0], both[len(knots) : -1, 1:] = 1, far.table
-        return MeanAtInputs(mean, variance, both, piece, share, 1 + far.n_negative, self.prior)
+        return MeanAtInputs(x, mean, both, piece, share, 1 + far.n_negative, self.prior)
 
     @cached_property
     def _at_knots(self) -> MeanAtInputs:
@@ -180,15 +178,14 @@ class HyperPosterior:
         error that L leaves, and dropping it would cost half the digits. Keeping it,
         m̂ = φᵀ u + δᵀ α and K̂ = k0 − φᵀ φ + ψᵀ B⁻¹ ψ, with ψ = φ − Lᵀ Λ δ.
         """
-        index, distinct = np.arange(len(x), dtype=np.int32), None
+        inputs, index, distinct = x, np.arange(len(x), dtype=np.int32), None
         if len(x) > _WORTH_DEDUPLICATING:
             distinct = _core.label_equal(x, min(len(x) // 2, 4096))
         if distinct is not None:
             index, x = distinct[0], x[distinct[1]]
         prior, maps = self.prior, self._maps
         rank, step = len(prior.pivots), max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
-        mean, variance = np.empty(len(x)), prior.program.diagonal(prior.values, x)
-        features = np.empty((len(x), len(maps.signs)))
+        mean, features = np.empty(len(x)), np.empty((len(x), rank + len(self._u)))
         for first in range(0, len(x), step):
             rows = slice(first, first + step)
             delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
@@ -199,10 +196,8 @@ class HyperPosterior:
                 delta -= phi @ maps.explained
                 rest += delta @ maps.from_delta
             mean[rows], features[rows, :rank], features[rows, rank:] = rest[:, 0], phi, rest[:, 1:]
-            variance[rows] += features[rows] ** 2 @ maps.signs
-        if distinct is not None:
-            mean, variance = mean[index], variance[index]
-        return MeanAtInputs(mean, variance, features, index, None, rank, prior)
+        mean = mean if distinct is None else mean[index]
+        return MeanAtInputs(inputs, mean, features, index, None, rank, prior)
 
     @cached_property
     def _maps(self) -> _Maps:
@@ -216,7 +211,6 @@ class HyperPosterior:
             from_phi=from_phi[:rank],
             from_effects=prior.effect_scales[:, None] * from_phi[rank:],
             from_delta=np.hstack([self.alpha[:, None], -pulled]),
-            signs=np.repeat([-1.0, 1.0], [rank, len(self._u)]),
         )
 
 
@@ -228,7 +222,6 @@ class _Maps(NamedTuple):
     from_phi: Floats
     from_effects: Floats
     from_delta: Floats
-    signs: Floats
 
 
 def hyper_posteriors(

@@ -7,15 +7,18 @@ from .._data.ids import show
 from .._data.panel import Panel
 from .._errors import DataError, warn
 from ..kernels import Kernel
+from ..kernels._compiled import CompiledKernel
 from .machine import available_memory
 
 #: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
 LARGEST_MATRIX = 10_000
+#: The rows of an individual in the state-space solver, which holds about so many numbers for each.
+LONGEST_CHAIN, _CHAIN_ROWS = 1_000_000, 250
 MOST_KERNEL_TERMS = 32
 MOST_INPUT_COLUMNS = 64
 MOST_CLUSTERS = 100
 # Any process that has come this far has so many bytes, and asking would slow a small forecast.
-_SURELY_FREE = 2**25
+_SURELY_FREE, _SURELY_SHORT = 2**25, 1000
 
 
 def check_kernel(name: str, kernel: Kernel | str) -> None:
@@ -51,16 +54,31 @@ def check_clusters(count: int) -> None:
         )
 
 
-def check_lengths(panel: Panel) -> None:
+def scales_linearly(kernel: Kernel | None, panel: Panel) -> bool:
+    """Whether the state-space solver can take these individuals. None is a kernel of our choice."""
+    n_dims = panel.n_dims
+    return n_dims == 1 and (kernel is None or CompiledKernel(kernel, n_dims).program.n_states > 0)
+
+
+def check_lengths(panel: Panel, kernel: Kernel | None) -> None:
     longest = int(panel.counts.argmax())
     n = int(panel.counts[longest])
-    if n > LARGEST_MATRIX:
+    if n <= _SURELY_SHORT:
+        return
+    linear, cure = scales_linearly(kernel, panel), "Average or thin its points"
+    start = f"individual {show(panel.id_of(longest))} has {n:,} points, and the limit is"
+    if linear and n > LONGEST_CHAIN:
+        raise DataError(f"{start} {LONGEST_CHAIN:,}. {cure}, or split it into several individuals")
+    if not linear and n > LARGEST_MATRIX:
         raise DataError(
-            f"individual {show(panel.id_of(longest))} has {n:,} points, and the limit is "
-            f"{LARGEST_MATRIX:,}: its covariance alone would take {_gigabytes(n)} of memory. "
-            "Average or thin its points, or split it into several individuals"
+            f"{start} {LARGEST_MATRIX:,}: its covariance alone would take {_gigabytes(n)} of "
+            f"memory. On one input, sums of Matern12, Matern32, Matern52, Constant and Linear "
+            f'kernels scale to {LONGEST_CHAIN:,} points, as does kernel="auto". Otherwise '
+            f"{cure.lower()}, or split it into several individuals"
         )
-    _check_memory(3 * 8 * n * n, f"an individual of {n:,} points", "Average or thin its points")
+    _check_memory(
+        8 * n * (_CHAIN_ROWS if linear else 3 * n), f"an individual of {n:,} points", cure
+    )
 
 
 def check_covariance(n: int) -> None:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._data.panel import Panel
-from .._data.ragged import Floats
+from .._data.ragged import Floats, Ints
 from .._numerics.linalg import back_substitute, pivoted_cholesky, whiten
 from ..kernels._splines import locate
-from .workers import pass_costs
+from .costs import longest_dense, pass_costs
 
 #: Gives the core's features for some individuals.
 FeatureSource = Callable[[Panel], _core.Features]
@@ -28,6 +28,8 @@ class Basis:
     nodes: Floats
     #: Whether the cap on nodes binds, so that the nodes miss a part of μ0.
     approximate = False
+    #: The same for the inputs beyond an `Interpolated` kernel's knots, which get no penalty.
+    thinned = False
 
     def interpolant(self, x: Floats) -> Floats:
         """w(x) (n, G)"""
@@ -53,9 +55,13 @@ class Basis:
         """The prior variance of that part, as a mean over the inputs."""
         return 0.0
 
-    def costs(self, panel: Panel) -> Floats:
+    def longest_dense(self, n_states: int) -> float:
+        """The most rows for which the dense solver is the quicker."""
+        return longest_dense(n_states, 0, self.approximate)
+
+    def costs(self, counts: Ints, longest: float) -> Floats:
         """Rough nanoseconds to pool each individual."""
-        return pass_costs(panel.counts, len(self.nodes))
+        return pass_costs(counts, len(self.nodes), longest)
 
 
 class Grid(Basis):
@@ -81,8 +87,14 @@ class Grid(Basis):
         features = _core.Features.table(values[:-1] + values[-1], *self._places)
         return lambda panel: features
 
-    def costs(self, panel: Panel) -> Floats:
-        return pass_costs(panel.counts, 0)
+    def longest_dense(self, n_states: int) -> float:
+        return longest_dense(n_states, len(self.nodes))
+
+    def costs(self, counts: Ints, longest: float) -> Floats:
+        return (
+            pass_costs(counts, 0, longest)
+            + (counts > longest) * counts * 0.03 * len(self.nodes) ** 2
+        )
 
 
 class Knots(Grid):
@@ -95,8 +107,8 @@ class Knots(Grid):
         t, self._program, self._values = x[:, 0], program, values
         beyond = np.unique(t[(t < knots[0]) | (t > knots[-1])])
         room = max(most - len(knots), 2)
-        self._thinned, self._range = len(beyond) > room, knots[[0, -1]]
-        if self._thinned:
+        self.thinned, self._range = len(beyond) > room, knots[[0, -1]]
+        if self.thinned:
             beyond = beyond[np.linspace(0, len(beyond) - 1, room).round().astype(np.int64)]
         self.nodes = np.sort(np.concatenate([knots, beyond]))[:, None]
         self._places = locate(self.nodes[:, 0], t)
@@ -108,7 +120,7 @@ class Knots(Grid):
         return matrix
 
     def missed_variance(self, x: Floats) -> float:
-        if not self._thinned:
+        if not self.thinned:
             return 0.0
         x = x[:: -(-len(x) // _ROWS_FOR_ERROR)]
         w, covariance = self.interpolant(x), functools.partial(self._program.matrix, self._values)
@@ -216,8 +228,8 @@ class Pivots(Basis):
         prior = np.mean([self._program.diagonal(row, x) for row in self._values], axis=0)
         return float(np.maximum(prior - (self._whitened(x) ** 2).sum(axis=1), 0).mean())
 
-    def costs(self, panel: Panel) -> Floats:
-        return 3 * super().costs(panel)
+    def costs(self, counts: Ints, longest: float) -> Floats:
+        return 3 * super().costs(counts, longest)
 
 
 def mean_covariance(program: _core.Program, values: Floats, a: Floats, b: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,8 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
-from .._model.hyperposterior import HyperPosterior, MeanAtInputs
+from .._model.hyperposterior import MeanAtInputs
+from .forecast_mean import ForecastMean, mean_at
 
 # Taking an individual out of K̂ is trusted up to this relative error.
 _REMOVAL_ERROR = 1e-8
@@ -24,16 +25,50 @@ class Gaussian(NamedTuple):
     mean: Floats  # (T)
     variance: Floats  # (T), without the noise
     noise: Floats  # (T)
-    covariance: Floats | None  # (T, T) without the noise, for a single individual
+    covariances: Floats  # if asked for: the individuals' matrices end to end, without the noise
 
 
 class Conditioning:
     """Individuals under one cluster's hyper-posterior, ready to be forecast at any θ.
 
-    `observed` is prepared and `targets` is not. Both are compact, and the observed counts do not
-    fall. With `pooled`, the hyper-posterior holds the observed rows already. `replaced` gives
-    the same individuals' training rows, which are first taken out of it.
+    `observed` is prepared and `targets` is not. With `pooled`, the hyper-posterior holds the
+    observed rows already. Each solver has a subclass.
     """
+
+    def __init__(self, model: FittedModel, targets: Panel, pooled: bool) -> None:
+        self._model, self._pooled, self._n_targets = model, pooled, targets.counts
+        self._m0 = model.outputs.m0(targets.x)
+        self._noise_shape = model.noise_shape(model.scales.shifted(targets.x))  # as multiples of σ²
+        if targets.noise_factors is not None:
+            self._noise_shape = self._noise_shape * targets.noise_factors
+
+    def forecast(self, theta: Floats | None, scale: Floats | None, full: bool = False) -> Gaussian:
+        """At θ (M, S) or the common one, and any scales (M). `full` adds the covariances."""
+        mean, variance, log_density, covariances = self._moments(theta, scale, full)
+        noise = self._model.for_core(theta, scale)[1][:, -1]
+        noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
+        mean += self._m0
+        return Gaussian(log_density, mean, variance, noise * self._noise_shape, covariances)
+
+    def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
+        """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
+        raise NotImplementedError
+
+    def squares(self, scale: Floats) -> Floats:
+        """(y − m̂)ᵀ (K̂ + scale Ψ)⁻¹ (y − m̂) for each individual."""
+        raise NotImplementedError
+
+    def _moments(
+        self, theta: Floats | None, scale: Floats | None, full: bool
+    ) -> tuple[Floats, ...]:
+        """As the core's `condition` returns them."""
+        raise NotImplementedError
+
+
+class DenseConditioning(Conditioning):
+    """For individuals whose observed counts do not fall. `mean` is on the two panels' inputs, if it
+    has been found for many chunks at once. `replaced` gives the same individuals' training rows,
+    which are first taken out of the hyper-posterior."""
 
     def __init__(
         self,
@@ -43,56 +78,36 @@ class Conditioning:
         targets: Panel,
         pooled: bool = False,
         replaced: Panel | None = None,
+        mean: ForecastMean | None = None,
     ) -> None:
-        self._model, self._posterior, self._pooled = model, model.posteriors[cluster], pooled
-        self._m0, n = model.outputs.m0(targets.x), len(observed.y)
-        self._targets = targets = targets.changed(x=model.scales.shifted(targets.x))
-        self._noise_shape = model.noise_shape(targets.x)  # as multiples of σ²
-        if targets.noise_factors is not None:
-            self._noise_shape = self._noise_shape * targets.noise_factors
-        if replaced is None:
-            here = mean_at(self._posterior, [observed, targets])
-        else:
-            here = _mean_without(model, cluster, replaced, [observed, targets])
-        self._here, self._mean_covariance = here, core_covariance(here, 0)
-        self._target_features = _features(here, n)
-        self._residuals = observed.changed(y=observed.y - here.mean[:n])
-
-    def forecast(self, theta: Floats | None, scale: Floats | None, full: bool = False) -> Gaussian:
-        """At θ (M, S) or the common one, and any scales (M). `full` adds a single individual's
-        covariance."""
-        program, values = self._model.for_core(theta, scale)
-        here, targets, n = self._here, self._targets, len(self._residuals.y)
-        shift, variance, log_density, factors = _core.condition(
-            self._residuals,
-            program,
-            values,
-            self._mean_covariance,
-            targets,
-            self._target_features,
-            "trained" if self._pooled else "new",
-            keep_factors=full,
-        )
-        matrix = None
-        if full:
-            matrix = program.matrix(values[0], targets.x, targets.x) + here.matrix(targets.x, n)
-            matrix -= factors[0] @ factors[0].T
-            if self._pooled:
-                inherited = factors[1] @ factors[2].T
-                matrix += inherited + inherited.T
-        noise = values[:, -1] if len(values) == 1 else values[:, -1].repeat(targets.counts)
-        mean = here.mean[n:] + shift + self._m0
-        variance = np.maximum(here.variance[n:] + variance, 0)
-        return Gaussian(log_density, mean, variance, noise * self._noise_shape, matrix)
+        own = targets.compact()
+        super().__init__(model, own, pooled)
+        if mean is None:
+            observed, targets = observed.compact(), own.changed(x=model.scales.shifted(own.x))
+            if replaced is None:
+                mean = ForecastMean.pointwise(
+                    mean_at(model.posteriors[cluster], [observed, targets])
+                )
+            else:
+                mean = _mean_without(model, cluster, replaced, [observed, targets])
+        self._mean, self._observed = mean, mean.placed(observed)
+        self._targets = mean.placed(targets, len(observed.x))
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
-        value, _, _, gradient, curvature = self._score(self._residuals.select(members), theta, None)
+        value, _, _, gradient, curvature = self._score(self._observed.select(members), theta, None)
         return value[:, 0], *self._model.space.in_theta(gradient, curvature)
 
     def squares(self, scale: Floats) -> Floats:
-        """(y − m̂)ᵀ (K̂ + scale Ψ)⁻¹ (y − m̂) for each individual."""
-        return self._score(self._residuals, None, scale)[1][:, 0]
+        return self._score(self._observed, None, scale)[1][:, 0]
+
+    def _moments(
+        self, theta: Floats | None, scale: Floats | None, full: bool
+    ) -> tuple[Floats, ...]:
+        (program, values), (_, mean, covariance) = self._model.for_core(theta, scale), self._mean
+        mode: Literal["trained", "new"] = "trained" if self._pooled else "new"
+        return _core.condition(
+            self._observed, self._targets, program, values, mean, covariance, mode, full=full
+        )
 
     def _score(
         self, panel: Panel, theta: Floats | None, scale: Floats | None
@@ -100,9 +115,9 @@ class Conditioning:
         return _core.score(
             panel,
             *self._model.for_core(theta, scale),
-            _core.Features.table(np.zeros((1, 1)), np.zeros(len(panel.y), dtype=np.int32)),
+            self._mean.mean,
             np.ones((len(panel), 1)),
-            marginal=self._mean_covariance,
+            marginal=self._mean.covariance,
             order=0 if theta is None else 2,
         )
 
@@ -115,38 +130,20 @@ def removable(model: FittedModel, trained: Panel) -> NDArray[np.bool_]:
     for cluster in model.live_clusters:
         here, _, added, factored = _removal(model, cluster, trained, [own])
         prior = model.posteriors[cluster].prior
-        rounding = 1e-15 * (prior.program.diagonal(prior.values, own.x) + np.abs(here.variance))
-        fine = rounding * np.einsum("ij,ij->i", added, added) <= _REMOVAL_ERROR * here.variance**2
+        variance = here.variance()
+        rounding = 1e-15 * (prior.program.diagonal(prior.values, own.x) + np.abs(variance))
+        fine = rounding * np.einsum("ij,ij->i", added, added) <= _REMOVAL_ERROR * variance**2
         safe &= factored & np.logical_and.reduceat(fine, own.starts)
     return safe
 
 
-def mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
-    """At the rows of some compact panels, end to end."""
-    covariates = [panel.covariates for panel in panels if panel.covariates is not None]
-    x = np.concatenate([panel.x for panel in panels])
-    return posterior.at(x, np.concatenate(covariates) if covariates else None)
-
-
-def _features(here: MeanAtInputs, first: int) -> _core.Features:
-    fraction = None if here.fraction is None else here.fraction[first:]
-    return _core.Features.table(here.table, here.rows[first:], fraction)
-
-
-def core_covariance(here: MeanAtInputs, first: int) -> _core.MeanCovariance:
-    features, prior = _features(here, first), here.prior
-    if prior is None:
-        return _core.MeanCovariance(features)
-    masked = prior.knots is not None
-    return _core.MeanCovariance(features, prior.program, prior.values, here.n_negative, masked)
-
-
 def _mean_without(
     model: FittedModel, cluster: int, trained: Panel, panels: list[Panel]
-) -> MeanAtInputs:
-    """As `mean_at`, but for each individual as if its training rows had never been pooled."""
+) -> ForecastMean:
+    """On the panels' rows, for each individual as if its training rows had never been pooled."""
     here, shift, added, _ = _removal(model, cluster, trained, panels)
-    return here.with_more(added)._replace(mean=here.mean - shift)
+    here = here.with_features(*here.features(), added)
+    return ForecastMean.pointwise(here._replace(mean=here.mean - shift))
 
 
 def _removal(
@@ -156,20 +153,24 @@ def _removal(
     hyper-posterior at the panels' rows, what to take off its mean, the features to add to its
     covariance, and whose factor exists."""
     posterior, order = model.posteriors[cluster], stable_order(trained.counts)
-    own, n = trained.select(order).compact(), sum(len(panel.x) for panel in panels)
+    own = trained.select(order).compact()
     assert own.memberships is not None
-    both, shares = mean_at(posterior, [*panels, own]), own.memberships[:, cluster].copy()
-    own, covariance = own.changed(y=own.y - both.mean[n:]), core_covariance(both, n)
-    shift, added, first = np.zeros(n), np.zeros((n, own.counts[-1])), 0
-    for targets in (panel.select(order) for panel in panels):
-        features = _features(both, first)
-        program, values = model.for_core(own.theta, own.scale)
+    both, shares = mean_at(posterior, [own, *panels]), own.memberships[:, cluster].copy()
+    mean, first = ForecastMean.pointwise(both), len(own.x)
+    shift, added = np.zeros(len(both.x)), np.zeros((len(both.x), own.counts[-1]))
+    for panel in panels:
+        targets, first = mean.placed(panel.select(order), first), first + len(panel.x)
         pulled, _, log_density, factors = _core.condition(
-            own, program, values, covariance, targets, features, "removed", shares, True
+            mean.placed(own),
+            targets,
+            *model.for_core(own.theta, own.scale),
+            *mean[1:],
+            "removed",
+            shares,
         )
-        rows, share = first + targets.rows(), shares.repeat(targets.counts)
-        shift[rows], added[rows] = share * pulled, np.sqrt(share)[:, None] * factors[0]
-        first += len(targets.x)
-    factored = np.empty(len(order), dtype=bool)
+        rows, share = targets.rows(), shares.repeat(targets.counts)
+        shift[rows] = share * (pulled - both.mean[rows])
+        added[rows] = np.sqrt(share)[:, None] * factors.reshape(-1, added.shape[1])
+    factored, rest = np.empty(len(order), dtype=bool), slice(len(own.x), None)
     factored[order] = np.isfinite(log_density)
-    return both.head(n), shift, added, factored
+    return both.part(rest), shift[rest], added[rest], factored

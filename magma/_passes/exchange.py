@@ -43,7 +43,7 @@ def exchange(
 def _pool(model: FittedModel, panel: Panel, basis: Basis, workers: Workers) -> list[Statistics]:
     assert panel.memberships is not None
     theta = np.zeros(model.space.size) if panel.theta is None else panel.theta
-    chunks = chunks_for(panel, basis)
+    chunks = chunks_for(panel, basis, model.space)
     try:
         return pool(panel, model.space, theta, panel.memberships, basis, chunks, workers)
     except _core.FactorError as error:

@@ -6,9 +6,10 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, stable_order
 from .._model.fitted import FittedModel
-from .condition import core_covariance, mean_at
+from .nodes import NodeChooser
+from .passes import MeanOnRows, chunks_for, is_recursive
 from .prepare import prepare_for
-from .workers import Workers, pass_costs, split
+from .workers import Workers
 
 
 def leave_one_out(
@@ -27,28 +28,30 @@ def leave_one_out(
         prepared = prepared.changed(scale=(1 if panel.scale is None else panel.scale) / share)
     alpha, precision = np.zeros((2, len(panel.y)))
     order = stable_order(panel.counts)
+    space, theta = model.mean_parameters
+    basis = NodeChooser(prepared.x, space, model.max_nodes).choose(theta)
     for cluster in model.live_clusters:
         members = prepared.select(order[panel.memberships.argmax(axis=1)[order] == cluster])
+        posterior = model.posteriors[cluster]
+        mean = MeanOnRows(basis, posterior.moments_at(posterior.at(basis.nodes)), prepared)
 
-        def work(chunk: slice, members: Panel = members, cluster: int = cluster) -> None:
+        def work(chunk: slice, members: Panel = members, mean: MeanOnRows = mean) -> None:
             part = members.select(chunk)
-            rows, part = part.rows(), part.compact()
-            here, found = mean_at(model.posteriors[cluster], [part]), np.zeros((2, len(rows)))
+            recursive = is_recursive(part, basis, model.space)
             _core.score(
                 part,
                 *model.for_core(part.theta, part.scale),
-                _core.Features.table(here.mean[:, None]),
-                np.ones((len(part), 1)),
-                residual=core_covariance(here, 0),
+                **mean.for_core(part, recursive),
+                weights=np.ones((len(part), 1)),
                 order=1,
                 summed=True,
-                alpha=found[0],
-                precision=found[1],
+                alpha=alpha,
+                precision=precision,
+                recursive=recursive,
             )
-            alpha[rows], precision[rows] = found
 
         if len(members):
-            list(workers.map(work, split(pass_costs(members.counts, 128))))
+            list(workers.map(work, chunks_for(members, basis, model.space)))
     # Where rounding leaves nothing of H, the other rows say next to nothing of this one.
     variance = 1 / np.maximum(precision, 1e-6 / model.output_variance)
     return (

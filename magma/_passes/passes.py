@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
+from .._model.limits import scales_linearly
 from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
@@ -18,17 +19,39 @@ from .._model.scales import InputScales
 from .._model.settings import Settings
 from .._model.statistics import Statistics
 from .bases import Basis, FeatureSource, Grid
+from .costs import longest_dense, split_by_solver
 from .nodes import NodeChooser
-from .workers import Chunks, Workers, split
+from .workers import Chunks, Workers
 
 
-class MeanOnRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class MeanOnRows:
     """Each cluster's [m̂, S], with K̂ = S Sᵀ, as the scoring pass takes them."""
 
     basis: Basis
-    series: FeatureSource
-    effects: Floats | None  # the covariates' share
-    covariance: _core.MeanCovariance | None = None  # K̂ itself, in place of S
+    values: Floats  # (G + E, K (1 + r)): for the mean's coefficients
+    panel: Panel
+    n_clusters: int = 1
+
+    def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
+        effects = None if part.covariates is None else self.values[len(self.basis.nodes) + 1 :]
+        is_plain = effects is None and self.n_clusters == 1 and not recursive
+        if is_plain and isinstance(self.basis, Grid) and self.values.shape[1] > part.counts[-1] + 8:
+            return self._looked_up
+        residual = self.basis.residual(part)
+        return {"features": self._series(part), "effects": effects, "residual": residual}
+
+    @cached_property
+    def _series(self) -> FeatureSource:
+        return self.basis.series(self.values[: len(self.basis.nodes) + 1], self.panel.x)
+
+    @cached_property
+    def _looked_up(self) -> dict[str, Any]:
+        """Where S has more columns than an individual has rows, K̂ itself is less work."""
+        root = self.values[:-1, 1:] + self.values[-1, 1:]
+        covariance = _core.MeanCovariance.on_nodes(root @ root.T, self.basis.features(self.panel))
+        mean = self.basis.series(self.values[:, :1], self.panel.x)(self.panel)
+        return {"features": mean, "residual": covariance}
 
 
 class Scores(NamedTuple):
@@ -63,7 +86,7 @@ class Passes:
     workers: Workers
     log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
-    _chunks: dict[tuple[type, int], Chunks] = field(default_factory=dict)
+    _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
     def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
         return replace(self, panel=panel, log_jacobian=log_jacobian, _choosers={}, _chunks={})
@@ -83,6 +106,15 @@ class Passes:
     def n_rows(self) -> float:
         return float(self.multiplicity @ self.panel.counts)
 
+    @property
+    def longest(self) -> int:
+        return int(self.panel.counts[-1])
+
+    @cached_property
+    def longest_dense(self) -> float:
+        """Roughly, for whichever kernel the search takes."""
+        return longest_dense(int(scales_linearly(self.settings.kernel, self.panel)), 0)
+
     def nodes(self, mean_space: ParameterSpace) -> NodeChooser:
         if mean_space not in self._choosers:
             chooser = NodeChooser(self.panel.x, mean_space, self.settings.max_nodes)
@@ -98,21 +130,15 @@ class Passes:
         """Each cluster's statistics."""
         panel = self.panel.changed(scale=parameters.scale)
         space, theta, weights = parameters.space, parameters.theta, self.weights(parameters)
-        return pool(panel, space, theta, weights, basis, self._chunks_for(basis), self.workers)
+        chunks = self._chunks_for(basis, space)
+        return pool(panel, space, theta, weights, basis, chunks, self.workers)
 
     def mean_on_rows(self, basis: Basis, moments: list[Floats]) -> MeanOnRows:
         """From each cluster's [m̂, S] for the mean's coefficients."""
         blocks = np.zeros((len(moments[0]), len(moments), max(m.shape[1] for m in moments)))
         for cluster, block in enumerate(moments):
             blocks[:, cluster, : block.shape[1]] = block
-        values, size = blocks.reshape(len(blocks), -1), len(basis.nodes) + 1
-        effects = None if self.panel.covariates is None else values[size:]
-        rank, length = values.shape[1], self.n_rows / self.n_individuals
-        if isinstance(basis, Grid) and effects is None and len(moments) == 1 and rank > length + 8:
-            root = values[:-1, 1:] + values[-1, 1:]
-            covariance = _core.MeanCovariance.on_nodes(root @ root.T, basis.features(self.panel))
-            return MeanOnRows(basis, basis.series(values[:, :1], self.panel.x), None, covariance)
-        return MeanOnRows(basis, basis.series(values[:size], self.panel.x), effects)
+        return MeanOnRows(basis, blocks.reshape(len(blocks), -1), self.panel, len(moments))
 
     def score(
         self,
@@ -124,32 +150,30 @@ class Passes:
         order: int = 2,
         reassign: bool = False,
         alpha: Floats | None = None,
-        precision: Floats | None = None,
     ) -> Scores:
         """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
         each. Derivatives go up to the `order` given. `reassign` first updates the memberships.
-        `alpha` and `precision` are the core's."""
+        `alpha` is the core's."""
         panel, weights = self.panel.changed(scale=parameters.scale), self.weights(parameters)
-        chunks = self._chunks_for(mean.basis)
+        space, log_prior = parameters.space, parameters.log_proportions if reassign else None
+        chunks = self._chunks_for(mean.basis, space)
         if members is not None:
             panel, weights = panel.select(members), weights[members]
-            chunks = chunks_for(panel, mean.basis)
-        space, log_prior = parameters.space, parameters.log_proportions if reassign else None
+            chunks = chunks_for(panel, mean.basis, space)
 
         def work(chunk: slice) -> tuple[Floats, ...]:
             part = panel.select(chunk)
+            recursive = is_recursive(part, mean.basis, space)
             return _core.score(
                 part,
                 *space.for_core(_rows(parameters.theta, chunk), part.scale),
-                mean.series(part),
-                weights[chunk],
-                mean.effects,
-                log_prior,
-                mean.covariance or mean.basis.residual(part),
+                **mean.for_core(part, recursive),
+                weights=weights[chunk],
+                log_prior=log_prior,
                 order=order,
                 summed=summed,
                 alpha=alpha,
-                precision=precision,
+                recursive=recursive,
             )
 
         parts = list(self.workers.map(work, chunks))
@@ -170,15 +194,22 @@ class Passes:
     def missed_variance(self, basis: Basis) -> float:
         return basis.missed_variance(self.panel.x)
 
-    def _chunks_for(self, basis: Basis) -> Chunks:
-        key = (type(basis), len(basis.nodes).bit_length())
+    def _chunks_for(self, basis: Basis, space: ParameterSpace) -> Chunks:
+        longest = basis.longest_dense(space.program.n_states)
+        key = (type(basis), len(basis.nodes).bit_length(), longest)
         if key not in self._chunks:
-            self._chunks[key] = chunks_for(self.panel, basis)
+            self._chunks[key] = chunks_for(self.panel, basis, space)
         return self._chunks[key]
 
 
-def chunks_for(panel: Panel, basis: Basis) -> Chunks:
-    return split(basis.costs(panel), overhead=4.0 * len(basis.nodes) ** 2)
+def chunks_for(panel: Panel, basis: Basis, space: ParameterSpace) -> Chunks:
+    longest, overhead = basis.longest_dense(space.program.n_states), 4.0 * len(basis.nodes) ** 2
+    return split_by_solver(panel.counts, basis.costs(panel.counts, longest), longest, overhead)
+
+
+def is_recursive(chunk: Panel, basis: Basis, space: ParameterSpace) -> bool:
+    """Whether the chunk goes to the state-space solver."""
+    return bool(chunk.counts[-1] > basis.longest_dense(space.program.n_states))
 
 
 def pool(
@@ -195,12 +226,11 @@ def pool(
 
     def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
         part = panel.select(chunk)
-        (program, values), features = (
-            space.for_core(_rows(theta, chunk), part.scale),
-            basis.features(part),
-        )
+        program, values = space.for_core(_rows(theta, chunk), part.scale)
+        features, residual = basis.features(part), basis.residual(part)
+        recursive = is_recursive(part, basis, space)
         try:
-            return _core.pool(part, program, values, weights[chunk], features, basis.residual(part))
+            return _core.pool(part, program, values, weights[chunk], features, residual, recursive)
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 

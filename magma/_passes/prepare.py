@@ -31,7 +31,7 @@ _SMALLEST_VARIANCE = 1e-100
 
 def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Workers) -> Passes:
     """The passes over everyone: by length, with equal inputs as neighbours to share a factor."""
-    check_lengths(panel)
+    check_lengths(panel, settings.kernel)
     # A kernel that runs in NumPy may depend on where the inputs' zero lies.
     mean = settings.mean_kernel
     kernels = (settings.kernel, mean.kernel if isinstance(mean, Interpolated) else mean)

@@ -9,8 +9,8 @@ import numpy as np
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, equal_runs, rows_of, stable_order
+from .costs import pass_costs
 from .passes import Passes
-from .workers import pass_costs
 
 # Ranking more individuals than this costs more than a better spread of them saves.
 _MOST_RANKED = 4000
@@ -70,7 +70,7 @@ def _simplex(outputs: Floats) -> Floats:
 
 def cost(passes: Passes) -> float:
     """Rough nanoseconds for one pass."""
-    return float(pass_costs(passes.panel.counts).sum())
+    return float(pass_costs(passes.panel.counts, longest=passes.longest_dense).sum())
 
 
 def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1) -> Passes:

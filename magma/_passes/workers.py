@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._data.ragged import Floats, Ints
+from .._data.ragged import Floats
 from .._model.machine import available_threads
 
 T = TypeVar("T")
@@ -32,15 +32,10 @@ class Chunks(NamedTuple):
     heaviest: float
 
 
-def pass_costs(counts: Ints, n_features: int = 32) -> Floats:
-    """Rough nanoseconds that a pass spends on individuals with these numbers of rows."""
-    n = counts.astype(np.float64)
-    return 100 + n * (0.03 * n_features**2 + n * (2.5 + 0.04 * n_features + 0.03 * n))
-
-
-def split(costs: Floats, overhead: float = 0.0) -> Chunks:
-    """Cut items into runs of about equal cost, given what each run costs to set up. The cuts do
-    not depend on the number of threads, so neither do the bits of any sum over them."""
+def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
+    """Cut items into runs of about equal cost, given what each run costs to set up. The cuts fall
+    at some `multiple`. They do not depend on the number of threads, so neither do the bits of any
+    sum over them."""
     ends = np.cumsum(costs)
     total = float(ends[-1])
     size = max(
@@ -50,7 +45,7 @@ def split(costs: Floats, overhead: float = 0.0) -> Chunks:
     if count < 2:
         return Chunks([slice(0, len(costs))], total)
     cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
-    edges = sorted({0, *cuts.tolist(), len(costs)})
+    edges = sorted({0, *(cuts - cuts % multiple).tolist(), len(costs)})
     slices = [slice(a, b) for a, b in pairwise(edges)]
     return Chunks(slices, max(size, float(costs.max())))
 

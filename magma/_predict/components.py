@@ -11,7 +11,9 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._model.fitted import FittedModel
-from .._passes.condition import Conditioning, Gaussian
+from .._passes.condition import Conditioning, DenseConditioning, Gaussian
+from .._passes.forecast_mean import ForecastMean
+from .._passes.smooth import LongConditioning, as_chain
 
 #: What individuals are conditioned on: given rows, their training rows, or given rows in place of
 #: their training rows.
@@ -48,12 +50,20 @@ def components(
     observed: Panel,
     targets: Panel,
     trained: Panel | None,
+    means: dict[int, ForecastMean],
     full: bool = False,
 ) -> Iterator[Component]:
-    """For some individuals, with their training rows if those are replaced."""
-    pooled = case == "trained"
+    """For some individuals, with their training rows if those are replaced, and any `means` that
+    many chunks share. A long individual comes alone."""
+    pooled, chain = case == "trained", as_chain(model, observed, targets)
     for cluster in model.live_clusters:
-        conditioning = Conditioning(model, cluster, observed, targets, pooled, trained)
+        conditioning = (
+            DenseConditioning(
+                model, cluster, observed, targets, pooled, trained, means.get(cluster)
+            )
+            if chain is None
+            else LongConditioning(model, cluster, chain, pooled)
+        )
         draws = (
             _trained_draws(model, observed, cluster)
             if pooled

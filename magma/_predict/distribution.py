@@ -10,17 +10,26 @@ from typing import Protocol
 
 import numpy as np
 
-from .._data.ragged import Floats, Ints
+from .. import _core
+from .._data.ragged import Floats, Ints, rows_of, stable_order, starts_of
 from .._model.limits import check_covariance
 from .._model.transforms import Transform
-from .._numerics.linalg import pivoted_cholesky, softmax
-from .mixtures import Mixture, mixture_cdf, mixture_log_density, mixture_quantile, solve_quantile
+from .._numerics.linalg import softmax
+from .._passes.workers import Workers
+from .mixtures import (
+    Joint,
+    Mixture,
+    mixture_cdf,
+    mixture_log_density,
+    mixture_quantile,
+    solve_quantile,
+)
 
 _CRPS_POINTS = 48
 
 
 class Source(Protocol):
-    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]: ...
+    def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,27 +80,42 @@ class Distribution:
         return np.where(possible, density + self.transform.log_slope(y), -np.inf)
 
     def covariance(self, individual: int, rows: Ints) -> Floats:
+        check_covariance(len(rows))
+        if self.source is None:
+            return np.diag(self.moments[1][rows])
         probabilities, total = self.probabilities[:, individual], np.zeros(())
-        wanted = np.flatnonzero(probabilities)
-        for c, matrix in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
-            centre = self.mixture.means[c, rows]
-            offset = self.transform.moments(centre, matrix.diagonal())[0] - self.moments[0][rows]
-            matrix = self.transform.covariance(centre, matrix) + np.outer(offset, offset)
-            total = total + probabilities[c] * matrix
+        for _, c, entries, noise in self.source.joint(
+            np.array([self.first + individual]), Workers(1)
+        ):
+            if probabilities[c]:
+                centre, matrix = self.mixture.means[c, rows], entries.reshape(len(rows), -1)
+                matrix.flat[:: len(rows) + 1] += noise
+                offset = (
+                    self.transform.moments(centre, matrix.diagonal())[0] - self.moments[0][rows]
+                )
+                matrix = self.transform.covariance(centre, matrix) + np.outer(offset, offset)
+                total = total + probabilities[c] * matrix
         return total
 
-    def sample(self, n: int, random: np.random.Generator) -> Floats:
-        draws, owners = np.empty((n, len(self.owners))), self.owners
-        groups = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
-        for individual, rows in enumerate(groups):
-            chosen = random.choice(
-                len(self.probabilities), size=n, p=self.probabilities[:, individual]
-            )
-            wanted = np.unique(chosen)
-            for c, matrix in zip(wanted, self._covariances(individual, rows, wanted), strict=True):
-                factor, which = pivoted_cholesky(matrix, 1e-13)[0], np.flatnonzero(chosen == c)
-                noise = random.standard_normal((len(which), factor.shape[1])) @ factor.T
-                draws[np.ix_(which, rows)] = self.mixture.means[c, rows] + noise
+    def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
+        """(T, n)"""
+        means, variances, _, _ = self.mixture
+        draws, counts = random.standard_normal((len(self.owners), n)), np.bincount(self.owners)
+        if self.source is None:
+            return means.T + np.sqrt(variances.T) * draws
+        chosen = _choose(self.probabilities, n, random)
+        order, starts = stable_order(self.owners), starts_of(counts)
+        for members, c, matrices, noise in self.source.joint(
+            self.first + np.arange(len(counts)), workers
+        ):
+            members = members - self.first
+            rows = order[rows_of(starts[members], counts[members])]
+            part = draws[rows]
+            _core.correlate(matrices, counts[members], noise, chosen[members] == c, part)
+            draws[rows] = part
+        draws += (
+            means.T if len(means) == 1 else np.take_along_axis(means.T, chosen[self.owners], axis=1)
+        )
         return self.transform.inverse(draws)
 
     def select(self, individual: int, rows: Ints) -> Distribution:
@@ -99,12 +123,6 @@ class Distribution:
         mixture = Mixture(means[:, rows], variances[:, rows], log_odds[:, [individual]], clusters)
         owners = np.zeros(len(rows), dtype=np.int64)
         return replace(self, mixture=mixture, owners=owners, first=self.first + individual)
-
-    def _covariances(self, individual: int, rows: Ints, wanted: Ints) -> Iterator[Floats]:
-        if self.source is None:
-            check_covariance(len(rows))
-            return iter([np.diag(self.mixture.variances[0, rows])])
-        return self.source.covariances(self.first + individual, wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,15 +177,15 @@ class Blend:
             total = total + share * (member.covariance(individual, rows) + np.outer(offset, offset))
         return total
 
-    def sample(self, n: int, random: np.random.Generator) -> Floats:
-        """Each draw of an individual comes from one member."""
+    def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
+        """(T, n). Each draw of an individual comes from one member."""
         first, *others = self.members
-        draws = first.sample(n, random)
+        draws = first.sample(n, random, workers)
         if others:
-            size = (n, first.probabilities.shape[1])
-            chosen = random.choice(len(self.members), size, p=self.shares)[:, first.owners]
+            shares = np.broadcast_to(self.shares, (first.probabilities.shape[1], len(self.shares)))
+            chosen = _choose(shares.T, n, random)[first.owners]
             for place, member in enumerate(others, 1):
-                np.copyto(draws, member.sample(n, random), where=chosen == place)
+                np.copyto(draws, member.sample(n, random, workers), where=chosen == place)
         return draws
 
     def select(self, individual: int, rows: Ints) -> Blend:
@@ -181,6 +199,18 @@ class Blend:
 
     def _pairs(self) -> Iterator[tuple[float, Distribution]]:
         return zip(self.shares, self.members, strict=True)
+
+
+def _choose(probabilities: Floats, n: int, random: np.random.Generator) -> Ints:
+    """n draws (M, n) from each column of probabilities (C, M)."""
+    chosen, ends = (
+        np.zeros((probabilities.shape[1], n), dtype=np.int64),
+        probabilities.cumsum(axis=0),
+    )
+    uniform = random.random(chosen.shape) * ends[-1, :, None] if len(ends) > 1 else 0.0
+    for end in ends[:-1]:
+        chosen += uniform >= end[:, None]
+    return chosen
 
 
 def mixed_moments(components: Iterable[tuple[Floats, Floats, Floats]]) -> tuple[Floats, Floats]:

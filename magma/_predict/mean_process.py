@@ -11,7 +11,8 @@ from .._data.ragged import Floats, Ints
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.limits import check_covariance
-from .mixtures import Mixture
+from .._passes.workers import Workers
+from .mixtures import Joint, Mixture
 
 _EVALUATED_AT_ONCE = 1 << 20
 
@@ -27,17 +28,16 @@ class MeanRequest:
     def mixture(self) -> Mixture:
         x = self.model.scales.shifted(self.inputs)
         step = max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1)
-        parts = [self._at(x[first : first + step])[:2] for first in range(0, len(x), step)]
-        mean, variance = np.concatenate(parts, axis=1)
+        parts = (self._at(x[first : first + step]) for first in range(0, len(x), step))
+        mean, variance = np.hstack([(part.mean, part.variance()) for part in parts])
         mean += self.model.outputs.m0(self.inputs)
         variance = np.maximum(variance, 0)
         return Mixture(mean[None], variance[None], np.zeros((1, 1)), np.array([self.cluster]))
 
-    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
+    def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
         check_covariance(len(self.inputs))
-        x = self.model.scales.shifted(self.inputs)
-        matrix = self._at(x).matrix(x)
-        yield (matrix + matrix.T) / 2
+        matrix = self._at(self.model.scales.shifted(self.inputs)).matrix()
+        yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(matrix)))
 
     def _at(self, x: Floats) -> MeanAtInputs:
         posterior, correction = self.model.posteriors[self.cluster], self.model.mean_correction

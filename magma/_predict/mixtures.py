@@ -26,6 +26,15 @@ class Mixture(NamedTuple):
     clusters: Ints  # (C): each component's cluster
 
 
+class Joint(NamedTuple):
+    """One component's covariances within each of some individuals, on the transformed scale."""
+
+    members: Ints
+    component: int
+    matrices: Floats  # end to end, without the noise
+    noise: Floats  # for each of their rows
+
+
 def mixture_log_density(
     means: Floats, variances: Floats, probabilities: Floats, owners: Ints, z: Floats
 ) -> Floats:

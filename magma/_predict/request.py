@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._data.ids import Values
 from .._data.panel import Panel
@@ -14,11 +15,13 @@ from .._data.ragged import Floats, Ints, owners, rows_of, stable_order, starts_o
 from .._model.fitted import FittedModel
 from .._model.limits import check_covariance, check_lengths, check_result, unfactorable
 from .._passes.condition import removable
+from .._passes.costs import LONG_FORECAST, pass_costs
 from .._passes.exchange import exchange
+from .._passes.forecast_mean import ForecastMean, on_nodes
 from .._passes.prepare import prepare_for
-from .._passes.workers import Workers, pass_costs, split
+from .._passes.workers import Chunks, Workers, split
 from .components import Case, Component, component_clusters, components
-from .mixtures import Mixture
+from .mixtures import Joint, Mixture
 
 # An individual with more targets is forecast in pieces, which bounds memory and fills the lanes.
 _PIECE = 512
@@ -50,57 +53,72 @@ class Request:
                 variances[block, rows] = gaussian.variance + self.include_noise * gaussian.noise
         return Mixture(means, variances, log_odds, clusters)
 
-    def covariances(self, individual: int, wanted: Ints) -> Iterator[Floats]:
-        """The covariance matrices of some of an individual's components, in ascending order."""
-        check_covariance(int(self.targets.counts[individual]))
-        members = np.array([individual])
-        with Workers(1) as workers:
-            ((model, case, _),) = self._groups(members, workers)
-            copies = model.n_draws if model.population and case == "trained" else 1
-            found = self._components(model, case, members, self.targets.select(members), full=True)
-            for place, component in zip(range(0, wanted[-1] + 1, copies), found, strict=False):
-                if place in wanted:
-                    *_, noise, matrix = component.gaussian
-                    assert matrix is not None
-                    matrix = (matrix + matrix.T) / 2
-                    matrix.flat[:: len(matrix) + 1] += self.include_noise * noise
-                    yield matrix
+    def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
+        """The covariances of some individuals' components."""
+        check_covariance(int(self.targets.counts[members].max()))
+        for chunk, _, found in self.conditioned(workers, members, full=True):
+            copies = len(component_clusters(self.model)) // len(found)
+            for place, (*_, gaussian) in enumerate(found):
+                noise = np.broadcast_to(self.include_noise * gaussian.noise, len(gaussian.mean))
+                yield Joint(chunk, place * copies, gaussian.covariances, noise.copy())
 
-    def conditioned(self, workers: Workers) -> Iterator[tuple[Ints, Ints | slice, list[Component]]]:
+    def conditioned(
+        self, workers: Workers, members: Ints | None = None, full: bool = False
+    ) -> Iterator[tuple[Ints, Ints | slice, list[Component]]]:
         """For each chunk: its individuals, its rows of the results, and its components."""
         targets = self.targets
-        for model, case, members in self._groups(np.arange(len(targets)), workers):
+        members = np.arange(len(targets)) if members is None else members
+        for model, case, group in self._groups(members, workers):
             if len(targets) == 1 and targets.counts[0] + self.given.counts[0] <= _PIECE:
-                yield members, slice(None), self._checked(model, case, members, targets)
+                yield group, slice(None), self._checked(model, case, group, targets, {}, full)
             else:
-                yield from self._in_chunks(model, case, members, workers)
+                yield from self._in_chunks(model, case, group, workers, full)
 
     def _in_chunks(
-        self, model: FittedModel, case: Case, members: Ints, workers: Workers
+        self, model: FittedModel, case: Case, members: Ints, workers: Workers, full: bool
     ) -> Iterator[tuple[Ints, Ints, list[Component]]]:
-        n_observed = self._observed(case, members).counts
-        order = stable_order(n_observed)
-        size = np.maximum(_PIECE, n_observed[order])
-        n_pieces = np.maximum(-(-self.targets.counts[members[order]] // size), 1)
-        pieces = owners(n_pieces)
-        offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
-        members, n_observed = members[order][pieces], n_observed[order][pieces]
-        targets = self.targets.select(members)
-        counts = np.minimum(targets.counts - offsets, size[pieces])
-        targets = targets.changed(starts=targets.starts + offsets, counts=counts)
+        observed = self._observed(case, members)
+        order = stable_order(observed.counts)
+        members, n_observed = members[order], observed.counts[order]
+        targets, offsets = self.targets.select(members), np.zeros_like(members)
+        if not full and targets.counts.max() > _PIECE:
+            size = np.maximum(_PIECE, n_observed)
+            n_pieces = np.maximum(-(-targets.counts // size), 1)
+            pieces = owners(n_pieces)
+            offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
+            members, n_observed, targets = (
+                members[pieces],
+                n_observed[pieces],
+                targets.select(pieces),
+            )
+            counts = np.minimum(targets.counts - offsets, size[pieces])
+            targets = targets.changed(starts=targets.starts + offsets, counts=counts)
         results = starts_of(self.targets.counts)[members] + offsets
+        n_short = int((~self._is_long(n_observed)).sum())
+        means = on_nodes(model, observed, targets) if n_short and case != "replaced" else {}
 
         def work(part: slice) -> tuple[Ints, Ints, list[Component]]:
-            found = self._checked(model, case, members[part], targets.select(part))
-            return members[part], rows_of(results[part], counts[part]), found
+            found = self._checked(model, case, members[part], targets.select(part), means, full)
+            return members[part], rows_of(results[part], targets.counts[part]), found
 
-        return workers.map(work, split(self._costs(n_observed, counts), _CHUNK_OVERHEAD))
+        costs = self._costs(n_observed, targets.counts, bool(means), full)
+        slices, heaviest = split(costs[:n_short], _CHUNK_OVERHEAD) if n_short else ([], 0.0)
+        slices += [slice(place, place + 1) for place in range(n_short, len(members))]
+        return workers.map(work, Chunks(slices, max(heaviest, costs.max())))
 
     def _checked(
-        self, model: FittedModel, case: Case, members: Ints, targets: Panel
+        self,
+        model: FittedModel,
+        case: Case,
+        members: Ints,
+        targets: Panel,
+        means: dict[int, ForecastMean],
+        full: bool,
     ) -> list[Component]:
         """The components, of which each individual must have one that could be computed."""
-        found, failures = list(self._components(model, case, members, targets)), []
+        observed = self._observed(case, members)
+        trained = self._observed("trained", members) if case == "replaced" else None
+        found, failures = list(components(model, case, observed, targets, trained, means, full)), []
         for _, log_odds, _, gaussian in found:
             failed = log_odds == -np.inf
             if np.count_nonzero(failed):  # its probability is zero, but NaN times zero is NaN
@@ -111,24 +129,24 @@ class Request:
             raise unfactorable(None if self.ids is None else self.ids[members[hopeless.argmax()]])
         return found
 
-    def _components(
-        self, model: FittedModel, case: Case, members: Ints, targets: Panel, full: bool = False
-    ) -> Iterator[Component]:
-        trained = self._observed("trained", members) if case == "replaced" else None
-        observed = self._observed(case, members).compact()
-        return components(model, case, observed, targets.compact(), trained, full)
+    def _is_long(self, counts: Ints) -> NDArray[np.bool_]:
+        return (counts > LONG_FORECAST) & (self.model.space.program.n_states > 0)
 
-    def _costs(self, n_observed: Ints, n_targets: Ints) -> Floats:
+    def _costs(
+        self, n_observed: Ints, n_targets: Ints, on_nodes: bool = False, full: bool = False
+    ) -> Floats:
         model, n = self.model, n_observed
         size, rank = model.posteriors[0].prior.factor.shape
-        evaluation = (n + n_targets) * (size * (20 + 0.4 * rank))
-        passes = model.n_draws + (model.n_draws > 1)
-        conditioning = pass_costs(n, 0) + n_targets * (30 + n * (5 + 0.1 * rank + 0.04 * n))
+        evaluation = 0 if on_nodes else (n + n_targets) * (size * (20 + 0.4 * rank))
+        passes, m = model.n_draws + (model.n_draws > 1), np.minimum(n, LONG_FORECAST)
+        for_each_target = 30 + m * (5 + 0.1 * rank + 0.04 * m) + (20 * n_targets if full else 0)
+        longest = LONG_FORECAST if model.space.program.n_states else np.inf
+        conditioning = pass_costs(n, 0, longest) + n_targets * for_each_target
         return len(model.proportions) * (evaluation + passes * conditioning)
 
     @cached_property
     def _given(self) -> Panel:
-        check_lengths(self.given)
+        check_lengths(self.given, self.model.kernel)
         is_whole = self.given.places is None  # else some of its rows are nobody's
         return prepare_for(self.model, self.given if is_whole else self.given.compact())
 
@@ -152,13 +170,20 @@ class Request:
             yield self.model, "new", members
             return
         is_trained, is_given = places[members] >= 0, self.given.counts[members] > 0
+        both = np.flatnonzero(is_trained & is_given)
+        if self.model.hyperparameters == "common" and len(self.model.proportions) == 1:
+            # Taking rows out and putting them back changes nothing, if they teach nothing else.
+            is_given[both] = ~trained.select(places[members[both]]).equals(
+                self._given.select(members[both])
+            )
         replaced = members[is_trained & is_given]
-        safe = np.zeros(0, dtype=bool)
-        if len(replaced):
-            own = trained.select(places[replaced])
+        own = trained.select(places[replaced])
+        safe = ~self._is_long(np.maximum(own.counts, self.given.counts[replaced]))
+        if safe.any():
+            own = own.select(np.flatnonzero(safe))
             chunks = split(self._costs(own.counts, own.counts), _CHUNK_OVERHEAD)
             checks = workers.map(lambda part: removable(self.model, own.select(part)), chunks)
-            safe = np.concatenate(list(checks))
+            safe[safe.copy()] = np.concatenate(list(checks))
         groups: list[tuple[Case, Ints]] = [
             ("new", members[~is_trained]),
             ("trained", members[is_trained & ~is_given]),

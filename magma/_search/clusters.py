@@ -101,10 +101,8 @@ def _memberships(passes: Passes, state: State) -> Floats:
     """Under the means that another sample gave."""
     parameters = state.parameters
     assert parameters.log_proportions is not None
-    basis, means = passes.nodes(parameters.mean_space).choose(parameters.mean_theta), []
-    for posterior in state.posteriors:
-        effects = posterior.moments()[len(posterior.prior.nodes) :, 0]
-        means.append(np.append(posterior.at(basis.nodes).mean - effects[0], effects)[:, None])
+    basis = passes.nodes(parameters.mean_space).choose(parameters.mean_theta)
+    means = [each.moments_at(each.at(basis.nodes))[:, :1] for each in state.posteriors]
     prior = replace(
         parameters, memberships=np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
     )

@@ -29,6 +29,8 @@ _PRIOR = {
     "noise": (0.0, 3.0),
 }
 _MEAN_PRIOR = {"variance": (1.0, 2.0), "lengthscale": (1.5, 1.5)}
+# On longer individuals the smooth form is a state-space model too, as the others are.
+_LONGEST_FOR_EQ = 128
 
 
 def forms(passes: Passes) -> dict[str, Parameters]:
@@ -46,8 +48,9 @@ def forms(passes: Passes) -> dict[str, Parameters]:
         prior = _MEAN_PRIOR if is_ours else None
         return ParameterSpace(placer.placed(kernel), scales, outputs.mean_square, weak_prior=prior)
 
+    is_long = n_dims == 1 and passes.longest > _LONGEST_FOR_EQ
     own, mean = (
-        space(settings.kernel or EQ(), False),
+        space(settings.kernel or (Matern52() if is_long else EQ()), False),
         mean_space(settings.mean_kernel or EQ(), False),
     )
     found = {"smooth": Parameters.given(own, mean)}

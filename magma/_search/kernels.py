@@ -64,7 +64,7 @@ def _samples(everyone: Passes) -> list[Passes]:
     whole, found = summary(everyone), list[Passes]()
     for n_rows, longest in _SUBSAMPLES:
         saving = 4 if found else 2
-        if everyone.n_rows > saving * n_rows or everyone.panel.counts[-1] > 2 * longest:
+        if everyone.n_rows > saving * n_rows or everyone.longest > 2 * longest:
             part = subsample(everyone, n_rows, longest)
             if cost(part) > cost(whole) / saving:
                 break

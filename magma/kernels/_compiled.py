@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _core
 from ._splines import locate, spline_table
+from ._state_space import state_space_terms
 from ._values import PER_DIMENSION, Code, Floats, Value, components
 
 #: A `Kernel`. That class evaluates itself through this module, so it cannot be imported here.
@@ -51,6 +52,7 @@ class CompiledKernel:
         self._add_node(kernel, 0, {})
         self.slots = np.array([*(e.slot for e in self.entries), self.n_slots if free_noise else -1])
         self.n_slots += free_noise
+        in_numpy = kernel._runs_in_numpy
         self.program = _core.Program(
             self._nodes,
             self._curves,
@@ -59,7 +61,8 @@ class CompiledKernel:
             self.slots,
             n_dims,
             self.noise_curve,
-            self._in_numpy if kernel._runs_in_numpy else None,
+            *state_space_terms([] if n_dims > 1 or in_numpy else self._nodes),
+            self._in_numpy if in_numpy else None,
         )
 
     def _add_entries(self, place: int, name: str, columns: tuple[int, ...]) -> None:

@@ -1,0 +1,85 @@
+"""A hyper-posterior on the inputs of a forecast, as the core's passes take it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.ragged import Floats
+from .._model.fitted import FittedModel
+from .._model.hyperposterior import HyperPosterior, MeanAtInputs
+from .._numerics.linalg import pivoted_cholesky
+from .bases import Basis, Grid
+from .nodes import NodeChooser
+
+# Nodes must save evaluating the hyper-posterior at so many rows, and at so many for each node.
+_FEWEST_ROWS, _ROWS_EACH = 2000, 4
+
+
+class ForecastMean(NamedTuple):
+    """m̂ and K̂ on the rows of x: the shifted inputs of some panels, end to end."""
+
+    x: Floats
+    mean: _core.Features
+    covariance: _core.MeanCovariance
+
+    @classmethod
+    def pointwise(cls, here: MeanAtInputs) -> ForecastMean:
+        features, prior = _core.Features.table(here.table, here.rows, here.fraction), here.prior
+        mean = _core.Features.table(here.mean[:, None], np.arange(len(here.x), dtype=np.int32))
+        if prior is None:
+            return cls(here.x, mean, _core.MeanCovariance(features))
+        k0 = prior.program, prior.values, here.n_negative, prior.knots is not None
+        return cls(here.x, mean, _core.MeanCovariance(features, *k0))
+
+    def placed(self, panel: Panel, first: int = 0) -> Panel:
+        """One of those panels, whose inputs begin at the row `first`."""
+        return panel.changed(x=self.x, starts=panel.starts + first if first else panel.starts)
+
+
+def mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
+    """At the rows of some panels, end to end."""
+    covariates = [panel.covariates for panel in panels if panel.covariates is not None]
+    x = np.concatenate([panel.x for panel in panels])
+    return posterior.at(x, np.concatenate(covariates) if covariates else None)
+
+
+def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, ForecastMean]:
+    """Each cluster's, if a few nodes give it exactly on all these rows; else none. The core then
+    interpolates it in the lanes. `observed` is prepared and `targets` is not."""
+    n_rows = len(observed.x) + len(targets.x)
+    if (
+        observed.counts.sum() + targets.counts.sum() < _FEWEST_ROWS
+        or targets.covariates is not None
+    ):
+        return {}
+    x, (space, theta) = (
+        np.concatenate([observed.x, model.scales.shifted(targets.x)]),
+        model.mean_parameters,
+    )
+    most = min(max(n_rows // _ROWS_EACH, 64), model.max_nodes)
+    basis = NodeChooser(x, space, most).reusable(theta, solves=1)
+    if basis is None or basis.thinned:
+        return {}
+    panel = observed.changed(x=x)
+    return {k: _on_basis(model.posteriors[k], basis, panel) for k in model.live_clusters}
+
+
+def _on_basis(posterior: HyperPosterior, basis: Basis, panel: Panel) -> ForecastMean:
+    def series(at_nodes: Floats) -> _core.Features:
+        return basis.series(np.pad(at_nodes, ((0, 1), (0, 0))), panel.x)(panel)
+
+    here = posterior.at(basis.nodes)
+    mean, matrix = series(here.mean[:, None]), here.matrix()
+    if isinstance(basis, Grid):
+        return ForecastMean(
+            panel.x, mean, _core.MeanCovariance.on_nodes(matrix, basis.features(panel))
+        )
+    # K̂ is a difference, with the rounding error of k0. Pivots below that would only multiply it.
+    prior, largest = posterior.prior, max(matrix.diagonal().max(), 1e-300)
+    rounding = 1e-15 * max(prior.program.diagonal(prior.values, basis.nodes).max(), largest)
+    root = pivoted_cholesky(matrix, rounding / largest)[0]
+    return ForecastMean(panel.x, mean, _core.MeanCovariance(series(root)))
