@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2
 
 from itertools import chain
 
@@ -87,6 +87,7 @@ cdef extern from "lanes.h" nogil:
         void (*column_dots)(double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
                             ptrdiff_t) noexcept nogil
         void (*gram)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t) noexcept nogil
+        void (*tilted)(int, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
 
     size_t kernel_work_size(const Kernel *, size_t)
     size_t chain_rows(const Kernel *)
@@ -112,5 +113,7 @@ include "score.pxi"
 include "condition.pxi"
 include "smooth.pxi"
 include "sample.pxi"
+include "sites.pxi"
+include "nodes.pxi"
 include "newton.pxi"
 include "labels.pxi"

@@ -11,7 +11,8 @@ cdef struct Spans:
 
 cdef class Batch:
     """A cursor over a panel: individual i has the rows starts[i] .. starts[i] + counts[i] of
-    x (N, d) and y (N), and of noise_factors (N) and covariates (N, P) unless those are None.
+    x (N, d) and y (N), and of noise_factors (N), noise_offsets (N) and covariates (N, P) unless
+    those are None.
 
     The counts must not fall. Individuals of up to `limit` rows go one to each lane, and longer ones
     come alone; so do those that would fill fewer than `fewest` lanes to half the batch's length.
@@ -19,10 +20,10 @@ cdef class Batch:
     """
 
     cdef const double[:, ::1] x, covariates
-    cdef const double[::1] y, noise_factors
+    cdef const double[::1] y, noise_factors, noise_offsets
     cdef const int64_t[::1] starts, counts
     cdef ptrdiff_t n_covariates
-    cdef bint has_noise_factors
+    cdef bint has_noise_factors, has_noise_offsets
     cdef list memory
 
     cdef const Algebra *algebra
@@ -42,6 +43,9 @@ cdef class Batch:
         if panel.noise_factors is not None:
             self.noise_factors, self.has_noise_factors = panel.noise_factors, True
             rows = min(rows, self.noise_factors.shape[0])
+        if panel.noise_offsets is not None:
+            self.noise_offsets, self.has_noise_offsets = panel.noise_offsets, True
+            rows = min(rows, self.noise_offsets.shape[0])
         if panel.covariates is not None:
             self.covariates = panel.covariates
             rows, self.n_covariates = min(rows, self.covariates.shape[0]), self.covariates.shape[1]
@@ -98,7 +102,7 @@ cdef class Batch:
         self.points = self.load_points(self.inputs, self.x, &self.spans)
         if self.has_noise_factors:
             self.load_row(self.noise_row(), &self.noise_factors[0], 1, &self.spans)
-        self.repeated = self.first > 0
+        self.repeated = self.first > 0 and not self.has_noise_offsets
         for l in range(MAGMA_MAX_LANES):
             self.repeated &= before.count[l] == self.spans.count[l]
         self.repeated = self.repeated and memcmp(

@@ -2,6 +2,7 @@
  * with VARIANT set to its name. */
 #include "lanes_algebra.h"
 #include "lanes_expressions.h"
+#include "lanes_sites.h"
 #include "lanes_state_space.h"
 
 /* T_{g+1} = 2 u T_g - T_{g-1}, scaled by the row 0 that the caller has filled. */
@@ -32,7 +33,7 @@ static void column_dots(double *out, ptrdiff_t m, ptrdiff_t count, const double 
     const Variant variant_##name = {QUOTE(name),                                                   \
                                     {LANES, factor, solve, invert, product, dots},                 \
                                     {filter, chain_solve, smooth, chain_contract, chain_multiply}, \
-                                    assemble, contract, curve, chebyshev, column_dots, gram}
+                                    assemble, contract, curve, chebyshev, column_dots, gram, tilted}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

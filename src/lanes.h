@@ -136,6 +136,9 @@ typedef struct {
                         ptrdiff_t stride);
     /* The lower triangle of out (m, m) += A A^T for A (m, n), in each lane. */
     void (*gram)(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t ld);
+    /* Four rows of `count` doubles, `stride` apart: y, trials, and a Gaussian's mean and variance.
+     * The last three become the log mass, the mean and the variance of it times the likelihood. */
+    void (*tilted)(int is_poisson, ptrdiff_t count, double *rows, ptrdiff_t stride);
 } Variant;
 
 /* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */

@@ -20,7 +20,7 @@ def score(panel, Program program, values, Features features, const double[:, ::1
       curvature (M, S, S) = ½ w_i (∂Ψ_i α_i)ᵀ Ψ_i⁻¹ (∂Ψ_i α_i), the average information,
     up to the `order` of derivatives asked for, and with one row of totals if `summed`; and
     with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i,
-    and `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
+    and with derivatives `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
     `recursive` takes the state-space solver, which takes no `marginal`.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
@@ -56,14 +56,15 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                 scorer.evaluate()
                 if log_prior is not None:
                     scorer.share_weights(log_prior)
-                if not order:
-                    continue
-                scorer.differentiate(summed)
+                if order or alpha is not None:
+                    scorer.solve()
+                if order:
+                    scorer.differentiate(summed)
                 for l in range(batch.size if alpha is not None else 0):
                     for j in range(batch.spans.count[l]):
                         row = batch.spans.start[l] + j
                         alpha[row] = scorer.alpha[j * batch.width + l]
-                        if precision is not None:
+                        if order and precision is not None:
                             precision[row] = alpha[row] ** 2 - solver.g_diagonal[j * batch.width + l]
     finally:
         restore_subnormals(state)
@@ -86,6 +87,7 @@ cdef class Scorer:
     cdef double *moved  # (S, n): ∂Ψ α
     cdef double *information  # (S, S)
     cdef double *totals  # (S, S): twice the curvature, in each lane
+    cdef double mass[MAGMA_MAX_LANES]  # w_i
     cdef double *sums
     cdef double *covariates  # (P, n)
     cdef double *work
@@ -156,16 +158,13 @@ cdef class Scorer:
                 self.weights[i, k] *= mass / total
 
     cdef int differentiate(self, bint summed) except -1 nogil:
-        cdef double mass[MAGMA_MAX_LANES]
         cdef ptrdiff_t n = self.batch.n, ld = self.batch.ld, stride = self.batch.stride, s
-        self.solver.back_substitute(self.columns, self.features.size)
-        self.weigh(mass)
         clear(self.sums, self.n_slots * MAGMA_MAX_LANES)
         cdef double *moved = self.moved if self.curvature.shape[1] else NULL
         if moved != NULL:
             clear(moved, self.n_slots * stride)
-        self.solver.differentiate(self.columns, self.features.size, self.residual, mass, self.alpha,
-                                  self.sums, moved)
+        self.solver.differentiate(self.columns, self.features.size, self.residual, self.mass,
+                                  self.alpha, self.sums, moved)
         self.store_gradient(summed)
         if moved == NULL:
             return 0
@@ -181,8 +180,9 @@ cdef class Scorer:
         self.store_curvature(summed)
         return 0
 
-    cdef void weigh(self, double *mass) noexcept nogil:
-        """Scale each cluster's columns by √w_ik, and form √w_i α_i and the mass w_i."""
+    cdef void solve(self) noexcept nogil:
+        """Finish solving each cluster's columns, scale them by √w_ik, and form √w_i α_i and w_i."""
+        cdef double *mass = self.mass
         cdef double root[MAGMA_MAX_LANES]
         cdef double share[MAGMA_MAX_LANES]
         cdef double weight
@@ -190,6 +190,7 @@ cdef class Scorer:
         cdef ptrdiff_t k
         cdef int l
         cdef bint unit
+        self.solver.back_substitute(self.columns, self.features.size)
         for l in range(self.batch.width):
             mass[l] = 0
             for k in range(self.n_clusters if l < self.batch.size else 0):

@@ -2,7 +2,7 @@
 
 
 def smooth(panel, Program program, values, Features features):
-    """The panel has one individual. Its T rows with an infinite noise factor are the targets p, and
+    """The panel has one individual. Its T rows with an infinite noise offset are the targets p, and
     the others the observed rows o. With F = [features, covariates, y] on o and C = k(p, o), returns
       gram (G + P + 1, G + P + 1) = Fᵀ Ψ⁻¹ F,
       log_det = log |Ψ|, or NaN where Ψ has no factor,
@@ -11,10 +11,10 @@ def smooth(panel, Program program, values, Features features):
     """
     cdef StateSpaceSolver solver = StateSpaceSolver(panel, program, values)
     cdef Batch batch = solver.batch
-    if batch.counts.shape[0] != 1 or not batch.has_noise_factors:
-        raise ValueError("expected one individual, with noise factors")
+    if batch.counts.shape[0] != 1 or not batch.has_noise_offsets:
+        raise ValueError("expected one individual, with noise offsets")
     cdef const int64_t[::1] targets = np.flatnonzero(np.isinf(
-        panel.noise_factors[batch.starts[0] : batch.starts[0] + batch.longest]
+        panel.noise_offsets[batch.starts[0] : batch.starts[0] + batch.longest]
     ))
     cdef int size = features.size + batch.n_covariates + 1, depth = batch.longest, stride
     gram, explained = np.zeros((size, size)), np.empty((size, targets.shape[0]))

@@ -14,11 +14,12 @@ cdef Solver make_solver(panel, Program program, values, MeanCovariance covarianc
 
 cdef class Solver:
     """Ψ = L Lᵀ. A subclass holds the factor, and this class the noise: for row j, d_j = σ² e(t_j)²
-    times its noise factor, where e is the noise curve."""
+    times its noise factor, plus its noise offset, where e is the noise curve."""
 
     cdef Batch batch
     cdef Evaluator kernel
     cdef double *noise  # (n): d
+    cdef double *scaled_noise  # (n): d without the offsets
     cdef double *noise_curve  # (1 + its parameters, n): e, and its derivatives
     cdef double *g_diagonal  # (n): of G, after `differentiate`
     cdef double *spare  # (n)
@@ -29,9 +30,10 @@ cdef class Solver:
                 or len(values) not in (1, batch.counts.shape[0])):
             raise ValueError("the inputs or the values do not match the program")
         self.batch, self.kernel = batch, Evaluator(program, values, longest_row)
-        self.noise = batch.rows(3)
+        self.noise = batch.rows(4)
         self.g_diagonal = self.noise + batch.row_capacity
         self.spare = self.g_diagonal + batch.row_capacity
+        self.scaled_noise = self.spare + batch.row_capacity if batch.has_noise_offsets else self.noise
         if program.noise_curve >= 0:
             self.noise_curve = batch.rows(1 + program.kernel.curves[program.noise_curve].n_parameters)
 
@@ -73,14 +75,18 @@ cdef class Solver:
         cdef const double *factors = self.batch.noise_row()
         for i in range(self.batch.n):
             for l in range(width):
-                self.noise[i * width + l] = self.kernel.noise[l]
+                self.scaled_noise[i * width + l] = self.kernel.noise[l]
         if self.noise_curve != NULL:
             variant.curve(&self.kernel.kernel, self.kernel.program.noise_curve, self.batch.points,
                           width, self.noise_curve, NULL)
             for at in range(count):
-                self.noise[at] *= self.noise_curve[at] * self.noise_curve[at]
+                self.scaled_noise[at] *= self.noise_curve[at] * self.noise_curve[at]
         for at in range(count if self.batch.has_noise_factors else 0):
-            self.noise[at] *= factors[at]
+            self.scaled_noise[at] *= factors[at]
+        if self.batch.has_noise_offsets:
+            self.batch.load_row(self.noise, &self.batch.noise_offsets[0], 1, &self.batch.spans)
+            for at in range(count):
+                self.noise[at] += self.scaled_noise[at]
 
     cdef int require_factor(self) except -1 nogil:
         cdef int l
@@ -100,7 +106,7 @@ cdef class Solver:
         cdef const Curve *curve
         cdef ptrdiff_t at, count = self.batch.n * self.batch.width
         cdef int p
-        self.add_diagonal(self.kernel.program.noise_slot, self.noise, alpha, gradient, moved)
+        self.add_diagonal(self.kernel.program.noise_slot, self.scaled_noise, alpha, gradient, moved)
         if self.noise_curve == NULL:
             return
         curve = &self.kernel.kernel.curves[self.kernel.program.noise_curve]
@@ -108,7 +114,7 @@ cdef class Solver:
                       self.batch.width, self.noise_curve, self.noise_curve + self.batch.stride)
         for p in range(curve.n_parameters):
             for at in range(count):
-                self.spare[at] = (2 * self.noise[at] / self.noise_curve[at]
+                self.spare[at] = (2 * self.scaled_noise[at] / self.noise_curve[at]
                                  * self.noise_curve[(1 + p) * self.batch.stride + at])
             self.add_diagonal(self.kernel.kernel.slots[curve.first_parameter + p], self.spare, alpha,
                               gradient, moved)

@@ -7,7 +7,7 @@ cdef ptrdiff_t LONGEST_CHAIN_IN_LANES = 32768
 cdef class StateSpaceSolver(Solver):
     """The Kalman filter of lanes_state_space.h, in time and memory that are linear in the rows.
 
-    A row whose noise factor is infinite has no output: it is a place to forecast at. With no matrix
+    A row whose noise offset is infinite has no output: it is a place to forecast at. With no matrix
     to take a trace with, `trace` is the upper bound tr(diag(d)⁻¹ residual).
     """
 

@@ -37,6 +37,11 @@ cdef class Allocation:
 
 cdef double *allocate(list owner, size_t count) except NULL:
     """Zeroed doubles on a cache line's boundary, with a vector's slack, alive with `owner`."""
+    cdef double[::1] large
+    if count > 1 << 19:  # NumPy asks for huge pages, without which a long individual takes twice as long
+        large = np.zeros(count + 2 * MAGMA_MAX_LANES)
+        owner.append(large)
+        return <double *>((<size_t>&large[0] + 63) & ~<size_t>63)
     cdef Allocation block = Allocation.__new__(Allocation)
     block.memory = PyMem_RawCalloc(count + 2 * MAGMA_MAX_LANES, sizeof(double))
     if block.memory == NULL:

@@ -201,7 +201,7 @@ def sensors(count, length):
     )
 
 
-def test_individuals_too_long_for_a_matrix_are_fitted_and_forecast():
+def test_individuals_too_long_for_a_matrix_are_fitted_and_forecast(tmp_path):
     table = sensors(4, 12_000)
     model = magma.Magma("matern12").fit(table[table["ID"] < 3])
     assert model.kernel_.variance == pytest.approx(4, rel=0.2)
@@ -212,7 +212,8 @@ def test_individuals_too_long_for_a_matrix_are_fitted_and_forecast():
     held_out = new[::10]
     forecast = model.predict(held_out, new.drop(held_out.index))
     assert np.std((held_out["Output"] - forecast.mean) / forecast.std) == pytest.approx(1, abs=0.06)
-    assert len(model.update(new).ids_) == 4
+    model.update(new).save(tmp_path / "model")
+    assert len(magma.load(tmp_path / "model").ids_) == 4
 
 
 @pytest.mark.parametrize("model", [magma.Magma(), magma.AutoMagma()], ids=repr)

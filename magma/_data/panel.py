@@ -15,7 +15,7 @@ from .ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
 _BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships")
-_BY_ROW = ("noise_factors", "covariates")
+_BY_ROW = ("noise_factors", "noise_offsets", "covariates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class Panel:
     places: Ints | None = None  # (M) among the IDs, once `select` has changed the order
 
     noise_factors: Floats | None = None  # (N): each row's noise variance, as a multiple of σ²
+    noise_offsets: Floats | None = None  # (N): added to that
     covariates: Floats | None = None  # (N, P): further columns of the mean
 
     multiplicity: Floats | None = None  # (M): how many individuals each one stands for

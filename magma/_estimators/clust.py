@@ -36,7 +36,8 @@ class MagmaClust(SingleFit):
     kernel : Kernel or str, default "auto"
         k_i. "auto" chooses it from the data; other text is read by `kernels.parse_kernel`.
     mean_kernel : Kernel or str, optional
-        k0. By default ``EQ()``.
+        k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
+        ``EQ()``.
     cluster_kernels : {"shared", "separate"}, default "shared"
         Whether the clusters' mean processes share the parameters of `mean_kernel`.
     max_clusters : int, default 10

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +27,8 @@ from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
 from .progress import Progress
+
+_signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -71,7 +74,7 @@ class Estimator:
         >>> magma.Magma("eq").get_params()["kernel"]
         'eq'
         """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: getattr(self, name) for name in _parameters(type(self))}
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's arguments, for the next `fit`.
@@ -98,7 +101,7 @@ class Estimator:
         return self
 
     def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
+        defaults = _parameters(type(self))
         shown = [
             f"{name}={value!r}"
             for name, value in self.get_params().items()
@@ -413,12 +416,12 @@ class Estimator:
         return next(k for k in type(self).__mro__ if k.__module__.startswith(f"{__package__}."))
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(self._kind).parameters}
+        return {name: getattr(self, name) for name in _parameters(self._kind)}
 
     def _everyone(self) -> Panel:
         panel = self._fitted.training_set.everyone
         if panel is None:
-            raise MissingDataError("this model was saved with include_data=False: it knows no IDs")
+            raise MissingDataError("this model was saved with include_data=False: it knows no IDs or rows")
         return panel
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
@@ -438,6 +441,10 @@ class Estimator:
 
     def _workers(self) -> Workers:
         return Workers(as_thread_count(self.n_threads))
+
+
+def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:
+    return _signature(kind).parameters
 
 
 def _refuse_outputs_apart(y: Any) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._data.ragged import Floats
-from .._numerics.linalg import back_substitute, cholesky, pivoted_cholesky, whiten
+from .._numerics.linalg import back_substitute, cholesky, whiten
 from ..kernels._splines import locate
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
@@ -32,7 +32,7 @@ class MeanPrior:
     ) -> None:
         self.program, self.values = program, values = space.program, space.values(theta)
         self.nodes, self.knots = nodes, space.knots
-        self.node_factor, self.pivots = pivoted_cholesky(program.matrix(values, nodes, nodes))
+        self.node_factor, self.pivots = _core.pivoted_cholesky(program.matrix(values, nodes, nodes))
         self.effect_scales, (size, rank) = np.sqrt(effect_variances), self.node_factor.shape
         self.factor = np.zeros((size + len(effect_variances), rank + len(effect_variances)))
         self.factor[:size, :rank] = self.node_factor

@@ -77,13 +77,20 @@ def maximise(
     bounds: tuple[Floats, Floats],
     tol: float,
     max_steps: int,
+    apart: float = 0.0,
 ) -> TrustRegion:
-    """Improve each problem until its next step promises less than `tol`. No value ever falls."""
+    """Improve each problem until its next step promises less than `tol`. No value ever falls.
+
+    If they are starts for one problem, those that head within `apart` of a better one are dropped.
+    """
     region = TrustRegion(start, *objective(np.arange(len(start)), start), bounds)
     active = np.isfinite(region.value)
     for _ in range(max_steps):
         proposal, gains = region.propose()
         active &= gains >= tol
+        if apart:
+            is_near = np.abs(proposal[:, None] - proposal).max(axis=2) < apart
+            active &= ~(is_near & (region.value[:, None] < region.value)).any(axis=1)
         rows = np.flatnonzero(active)
         if len(rows) == 0:
             break

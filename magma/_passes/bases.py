@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
-from .._numerics.linalg import back_substitute, pivoted_cholesky, whiten
+from .._numerics.linalg import back_substitute, whiten
 from ..kernels._splines import locate
 from .costs import longest_dense, pass_costs
 
@@ -183,7 +183,7 @@ class Pivots(Basis):
 
     def __init__(self, program: _core.Program, values: Floats, nodes: Floats, capped: bool) -> None:
         self._program, self._values = program, values
-        factor, pivots = pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
+        factor, pivots = _core.pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
         self.nodes, self._factor = nodes[pivots], np.asfortranarray(factor[pivots])
         self.approximate = capped and len(pivots) == len(nodes)
 

@@ -11,7 +11,6 @@ from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import HyperPosterior, MeanAtInputs
-from .._numerics.linalg import pivoted_cholesky
 from .bases import Basis, Grid
 from .nodes import NodeChooser
 
@@ -81,5 +80,5 @@ def _on_basis(posterior: HyperPosterior, basis: Basis, panel: Panel) -> Forecast
     # K̂ is a difference, with the rounding error of k0. Pivots below that would only multiply it.
     prior, largest = posterior.prior, max(matrix.diagonal().max(), 1e-300)
     rounding = 1e-15 * max(prior.program.diagonal(prior.values, basis.nodes).max(), largest)
-    root = pivoted_cholesky(matrix, rounding / largest)[0]
+    root = _core.pivoted_cholesky(matrix, rounding / largest)[0]
     return ForecastMean(panel.x, mean, _core.MeanCovariance(series(root)))

@@ -33,6 +33,11 @@ class MeanOnRows:
     panel: Panel
     n_clusters: int = 1
 
+    def alone(self) -> MeanOnRows:
+        """Without K̂, which α does not need."""
+        step = self.values.shape[1] // self.n_clusters
+        return replace(self, values=self.values[:, ::step].copy())
+
     def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
         effects = None if part.covariates is None else self.values[len(self.basis.nodes) + 1 :]
         is_plain = effects is None and self.n_clusters == 1 and not recursive

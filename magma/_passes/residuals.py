@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _core
 from .._data.ragged import Floats, owners, starts_of
 from .._model.correction import MeanCorrection
 from .._model.parameters import Parameters
-from .._numerics.linalg import pivoted_cholesky
 from .passes import MeanOnRows, Passes
 from .workers import split
 
@@ -33,7 +33,7 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     step = -(-int(panel.counts.sum()) // _MOST_ROWS_TESTED)
     members = np.arange(0, len(panel), step)
     alpha = np.empty(len(panel.y))  # only these individuals' rows are written, and read
-    passes.score(parameters, mean, members, order=1, summed=True, alpha=alpha)
+    passes.score(parameters, mean.alone(), members, order=0, alpha=alpha)
     rows, owner = panel.select(members).rows(), owners(panel.counts[members])
     alpha, roots = alpha[rows], np.sqrt(passes.multiplicity[members])
 
@@ -69,7 +69,7 @@ def own_curves(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floa
     reference inputs t: comparable vectors without units, whatever the individuals' own inputs."""
     panel, space = passes.panel, parameters.space
     alpha, rows = np.zeros(len(panel.y)), panel.rows()
-    passes.score(parameters, mean, order=1, summed=True, alpha=alpha)
+    passes.score(parameters, mean.alone(), order=0, alpha=alpha)
     ordered = panel.x[rows][np.lexsort(panel.x[rows].T[::-1])]
     places = (np.arange(_REFERENCE_INPUTS) + 0.5) * len(ordered) / _REFERENCE_INPUTS
     values = space.values(parameters.theta)
@@ -92,7 +92,7 @@ def mean_correction(passes: Passes, parameters: Parameters, mean: MeanOnRows) ->
         up, down = np.zeros((2, len(panel.y)))
         for step, alpha in ((axis, up), (-axis, down)):
             theta = parameters.space.clip(parameters.theta + step)
-            passes.score(replace(parameters, theta=theta), mean, order=1, summed=True, alpha=alpha)
+            passes.score(replace(parameters, theta=theta), mean.alone(), order=0, alpha=alpha)
 
         def work(chunk: slice, change: Floats = (up - down) / 2) -> Floats:
             rows = panel.select(chunk).rows()
@@ -102,4 +102,6 @@ def mean_correction(passes: Passes, parameters: Parameters, mean: MeanOnRows) ->
 
         for total in passes.workers.map(work, chunks):
             totals += total
-    return MeanCorrection(basis.nodes, [pivoted_cholesky(2 * total, 1e-10)[0] for total in totals])
+    return MeanCorrection(
+        basis.nodes, [_core.pivoted_cholesky(2 * total, 1e-10)[0] for total in totals]
+    )

@@ -19,7 +19,6 @@ from .._data.ragged import Floats, Ints
 from .._errors import ApproximationWarning, warn
 from .._model.fitted import FittedModel
 from .._model.limits import LARGEST_MATRIX
-from .._numerics.linalg import pivoted_cholesky
 from .bases import Basis
 from .condition import Conditioning
 from .costs import LONG_FORECAST
@@ -60,9 +59,9 @@ def as_chain(model: FittedModel, observed: Panel, targets: Panel) -> Chain | Non
             f"{show(observed.id_of(0))}, so the mean on them is a sparse approximation",
             ApproximationWarning,
         )
-    factors = np.where(order < n, 1 if both.noise_factors is None else both.noise_factors, np.inf)
+    offsets = np.where(order < n, 0 if both.noise_offsets is None else both.noise_offsets, np.inf)
     ranks = np.argsort(order[order >= n])
-    return Chain(observed, targets, both.changed(x=x[order], noise_factors=factors), ranks, basis)
+    return Chain(observed, targets, both.changed(x=x[order], noise_offsets=offsets), ranks, basis)
 
 
 class _Smoothed(NamedTuple):
@@ -96,7 +95,7 @@ class LongConditioning(Conditioning):
         if not math.isfinite(value):
             return np.array([-np.inf]), np.zeros(theta.shape), np.eye(theta.size)[None]
         covariance = self._prior - self._prior @ gain @ self._prior
-        root = pivoted_cholesky((covariance + covariance.T) / 2, 1e-12)[0]
+        root = _core.pivoted_cholesky((covariance + covariance.T) / 2, 1e-12)[0]
         moments = np.column_stack([self._m + self._prior @ weights, root])
         both, model = self._chain.both, self._model
         *_, gradient, curvature = _core.score(

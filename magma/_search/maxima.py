@@ -105,7 +105,7 @@ def _kernel_starts(state: State) -> list[State]:
     if screened:
         starts = starts[np.argsort(-objective(everyone, starts, 0)[0])[:count]]
     starts = np.vstack([parameters.theta, starts])
-    found = maximise(objective, starts, (space.lower, space.upper), tol=0.2, max_steps=20)
+    found = maximise(objective, starts, (space.lower, space.upper), 0.2, 20, _SAME_PLACE)
 
     kept: list[int] = []
     for place in np.argsort(-found.value, kind="stable").tolist():

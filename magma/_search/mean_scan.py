@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
 from .._fit.e_step import UNFACTORABLE, Pooled, State, try_e_step
 from .._model.parameter_space import ParameterSpace
-from .._numerics.linalg import eigh, pivoted_cholesky
+from .._model.statistics import Statistics
 from .._passes.bases import Pivots
 from .._passes.passes import Passes
 from .._passes.residuals import FINEST_OCTAVE, unexplained_detail
@@ -29,6 +30,7 @@ _USUAL_SHORTEST = 4.0
 _FEW_ROWS, _SHORTEST_ON_FEW_ROWS = 400, 7.0  # 8 of the 552 with one term, by up to 59
 _SMALL_GRID = 64  # is scanned to its end: 4 of those, by up to 3
 _MANY_ROWS = 10_000  # on more, any further pass needs evidence
+_HOPELESS = 15.0  # nor does it go on unasked after such a fall, which saves a third of its time
 _LOG_MULTIPLES = np.arange(-20.0, 12.0, 0.25)
 _PERIODS = 200
 
@@ -105,54 +107,58 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
     cheap = _SHORTEST_ON_FEW_ROWS if has_few_rows(passes) else _USUAL_SHORTEST
     cheap = np.inf if nodes.grid is not None and len(nodes.grid.nodes) <= _SMALL_GRID else cheap
     found: list[Peak] = []
-    pooled = state.pooled
+    pooled, reduced = state.pooled, _without_effects(state, state.pooled)
     for place, (theta, octave) in enumerate(zip(line, octaves.tolist(), strict=True)):
         needs_a_pass = not nodes.covers(pooled.basis, theta[None])
         costly = needs_a_pass and passes.panel.counts.sum() > _MANY_ROWS
         if found and (octave > present or costly):
             fall = max(peak.value for peak in found) - found[-1].value
-            if (costly or octave > cheap) and _detail_beyond(octave, detail()) <= fall / 2:
+            slope = max(found[-2].value - found[-1].value, 0) if found[1:] else 0.0
+            is_dear = costly or octave > cheap or (fall > _HOPELESS and not has_few_rows(passes))
+            if is_dear and not _may_recover(octave, fall, slope, detail()):
                 break
         try:
             if needs_a_pass:  # for some way ahead, where one basis can serve several θ0
                 ahead = line[min(place + 2, len(line) - 1) if np.isfinite(octave) else -1]
                 basis = nodes.reusable(ahead[None], solves=3) or nodes.choose(theta[None])
                 pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
-            found.append(_best_multiple(state, pooled, theta))
+                reduced = _without_effects(state, pooled)
         except UNFACTORABLE:
             break
+        found.append(Peak(*_best_multiple(space, reduced, theta), pooled))
     values = np.array([-np.inf, *(peak.value for peak in found), -np.inf])
     # The slack keeps rounding from making peaks on a plateau.
     is_peak = (values[1:-1] > values[:-2] + 1e-6) & (values[1:-1] >= values[2:] - 1e-6)
     return [found[place] for place in np.flatnonzero(is_peak)]
 
 
-def _detail_beyond(octave: float, detail: Floats) -> float:
-    """Fine bins see coarse detail too, so that is taken off."""
-    ahead = np.arange(len(detail)) >= np.floor(octave)
-    return float(detail[ahead].max(initial=0) - detail[~ahead].max(initial=0))
+def _may_recover(octave: float, fall: float, slope: float, detail: Floats) -> bool:
+    """Whether detail further on could make up half of the fall, which goes on by `slope` for each
+    octave. Fine bins see coarse detail too, so that is taken off."""
+    ahead = np.arange(len(detail)) - np.floor(octave)
+    gains = detail[ahead >= 0] - detail[ahead < 0].max(initial=0)
+    return bool((2 * gains > fall + slope * ahead[ahead >= 0]).any())
 
 
-def _best_multiple(state: State, pooled: Pooled, theta: Floats) -> Peak:
-    """The objective, up to a constant, at the best multiple v of the mean kernel.
+def _without_effects(state: State, pooled: Pooled) -> list[Statistics]:
+    variances = state.passes.outputs.effect_variances(len(pooled.statistics))
+    return [part.without_effects(variances) for part in pooled.statistics]
 
-    With the effects integrated out, Lᵀ Λ L = Q diag(λ) Qᵀ and β = Qᵀ Lᵀ b, the objective is
-    ½ Σ (v β² / (1 + v λ) − log(1 + v λ)) and a constant: every v for one decomposition.
-    """
-    space = state.parameters.mean_space
+
+def _best_multiple(
+    space: ParameterSpace, statistics: list[Statistics], theta: Floats
+) -> tuple[float, Floats]:
+    """The objective, up to a constant, at the best multiple of the mean kernel; and θ0 there."""
     logs, direction = np.zeros(1), np.zeros(space.size)
     if space.scale_direction is not None:
         direction, moved = space.scale_direction, space.scale_direction > 0
         theta = theta - (theta - space.default)[direction.argmax()] * direction
         least, most = (space.lower - theta)[moved].max(), (space.upper - theta)[moved].min()
         logs = np.minimum(np.maximum(_LOG_MULTIPLES, least), most)
-    multiples, nodes, values = np.exp(logs), pooled.basis.nodes, np.zeros(len(logs))
-    factor, _ = pivoted_cholesky(space.program.matrix(space.values(theta), nodes, nodes))
-    variances = state.passes.outputs.effect_variances(len(pooled.statistics))
-    for statistics in (part.without_effects(variances) for part in pooled.statistics):
-        spectrum, directions = eigh(factor.T @ statistics.precision @ factor)
-        beta = statistics.information @ factor @ directions
-        spread = 1 + multiples[:, None] * np.maximum(spectrum, 0)
-        explained = multiples * ((1 / spread) @ beta**2 - statistics.missed)
-        values += statistics.constant + 0.5 * (explained - np.log(spread).sum(axis=1))
-    return Peak(float(values.max()), space.clip(theta + logs[values.argmax()] * direction), pooled)
+    multiples, nodes, values = np.exp(logs), statistics[0].nodes, np.zeros(len(logs))
+    factor, _ = _core.pivoted_cholesky(space.program.matrix(space.values(theta), nodes, nodes))
+    for part in statistics:
+        values += _core.over_multiples(factor, part.gram, multiples)
+        values += part.constant - 0.5 * part.missed * multiples
+    best = values.argmax()
+    return float(values[best]), space.clip(theta + logs[best] * direction)

@@ -17,7 +17,7 @@ from .._data.schema import Schema
 from .._errors import DataError
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel
-from .._model.limits import LARGEST_MATRIX
+from .._model.limits import LARGEST_MATRIX, LONGEST_CHAIN
 from .._model.outputs import Outputs, PriorMeanFunction
 from .._model.report import Report, Stop
 from .._model.scale_prior import ScalePrior
@@ -163,7 +163,7 @@ def _training_set(saved: Content | None, n_dims: int, n_clusters: int) -> Traini
     y = _array(saved["y"], None)
     if counts.dtype != np.int64 or counts.shape != known.values.shape or counts.ndim != 1:
         raise ValueError("the counts do not match the IDs")
-    if not 1 <= counts.min() <= counts.max() <= LARGEST_MATRIX or counts.sum() != len(y):
+    if not 1 <= counts.min() <= counts.max() <= LONGEST_CHAIN or counts.sum() != len(y):
         raise ValueError("the counts do not match the rows")
     panel = Panel(
         known,
