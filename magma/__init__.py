@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._estimators.forecast import Forecast
     from ._estimators.loading import load
     from ._estimators.magma import Magma
+    from ._estimators.validation import backtest, cross_validate
     from ._io.read import read_table
     from ._io.write import write_table
     from ._simulate import simulate
@@ -38,7 +39,9 @@ _LAZY = {
     "Magma": "._estimators.magma",
     "MagmaClust": "._estimators.clust",
     "NotFittedError": "._estimators.estimator",
+    "backtest": "._estimators.validation",
     "baselines": ".baselines",
+    "cross_validate": "._estimators.validation",
     "evaluate": "._estimators.evaluation",
     "kernels": ".kernels",
     "load": "._estimators.loading",
@@ -61,7 +64,9 @@ __all__ = [
     "MagmaClust",
     "NotFittedError",
     "__version__",
+    "backtest",
     "baselines",
+    "cross_validate",
     "evaluate",
     "get_config",
     "kernels",

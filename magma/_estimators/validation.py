@@ -1,0 +1,175 @@
+"""Fitting and scoring in one call, with individuals or the future held out."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.ids import Ids
+from .._data.ragged import Ints
+from .._errors import DataError, warn
+from .arguments import whole_number
+from .cuts import OBSERVED, Cut, Mask, Table, named_columns
+from .evaluation import SCORES, Evaluation, averaged, score
+
+
+class _Split(NamedTuple):
+    label: Any
+    is_training: Mask  # for each row
+    cut: Cut
+
+
+def cross_validate(
+    model: Any,
+    data: Any,
+    folds: int = 3,
+    *,
+    observed: float = OBSERVED,
+    cutoff: Any = None,
+    id_col: Any = None,
+    input_col: Any = None,
+    output_col: Hashable | None = None,
+    **fit_arguments: Any,
+) -> Evaluation:
+    """Score forecasts of new individuals: `evaluate` each fold, with a fit to all the others.
+
+    Parameters
+    ----------
+    model
+        Anything with the `fit` and `predict` of `Magma`. Copies are fitted, so it is not changed.
+    data : table
+        All of its columns are passed on to `fit` and `predict`.
+    folds : int, default 3
+        The individuals are dealt into this many folds in turn, in the order of their IDs.
+    observed, cutoff
+        Which of a held-out individual's points are given, as in `evaluate`.
+    id_col, input_col, output_col : column names, optional
+        As in `fit`. If the model has been fitted, its own are the defaults.
+    **fit_arguments
+        Passed on to `fit`.
+
+    Returns
+    -------
+    Evaluation
+        Means over all the individuals. Its `splits` has a row for each fold with anyone to score.
+
+    See Also
+    --------
+    backtest : Holds out the future. Here, the others' later points are in every fit.
+
+    Examples
+    --------
+    >>> import magma
+    >>> result = magma.cross_validate(magma.Magma("eq"), magma.simulate(10, 8).data)
+    >>> result.splits[["fold", "n_individuals"]].to_dict("list")
+    {'fold': [0, 1, 2], 'n_individuals': [4, 3, 3]}
+    """
+    folds = whole_number("folds", folds, 2)
+    table = Table.read(data, named_columns(model, id_col, input_col, output_col))
+    if folds > len(table.ids):
+        raise DataError(f"{folds} folds need as many individuals, and there are {len(table.ids)}")
+    cut, fold_of = table.cut(observed, cutoff), _ranks(table.ids) % folds
+    splits = (
+        _Split(k, fold_of[table.owners] != k, cut._replace(scored=cut.scored & (fold_of == k)))
+        for k in np.unique(fold_of[cut.scored]).tolist()
+    )
+    return _fit_and_score(model, table, "fold", splits, fit_arguments)
+
+
+def backtest(
+    model: Any,
+    data: Any,
+    cutoffs: Any,
+    *,
+    id_col: Any = None,
+    input_col: Any = None,
+    output_col: Hashable | None = None,
+    **fit_arguments: Any,
+) -> Evaluation:
+    """Score forecasts of the future: fit to the rows up to a cutoff, and forecast all later ones.
+
+    An individual that has no rows until after a cutoff is not scored there, and a warning counts
+    them.
+
+    Parameters
+    ----------
+    model
+        Anything with the `fit` and `predict` of `Magma`. Copies are fitted, so it is not changed.
+    data : table
+        All of its columns are passed on to `fit` and `predict`.
+    cutoffs : number, date or duration, or a sequence of them
+        Values of the first input. A row at a cutoff is a training row.
+    id_col, input_col, output_col : column names, optional
+        As in `fit`. If the model has been fitted, its own are the defaults.
+    **fit_arguments
+        Passed on to `fit`.
+
+    Returns
+    -------
+    Evaluation
+        Means over every individual at every cutoff. Its `splits` has a row for each cutoff.
+
+    See Also
+    --------
+    cross_validate : Holds out individuals.
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(10, 8, grid="common", grid_size=8).data
+    >>> result = magma.backtest(magma.Magma(), table, [6, 8])
+    >>> result.splits[["cutoff", "n_forecast"]].to_dict("list")
+    {'cutoff': [6, 8], 'n_forecast': [30, 20]}
+    """
+    cutoffs = list(cutoffs) if np.iterable(cutoffs) and not isinstance(cutoffs, str) else [cutoffs]
+    if not cutoffs:
+        raise ValueError("cutoffs is empty: give at least one value of the input")
+    table = Table.read(data, named_columns(model, id_col, input_col, output_col))
+    cuts = [(cutoff, table.cut_at(cutoff)) for cutoff in cutoffs]  # all checked before any fit
+    late = [f"{n} after {at}" for at, cut in cuts if (n := np.sum(cut.n_observed == 0))]
+    if late:
+        warn(
+            f"some of the {len(table.ids)} individuals begin after a cutoff, and are not scored "
+            f"there: {', '.join(late)}"
+        )
+    splits = (_Split(cutoff, table.is_observed(cut), cut) for cutoff, cut in cuts)
+    return _fit_and_score(model, table, "cutoff", splits, fit_arguments)
+
+
+def _fit_and_score(
+    model: Any, table: Table, kind: str, splits: Iterable[_Split], fit_arguments: dict[str, Any]
+) -> Evaluation:
+    import pandas as pd
+
+    if isinstance(model, type):
+        raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
+    names = {name: getattr(table.columns, name) for name in ("id_col", "input_col", "output_col")}
+    parts, lines = [], []
+    for label, is_training, cut in splits:
+        fitted, start = copy.deepcopy(model), time.perf_counter()
+        try:
+            fitted.fit(table.rows[is_training], **names, **fit_arguments)
+        except DataError as error:
+            raise DataError(f"in the fit for the {kind} {label}: {error}") from error
+        seconds = time.perf_counter() - start
+        parts.append(part := score(fitted, table, cut, has_learned=kind == "cutoff"))
+        sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
+        scores = {name: getattr(part, name) for name in SCORES}
+        lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
+    summary = pd.DataFrame(lines)
+    each = pd.concat([part.table for part in parts], ignore_index=True)
+    labels = summary[kind].repeat(summary["n_individuals"]).array
+    each.insert(0, f"split_{kind}" if kind in each else kind, labels)
+    held_out = pd.concat([part.held_out for part in parts], ignore_index=True)
+    return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=tuple(parts))
+
+
+def _ranks(ids: Ids) -> Ints:
+    """A file's IDs are text. Digits go in the order of their numbers, for a frame's folds."""
+    if ids.is_text and all(text.isdecimal() for text in ids.values):
+        return np.argsort(np.argsort([len(text) for text in ids.values], kind="stable"))
+    return np.arange(len(ids))
