@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import magma
 from magma._cli import main
 from magma._cli.outputs import with_clocks
+from magma._cli.swimmers import simulate_swimmers
 from magma._cli.targets import parse_targets
 from magma._data.schema import Schema
 
@@ -166,6 +167,62 @@ def test_evaluate(run):
     assert float(rows[0][1]) == pytest.approx(expected.mse, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("flags", "validate", "settings"),
+    [
+        ("", magma.cross_validate, {}),
+        ("--folds 2 --observed 3", magma.cross_validate, {"folds": 2, "observed": 3}),
+        ("--cutoff 5", magma.cross_validate, {"cutoff": 5}),
+        ("--backtest 5:7:2", magma.backtest, {"cutoffs": [5, 7]}),
+    ],
+)
+def test_one_file_is_enough_to_evaluate(run, flags, validate, settings):
+    line = f"evaluate train.csv --kernel eq --mean-kernel auto --baselines {flags}"
+    report = json.loads(run(f"{line} --json"))
+    expected = validate(magma.Magma("eq", "auto"), "train.csv", **settings)
+    splits, kind = pd.DataFrame(report["splits"]), expected.splits.columns[0]
+    for name in ("mse", "coverage", "nlpd", "crps"):
+        assert report[name] == pytest.approx(getattr(expected, name))
+        assert_allclose(splits[[kind, name]], expected.splits[[kind, name]])
+    last = validate(magma.baselines.LastValue(), "train.csv", **settings)
+    assert report["baselines"]["LastValue"]["mse"] == pytest.approx(last.mse)
+    rows = [row.split() for row in run(line).splitlines()[2:-3]]
+    assert [row[:2] for row in rows] == [[kind, f"{at:g}"] for at in splits[kind]]
+    assert_allclose([float(row[-2]) for row in rows], splits["crps"], rtol=1e-3)
+
+
+def test_a_backtest_on_dates(run, data):
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta((20 * data.Input).round(), unit="D")
+    data.assign(Input=dates).to_csv("dated.csv", index=False)
+    report = json.loads(run("evaluate dated.csv --backtest 2020-05-01 --json"))
+    assert report["n_forecasts"] == (dates > "2020-05-01").sum()
+    assert report["splits"][0]["cutoff"] == "2020-05-01 00:00:00"
+
+
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ("--auto", magma.AutoMagma()),
+        ("", magma.Magma()),
+        ("--hyperparameters scale", magma.Magma(hyperparameters="scale")),
+    ],
+)
+def test_every_command_takes_a_blend_and_an_adaptive_kernel(run, flags, model):
+    table = simulate_swimmers(44, 0).set_axis(["ID", "Input", "Output"], axis=1)
+    table[table.ID > 4].to_csv("train.csv", index=False)
+    table[table.ID <= 4].to_csv("new.csv", index=False)
+    summary = model.fit("train.csv").summary()
+    assert run(f"fit train.csv -o m {flags}") == run("show m") == summary + "\n"
+    found = frame(run("predict m --given new.csv --at 19,21 --plot picture.png"))
+    assert_allclose(found, model.predict([19, 21], "new.csv").to_frame().astype(float))
+    report = json.loads(run(f"evaluate train.csv --test new.csv --baselines --json {flags}"))
+    assert report["kernel"].startswith("Warped(Amplitude")
+    assert report["nlpd"] == pytest.approx(magma.evaluate(model, "new.csv").nlpd)
+    spline = magma.baselines.SplineMeanGP("matern12 + (matern52 + constant)").fit("train.csv")
+    expected = magma.evaluate(spline, "new.csv").mse
+    assert report["baselines"]["SplineMeanGP"]["mse"] == pytest.approx(expected)
+
+
 def test_simulate(run):
     found = frame(run("simulate --individuals 4 --points 3 --grid common --clusters 2 --seed 5"))
     expected = magma.simulate(4, 3, grid="common", n_clusters=2, random_state=5).data
@@ -178,6 +235,16 @@ def test_simulate(run):
         ("", "give a command"),
         ("fit -o m", "give the file"),
         ("fit train.csv", "--output"),
+        ("fit train.csv -o m --auto --clusters 2", "takes no --clusters"),
+        ("fit train.csv -o m --auto --no-optimize", "takes no --no-optimize"),
+        ("evaluate train.csv --auto --prior-mean 0", "takes no --prior-mean"),
+        ("evaluate train.csv --test new.csv --folds 2", "not allowed with"),
+        ("evaluate train.csv --observed 2 --cutoff 5", "not allowed with"),
+        ("evaluate train.csv --backtest 5 --observed 0", "takes no --observed"),
+        ("evaluate train.csv --backtest -2,-1", "both sides of the cutoff -2"),
+        ("evaluate train.csv --backtest soon", "--backtest 'soon' cannot be read"),
+        ("evaluate train.csv --cutoff 4,5", "one input"),
+        ("simulate --hyperparameters scale", "invalid choice"),
         ("fit absent.csv -o model.magma", "absent.csv"),
         ("fit train.csv -o model.magma --input-col Age", "'Input'"),
         ("fit train.csv -o model.magma --kernel wiggly", "wiggly"),
@@ -258,6 +325,9 @@ def test_demo(run):
     errors = {row[0]: float(row[1]) for row in map(str.split, lines[4:8])}
     assert lines[0].startswith("Simulated")
     assert errors["Magma"] < 0.9 * min(errors["SingleTaskGP"], errors["LastValue"])
+    assert errors["Magma"] < 0.97 * errors["SplineMeanGP"]
+    nlpd = {row[0]: float(row[3]) for row in map(str.split, lines[4:8])}
+    assert nlpd["Magma"] < nlpd["SplineMeanGP"] - 0.1
     assert Path("magma-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -75,12 +75,11 @@ def predict(options: Namespace) -> None:
 
 def evaluate(options: Namespace) -> None:
     model, columns = _new_model(options), Columns().in_files(options)
-    train, test = (tables.read(path, columns, options) for path in (options.source, options.test))
-    task = (train, test, columns, options.observed)
-    results = [scores.score(model, *task)]
-    if options.baselines:
-        results += [scores.score(baseline, *task) for baseline in scores.baselines_for(model)]
-    print(scores.as_json(model, results) if options.json else scores.as_text(results))
+    if options.backtest is not None and (options.observed, options.cutoff) != (None, None):
+        raise ValueError("--backtest makes its own cuts, so it takes no --observed or --cutoff")
+    task = _task(options, tables.read(options.source, columns, options), columns)
+    results = scores.compare(model, task, options.baselines)
+    print(scores.as_json(results) if options.json else scores.as_text(results))
 
 
 def simulate(options: Namespace) -> None:
@@ -96,19 +95,18 @@ def demo(options: Namespace) -> None:
     except ImportError as error:
         missing = str(error)
 
-    n_train, n_test, observed, columns = 200, 200, 0.6, swimmers.COLUMNS
+    n_train, n_test, observed, columns = 200, 200, 0.4, swimmers.COLUMNS
     data = swimmers.simulate_swimmers(n_train + n_test, options.random_state)
     ids = data[columns.id_col]
-    task = (data[ids > n_test], data[ids <= n_test], columns, observed)
+    task = scores.on_test(data[ids > n_test], data[ids <= n_test], columns, observed=observed)
     print(
         f"Simulated swimmers: 100 m times at ages 10 to 20. Training on {n_train}, then "
         f"forecasting\n{n_test} others from the first {observed:.0%} of their results.\n"
     )
     model = magma.Magma(n_threads=options.n_threads)
-    results = [scores.score(model, *task)]
-    results += [scores.score(baseline, *task) for baseline in scores.baselines_for(model)]
+    results = scores.compare(model, task, with_baselines=True)
     print(scores.as_text(results))
-    print("\nWith so many swimmers the mean is well known, so a spline mean does as well.")
+    print("\nSwimmers differ widely when young, and settle with age. Only Magma learns that.")
     if missing:
         console.report("no picture", missing)
         return
@@ -131,14 +129,38 @@ def _arguments_of(function: Callable[..., Any], options: Namespace) -> dict[str,
 
 
 def _new_model(options: Namespace) -> Any:
-    if options.kernel is not None and options.kernel.strip().lower() != "auto":
-        parse_kernel(options.kernel)  # a typing mistake is reported before a large file is read
-    if options.mean_kernel is not None:
-        parse_kernel(options.mean_kernel)
-    if not options.shrinkage and options.hyperparameters != "individual":
+    kind: Any = magma.Magma if options.n_clusters is None else magma.MagmaClust
+    if options.auto:
+        taken = _arguments_of(magma.AutoMagma, options)
+        if refused := [options.flags[name] for name in _arguments_of(kind, options).keys() - taken]:
+            raise ValueError(f"--auto makes every choice, so it takes no {min(refused)}")
+        return magma.AutoMagma(**taken)
+    for text in (options.kernel, options.mean_kernel):
+        if text is not None and text.strip().lower() != "auto":
+            parse_kernel(text)  # a typing mistake is reported before a large file is read
+    if options.shrinkage is False and options.hyperparameters != "individual":
         raise ValueError("--no-shrinkage needs --hyperparameters individual")
-    kind = magma.Magma if options.n_clusters is None else magma.MagmaClust
     return kind(**_arguments_of(kind, options))
+
+
+def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Task:
+    def inputs(flag: str, text: str) -> list[Any]:
+        kind = kind_of(data[columns.input_col[0]].dropna()[:1])
+        return parse_targets(text, kind, options.date_order, flag).tolist()
+
+    if options.backtest is not None:
+        cutoffs = inputs("--backtest", options.backtest)
+        return scores.in_splits(magma.backtest, data, columns, cutoffs=cutoffs)
+    settings = {} if options.observed is None else {"observed": options.observed}
+    if options.cutoff is not None:
+        settings["cutoff"], *others = inputs("--cutoff", options.cutoff)
+        if others:
+            raise ValueError(f"--cutoff takes one input, not {options.cutoff!r}")
+    if options.test is not None:
+        test = tables.read(options.test, columns, options)
+        return scores.on_test(data, test, columns, **settings)
+    settings |= {} if options.folds is None else {"folds": options.folds}
+    return scores.in_splits(magma.cross_validate, data, columns, **settings)
 
 
 def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFrame:

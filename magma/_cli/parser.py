@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+_SIGNED = ("--at", "--prior-mean", "--cutoff", "--backtest")
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -53,7 +55,7 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
     words: list[str] = []
     for word in argv:
         flag = words[-1] if words and re.match(r"-[\d.]", word) else None
-        if flag in ("--at", "--prior-mean") or (flag == "--missing" and "," in word):
+        if flag in _SIGNED or (flag == "--missing" and "," in word):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -98,15 +100,19 @@ def _show(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser, "TRAIN", "the table to learn from")
-    add = parser.add_argument
-    add("--test", required=True, metavar="FILE", help="the individuals to score")
+    _add_source(parser, "DATA", "the table to learn from")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--folds", type=_whole(2), metavar="K", help="hold out individuals (the default, with 3)")
+    add("--backtest", metavar="CUTOFFS", help="hold out all after each input, such as 14 or 12,14")
+    add("--test", metavar="FILE", help="score the individuals of another table")
+    add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--observed",
         type=_OBSERVED,
-        default=0.8,
         help="the share, or the number, of each one's first points that is given (default: 0.8)",
     )
+    add("--cutoff", metavar="INPUT", help="or give each one's points up to this input")
+    add = parser.add_argument
     add("--baselines", action="store_true", help="also score three simpler models")
     add("--json", action="store_true", help="print the scores as JSON")
     _add_reading(parser)
@@ -145,7 +151,7 @@ _COMMANDS = {
     "fit": (_fit, "learn from a table, and save the model"),
     "predict": (_predict, "forecast with a saved model"),
     "show": (_show, "describe a saved model"),
-    "evaluate": (_evaluate, "learn from one table, and score forecasts on another"),
+    "evaluate": (_evaluate, "score forecasts of held-out individuals, or of the future"),
     "simulate": (_simulate, "draw a data set as the paper does"),
     "demo": (_demo, "train, score and draw on simulated swimmers"),
 }
@@ -184,32 +190,46 @@ def _add_reading(parser: argparse.ArgumentParser, default: str | None = None) ->
 def _add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model")
     add = group.add_argument
+    add("--auto", action="store_true", help="the most accurate: a blend, with no choices to make")
     add("--kernel", help="auto (the default), a name, or such as 'matern12+periodic(period=1)'")
-    add("--mean-kernel", metavar="KERNEL", help="the mean process's (default: eq)")
+    add(
+        "--mean-kernel",
+        metavar="KERNEL",
+        help="the mean process's, or auto (default: auto, but eq with a named --kernel)",
+    )
     add("--transform", choices=("none", "log", "boxcox", "auto"), help="(default: none)")
     add("--clusters", dest="n_clusters", type=_clusters, metavar="K|auto", help="(default: none)")
-    _add_hyperparameters(group)
+    _add_hyperparameters(group, "scale")
     add(
         "--no-shrinkage",
         dest="shrinkage",
         action="store_false",
+        default=None,
         help="fit individual parameters by plain maximum likelihood",
     )
     add("--prior-mean", type=_FINITE, metavar="X", help="(default: an unknown level)")
     add("--noise-variance", type=_AMOUNT, metavar="X", help="its start (default: from the data)")
-    add("--no-optimize", dest="optimize", action="store_false", help="keep every given value")
+    add(
+        "--no-optimize",
+        dest="optimize",
+        action="store_false",
+        default=None,
+        help="keep every given value",
+    )
     add("--restarts", dest="n_restarts", type=_whole(0), metavar="N", help="extra random starts")
     add("--tol", type=_AMOUNT, metavar="X", help="the change in log-likelihood at which to stop")
     add("--max-iter", type=_whole(1), metavar="N", help="the most iterations")
     add("--max-nodes", type=_whole(2), metavar="N", help="the most nodes of the mean process")
     _add_threads(group)
     _add_seed(group)
+    # So that a flag which the chosen model does not take can be refused by its name.
+    parser.set_defaults(flags={each.dest: each.option_strings[0] for each in group._group_actions})
 
 
-def _add_hyperparameters(parser: Any) -> None:
+def _add_hyperparameters(parser: Any, *more: str) -> None:
     parser.add_argument(
         "--hyperparameters",
-        choices=("common", "individual"),
+        choices=("common", "individual", *more),
         help="whether individuals share their kernel's parameters (default: common)",
     )
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 import magma
 
-from ..kernels import Kernel, Product, Sum
+from ..kernels import Amplitude, Constant, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from .tables import Columns
 
 
@@ -22,57 +23,114 @@ class Score(NamedTuple):
 
     def figures(self) -> dict[str, float | None]:
         """JSON has no infinity, so it gets None."""
-        found = {name: getattr(self.evaluation, name) for name in ("mse", "coverage", "nlpd")}
+        names = ("mse", "coverage", "nlpd", "crps")
+        found = {name: getattr(self.evaluation, name) for name in names}
         finite = {name: value if math.isfinite(value) else None for name, value in found.items()}
         return finite | {"fit_seconds": self.fit_seconds}
 
+    def sizes(self) -> dict[str, int]:
+        result = self.evaluation
+        return {"n_individuals": len(result.table), "n_forecasts": len(result.held_out)}
 
-def score(
-    model: Any, train: pd.DataFrame, test: pd.DataFrame, columns: Columns, observed: float
-) -> Score:
-    start = time.perf_counter()
-    model.fit(train, **columns._asdict())
-    seconds = time.perf_counter() - start
-    return Score(type(model).__name__, magma.evaluate(model, test, observed=observed), seconds)
+    def kernel(self) -> Kernel:
+        """That of the first fit; in a blend, of its plain member."""
+        model = (self.evaluation.parts or [self.evaluation])[0].model
+        return (model.members_[0] if isinstance(model, magma.AutoMagma) else model).kernel_
+
+    def parts(self) -> list[tuple[str, Any, Score]]:
+        """For each split: "fold" or "cutoff", which one, and its own score."""
+        splits, parts = self.evaluation.splits, self.evaluation.parts
+        if splits is None:
+            return []
+        kind = splits.columns[0]
+        labels = [at if isinstance(at, int | float) else str(at) for at in splits[kind]]
+        return [
+            (kind, label, Score(self.name, part, seconds))
+            for label, part, seconds in zip(labels, parts, splits["fit_seconds"], strict=True)
+        ]
 
 
-def baselines_for(model: Any) -> list[Any]:
-    """The GPs get the kind of kernel that the fitted model has, so that the comparison is fair."""
-    kernel = _without_fitted_values(model.kernel_)
-    return [
+Task = Callable[[Any], Score]
+
+
+def on_test(train: pd.DataFrame, test: pd.DataFrame, columns: Columns, **settings: Any) -> Task:
+    def task(model: Any) -> Score:
+        start = time.perf_counter()
+        model.fit(train, **columns._asdict())
+        seconds = time.perf_counter() - start
+        return Score(type(model).__name__, magma.evaluate(model, test, **settings), seconds)
+
+    return task
+
+
+def in_splits(
+    validate: Callable[..., magma.Evaluation], data: pd.DataFrame, columns: Columns, **settings: Any
+) -> Task:
+    def task(model: Any) -> Score:
+        result = validate(model, data, **columns._asdict(), **settings)
+        return Score(type(model).__name__, result, float(result.splits["fit_seconds"].sum()))
+
+    return task
+
+
+def compare(model: Any, task: Task, with_baselines: bool) -> list[Score]:
+    """The model's score, and then the baselines'. Those are the textbook models, so the two GPs get
+    the terms of the model's kernel, but not the curves that change them along the input."""
+    own = task(model)
+    if not with_baselines:
+        return [own]
+    kernel = _plain_terms(own.kernel()) or Constant()
+    baselines = [
         magma.baselines.SplineMeanGP(kernel, n_threads=model.n_threads),
         magma.baselines.SingleTaskGP(kernel, n_threads=model.n_threads),
         magma.baselines.LastValue(),
     ]
+    return [own, *map(task, baselines)]
 
 
 def as_text(scores: list[Score]) -> str:
-    lines = [f"{'model':<12} {'MSE':>10} {'95% coverage':>13} {'NLPD':>10} {'fit (s)':>8}"]
-    for name, result, seconds in scores:
+    """The first score is the model's, and is also shown split by split."""
+    own, *others = scores
+    parts = [
+        part._replace(name=f"  {kind} {str(label).removesuffix(' 00:00:00').removesuffix('.0')}")
+        for kind, label, part in own.parts()
+    ]
+    rows = [own, *(parts if len(parts) > 1 else []), *others]
+    width = max(12, *(len(row.name) for row in rows))
+    header = f"{'MSE':>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
+    lines = [f"{'model':<{width}} {header}"]
+    for name, result, seconds in rows:
         figures = f"{result.mse:>#10.4g} {result.coverage:>13.1%} {result.nlpd:>#10.4g}"
-        lines.append(f"{name:<12} {figures} {seconds:>8.2f}")
+        lines.append(f"{name:<{width}} {figures} {result.crps:>#10.4g} {seconds:>8.2f}")
     return "\n".join(lines)
 
 
-def as_json(model: Any, scores: list[Score]) -> str:
+def as_json(scores: list[Score]) -> str:
     """The first score is the model's, and any others are the baselines'."""
     own, *others = scores
     report: dict[str, Any] = {
         **own.figures(),
         "model": own.name,
-        "kernel": repr(model.kernel_),
-        "n_individuals": len(own.evaluation.table),
-        "n_forecasts": len(own.evaluation.forecast),
+        "kernel": repr(own.kernel()),
+        **own.sizes(),
         "instruction_set": magma.get_config()["instruction set"],
     }
+    if parts := own.parts():
+        report["splits"] = [{kind: at} | part.figures() | part.sizes() for kind, at, part in parts]
     if others:
         report["baselines"] = {other.name: other.figures() for other in others}
     return json.dumps(report, indent=2)
 
 
-def _without_fitted_values(kernel: Kernel) -> Kernel:
-    """Variances may be on a transformed scale. A period is kept, as it is hard to find again."""
+def _plain_terms(kernel: Kernel) -> Kernel | None:
+    """Without curves, and without fitted values, which may be on a transformed scale. A period is
+    kept, as it is hard to find again."""
+    if isinstance(kernel, Amplitude | NoiseCurve):
+        return None
+    if isinstance(kernel, Warped | Interpolated):
+        return _plain_terms(kernel.kernel)
     if isinstance(kernel, Sum | Product):
-        return type(kernel)(*map(_without_fitted_values, (kernel.left, kernel.right)))
+        left, right = map(_plain_terms, (kernel.left, kernel.right))
+        return type(kernel)(left, right) if left and right else left or right
     free = [name for name in kernel.parameters if name not in (*kernel.fixed, "period")]
     return kernel.replace(**dict.fromkeys(free))

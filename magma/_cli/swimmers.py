@@ -5,22 +5,26 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .. import simulate
 from .tables import Columns
 
 COLUMNS = Columns("Swimmer", ("Age (years)",), "Time (s)")
 AGES = (10.0, 20.0)
+_RESULTS = 15
+_FORM_YEARS = 3.0  # how long good or bad form lasts
 
 
 def simulate_swimmers(count: int, seed: int) -> pd.DataFrame:
-    """Swimmers numbered from 1, who improve quickly at first and then level off."""
-    data, truth = simulate(
-        count, 15, grid="continuous", variance=2.5, noise_variance=0.8, random_state=seed
-    )
-    years = data["Input"].to_numpy()
-    form = data["Output"].to_numpy() - truth.mean_process(years)
-    # A stream of its own, as the same seed would repeat the numbers that drew the curves.
-    talent = np.random.default_rng([seed, 1]).normal(0, 3.5, count)[data["ID"] - 1]
-    times = 62 + 24 * np.exp(-years / 2.5) + talent + form
-    values = (data["ID"], (AGES[0] + years).round(2), times.round(2))
+    """Swimmers numbered from 1. The young differ widely and race erratically, and as they mature
+    they improve and settle. The spread falls from about 7.5 s to 3 s, and the noise to 1 s."""
+    random = np.random.default_rng(seed)
+    ages = np.sort(random.uniform(*AGES, (count, _RESULTS))).round(2)
+    youth = np.exp(-(ages - AGES[0]) / 2.2)
+    talent, immaturity = random.standard_normal((2, count, 1))
+    form, luck = random.standard_normal((2, count, _RESULTS))
+    memory = np.exp(-np.diff(ages) / _FORM_YEARS)
+    for race, kept in enumerate(memory.T, start=1):
+        form[:, race] = kept * form[:, race - 1] + np.sqrt(1 - kept**2) * form[:, race]
+    when_grown = 63 + 2.7 * talent + 1.2 * form + 0.8 * luck
+    times = when_grown + youth * (22 + 4 * immaturity + 4.5 * form + 2.5 * luck)
+    values = (np.arange(1, count + 1).repeat(_RESULTS), ages.ravel(), times.ravel().round(2))
     return pd.DataFrame(dict(zip(COLUMNS.names, values, strict=True)))

@@ -1,4 +1,4 @@
-"""The inputs that ``--at`` spells out: a range, a list or one value."""
+"""The inputs that a flag such as ``--at`` spells out: a range, a list or one value."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ def kind_of(inputs: Any) -> str:
     return {"M": "dates", "m": "durations"}.get(pd.Series(list(inputs)).dtype.kind, "numbers")
 
 
-def parse_targets(text: str, kind: str, date_order: str | None = None) -> pd.Series:
+def parse_targets(
+    text: str, kind: str, date_order: str | None = None, flag: str = "--at"
+) -> pd.Series:
     """Read START:STOP:STEP, or values between commas, as inputs of a kind."""
     try:
         parts = _split_range(text, kind)
@@ -36,9 +38,9 @@ def parse_targets(text: str, kind: str, date_order: str | None = None) -> pd.Ser
             return _values(text.split(","), kind, date_order)
         return _number_range(*parts) if kind == "numbers" else _time_range(parts, kind, date_order)
     except (ValueError, OverflowError) as error:
+        no_file = "is not a file, and " if flag == "--at" else ""
         raise DataError(
-            f"--at {text!r} is not a file, and cannot be read as {kind} such as "
-            f"{_EXAMPLES[kind]}: {error}"
+            f"{flag} {text!r} {no_file}cannot be read as {kind} such as {_EXAMPLES[kind]}: {error}"
         ) from None
 
 
@@ -62,7 +64,7 @@ def _split_range(text: str, kind: str) -> list[str] | None:
 
 
 def _values(texts: list[str], kind: str, date_order: str | None = None) -> pd.Series:
-    values = parse_inputs(texts, name="--at", date_order=date_order)
+    values = parse_inputs(texts, name="input", date_order=date_order)
     if values.isna().any():
         raise ValueError("a value is missing")
     if (found := kind_of(values[:1])) != kind:

@@ -45,8 +45,7 @@ class Table(NamedTuple):
         if is_path(data):
             from .._io.read import read_table
 
-            names: dict[str, Any] = {"id_col": theirs.id_col, "input_col": theirs.input_col}
-            data = read_table(data, **names | {"output_col": theirs.output_col})
+            data = read_table(data, **column_arguments(theirs))
         frame, (learned, panel) = Frame(data), theirs.learn(data)
         rows = rename(learned.to_frame(panel), dict(zip(theirs.names, own.names, strict=True)))
         levels = [] if frame.index is None else list(filter(None, frame.index.names))
@@ -109,6 +108,10 @@ def named_columns(model: Any, id_col: Any, input_col: Any, output_col: Hashable 
         getattr(model, "input_col_", "Input") if input_col is None else input_col,
         getattr(model, "output_col_", "Output") if output_col is None else output_col,
     )
+
+
+def column_arguments(columns: Schema) -> dict[str, Any]:
+    return {name: getattr(columns, name) for name in ("id_col", "input_col", "output_col")}
 
 
 def _tidy_order(frame: Frame, schema: Schema) -> tuple[Ints, int]:

@@ -13,7 +13,7 @@ from .._data.ids import Ids
 from .._data.ragged import Ints
 from .._errors import DataError, warn
 from .arguments import whole_number
-from .cuts import OBSERVED, Cut, Mask, Table, named_columns
+from .cuts import OBSERVED, Cut, Mask, Table, column_arguments, named_columns
 from .evaluation import SCORES, Evaluation, averaged, score
 
 
@@ -147,12 +147,11 @@ def _fit_and_score(
 
     if isinstance(model, type):
         raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
-    names = {name: getattr(table.columns, name) for name in ("id_col", "input_col", "output_col")}
     parts, lines = [], []
     for label, is_training, cut in splits:
         fitted, start = copy.deepcopy(model), time.perf_counter()
         try:
-            fitted.fit(table.rows[is_training], **names, **fit_arguments)
+            fitted.fit(table.rows[is_training], **column_arguments(table.columns), **fit_arguments)
         except DataError as error:
             raise DataError(f"in the fit for the {kind} {label}: {error}") from error
         seconds = time.perf_counter() - start
@@ -162,7 +161,7 @@ def _fit_and_score(
         lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
     summary = pd.DataFrame(lines)
     each = pd.concat([part.table for part in parts], ignore_index=True)
-    labels = summary[kind].repeat(summary["n_individuals"]).array
+    labels = summary[kind].repeat(summary["n_individuals"].tolist()).array
     each.insert(0, f"split_{kind}" if kind in each else kind, labels)
     held_out = pd.concat([part.held_out for part in parts], ignore_index=True)
     return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=tuple(parts))
