@@ -257,6 +257,62 @@ def test_many_scattered_points_are_averaged(ax):
     assert_allclose(ax.images[0].get_array().compressed(), 3)
 
 
+def test_residuals_are_the_models_and_name_an_outlier(table, model, ax):
+    odd = table.assign(Weight=table.Weight + 4 * (table.index == 35)).rename(columns={"Age": "z"})
+    fixed = {"noise_variance": model.noise_variance_, "optimize": False}
+    model = magma.Magma(model.kernel_, model.mean_kernel_, **fixed)
+    rows = model.fit(odd, **COLUMNS | {"input_col": "z"}).residuals()
+    plot.residuals(model, ax=ax)
+    assert_allclose(ax.collections[0].get_offsets(), rows[["z", "residual_z"]])
+    assert ax.get_title().startswith(f"{np.mean(abs(rows.residual_z) < 1.96):.1%} of 120 rows")
+    assert ax.get_legend_handles_labels()[1] == ["Child 3"]
+    assert_allclose(ax.lines[-1].get_xydata(), [[table.Age[35], rows.residual_z.max()]])
+
+
+def test_residuals_over_two_inputs_are_a_map(planar, ax):
+    plot.residuals(planar, ax=ax)
+    assert_allclose(ax.collections[0].get_array(), np.sort(abs(planar.residuals().z)))
+    with pytest.raises(ValueError, match="one input"):
+        plot.spread(planar)
+
+
+def test_the_spread_follows_the_kernels_curves(table, ax):
+    kernel = "amplitude([1, 2, 4], [0, 10]) * eq(9, 2) + noisecurve([3, 1, 1], [0, 10])"
+    model = magma.Magma(kernel, noise_variance=0.25, optimize=False).fit(table, **COLUMNS)
+    between, noise = plot.spread(model, [1e-9, 10], ax=ax).lines
+    assert_allclose(between.get_ydata(), [3, 12], rtol=1e-6)
+    assert_allclose(noise.get_ydata(), [1.5, 0.5], rtol=1e-6)
+
+
+def test_the_spread_takes_in_the_gap_between_clusters(clustered, ax):
+    gap = np.subtract(*(clustered.mean_process(AGES, k).mean for k in range(2)))
+    variance = clustered.kernel_.variance + clustered.weights_.prod() * gap**2
+    assert_allclose(plot.spread(clustered, AGES, ax=ax).lines[0].get_ydata(), np.sqrt(variance))
+
+
+def test_a_blend_has_every_picture(table, new):
+    blend, figure = magma.AutoMagma().fit(table, **COLUMNS), Figure(dpi=40)
+    axes, forecast = iter(figure.subplots(2, 4).flat), blend.predict(AGES, new[:5])
+    line = plot.forecast(forecast, given=new[:5], model=blend, ax=next(axes)).lines[0]
+    assert_allclose(line.get_ydata(), forecast.mean)
+    line = plot.mean_process(blend, AGES, ax=next(axes)).lines[0]
+    assert_allclose(line.get_ydata(), blend.mean_process(AGES).mean)
+    lines = plot.convergence(blend, ax=next(axes)).lines
+    assert [list(line.get_ydata()) for line in lines] == [m.history_ for m in blend.members_]
+    assert_allclose(plot.spread(blend, ax=next(axes)).lines[1].get_ydata(), 0.3, rtol=0.5)
+    plot.samples(forecast, ax=next(axes))
+    plot.calibration(blend, new, ax=next(axes))
+    plot.data(blend, ax=next(axes))
+    plot.residuals(blend, ax=next(axes))
+    figure.savefig(io.BytesIO(), format="png")
+
+
+def test_calibration_pools_the_folds(table, ax):
+    result = magma.cross_validate(magma.Magma("eq"), table, 5, observed=2, **COLUMNS)
+    line = plot.calibration(result, levels=[0.95], ax=ax).lines[-1]
+    assert_allclose(line.get_ydata(), [result.coverage])
+
+
 def test_calibration_agrees_with_evaluate(model, new, ax):
     uneven = new[:-4]
     evaluation = magma.evaluate(model, uneven, observed=2)

@@ -8,6 +8,7 @@ from ._data import data
 from ._diagnostics import calibration, convergence
 from ._forecasts import forecast, samples
 from ._means import clusters, mean_process
+from ._scatter import residuals, spread
 from ._surface import surface
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "data",
     "forecast",
     "mean_process",
+    "residuals",
     "samples",
+    "spread",
     "surface",
 ]

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import Evaluation, Magma, MagmaClust, evaluate
+from .. import AutoMagma, Evaluation, MagmaClust, evaluate
 from ._individuals import owners_of
-from ._style import BLUE, GREY, LINE_COLOURS, add_legend, axes_or_new
+from ._means import Model
+from ._style import GREY, LINE_COLOURS, add_legend, axes_or_new
 from ._text import fitted
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ def calibration(
     Parameters
     ----------
     evaluation_or_model : Evaluation or model
+        An `Evaluation` may come from `evaluate`, `cross_validate` or `backtest`.
     data : table, optional
         With a model: the individuals to evaluate it on.
     observed : float or int
@@ -64,7 +67,9 @@ def calibration(
     if data is not None:
         evaluation = evaluate(evaluation_or_model, data, observed=observed)
     nominal = np.unique(np.asarray(levels, dtype=np.float64))
-    coverages = _coverages(evaluation, nominal.tolist())
+    parts = evaluation.parts or [evaluation]
+    each = [_coverages(part, nominal.tolist()) for part in parts]
+    coverages = np.average(each, axis=0, weights=[len(part.table) for part in parts])
 
     from_earlier_calls = [] if ax is None else [line.get_label() for line in ax.lines]
     ax = axes_or_new(ax)
@@ -79,12 +84,13 @@ def calibration(
     return ax
 
 
-def convergence(model: Magma | MagmaClust, *, ax: Axes | None = None) -> Axes:
+def convergence(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw the log-likelihood at each iteration of the fit; with clusters, its lower bound.
 
     Parameters
     ----------
-    model : Magma or MagmaClust
+    model : Magma, MagmaClust or AutoMagma
+        A blend gets a line for each member.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -100,19 +106,25 @@ def convergence(model: Magma | MagmaClust, *, ax: Axes | None = None) -> Axes:
     >>> magma.plot.convergence(model).get_xlabel()
     'iteration'
     """
-    history = model.history_
+    fits = model.members_ if isinstance(model, AutoMagma) else [model]
+    histories = [fit.history_ for fit in fits]
     ax = axes_or_new(ax)
     from matplotlib.ticker import MaxNLocator
 
-    ax.plot(np.arange(1, len(history) + 1), history, "o-", color=BLUE, markersize=4)
+    for number, (history, colour) in enumerate(zip(histories, cycle(LINE_COLOURS))):
+        (line,) = ax.plot(np.arange(1, len(history) + 1), history, "o-", color=colour, markersize=4)
+        if isinstance(model, AutoMagma):
+            line.set_label(f"member {number} (weight {model.weights_[number]:.2g})")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
-    outcome = "converged" if model.converged_ else "not converged"
+    outcome = "converged" if all(fit.converged_ for fit in fits) else "not converged"
+    longest = max(map(len, histories))
     ax.set(
         xlabel="iteration",
         ylabel="lower bound on the " * isinstance(model, MagmaClust) + "log-likelihood",
-        title=f"{outcome} after {len(history)} iteration{'s' * (len(history) != 1)}",
+        title=f"{outcome} after {longest} iteration{'s' * (longest != 1)}",
     )
+    add_legend(ax)
     return ax
 
 

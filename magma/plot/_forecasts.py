@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import Forecast, Magma, MagmaClust
+from .. import Forecast
 from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
-from ._means import draw_dashed_means
+from ._means import Model, draw_dashed_means
 from ._scales import clocks_of, input_names, set_up_curve_axes
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface
@@ -26,7 +26,7 @@ def forecast(
     *,
     given: Any = None,
     held_out: Any = None,
-    model: Magma | MagmaClust | None = None,
+    model: Model | None = None,
     id: Hashable | None = None,
     level: float = 0.95,
     show_data: bool = True,
@@ -39,7 +39,7 @@ def forecast(
     forecast : Forecast
     given, held_out : table, optional
         The individual's rows are drawn: observed ones in black, and held-out ones in red.
-    model : Magma or MagmaClust, optional
+    model : Magma, MagmaClust or AutoMagma, optional
         Adds its mean processes, dashed, and its training data, faint. A training individual
         without rows in `given` has its training rows drawn as observed.
     id : optional

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import Forecast, Magma, MagmaClust
+from .. import AutoMagma, Forecast, Magma, MagmaClust
 from ._backdrop import draw_backdrop
 from ._marks import draw_band, draw_curve
 from ._scales import (
@@ -24,11 +24,13 @@ from ._surface import surface
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Model = Magma | MagmaClust | AutoMagma
+
 _CURVE_POINTS, _LATTICE_POINTS = 400, 60
 
 
 def mean_process(
-    model: Magma | MagmaClust,
+    model: Model,
     inputs: Any = None,
     *,
     cluster: int | None = None,
@@ -40,7 +42,7 @@ def mean_process(
 
     Parameters
     ----------
-    model : Magma or MagmaClust
+    model : Magma, MagmaClust or AutoMagma
     inputs : array or table, optional
         Where to draw it. By default, over the range of the training inputs.
     cluster : int, optional
@@ -67,7 +69,7 @@ def mean_process(
     names, ends = input_names(model.input_col_), columns_of(model.input_range_)
     if cluster is not None and not isinstance(model, MagmaClust):
         raise ValueError(f"cluster={cluster!r} needs a MagmaClust, not a {type(model).__name__}")
-    chosen = _live_clusters(model) if cluster is None else [cluster]
+    chosen = live_clusters(model) if cluster is None else [cluster]
     if len(names) == 2:
         if len(chosen) > 1:
             raise ValueError(
@@ -78,9 +80,9 @@ def mean_process(
 
     ax = axes_or_new(ax)
     scale = set_up_curve_axes(ax, names[0], ends[0], model.output_col_, clocks_of(model))
-    at = _grid(scale, scale.positions(ends[0]), _CURVE_POINTS) if inputs is None else inputs
+    at = training_grid(model, scale) if inputs is None else inputs
     for number in chosen:
-        process = _process(model, at, number)
+        process = process_of(model, at, number)
         x, (lower, upper) = scale.positions(process.inputs), process.interval(level)
         if isinstance(model, MagmaClust):
             colour = cluster_colours(model.n_clusters_)[number]
@@ -136,24 +138,24 @@ def clusters(
 
 
 def draw_dashed_means(
-    ax: Axes, model: Magma | MagmaClust, scale: Scale, span: Floats, memberships: Floats
+    ax: Axes, model: Model, scale: Scale, span: Floats, memberships: Floats
 ) -> None:
     """The mean processes behind a forecast, across the positions in `span`."""
     if np.nanmin(span) == np.nanmax(span):
         span = np.append(span, scale.positions(model.input_range_))
     at = _grid(scale, span, _CURVE_POINTS)
-    for number in _live_clusters(model):
+    for number in live_clusters(model):
         colour, label = BLACK, "mean process"
         if isinstance(model, MagmaClust):
             colour, label = cluster_colours(model.n_clusters_)[number], f"cluster {number}"
             if len(memberships) == model.n_clusters_:  # the forecast may be another model's
                 label += f" ({memberships[number]:.0%} likely)"
-        x, y = scale.positions(at), _process(model, at, number).mean
+        x, y = scale.positions(at), process_of(model, at, number).mean
         style = {"linestyle": "--", "linewidth": 1.5, "zorder": 2.5, "path_effects": _outline()}
         draw_curve(ax, x, y, label, color=colour, **style)
 
 
-def _draw_map(ax: Axes, model: Magma | MagmaClust, inputs: Any, cluster: int) -> Axes:
+def _draw_map(ax: Axes, model: Model, inputs: Any, cluster: int) -> Axes:
     if inputs is None:
         names, ends = input_names(model.input_col_), columns_of(model.input_range_)
         scales = set_up_map_axes(ax, names, ends)
@@ -162,19 +164,23 @@ def _draw_map(ax: Axes, model: Magma | MagmaClust, inputs: Any, cluster: int) ->
             scale.name: _grid(scale, scale.positions(span), _LATTICE_POINTS)[place]
             for scale, span, place in zip(scales, ends, places, strict=True)
         }
-    surface(_process(model, inputs, cluster), ax=ax)
+    surface(process_of(model, inputs, cluster), ax=ax)
     ax.set_title("mean process" + (f" of cluster {cluster}" * isinstance(model, MagmaClust)))
     return ax
 
 
-def _live_clusters(model: Magma | MagmaClust) -> list[int]:
+def live_clusters(model: Model) -> list[int]:
     return np.flatnonzero(model.weights_).tolist() if isinstance(model, MagmaClust) else [0]
 
 
-def _process(model: Magma | MagmaClust, inputs: Any, cluster: int) -> Forecast:
+def process_of(model: Model, inputs: Any, cluster: int) -> Forecast:
     if isinstance(model, MagmaClust):
         return model.mean_process(inputs, cluster)
     return model.mean_process(inputs)
+
+
+def training_grid(model: Model, scale: Scale) -> Any:
+    return _grid(scale, scale.positions(model.input_range_), _CURVE_POINTS)
 
 
 def _grid(scale: Scale, span: Floats, count: int) -> Any:
