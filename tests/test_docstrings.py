@@ -14,7 +14,7 @@ from interface import NOT_CONSTRUCTED
 
 import magma
 
-DESCRIBED = ["magma", "magma.baselines", "magma.plot"]
+DESCRIBED = ["magma", "magma.baselines", "magma.kernels", "magma.plot"]
 
 ROOT = Path(__file__).parents[1]
 WITH_EXAMPLES = [

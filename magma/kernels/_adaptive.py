@@ -63,6 +63,10 @@ class Amplitude(Curve):
     fixed : "values", optional
         Holds the curve.
 
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.4.
+
     Examples
     --------
     >>> from magma.kernels import EQ, Amplitude
@@ -84,6 +88,10 @@ class NoiseCurve(Curve):
     ----------
     values, knots, dims, fixed
         As for `Amplitude`.
+
+    References
+    ----------
+    Goldberg, Williams and Bishop, Regression with input-dependent noise, NIPS 10 (1998).
 
     Examples
     --------
@@ -115,6 +123,16 @@ class Warped(Kernel):
     kernel : Kernel
     values, knots, dims, fixed
         As for `Amplitude`.
+
+    Attributes
+    ----------
+    kernel : Kernel
+    values, knots : tuple of float or None
+        As given; in a model's fitted kernel, as learned.
+
+    References
+    ----------
+    Sampson and Guttorp, Journal of the American Statistical Association 87 (1992).
 
     Examples
     --------
@@ -151,7 +169,23 @@ class Warped(Kernel):
         return self._warp.knots
 
     def replace(self, **changes: Any) -> Any:
-        """A copy with the `changes` to its `kernel`, `values`, `knots`, `dims` or `fixed`."""
+        """A changed copy, since kernels are immutable.
+
+        Parameters
+        ----------
+        **changes
+            A new `kernel`, `values`, `knots`, `dims` or `fixed`, by name.
+
+        Returns
+        -------
+        Warped
+
+        Examples
+        --------
+        >>> from magma.kernels import EQ, Warped
+        >>> Warped(EQ()).replace(knots=[0, 5, 10])
+        Warped(EQ(), knots=[0.0, 5.0, 10.0])
+        """
         return self._with_parts(changes.pop("kernel", self.kernel), self._warp.replace(**changes))
 
     @property
@@ -170,6 +204,9 @@ class Warped(Kernel):
 class Interpolated(Kernel):
     """A process that is `kernel`'s at the knots and beyond them, and a straight line between them.
 
+    Between the knots its covariance is W K Wᵀ, for their own covariance K and the weights W of
+    linear interpolation.
+
     It is for a rough mean process on one input. However many distinct inputs there are, the fit is
     exact with the knots for its nodes. As anything but the whole mean kernel, it runs in NumPy.
 
@@ -178,6 +215,11 @@ class Interpolated(Kernel):
     kernel : Kernel
     knots : sequence of float, optional
         Rising inputs. By default up to 128 of the training inputs.
+
+    References
+    ----------
+    Wilson and Nickisch, Kernel interpolation for scalable structured Gaussian processes, ICML
+    (2015).
 
     Examples
     --------

@@ -27,6 +27,28 @@ class Kernel:
         The input columns that the kernel sees, counted from 0. By default, all.
     fixed : str or sequence of str
         The parameters that fitting leaves at their given values.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+        The names of the parameters, each of which is an attribute too.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): chapter 4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from magma.kernels import Kernel
+    >>> class Brownian(Kernel):
+    ...     parameters = ("variance",)
+    ...
+    ...     def matrix(self, a, b):
+    ...         return self.variance * np.minimum(a[:, :1], b[:, 0])
+    >>> Brownian(variance=2)([1, 3])
+    array([[2., 2.],
+           [2., 6.]])
     """
 
     parameters: ClassVar[tuple[str, ...]] = ()
@@ -66,11 +88,42 @@ class Kernel:
         vars(self)["fixed"] = tuple(name for name in self.parameters if name in held)
 
     def matrix(self, a: Floats, b: Floats) -> Floats:
-        """Covariances (n, m) between the rows of `a` (n, d) and `b` (m, d), after `dims`."""
+        """The covariances of a kernel of your own, which defines this. To evaluate any, call it.
+
+        Parameters
+        ----------
+        a, b : ndarray (n, d) and (m, d)
+            Inputs, with only the columns in `dims`.
+
+        Returns
+        -------
+        ndarray (n, m)
+            Positive semi-definite, when `a` is `b`.
+
+        Examples
+        --------
+        >>> from magma.kernels import Kernel
+        >>> class Dot(Kernel):
+        ...     def matrix(self, a, b):
+        ...         return a @ b.T
+        >>> Dot(dims=1)([[9, 2]], [[9, 3]])
+        array([[6.]])
+        """
         raise NotImplementedError(f"{type(self).__name__} must define matrix(a, b)")
 
     def __call__(self, x1: ArrayLike, x2: ArrayLike | None = None) -> Floats:
-        """Covariances between inputs of shape (n,) or (n, d). A parameter left None counts as 1."""
+        """Covariances between inputs. A parameter left None counts as 1.
+
+        Parameters
+        ----------
+        x1 : array (n,) or (n, d)
+        x2 : array (m,) or (m, d), optional
+            By default, `x1`.
+
+        Returns
+        -------
+        ndarray (n, m)
+        """
         a = _as_points(x1)
         b = a if x2 is None else _as_points(x2)
         if a.shape[1] != b.shape[1]:
@@ -78,13 +131,41 @@ class Kernel:
         return evaluate(self, a, b)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other parameter values, `dims` or `fixed`."""
+        """A changed copy, since kernels are immutable.
+
+        Parameters
+        ----------
+        **changes
+            New values of parameters, `dims` or `fixed`, by name.
+
+        Returns
+        -------
+        Kernel
+
+        Examples
+        --------
+        >>> from magma.kernels import EQ
+        >>> EQ(variance=4).replace(lengthscale=2)
+        EQ(variance=4.0, lengthscale=2.0)
+        """
         changed = copy.copy(self)
         changed._settle(changes)
         return changed
 
     def leaves(self) -> tuple[Kernel, ...]:
-        """The kernels that this one is composed of, from left to right."""
+        """The kernels that this one is composed of.
+
+        Returns
+        -------
+        tuple of Kernel
+            From left to right; only this one, if it has no parts.
+
+        Examples
+        --------
+        >>> from magma.kernels import EQ, Constant, Periodic
+        >>> (Constant() + Periodic() * EQ()).leaves()
+        (Constant(), Periodic(), EQ())
+        """
         return tuple(leaf for part in self._parts for leaf in part.leaves()) or (self,)
 
     @property
@@ -162,7 +243,24 @@ class _Operation(Kernel):
 
 
 class Sum(_Operation):
-    """``left + right``"""
+    """left(x1, x2) + right(x1, x2), as ``left + right`` gives: two independent curves, added.
+
+    Parameters
+    ----------
+    left, right : Kernel
+        They stay as attributes.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.4.
+
+    Examples
+    --------
+    >>> from magma.kernels import Constant, Linear
+    >>> lines = Constant(1) + Linear(2)
+    >>> lines(1, [0, 3])
+    array([[1., 7.]])
+    """
 
     _code = Code.SUM
 
@@ -172,7 +270,27 @@ class Sum(_Operation):
 
 
 class Product(_Operation):
-    """``left * right``"""
+    """left(x1, x2) · right(x1, x2), as ``left * right`` gives: one kernel modulates the other.
+
+    Only the product of the variances can be learned. So if the first is free and the second is
+    unset, fitting holds the second.
+
+    Parameters
+    ----------
+    left, right : Kernel
+        They stay as attributes.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.4.
+
+    Examples
+    --------
+    >>> from magma.kernels import EQ, Periodic
+    >>> drifting_season = Periodic(period=1) * EQ(lengthscale=2)
+    >>> drifting_season(0, [0, 1, 2]).round(4)
+    array([[1.    , 0.8825, 0.6065]])
+    """
 
     _code = Code.PRODUCT
 

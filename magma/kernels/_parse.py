@@ -15,7 +15,26 @@ _ALIASES = {"se": EQ, "rbf": EQ, "rq": RationalQuadratic, "rational_quadratic": 
 def parse_kernel(text: str) -> Kernel:
     """Build a kernel from an expression such as ``matern12 + periodic(period=1, fixed=period)``.
 
-    Names may be in any case. The `repr` of a built-in kernel is such an expression.
+    Parameters
+    ----------
+    text : str
+        Kernels' names, in any case and with or without arguments, joined by ``+`` and ``*``. The
+        `repr` of a built-in kernel is such an expression. Nothing in it is run.
+
+    Returns
+    -------
+    Kernel
+
+    Raises
+    ------
+    ValueError
+        If the text is not such an expression.
+
+    Examples
+    --------
+    >>> from magma.kernels import parse_kernel
+    >>> parse_kernel("matern12 + eq(lengthscale=2)")
+    Matern12() + EQ(lengthscale=2.0)
     """
     try:
         return _build(ast.parse(text.strip(), mode="eval").body)

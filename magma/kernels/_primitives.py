@@ -26,31 +26,159 @@ class _Radial(Kernel):
 
 
 class EQ(_Radial):
-    """The exponentiated quadratic, variance · exp(−r² / 2), where r = distance / lengthscale."""
+    """The exponentiated quadratic, variance · exp(−r² / 2), where r = distance / lengthscale.
+
+    Its curves are infinitely smooth. It is the paper's kernel, also known as the squared
+    exponential or the RBF.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        In the inputs' units, or in days for dates. One number is shared by the input columns. By
+        default each has its own.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.1.
+
+    Examples
+    --------
+    >>> from magma.kernels import EQ
+    >>> EQ(variance=4, lengthscale=2)(0, [0, 2, 4]).round(4)
+    array([[4.    , 2.4261, 0.5413]])
+    """
 
     _code = Code.EQ
 
 
 class Matern12(_Radial):
-    """variance · exp(−r), where r = distance / lengthscale: continuous, but rough."""
+    """variance · exp(−r), where r = distance / lengthscale: continuous, but rough.
+
+    It is the Ornstein-Uhlenbeck process, which over short distances is a random walk.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        In the inputs' units, or in days for dates. One number is shared by the input columns. By
+        default each has its own.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.1.
+
+    Examples
+    --------
+    >>> from magma.kernels import Matern12
+    >>> Matern12(variance=4, lengthscale=2)(0, [0, 2, 4]).round(4)
+    array([[4.    , 1.4715, 0.5413]])
+    """
 
     _code = Code.MATERN12
 
 
 class Matern32(_Radial):
-    """variance · (1 + √3 r) exp(−√3 r), where r = distance / lengthscale."""
+    """variance · (1 + √3 r) exp(−√3 r), where r = distance / lengthscale.
+
+    Its curves have one derivative.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        In the inputs' units, or in days for dates. One number is shared by the input columns. By
+        default each has its own.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.1.
+
+    Examples
+    --------
+    >>> from magma.kernels import Matern32
+    >>> Matern32(variance=4, lengthscale=2)(0, [0, 2, 4]).round(4)
+    array([[4.    , 1.9334, 0.5589]])
+    """
 
     _code = Code.MATERN32
 
 
 class Matern52(_Radial):
-    """variance · (1 + √5 r + 5 r² / 3) exp(−√5 r), where r = distance / lengthscale."""
+    """variance · (1 + √5 r + 5 r² / 3) exp(−√5 r), where r = distance / lengthscale.
+
+    Its curves have two derivatives.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        In the inputs' units, or in days for dates. One number is shared by the input columns. By
+        default each has its own.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.1.
+
+    Examples
+    --------
+    >>> from magma.kernels import Matern52
+    >>> Matern52(variance=4, lengthscale=2)(0, [0, 2, 4]).round(4)
+    array([[4.    , 2.096 , 0.5546]])
+    """
 
     _code = Code.MATERN52
 
 
 class RationalQuadratic(Kernel):
-    """variance · (1 + r² / 2 alpha)^(−alpha), where r = distance / lengthscale."""
+    """variance · (1 + r² / (2 alpha))^(−alpha), where r = distance / lengthscale.
+
+    It is a mixture of `EQ` kernels of many length-scales.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        In the inputs' units, or in days for dates. One number is shared by the input columns. By
+        default each has its own.
+    alpha : float, optional
+        A small one mixes length-scales widely, and a large one gives `EQ`.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.1.
+
+    Examples
+    --------
+    >>> from magma.kernels import RationalQuadratic
+    >>> RationalQuadratic(variance=5, lengthscale=2, alpha=1)(0, [0, 2, 4]).round(4)
+    array([[5.    , 3.3333, 1.6667]])
+    """
 
     _code = Code.RATIONAL_QUADRATIC
     parameters = ("variance", "lengthscale", "alpha")
@@ -73,8 +201,32 @@ class RationalQuadratic(Kernel):
 class Periodic(Kernel):
     """variance · exp(−2 sin²(π distance / period) / lengthscale²).
 
-    The length-scale has no unit. In several dimensions the exponents of the dimensions add,
-    which keeps the kernel positive definite.
+    In several dimensions the exponents of the dimensions add, which keeps the kernel positive
+    definite.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The process's variance, in squared units of the modelled outputs.
+    lengthscale : float or sequence of float, optional
+        It has no unit. A small one allows much detail within a period.
+    period : float, optional
+        In the inputs' units, or in days for dates. Fix it if it is known.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.3.
+
+    Examples
+    --------
+    >>> from magma.kernels import Periodic
+    >>> yearly = Periodic(variance=1, lengthscale=1, period=12, fixed="period")
+    >>> yearly(0, [0, 6, 12]).round(4)
+    array([[1.    , 0.1353, 1.    ]])
     """
 
     _code = Code.PERIODIC
@@ -98,8 +250,29 @@ class Periodic(Kernel):
 class Linear(Kernel):
     """variance · (x1 − origin) · (x2 − origin): a random slope.
 
-    Unless it is given, the origin is fixed at 0. ``origin=None`` fits it, which makes the model
-    independent of where the inputs' zero lies. Add a `Constant` for a random intercept.
+    Add a `Constant` for a random intercept.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The slope's variance.
+    origin : float, sequence of float or None, optional
+        Where the lines cross zero. Unless it is given, it is fixed at 0. None fits it, which makes
+        the model independent of where the inputs' zero lies.
+    dims : int or sequence of int, optional
+        The input columns that the kernel sees, counted from 0. By default, all.
+    fixed : str or sequence of str
+        The parameters to hold. Any other is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.2.
+
+    Examples
+    --------
+    >>> from magma.kernels import Linear
+    >>> Linear(variance=2, origin=10)(11, [10, 11, 13])
+    array([[0., 2., 6.]])
     """
 
     _code = Code.LINEAR
@@ -127,7 +300,27 @@ class Linear(Kernel):
 
 
 class Constant(Kernel):
-    """variance, whatever the inputs: a random level."""
+    """variance, whatever the inputs: a random level.
+
+    Parameters
+    ----------
+    variance : float, optional
+        The level's variance, in squared units of the modelled outputs.
+    dims : int or sequence of int, optional
+        It changes nothing, since no input is read.
+    fixed : "variance", optional
+        Holds the variance. Otherwise it is fitted: from its value, or if None from the data's.
+
+    References
+    ----------
+    Rasmussen and Williams, Gaussian Processes for Machine Learning (2006): section 4.2.
+
+    Examples
+    --------
+    >>> from magma.kernels import Constant
+    >>> Constant(3)(0, [0, 100])
+    array([[3., 3.]])
+    """
 
     _code = Code.CONSTANT
     parameters = ("variance",)
