@@ -264,8 +264,8 @@ def test_residuals_are_the_models_and_name_an_outlier(table, model, ax):
     rows = model.fit(odd, **COLUMNS | {"input_col": "z"}).residuals()
     plot.residuals(model, ax=ax)
     assert_allclose(ax.collections[0].get_offsets(), rows[["z", "residual_z"]])
-    assert ax.get_title().startswith(f"{np.mean(abs(rows.residual_z) < 1.96):.1%} of 120 rows")
-    assert ax.get_legend_handles_labels()[1] == ["Child 3"]
+    assert ax.get_title().startswith(f"{np.mean(abs(rows.residual_z) < 1.96):.1%} of rows")
+    assert [text.get_text() for text in ax.texts] == ["Child 3"]
     assert_allclose(ax.lines[-1].get_xydata(), [[table.Age[35], rows.residual_z.max()]])
 
 

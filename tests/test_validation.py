@@ -151,6 +151,7 @@ def test_dates_are_cut_as_numbers_are(zone):
         (magma.backtest, {"cutoffs": [5, 10]}, "cutoff 10: 'Input' runs from 0.0 to 10.0"),
         (magma.backtest, {"cutoffs": np.nan}, "cannot be cut at nan"),
         (magma.backtest, {"cutoffs": "2020-01-01"}, "holds numbers"),
+        (magma.backtest, {"cutoffs": "soon"}, "cannot be cut at 'soon'"),
     ],
 )
 def test_bad_arguments(run, arguments, cause):

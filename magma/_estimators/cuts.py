@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -86,9 +87,11 @@ class Table(NamedTuple):
         if np.ndim(cutoff):
             raise ValueError(f"a cutoff must be one value of the input, not {cutoff!r}")
         name = self.columns.input_cols[0]
-        column, limit = Frame(self.rows).column(name), read_values([cutoff], "cutoff")
+        column, limit = Frame(self.rows).column(name), None
+        with suppress(DataError):  # its advice is for a table's cells
+            limit = read_values([cutoff], "cutoff")
         axis = Axis.of(column)
-        if np.isnan(limit.values[0]) or Axis.of(limit).kind != axis.kind:
+        if limit is None or np.isnan(limit.values[0]) or Axis.of(limit).kind != axis.kind:
             raise DataError(f"{name!r} holds {axis.kind}, so it cannot be cut at {cutoff!r}")
         is_early = axis.encode(column, name) <= axis.encode(limit, "cutoff")[0]
         n_observed = np.bincount(self.owners[is_early], minlength=len(self.counts))

@@ -42,7 +42,7 @@ def cross_validate(
     model
         Anything with the `fit` and `predict` of `Magma`. Copies are fitted, so it is not changed.
     data : table
-        All of its columns are passed on to `fit` and `predict`.
+        Its other columns, if they hold one value in each row, also reach `fit` and `predict`.
     folds : int, default 3
         The individuals are dealt into this many folds in turn, in the order of their IDs.
     observed, cutoff
@@ -100,7 +100,7 @@ def backtest(
     model
         Anything with the `fit` and `predict` of `Magma`. Copies are fitted, so it is not changed.
     data : table
-        All of its columns are passed on to `fit` and `predict`.
+        Its other columns, if they hold one value in each row, also reach `fit` and `predict`.
     cutoffs : number, date or duration, or a sequence of them
         Values of the first input. A row at a cutoff is a training row.
     id_col, input_col, output_col : column names, optional

@@ -68,7 +68,7 @@ def mean_process(
     """
     names, ends = input_names(model.input_col_), columns_of(model.input_range_)
     if cluster is not None and not isinstance(model, MagmaClust):
-        raise ValueError(f"cluster={cluster!r} needs a MagmaClust, not a {type(model).__name__}")
+        raise ValueError(f"cluster={cluster!r} needs a MagmaClust, not {type(model).__name__}")
     chosen = live_clusters(model) if cluster is None else [cluster]
     if len(names) == 2:
         if len(chosen) > 1:
@@ -132,7 +132,7 @@ def clusters(
     """
     if not isinstance(model, MagmaClust):
         raise TypeError(
-            f"plot.clusters needs a MagmaClust, not a {type(model).__name__}: use plot.mean_process"
+            f"plot.clusters needs a MagmaClust, not {type(model).__name__}: use plot.mean_process"
         )
     return mean_process(model, inputs, level=level, show_data=show_data, ax=ax)
 

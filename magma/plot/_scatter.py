@@ -52,7 +52,7 @@ def residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     z = table.iloc[:, -1].to_numpy()  # by its place, since the user may have a column named z
 
     ax = axes_or_new(ax)
-    title = f"{np.mean(np.abs(z) <= _Z_95):.1%} of {len(z):,} rows lie within ±{_Z_95:.2f}"
+    title = f"{np.mean(np.abs(z) <= _Z_95):.1%} of rows within ±{_Z_95:.2f}"
     ax.set_title(fitted(title, ax, "title"))
     if len(names) == 2:
         scales = set_up_map_axes(ax, names, [table[name] for name in names])
@@ -129,7 +129,15 @@ def _name_the_worst(ax: Axes, x: Floats, z: Floats, table: Any, id_col: Any) -> 
     rows = np.flatnonzero(np.abs(z) > _WORTH_NAMING)
     rows = rows[np.argsort(-np.abs(z[rows]))]
     rows = rows[np.sort(np.unique(owners[rows], return_index=True)[1])][:_MOST_NAMED]
-    for row, marker in zip(rows, "Ds^", strict=False):
-        label = fitted(name_of(id_col, ids[owners[row]]), ax, "legend")
-        ax.plot(x[row], z[row], marker, color=VERMILION, markersize=6, label=label)
-    add_legend(ax)
+    for row in rows:
+        ax.plot(x[row], z[row], "D", color=VERMILION, markersize=5)
+        is_left = x[row] < (x.min() + x.max()) / 2
+        ax.annotate(
+            fitted(name_of(id_col, ids[owners[row]]), ax, "legend"),
+            (x[row], z[row]),
+            (6 if is_left else -6, 0),
+            textcoords="offset points",
+            ha="left" if is_left else "right",
+            va="center",
+            fontsize="small",
+        )
