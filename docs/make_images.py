@@ -30,6 +30,20 @@ def draw_forecast() -> Figure:
     return figure
 
 
+def draw_checks() -> Figure:
+    swimmer, age, time = COLUMNS.names
+    data = simulate_swimmers(200, seed=1)
+    data.loc[1000, time] += 10
+    model = magma.Magma().fit(data, id_col=swimmer, input_col=age, output_col=time)
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    figure.suptitle("Simulated swimmers, with one time mistyped by 10 s")
+    left, right = figure.subplots(1, 2)
+    magma.plot.residuals(model, ax=left)
+    magma.plot.spread(model, ax=right)
+    return figure
+
+
 def draw_kernels() -> Figure:
     shown = [
         kernels.EQ(lengthscale=1.5),
@@ -78,15 +92,14 @@ def draw_clusters() -> Figure:
 
 def main() -> None:
     IMAGES.mkdir(exist_ok=True)
-    pictures = {"forecast": draw_forecast, "kernels": draw_kernels, "clusters": draw_clusters}
-    for name, draw in pictures.items():
+    for draw in (draw_forecast, draw_checks, draw_kernels, draw_clusters):
         drawn = io.BytesIO()
         draw().savefig(drawn, dpi=100)
         # A palette of 256 colours keeps the file small.
         picture = (
             Image.open(drawn).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
         )
-        picture.save(IMAGES / f"{name}.png", optimize=True)
+        picture.save(IMAGES / f"{draw.__name__.removeprefix('draw_')}.png", optimize=True)
 
 
 if __name__ == "__main__":

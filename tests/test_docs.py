@@ -56,6 +56,6 @@ def test_links_lead_to_files(page):
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = [*magma.__all__, *magma.kernels.__all__, *magma.MagmaClust().get_params()]
-    for kind in (magma.Magma, magma.MagmaClust, magma.Forecast):
+    for kind in (magma.Magma, magma.MagmaClust, magma.AutoMagma, magma.Forecast, magma.Evaluation):
         names += [name for name in dir(kind) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
