@@ -59,3 +59,14 @@ def mimosa_fitter(table: pd.DataFrame) -> Callable[[], Any]:
     start = mimosa.build_parameters(start, sizes, mimosa.ModelConfig(isotopic_tasks=False))
     model = mimosa.EarlyStoppingModel(jax.random.PRNGKey(0), n_clusters=1)
     return lambda: jax.block_until_ready(model.fit(data, grid, start))
+
+
+def celerite_likelihood(table: pd.DataFrame) -> Callable[[], float]:
+    """One evaluation, with a Matérn 3/2 process for each individual and no mean process."""
+    from celerite2 import GaussianProcess, terms
+
+    rows = [
+        (each["Input"].to_numpy(), each["Output"].to_numpy()) for _, each in table.groupby("ID")
+    ]
+    kernel = terms.Matern32Term(sigma=2, rho=1)
+    return lambda: sum(GaussianProcess(kernel, t=t, diag=0.25).log_likelihood(y) for t, y in rows)

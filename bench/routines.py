@@ -15,9 +15,13 @@ _GRID = 200
 
 
 class Workload:
-    def __init__(self, count: int, length: int, kernel: Kernel | None = None) -> None:
+    def __init__(
+        self, count: int, length: int, kernel: Kernel | None = None, recursive: bool = False
+    ) -> None:
+        self._recursive = recursive
         random, self.count, self.length = np.random.default_rng(0), count, length
-        x, y = random.uniform(0, 10, (count * length, 1)), random.normal(size=count * length)
+        x = np.sort(random.uniform(0, 10, (count, length)), axis=1).reshape(-1, 1)
+        y = random.normal(size=count * length)
         compiled = CompiledKernel(kernel or EQ(2, 1.5), 1, free_noise=True)
         panel = Panel(
             Ids(np.arange(count)), x, y, np.arange(count) * length, np.full(count, length)
@@ -30,14 +34,24 @@ class Workload:
         return _core.inverse_traces(*self._model)
 
     def pool(self) -> object:
-        return _core.pool(*self._model, self._weights, _core.Features.chebyshev(5, 5, _NODES))
+        return _core.pool(
+            *self._model,
+            self._weights,
+            _core.Features.chebyshev(5, 5, _NODES),
+            recursive=self._recursive,
+        )
 
     def pool_on_grid(self) -> object:
-        return _core.pool(*self._model, self._weights, _core.Features.local(_GRID, self._index))
+        return _core.pool(
+            *self._model,
+            self._weights,
+            _core.Features.local(_GRID, self._index),
+            recursive=self._recursive,
+        )
 
     def score(self) -> object:
         series = _core.Features.chebyshev(5, 5, _NODES, self._series)
-        return _core.score(*self._model, series, self._weights)
+        return _core.score(*self._model, series, self._weights, recursive=self._recursive)
 
     def flops(self, name: str) -> float:
         """Of the dense algebra alone: the kernel's exponentials and derivatives are not counted."""

@@ -27,6 +27,16 @@ def test_pass(benchmark, isa, routine, length):
     assert np.isfinite(result[0]).all()
 
 
+@pytest.mark.parametrize("length", [12, 24, 48, 128, 200])
+@pytest.mark.parametrize("routine", ["pool", "pool_on_grid", "score"])
+@pytest.mark.parametrize("text", ["matern32", "matern12 + matern52 + constant + linear"])
+@pytest.mark.parametrize("recursive", [False, True], ids=["dense", "state space"])
+def test_solvers(benchmark, recursive, text, routine, length):
+    benchmark.group = f"{routine} with {text}, 64 individuals of {length} points"
+    result = benchmark(getattr(Workload(64, length, parse_kernel(text), recursive), routine))
+    assert np.isfinite(result[0]).all()
+
+
 @pytest.mark.parametrize("text", ["eq", "matern12", "matern52", "rq", "periodic", "eq*periodic"])
 def test_kernel_matrix(benchmark, isa, text):
     benchmark.group = f"a 500 × 500 matrix of {text}"

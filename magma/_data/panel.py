@@ -108,7 +108,9 @@ class Panel:
         return self.with_rows(self.rows(), self.counts)
 
     def take(self, ascending: Ints) -> Panel:
-        """A copy with only some individuals, and only their IDs."""
+        """Only some individuals, with only their rows and their IDs."""
+        if len(ascending) == len(self) and self.places is None and self.counts.sum() == len(self.x):
+            return self
         return self.select(ascending).compact().changed(ids=self.ids.take(ascending), places=None)
 
     def rows(self) -> Ints:
@@ -117,17 +119,17 @@ class Panel:
     def equals(self, other: Panel) -> NDArray[np.bool_]:
         """Which individuals have the very rows of those in the same places of another panel."""
         same = (self.counts == other.counts) & (self.counts > 0)
-        counts = self.counts[same]
-        ours, theirs = (rows_of(panel.starts[same], counts) for panel in (self, other))
-        differs = np.zeros(len(ours), dtype=bool)
-        for name, column in self._columns("x", "y", *_BY_ROW).items():
-            unequal = column.take(ours, axis=0) != getattr(other, name).take(theirs, axis=0)
+        ours, theirs = self, other
+        if not (same.all() and len(self.y) == len(other.y) and (self.starts == other.starts).all()):
+            ours, theirs = (panel.select(np.flatnonzero(same)).compact() for panel in (self, other))
+        differs = np.zeros(len(ours.y), dtype=bool)
+        for name, column in ours._columns("x", "y", *_BY_ROW).items():
+            unequal = column != getattr(theirs, name)
             differs |= unequal if unequal.ndim == 1 else unequal.any(axis=1)
-        same[
-            np.flatnonzero(same)[
-                starts_of(counts).searchsorted(np.flatnonzero(differs), "right") - 1
-            ]
-        ] = False
+        rows = np.flatnonzero(differs)
+        same[same.copy()] = rows.searchsorted(ours.starts) == rows.searchsorted(
+            ours.starts + ours.counts
+        )
         return same
 
     def id_of(self, member: int) -> Any:

@@ -421,7 +421,9 @@ class Estimator:
     def _everyone(self) -> Panel:
         panel = self._fitted.training_set.everyone
         if panel is None:
-            raise MissingDataError("this model was saved with include_data=False: it knows no IDs or rows")
+            raise MissingDataError(
+                "this model was saved with include_data=False: it knows no IDs or rows"
+            )
         return panel
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:

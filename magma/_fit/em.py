@@ -59,4 +59,4 @@ def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool
     """Saddles and ridges promise little at first, so the last rise must be small too, unless the
     promise is very small."""
     rise = history[-1] - history[-2] if len(history) > 1 else float("inf")
-    return promise <= tol / 10 or max(promise, rise) < tol / 2
+    return promise <= tol / 4 or max(promise, rise) < tol / 2

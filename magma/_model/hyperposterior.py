@@ -145,9 +145,13 @@ class HyperPosterior:
         effects, (f, g) = covariates @ self._maps.from_effects[1:], here.features()
         return here.with_features(f, g + effects[:, 1:])._replace(mean=here.mean + effects[:, 0])
 
-    def moments_at(self, here: MeanAtInputs) -> Floats:
+    def moments_at(self, x: Floats) -> Floats:
         """As `moments`, but with some inputs for the nodes. S leaves out what is `unexplained`."""
-        effects = self._maps.from_effects
+        size = self._n_nodes
+        found = _core.label_equal(np.concatenate([self.prior.nodes, x]), size)
+        if found is not None and found[0][size - 1] == size - 1 and len(x) > _WORTH_DEDUPLICATING:
+            return self.moments()[np.r_[found[0][size:], size : len(self.prior.factor)]]
+        here, effects = self.at(x), self._maps.from_effects
         return np.vstack([np.column_stack([here.mean, here.features()[1]]) - effects[0], effects])
 
     def _from_knots(self, x: Floats) -> MeanAtInputs:

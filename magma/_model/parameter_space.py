@@ -76,6 +76,7 @@ class ParameterSpace:
             self._span[place] = scales.span[list(entry.dims)].max()
 
         slots = self._slots.tolist()
+        self._to_entries = (self._slots == np.arange(self.size)[:, None]) * 1.0
         self._firsts = firsts = [slots.index(slot) for slot in range(self.size)]
         self.roles = np.array([ranges[place].role for place in firsts], dtype=str)
         limits = [
@@ -116,9 +117,7 @@ class ParameterSpace:
 
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
-        spread = np.zeros((*theta.shape[:-1], self.size + 1))  # slot −1 reads the zero
-        spread[..., :-1] = theta
-        spread = spread.take(self._slots, axis=-1)
+        spread = theta @ self._to_entries
         values = self._start * np.exp(spread)
         if self._has_origin:
             return np.where(self._is_origin, self._start + self._span * spread, values)

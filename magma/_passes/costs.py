@@ -23,7 +23,7 @@ def longest_dense(n_states: int, n_scattered: int, approximate: bool = False) ->
         return math.inf
     if approximate:
         return _LONG_IF_APPROXIMATE
-    return max(16 + 4 * n_states, min(n_scattered, _LONGEST_IN_LANES), n_scattered / 2)
+    return max(12 + 4 * n_states, min(n_scattered, _LONGEST_IN_LANES), n_scattered / 2)
 
 
 def pass_costs(counts: Ints, n_features: int = 32, longest: float = math.inf) -> Floats:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _core
+from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._numerics.newton import even_points
 from ..kernels import Interpolated, Kernel
@@ -19,17 +20,18 @@ _CURVE_KNOTS = 5
 _MOST_ROWS = 100_000
 
 
+def has_few_inputs(panel: Panel, most: int) -> bool:
+    """Whether the distinct inputs are at most so many."""
+    return _core.label_equal(panel.x, most) is not None
+
+
 class KnotPlacer:
     """Knots lie evenly on a scale halfway between the inputs and their ranks, so that they follow
     the data, yet leave no long stretch bare."""
 
     def __init__(self, passes: Passes) -> None:
         self._x, self._scales = passes.panel.x, passes.scales
-        self._most = min(_MOST_KNOTS, passes.settings.max_nodes)
-
-    def has_few_inputs(self, most: int | None = None) -> bool:
-        """Whether the distinct inputs are at most so many; by default, as many as the knots."""
-        return _core.label_equal(self._x, most or self._most) is not None
+        self.most = min(_MOST_KNOTS, passes.settings.max_nodes)
 
     def placed(self, kernel: Kernel) -> Kernel:
         if kernel._parts:
@@ -56,8 +58,8 @@ class KnotPlacer:
     def _for_interpolation(self) -> Floats:
         """These are inputs themselves, and take in the first and the last."""
         t, places = self._first_scale
-        if len(t) > self._most:  # off the round numbers, where rounding would choose
-            t = t[places.searchsorted((np.arange(1, self._most - 1) + 0.0137) / self._most)]
+        if len(t) > self.most:  # off the round numbers, where rounding would choose
+            t = t[places.searchsorted((np.arange(1, self.most - 1) + 0.0137) / self.most)]
         low, high = self._scales.low[0], self._scales.high[0]
         return np.unique([low, *t[(low < t) & (t < high)], high if high > low else low + 1])
 

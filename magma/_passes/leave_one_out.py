@@ -33,7 +33,7 @@ def leave_one_out(
     for cluster in model.live_clusters:
         members = prepared.select(order[panel.memberships.argmax(axis=1)[order] == cluster])
         posterior = model.posteriors[cluster]
-        mean = MeanOnRows(basis, posterior.moments_at(posterior.at(basis.nodes)), prepared)
+        mean = MeanOnRows(basis, posterior.moments_at(basis.nodes), prepared)
 
         def work(chunk: slice, members: Panel = members, mean: MeanOnRows = mean) -> None:
             part = members.select(chunk)

@@ -18,7 +18,8 @@ from .workers import split
 
 FINEST_OCTAVE = 10
 _MOST_ROWS_TESTED = 40_000
-_SIGNIFICANT = 3.0  # standard deviations
+# In standard deviations. A false alarm in fine bins, or on many rows, would cost minutes.
+_SIGNIFICANT, _SURE, _FINE_OCTAVE = 3.0, 5.0, 7
 _REFERENCE_INPUTS = 12
 
 
@@ -47,12 +48,14 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
             keys, sums = keys[firsts], np.add.reduceat(sums, firsts)  # by individual and bin
             bins = keys & (2**octave - 1)
             slopes = np.bincount(bins, sums * roots[keys >> octave])
-            gains[octave] = max(gains[octave], step * _gain(slopes, np.bincount(bins, sums**2)))
+            level = _SURE if step > 1 or octave >= _FINE_OCTAVE else _SIGNIFICANT
+            gain = step * _gain(slopes, np.bincount(bins, sums**2), level)
+            gains[octave] = max(gains[octave], gain)
             keys >>= 1
     return gains
 
 
-def _gain(sums: NDArray[Any], squares: NDArray[Any]) -> float:
+def _gain(sums: NDArray[Any], squares: NDArray[Any], level: float) -> float:
     """Σ sums² is about χ² with Satterthwaite's degrees of freedom, and its cube root is normal."""
     expected = float(squares.sum())
     if not expected > 0:
@@ -60,7 +63,7 @@ def _gain(sums: NDArray[Any], squares: NDArray[Any]) -> float:
     shares = squares / expected
     freedom, ratio = 1 / float(shares @ shares), float(sums @ sums) / expected
     spread = (2 / (9 * freedom)) ** 0.5
-    significant = ratio ** (1 / 3) > 1 - spread**2 + _SIGNIFICANT * spread
+    significant = ratio ** (1 / 3) > 1 - spread**2 + level * spread
     return 0.5 * freedom * (ratio - 1) if significant else 0.0
 
 

@@ -79,7 +79,7 @@ class LongConditioning(Conditioning):
         self._chain, posterior = chain, model.posteriors[cluster]
         shifted = chain.targets.changed(x=model.scales.shifted(chain.targets.x))
         nodes, self._here = posterior.at(chain.basis.nodes), mean_at(posterior, [shifted])
-        moments, size = posterior.moments_at(nodes), len(nodes.x)
+        moments, size = posterior.moments_at(nodes.x), len(nodes.x)
         self._m, root = moments[:, 0], moments[:, 1:]
         self._prior, self._cross = root @ root.T, self._here.features()[1] @ root.T
         self._prior[:size, :size] += nodes.unexplained(nodes)

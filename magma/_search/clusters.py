@@ -102,7 +102,7 @@ def _memberships(passes: Passes, state: State) -> Floats:
     parameters = state.parameters
     assert parameters.log_proportions is not None
     basis = passes.nodes(parameters.mean_space).choose(parameters.mean_theta)
-    means = [each.moments_at(each.at(basis.nodes))[:, :1] for each in state.posteriors]
+    means = [each.moments_at(basis.nodes)[:, :1] for each in state.posteriors]
     prior = replace(
         parameters, memberships=np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
-from .._passes.knots import KnotPlacer
+from .._passes.knots import KnotPlacer, has_few_inputs
 from .._passes.passes import Passes
 from ..kernels import (
     EQ,
@@ -56,7 +56,7 @@ def forms(passes: Passes) -> dict[str, Parameters]:
     found = {"smooth": Parameters.given(own, mean)}
     if settings.kernel and settings.mean_kernel:
         return found
-    few_inputs = placer.has_few_inputs()
+    few_inputs = has_few_inputs(passes.panel, placer.most)
     for name, (kernel, mean_kernel) in _rough_kernels(n_dims).items():
         if not settings.kernel:
             own = space(kernel, True)

@@ -64,6 +64,8 @@ def _samples(everyone: Passes) -> list[Passes]:
     whole, found = summary(everyone), list[Passes]()
     for n_rows, longest in _SUBSAMPLES:
         saving = 4 if found else 2
+        if everyone.longest_dense < math.inf:  # length is then no dearer than number
+            longest = max(longest, n_rows // len(everyone))
         if everyone.n_rows > saving * n_rows or everyone.longest > 2 * longest:
             part = subsample(everyone, n_rows, longest)
             if cost(part) > cost(whole) / saving:

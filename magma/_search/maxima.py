@@ -30,6 +30,7 @@ _SAME_PLACE = 0.6  # in every entry of θ or θ0
 _SCREENED_FOR_A_PERIOD = 256
 _PERIOD_MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5)
 _SHORT_RUN = 5
+_ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the cost of the starts
 
 
 def best_maximum(passes: Passes, start: Parameters) -> Fit:
@@ -86,10 +87,11 @@ def _kernel_starts(state: State) -> list[State]:
     """The distinct maxima of the M step's objective in θ, from starts that move side by side."""
     passes, parameters, space = state.passes, state.parameters, state.parameters.space
     everyone = np.arange(len(passes))
+    mean = state.mean.alone() if len(passes) >= _ENOUGH_TO_KNOW_THE_MEAN else state.mean
 
     def objective(_: Ints, theta: Floats, order: int = 2) -> tuple[Floats, Floats, Floats]:
         each = replace(parameters, theta=np.tile(theta, (len(everyone), 1)))
-        scores = passes.score(each, state.mean, everyone.repeat(len(theta)), order=order)
+        scores = passes.score(each, mean, everyone.repeat(len(theta)), order=order)
         value, gradient, curvature = (
             part.reshape(len(everyone), len(theta), *part.shape[1:]).sum(axis=0)
             for part in (scores.objective, scores.gradient, scores.curvature)

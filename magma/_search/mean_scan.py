@@ -121,6 +121,8 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
             if needs_a_pass:  # for some way ahead, where one basis can serve several θ0
                 ahead = line[min(place + 2, len(line) - 1) if np.isfinite(octave) else -1]
                 basis = nodes.reusable(ahead[None], solves=3) or nodes.choose(theta[None])
+                if costly and basis.approximate:
+                    break
                 pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
                 reduced = _without_effects(state, pooled)
         except UNFACTORABLE:

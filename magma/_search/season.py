@@ -8,7 +8,7 @@ from .._fit.e_step import State, try_e_step
 from .._fit.em import Fit, em
 from .._model.fitted import FittedModel
 from .._model.settings import Settings
-from .._passes.knots import KnotPlacer
+from .._passes.knots import has_few_inputs
 from .._passes.prepare import prepare
 from .._passes.season import likely_period
 from .._passes.subsample import summary
@@ -34,9 +34,7 @@ def seasonal_mean_kernel(plain: FittedModel, settings: Settings, workers: Worker
     settings = replace(settings, kernel=plain.kernel, noise_variance=plain.noise_variance)
     passes = summary(prepare(panel, plain.outputs.transform, settings, workers))
     # Knots would be too far apart for the season, so the trend is smooth where inputs are many.
-    trend = (
-        Matern52() + Matern12() if KnotPlacer(passes).has_few_inputs(_MOST_ROUGH_NODES) else EQ()
-    )
+    trend = Matern52() + Matern12() if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
 
     def fitted(mean_kernel: Kernel) -> State | None:
         trial = replace(passes, settings=replace(settings, mean_kernel=mean_kernel))

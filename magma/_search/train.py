@@ -17,13 +17,17 @@ from .._model.settings import Settings
 from .._passes.workers import Workers
 from .clusters import choose_clusters
 from .population import individual_start, scale_start
+from .rough_mean import knots_suffice, on_all_inputs, on_knots
 from .transforms import choose_transform
 
 
 def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
     try:
-        choices = choose_transform(panel, settings, workers)
+        searched = on_knots(settings, panel)
+        choices = choose_transform(panel, searched, workers)
+        if searched is not settings and not knots_suffice(choices[0].fit):
+            searched, choices = settings, choose_transform(panel, settings, workers)
         everyone, candidates = choices[0]
         fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
         if settings.n_clusters != (1,):
@@ -34,6 +38,8 @@ def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) ->
             if settings.hyperparameters == "scale":
                 fit = scale_start(fit, everyone)
             fit = em(fit)
+        if searched is not settings:
+            fit = em(on_all_inputs(fit, settings))
     except _core.FactorError as error:
         raise unfactorable(error.args[0]) from None
     except np.linalg.LinAlgError:
