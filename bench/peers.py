@@ -70,3 +70,23 @@ def celerite_likelihood(table: pd.DataFrame) -> Callable[[], float]:
     ]
     kernel = terms.Matern32Term(sigma=2, rho=1)
     return lambda: sum(GaussianProcess(kernel, t=t, diag=0.25).log_likelihood(y) for t, y in rows)
+
+
+def fit_gpboost_outcomes(table: pd.DataFrame, likelihood: str) -> Any:
+    """By Laplace's method, with a spline mean and an exponential kernel, on one thread."""
+    import gpboost
+
+    x = table["Input"].to_numpy(float)
+    count = min(_SPLINES, len(np.unique(x)))
+    knots = np.r_[[x.min()] * 3, np.linspace(x.min(), x.max(), count - 2), [x.max()] * 3]
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = gpboost.GPModel(
+            gp_coords=x,
+            cluster_ids=table["ID"].to_numpy(),
+            cov_function="exponential",
+            likelihood={"bernoulli": "bernoulli_logit"}.get(likelihood, likelihood),
+            num_parallel_threads=1,
+        )
+        return model.fit(
+            y=table["Output"].to_numpy(float), X=BSpline.design_matrix(x, knots, 3).toarray()
+        )

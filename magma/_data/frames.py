@@ -134,6 +134,15 @@ class Frame:
     def column(self, name: Hashable, is_output: bool = False) -> Column:
         return read_values(self._values(name), name, is_output)
 
+    def length(self, name: Hashable) -> int:
+        values = self._values(name)
+        return 1 if np.isscalar(values) else len(values)
+
+    def categories(self, name: Hashable) -> tuple[Any, ...]:
+        """A categorical column's own, in their order. Other columns have none."""
+        dtype = getattr(self._values(name), "dtype", None)
+        return tuple(getattr(dtype, "categories", ()))
+
     def copy_of(self, name: Hashable) -> Any:
         """A column as it is, but safe from later changes, for a frame of this library."""
         values = self._values(name)

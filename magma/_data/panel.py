@@ -14,8 +14,8 @@ from .ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
-_BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships")
-_BY_ROW = ("noise_factors", "noise_offsets", "covariates")
+_BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships", "groups")
+_BY_ROW = ("noise_factors", "noise_offsets", "covariates", "qualifiers", "outcomes", "sites")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,17 @@ class Panel:
     noise_factors: Floats | None = None  # (N): each row's noise variance, as a multiple of σ²
     noise_offsets: Floats | None = None  # (N): added to that
     covariates: Floats | None = None  # (N, P): further columns of the mean
+    qualifiers: Floats | None = None  # (N): exposures, or the side on which each row is censored
+    outcomes: Floats | None = None  # (N, 2): what was observed, once y holds a site's pseudo-output
+    sites: Floats | None = (
+        None  # (N, 2): each row's fitted pseudo-output and noise, while y does not
+    )
 
     multiplicity: Floats | None = None  # (M): how many individuals each one stands for
     theta: Floats | None = None  # (M, S): each one's own parameters
     scale: Floats | None = None  # (M): what each one's covariance is multiplied by
     memberships: Floats | None = None  # τ (M, K)
+    groups: Ints | None = None  # (M): each one's place among the groups
 
     @classmethod
     def group(cls, known: Ids, codes: Ints, x: Floats, y: Floats, **by_row: Any) -> Panel:
@@ -112,6 +118,13 @@ class Panel:
         if len(ascending) == len(self) and self.places is None and self.counts.sum() == len(self.x):
             return self
         return self.select(ascending).compact().changed(ids=self.ids.take(ascending), places=None)
+
+    def in_pass_order(self) -> Panel:
+        """By group, and then by length."""
+        order = stable_order(self.counts)
+        return self.select(
+            order if self.groups is None else order[stable_order(self.groups[order])]
+        )
 
     def rows(self) -> Ints:
         return rows_of(self.starts, self.counts)

@@ -14,9 +14,11 @@ from .._errors import DataError, warn
 from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
 from .._io.marks import mark_clocks
 from .axes import Axis, Column, as_outputs
+from .design import PLAIN, Design, Kept
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
 from .ids import Ids, Values, objects, show, split
 from .keys import Keys
+from .outcomes import binary_labels, is_count, read_labelled, refuse_impossible
 from .panel import Panel
 from .ragged import Floats, Ints
 from .repeats import repeated_inputs
@@ -61,9 +63,12 @@ class Schema:
     axes: tuple[Axis, ...] = ()  # empty until the training table has been seen
     backend: str = "pandas"
     clocks: tuple[Hashable, ...] = ()  # the columns that were written as times, such as 1:02.35
+    design: Design = PLAIN
 
     @classmethod
-    def named(cls, id_col: Any, input_col: Any, output_col: Hashable) -> Schema:
+    def named(
+        cls, id_col: Any, input_col: Any, output_col: Hashable, design: Design = PLAIN
+    ) -> Schema:
         several = not isinstance(input_col, str) and hasattr(input_col, "__len__")
         inputs = tuple(input_col) if several else (input_col,)
         # A tuple is one name, as it is in pandas.
@@ -74,7 +79,9 @@ class Schema:
                 raise DataError(f"{name!r} is no column's name; only IDs and inputs take a list")
         if not ids or not inputs or len(set(names)) < len(names):
             raise DataError(f"the ID, inputs and output must be different columns, not {names}")
-        return cls(ids if ids[1:] else ids[0], inputs, output_col)
+        if output_col in design.names:
+            raise DataError(f"{output_col!r} is the output, so it can have no other role")
+        return cls(ids if ids[1:] else ids[0], inputs, output_col, design=design)
 
     @property
     def id_cols(self) -> list[Hashable]:
@@ -91,16 +98,24 @@ class Schema:
 
     def learn(self, data: Any) -> tuple[Schema, Panel]:
         """Read a training table, and note its kinds of input."""
-        frame = self._open(data, observed=True)
-        columns = self._columns(frame)
+        frame, design = self.open(data, observed=True), self.design
+        if design.outcome in ("binary", "any") and not design.labels:
+            design = replace(design, labels=binary_labels(frame, self.output_col))
+        columns = replace(self, design=design)._columns(frame)
         named = zip([*self.input_cols, self.output_col], columns, strict=True)
         schema = replace(
             self,
             axes=tuple(map(Axis.of, columns[:-1])),
             backend=frame.backend,
+            design=design,
             clocks=tuple(name for name, column in named if column.clock or frame.is_clock(name)),
         )
-        panel, _ = schema._observations(frame, columns)
+        rows, y, kept = schema._complete_rows(frame, columns)
+        if design.outcome == "any":
+            is_binary = bool(design.labels) or (y.min() == 0 and y.max() == 1 and is_count(y).all())
+            design = replace(design, outcome="binary" if is_binary else "real")
+        panel = _grouped(design := design.with_levels(frame, kept), rows, y, kept)
+        schema = replace(schema, design=design.with_habits(panel))
         # Rows of another kind explain whatever is odd about their values.
         if not frame.is_ours and not schema._warned_of_kinds(frame, columns, panel):
             schema._warn_of_doubts(panel)
@@ -108,14 +123,21 @@ class Schema:
 
     def observations(self, data: Any) -> tuple[Panel, Rows]:
         """Read IDs, inputs and outputs. The codes of the rows count the panel's individuals."""
-        frame = self._open(data, observed=True)
+        frame = self.open(data, observed=True)
         return self._observations(frame, self._columns(frame))
+
+    def extend(self, data: Any) -> tuple[Schema, Panel]:
+        """Read more training rows, which may bring more groups."""
+        frame = self.open(data, observed=True)
+        rows, y, kept = self._complete_rows(frame, self._columns(frame))
+        design = self.design.with_new_groups(frame, kept)
+        return replace(self, design=design), _grouped(design, rows, y, kept)
 
     def given(self, data: Any) -> tuple[Panel, Rows] | None:
         """As `observations`, but None if there are none: a forecast may condition on nothing."""
         if data is None or (type(data) in (list, tuple) and not data):
             return None
-        frame = self._open(data, observed=True, may_be_blank=True)
+        frame = self.open(data, observed=True, may_be_blank=True)
         try:
             return None if frame.is_empty() else self._observations(frame, self._columns(frame))
         except _NoRowsError as error:
@@ -126,7 +148,7 @@ class Schema:
         """Read the inputs to forecast at: an array, or a table with or without IDs."""
         known, codes, frame = None, None, None
         if is_table(at) and not self._is_one_date(at):
-            frame = self._open(at, observed=False)
+            frame = self.open(at, observed=False)
             columns, names = [frame.column(name) for name in self.input_cols], self.input_cols
             if any(map(frame.__contains__, self.id_cols)):
                 frame.require(self.id_cols)
@@ -178,7 +200,11 @@ class Schema:
     def to_frame(self, panel: Panel) -> Any:
         ids = self.id_columns(panel.ids.values)
         columns = {name: values.repeat(panel.counts) for name, values in ids.items()}
-        frame = make_frame(columns | self.decode(panel.x) | {self.output_col: panel.y}, "pandas")
+        labels = self.design.labels
+        y = objects(labels)[panel.y.astype(np.int64)].tolist() if labels else panel.y
+        columns |= self.decode(panel.x) | {self.output_col: y}
+        others = {k: v for k, v in self.design.decode(panel).items() if k not in columns}
+        frame = make_frame(columns | others, "pandas")
         mark_clocks(frame, self.clocks)
         return frame
 
@@ -194,21 +220,30 @@ class Schema:
         dated = self.axes[0].kind != "numbers" and isinstance(at, str)
         return dated and not os.path.exists(at) and not os.path.splitext(at)[1][1:2].isalpha()
 
-    def _open(self, data: Any, observed: bool, may_be_blank: bool = False) -> Frame:
+    def open(self, data: Any, observed: bool = True, may_be_blank: bool = False) -> Frame:
         output: Any = self.output_col if observed else None
         if is_path(data):
             from .._io.read import read_table
 
             names: dict[str, Any] = {"id_col": self.id_col, "input_col": self.input_col}
-            data = read_table(data, **names, output_col=output)
-        frame = Frame(data)
+            try:
+                data = read_table(data, **names, output_col=output)
+            except DataError:
+                if output is None or self.design.outcome not in ("binary", "any"):
+                    raise
+                data = read_table(data, **names)  # its outputs may be two texts
+        frame = data if isinstance(data, Frame) else Frame(data)
         if frame.names or not may_be_blank:
-            frame.require(self.names if observed else self.input_cols)
+            frame.require([*self.names, *self.design.names] if observed else self.input_cols)
         return frame
 
     def _columns(self, frame: Frame) -> list[Column]:
         """The inputs, and then the output."""
-        return [*map(frame.column, self.input_cols), frame.column(self.output_col, is_output=True)]
+        return [*map(frame.column, self.input_cols), self.output_column(frame)]
+
+    def output_column(self, frame: Frame) -> Column:
+        name, labels = self.output_col, self.design.labels
+        return read_labelled(frame, name, labels) if labels else frame.column(name, is_output=True)
 
     def _array_keys(self, at: Any) -> Keys:
         """A pandas series has values and an index to give back. Other arrays are only numbers."""
@@ -237,19 +272,28 @@ class Schema:
     def _inputs(self, columns: list[Column], n_rows: int | None) -> Floats:
         x = np.empty((len(columns[0].values) if n_rows is None else n_rows, len(columns)))
         for dim, (name, axis) in enumerate(zip(self.input_cols, self.axes, strict=True)):
-            _check_length(name, columns[dim], len(x))
+            _check_length(name, len(columns[dim].values), len(x))
             np.add(axis.encode(columns[dim], name), 0.0, out=x[:, dim])  # −0 becomes 0
         return x
 
     def _observations(self, frame: Frame, columns: list[Column]) -> tuple[Panel, Rows]:
+        rows, y, kept = self._complete_rows(frame, columns)
+        panel = _grouped(self.design, rows, y, kept)
+        return panel, rows._replace(x=panel.x)
+
+    def _complete_rows(self, frame: Frame, columns: list[Column]) -> tuple[Rows, Floats, Kept]:
+        """The rows without a missing value, their outputs, and which of the table's they are."""
         known, codes = frame.ids(self.id_col)
         x, output = self._inputs(columns[:-1], len(codes)), columns[-1]
-        _check_length(self.output_col, output, len(codes))
+        _check_length(self.output_col, len(output.values), len(codes))
         if len(codes) == 0:
             raise DataError("the table is empty: it has no rows")
         y = as_outputs(output, self.output_col)
 
         missing = self._missing(frame, known, codes, x, y)
+        refuse_impossible(frame, self.output_col, y, self.design.outcome)
+        for name in self.design.names:
+            _check_length(name, frame.length(name), len(codes))
         if missing:
             keep = ~np.logical_or.reduce(list(missing.values()))
             causes = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items())
@@ -261,17 +305,18 @@ class Schema:
                 + _FILL_DOWN
                 * _is_written_once(codes, x)
             )
-            x, y = x[keep], y[keep]
             present, codes = np.unique(codes[keep], return_inverse=True)
-            known = known.take(present)
-        panel = Panel.group(known, codes, x, y)
-        return panel, Rows(known, codes, panel.x, frame)
+            return Rows(known.take(present), codes, x[keep], frame), y[keep], keep
+        return Rows(known, codes, x, frame), y, slice(None)
 
     def _warned_of_kinds(self, frame: Frame, columns: list[Column], panel: Panel) -> bool:
         """A file's doubts about rows that other columns flag, or tell apart."""
         used = list(map(str, self.names))
-        others = [name for name in frame.names if isinstance(name, str) and name not in used]
-        if others and 20 * np.count_nonzero(repeated_inputs(panel)) < len(panel.y):
+        taken = {*used, *self.design.names}
+        others = [name for name in frame.names if isinstance(name, str) and name not in taken]
+        if others and (
+            self.design.names or 20 * np.count_nonzero(repeated_inputs(panel)) < len(panel.y)
+        ):
             others = list(filter(is_flag, others))
         if not others or len(set(used)) < len(used):
             return False
@@ -288,7 +333,10 @@ class Schema:
 
     def _warn_of_doubts(self, panel: Panel) -> None:
         """Those of a file's doubts that need only the values."""
-        found = [(self.output_col, panel.y, doubt_outputs(panel.y, panel.x[:, 0]))]
+        is_plain = self.design.outcome == "real" and self.design.censored_col is None
+        found = (
+            [(self.output_col, panel.y, doubt_outputs(panel.y, panel.x[:, 0]))] if is_plain else []
+        )
         for name, axis, x in zip(self.input_cols, self.axes, panel.x.T, strict=True):
             found.append((name, x, doubt_inputs(x) if axis.kind == "numbers" else None))
         for name, values, doubt in found:
@@ -352,6 +400,17 @@ def tidy_table(
     return schema.to_frame(panel)
 
 
+def _grouped(design: Design, rows: Rows, y: Floats, kept: Kept) -> Panel:
+    known, codes, x, frame, _ = rows
+    assert known is not None
+    assert codes is not None
+    assert frame is not None
+    panel = Panel.group(known, codes, x, y, **design.by_row(frame, kept, len(y)))
+    if design.group_col is None:
+        return panel
+    return panel.changed(groups=design.read_groups(frame, kept, known, codes))
+
+
 def _is_ordinary(values: Floats) -> bool:
     """Neither missing nor huge. On few values, argmin is several times quicker than min."""
     return -_LARGEST <= values.item(values.argmin()) <= values.item(values.argmax()) <= _LARGEST
@@ -364,6 +423,6 @@ def _is_written_once(codes: Ints, x: Floats) -> bool:
     return bool(codes[0] >= 0 and blank.any() and len(named) == named.max() + 1)
 
 
-def _check_length(name: Hashable, column: Column, n_rows: int) -> None:
-    if len(column.values) != n_rows:
-        raise DataError(f"column {name!r} has {len(column.values)} rows, but others have {n_rows}")
+def _check_length(name: Hashable, length: int, n_rows: int) -> None:
+    if length != n_rows:
+        raise DataError(f"column {name!r} has {length} rows, but others have {n_rows}")

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._data.design import Design
 from .._data.schema import Schema
+from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, check_kernel
 from .._model.outputs import PriorMean, PriorMeanFunction
 from .._model.settings import Settings
@@ -39,7 +41,13 @@ def as_settings(
     one_of("progress", given["progress"], ("auto", True, False))
     for name in ("shrinkage", "optimize"):
         one_of(name, given[name], (True, False))
+    group_kernel, likelihood = given.get("group_kernel"), given.get("likelihood", "gaussian")
     noise, tol = given["noise_variance"], given["tol"]
+    if OUTCOMES[likelihood] != "real":  # 0 is what such a model reports, so it may be passed back
+        _require(
+            noise in (None, 0), "noise_variance", f"None with likelihood={likelihood!r}", noise
+        )
+        noise = None
     usable = noise is None or (_is_number(noise) and noise > 0)
     _require(usable, "noise_variance", "None or a positive number", noise)
     _require(_is_number(tol) and tol >= 0, "tol", "a number from 0", tol)
@@ -50,7 +58,7 @@ def as_settings(
     mean_kernel = None if _is_auto(mean_kernel) else as_kernel("mean_kernel", mean_kernel)
     if mean_kernel is not None and any(isinstance(k, NoiseCurve) for k in mean_kernel.leaves()):
         raise ValueError("mean_kernel cannot have a NoiseCurve: the noise is the individuals'")
-    return Settings(
+    settings = Settings(
         kernel=kernel,
         mean_kernel=mean_kernel,
         noise_variance=None if noise is None else float(noise),
@@ -65,7 +73,35 @@ def as_settings(
         max_nodes=whole_number("max_nodes", given["max_nodes"], 2, LARGEST_MATRIX),
         random=as_generator(given["random_state"]),
         on_iteration=on_iteration,
+        likelihood=Likelihood.first(likelihood, schema.design.censored_col is not None),
+        group_kernel=None if group_kernel is None else as_kernel("group_kernel", group_kernel),
     )
+    _refuse_combinations(settings, schema.design, "n_clusters" in given)
+    return settings
+
+
+def _refuse_combinations(settings: Settings, design: Design, has_clusters: bool) -> None:
+    """docs/covariates-and-groups.md lists them."""
+    name, own = settings.likelihood.name, settings.hyperparameters
+    other = name != "gaussian" and f"likelihood={name!r}"
+    covariates = bool(design.covariates) and "covariate_cols"
+    groups, exposure, censored = (
+        getattr(design, role) is not None and role
+        for role in ("group_col", "exposure_col", "censored_col")
+    )
+    pairs = [
+        (has_clusters and "MagmaClust", covariates or groups or censored),
+        (own != "common" and f"hyperparameters={own!r}", other or censored),
+        (own == "individual" and f"hyperparameters={own!r}", groups),
+        (settings.transform not in (None, "none") and f"transform={settings.transform!r}", other),
+        (other, censored),
+        (OUTCOMES[name] != "count" and f"likelihood={name!r}", exposure),
+    ]
+    for first, second in pairs:
+        if first and second:
+            raise ValueError(f"{first} cannot be combined with {second}")
+    if settings.group_kernel is not None and not groups:
+        raise ValueError("group_kernel needs groups: pass group_col to fit")
 
 
 def as_generator(random_state: Any) -> np.random.Generator:

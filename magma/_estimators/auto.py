@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,34 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._data.schema import Schema
-from .._passes.screening import suits_powers
+from .._passes.screening import gross_outliers, suits_counts, suits_powers
 from .._passes.workers import Workers
-from .._search.blend import blend_shares
+from .._search.blend import are_spoilt, blend_shares, counts_are_better
 from .._search.season import seasonal_mean_kernel
 from .._search.train import train
 from .._storage.saved import SavedModel
+from .curves import MeanCurves
 from .diagnostics import warn_of_approximation, warn_of_outliers, without_copies
-from .estimator import Estimator
-from .forecast import Forecast
-from .forecasting import mean_process
 from .magma import Magma
 from .progress import Progress
 from .summary import summarise_blend
 
 # Each member's transform and hyperparameters. The first is the plain model.
 _MEMBERS = ((None, "common"), (None, "scale"), (0.5, "common"), (0.0, "scale"))
+_CENSORED_MEMBERS = ((None, "common"), (0.5, "common"), (0.0, "common"))
 # A blend cannot tell its members' last hundredths of a nat apart.
-_TOL, _MAX_ITER = 0.5, 100
+_TOL, _ALONE_TOL, _MAX_ITER = 0.5, 0.05, 100
 
 
-class AutoMagma(Estimator):
+class AutoMagma(MeanCurves):
     """The most accurate forecasts, with no choices to make: a blend of a few `Magma` fits.
 
     The members model the outputs, their square roots and their logarithms, some with a scale for
     each individual. If the individuals share a season, the members' mean processes have it. Each
     member's weight falls with its squared error on the training individuals' last points.
+
+    Binary outputs get one Bernoulli member. Small counts get one negative binomial member if that
+    forecasts better than the blend, and outputs with gross outliers likewise one with Student's t.
 
     Parameters
     ----------
@@ -52,6 +55,13 @@ class AutoMagma(Estimator):
         The fitted members. The first has no transform and common parameters.
     weights_ : ndarray
         Their weights, which add up to 1.
+    effects_ : table
+        For each covariate, or each level after a category's first: term, estimate, std_error,
+        lower and upper. They are the first member's.
+    groups_ : list
+        The values of `group_col`.
+    likelihood_ : str
+        The likelihood in use.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
     id_col_, input_col_, output_col_ : column names
@@ -77,28 +87,6 @@ class AutoMagma(Estimator):
     ) -> None:
         self._keep(locals())
 
-    def mean_process(self, inputs: Any) -> Forecast:
-        """The blend of the members' mean processes.
-
-        Under a transform, a member's is the typical curve, which lies below the average one.
-
-        Parameters
-        ----------
-        inputs : array or table
-
-        Returns
-        -------
-        Forecast
-
-        Examples
-        --------
-        >>> import magma
-        >>> magma.AutoMagma().fit(magma.simulate(10, 8).data).mean_process([2, 5]).mean.shape
-        (2,)
-        """
-        with self._workers():
-            return mean_process(self._in_use(), inputs, 0)
-
     @property
     def members_(self) -> list[Magma]:
         """The fitted members. They are copies, so changing one leaves the blend as it is."""
@@ -113,32 +101,52 @@ class AutoMagma(Estimator):
         """The members' weights, which add up to 1."""
         return np.array([share for share, _ in self._models])
 
+    def _outcome(self, exposure_col: Hashable | None) -> str:
+        return "any" if exposure_col is None else "count"
+
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
-        panel = without_copies(schema, panel)
+        design = schema.design
         shared: dict[str, Any] = self._arguments() | {"tol": _TOL, "max_iter": _MAX_ITER}
 
-        def fitted(**arguments: Any) -> Magma:
-            member = Magma(**arguments, **shared)
-            member._hold(train(schema, panel, member._settings(schema, panel, progress), workers))
+        def fitted(rows: Panel = panel, **arguments: Any) -> Magma:
+            member = Magma(**shared | arguments)
+            own = replace(schema, design=replace(design, outcome=member._outcome(None)))
+            member._hold(train(own, rows, member._settings(own, rows, progress), workers))
             return member
 
-        plain = fitted()
-        mean_kernel = seasonal_mean_kernel(
-            plain._fitted, plain._settings(schema, panel, progress), workers
-        )
-        members = [plain if mean_kernel is None else fitted(mean_kernel=mean_kernel)]
-        for transform, hyperparameters in _MEMBERS[1:]:
+        if design.outcome != "real":
+            likelihood = "bernoulli" if design.outcome == "binary" else "negative_binomial"
+            return self._hold([fitted(likelihood=likelihood, tol=_ALONE_TOL)], [1.0])
+        is_exact = design.censored_col is None
+        distinct = without_copies(schema, panel) if is_exact else panel
+        plain = fitted(distinct)
+        has_outliers = is_exact and len(gross_outliers(plain._fitted, workers)[0]) > 0
+        if has_outliers and are_spoilt(
+            plain._fitted, (robust := fitted(distinct, likelihood="student"))._fitted, workers
+        ):
+            warn_of_outliers(plain._fitted, workers, resisted=True)
+            return self._hold([robust], [1.0])
+
+        settings = plain._settings(schema, distinct, progress)
+        mean_kernel = seasonal_mean_kernel(plain._fitted, settings, workers) if is_exact else None
+        members = [plain if mean_kernel is None else fitted(distinct, mean_kernel=mean_kernel)]
+        for transform, own in _MEMBERS[1:] if is_exact else _CENSORED_MEMBERS[1:]:
             if transform is None or suits_powers(panel):
                 members.append(
                     fitted(
-                        mean_kernel=mean_kernel,
-                        transform=transform,
-                        hyperparameters=hyperparameters,
+                        distinct, mean_kernel=mean_kernel, transform=transform, hyperparameters=own
                     )
                 )
-        self._hold(members, blend_shares([member._fitted for member in members], workers).tolist())
-        warn_of_outliers(self._fitted, workers)
-        warn_of_approximation(self._fitted)
+        fits = [member._fitted for member in members]
+        shares = blend_shares(fits, workers).tolist()
+        if is_exact and suits_counts(panel):
+            counts = fitted(mean_kernel=mean_kernel, likelihood="negative_binomial", tol=_ALONE_TOL)
+            if counts_are_better(counts._fitted, fits, shares, workers):
+                members, shares = [counts], [1.0]
+        self._hold(members, shares)
+        if has_outliers and len(members) > 1:
+            warn_of_outliers(self._fitted, workers)
+        return warn_of_approximation(self._fitted)
 
     def _hold(self, members: list[Magma], shares: Sequence[float]) -> None:
         self._recipes = [member.get_params() for member in members]

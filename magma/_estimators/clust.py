@@ -94,6 +94,8 @@ class MagmaClust(SingleFit):
         The kernel of the first cluster's mean process.
     noise_variance_ : float
         σ², on the scale on which the outputs are modelled.
+    effects_, groups_, likelihood_
+        As for `Magma`: with clusters, always empty and "gaussian".
     individual_parameters_ : table
         Each training individual's ID and free parameters.
     transform_ : {None, "log", "boxcox"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.axes import Axis, as_outputs
-from .._data.frames import Frame, is_path, read_values
+from .._data.design import Design
+from .._data.frames import Frame, read_values
 from .._data.ids import Ids
+from .._data.levels import Levels
 from .._data.ragged import Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
@@ -40,14 +43,15 @@ class Table(NamedTuple):
     counts: Ints
 
     @classmethod
-    def read(cls, data: Any, theirs: Schema, own: Schema | None = None) -> Table:
-        """`theirs` names the columns in `data`, and `own` what they are to be called."""
+    def read(
+        cls, data: Any, theirs: Schema, own: Schema | None = None, labels: Levels = ()
+    ) -> Table:
+        """`theirs` names the columns in `data`, and `own` what they are to be called. Binary
+        outputs keep their texts, which are the `labels` if a model knows them."""
         own = own or theirs
-        if is_path(data):
-            from .._io.read import read_table
-
-            data = read_table(data, **column_arguments(theirs))
-        frame, (learned, panel) = Frame(data), theirs.learn(data)
+        theirs = replace(theirs, design=Design(outcome="any", labels=labels))
+        frame = theirs.open(data)
+        learned, panel = theirs.learn(frame)
         rows = rename(learned.to_frame(panel), dict(zip(theirs.names, own.names, strict=True)))
         levels = [] if frame.index is None else list(filter(None, frame.index.names))
         taken = {*theirs.names, *own.names, *({"line"} - {*frame.names})}  # a file's own index
@@ -121,7 +125,7 @@ def _tidy_order(frame: Frame, schema: Schema) -> tuple[Ints, int]:
     """The rows that a tidy table keeps, in its order, and how many there were."""
     codes, named = frame.ids(schema.id_col)[1], zip(schema.input_cols, schema.axes, strict=True)
     values = [axis.encode(frame.column(name), name) for name, axis in named]
-    values.append(as_outputs(frame.column(schema.output_col, is_output=True), schema.output_col))
+    values.append(as_outputs(schema.output_column(frame), schema.output_col))
     order = np.lexsort([*values[::-1], codes])
     is_complete = (codes >= 0) & ~np.isnan(values).any(axis=0)
     return order[is_complete[order]], len(codes)

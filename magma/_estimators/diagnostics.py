@@ -45,7 +45,7 @@ def without_copies(schema: Schema, panel: Panel) -> Panel:
     return without_rows(panel, copies)
 
 
-def warn_of_outliers(model: FittedModel, workers: Workers) -> None:
+def warn_of_outliers(model: FittedModel, workers: Workers, resisted: bool = False) -> None:
     (rows, z), panel = gross_outliers(model, workers), model.training_set.everyone
     if len(rows) and panel is not None:
         named = [
@@ -53,10 +53,11 @@ def warn_of_outliers(model: FittedModel, workers: Workers) -> None:
             for row, score in zip(rows[:_MOST_NAMED].tolist(), z.tolist(), strict=False)
         ]
         more = f", and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
-        warn(
-            f"a gross outlier can spoil every forecast, and the fit has kept {'; '.join(named)}"
-            f"{more}. Correct or remove any that is wrong: residuals() scores every row"
-        )
+        start = "a gross outlier can spoil every forecast, and the fit has kept"
+        cure = 'Correct or remove any that is wrong, or use likelihood="student"'
+        if resisted:
+            start, cure = "the fit uses Student's t, to resist a gross outlier:", "Check them"
+        warn(f"{start} {'; '.join(named)}{more}. {cure}: residuals() scores every row")
 
 
 def _describe(schema: Schema, panel: Panel, row: int) -> str:
@@ -112,7 +113,7 @@ def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
         x = np.array([[edge], [far], [far + 1e9 * scales.span[0]]])
         spread = np.sqrt(model.kernel(x[:1])[0, 0] + model.noise_variance)
         for cluster in model.live_clusters:
-            here = model.posteriors[cluster].at(scales.shifted(x))
+            here = model.in_group(None).posteriors[cluster].at(scales.shifted(x))
             (last, there, level), (_, unknown, prior) = here.mean, here.variance()
             has_fallen = abs(there - level) < abs(last - level) / 2 and abs(there - last) > spread
             if has_fallen and unknown > _FORGOTTEN * prior:

@@ -7,11 +7,14 @@ import functools
 import inspect
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.design import Design
+from .._data.frames import make_frame
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._errors import DataError, printable
@@ -27,6 +30,7 @@ from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
 from .progress import Progress
+from .summary import effects
 
 _signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
@@ -127,6 +131,10 @@ class Estimator:
         id_col: Hashable | Sequence[Hashable] = "ID",
         input_col: Hashable | Sequence[Hashable] = "Input",
         output_col: Hashable = "Output",
+        covariate_cols: Hashable | Sequence[Hashable] | None = None,
+        group_col: Hashable | None = None,
+        exposure_col: Hashable | None = None,
+        censored_col: Hashable | None = None,
     ) -> Self:
         """Learn from many individuals.
 
@@ -139,6 +147,15 @@ class Estimator:
             For scikit-learn, which passes it. The outputs are a column of `data`.
         id_col, input_col, output_col : column names
             `id_col` and `input_col` may be lists. Later calls use the same names.
+        covariate_cols : list of column names, optional
+            Numbers or categories with linear effects, constant or changing within an individual.
+        group_col : column name, optional
+            Each group gets a mean curve of its own, drawn towards the common one.
+        exposure_col : column name, optional
+            For counts: a positive number, such as the time at risk, that the rate is multiplied by.
+        censored_col : column name, optional
+            -1 or "below" where the truth is only known to lie below the output, 1 or "above" where
+            above, and otherwise 0 or nothing.
 
         Returns
         -------
@@ -166,7 +183,14 @@ class Estimator:
         True
         """
         _refuse_outputs_apart(y)
-        schema = Schema.named(id_col, input_col, output_col)
+        design = Design.named(
+            covariate_cols,
+            group_col,
+            exposure_col,
+            censored_col,
+            outcome=self._outcome(exposure_col),
+        )
+        schema = Schema.named(id_col, input_col, output_col, design)
         check_input_columns(len(schema.input_cols))
         schema, panel = schema.learn(data)
         with self._workers() as workers, Progress(self.progress) as progress:
@@ -184,11 +208,13 @@ class Estimator:
         at : table or array
             A table of IDs and inputs gives one result for each row, in its order. An array of
             inputs gives those inputs for each individual in `given`, in order of first
-            appearance; with no `given`, for an individual of whom nothing is known.
+            appearance; with no `given`, for an individual of whom nothing is known. A group, or a
+            covariate that individuals never change, may be left to each one's own rows.
         given : table, optional
             Observations, with the columns of the training table. An empty one is as none.
         include_noise : bool
-            Whether to forecast new observations, or the curve beneath them.
+            Whether to forecast new observations, or the curve beneath them: for binary outputs and
+            counts, the probability or the rate.
 
         Returns
         -------
@@ -268,10 +294,10 @@ class Estimator:
         10
         """
         before = self._models
-        panel, _ = self._schema.observations(data)
+        schema, panel = self._schema.extend(data)
         with self._workers() as workers:
             self._shares_and_fits = [
-                (share, update(model, panel, workers, warns=place == 0))
+                (share, replace(update(model, panel, workers, warns=place == 0), schema=schema))
                 for place, (share, model) in enumerate(before)
             ]
         warn_of_approximation(self._fitted, before[0][1].approximation_error)
@@ -391,6 +417,21 @@ class Estimator:
         return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
 
     @property
+    def effects_(self) -> Any:
+        """The covariates' effects on the modelled scale, with their 95% intervals, as a table."""
+        return make_frame(effects(self._fitted), self._schema.backend)
+
+    @property
+    def groups_(self) -> list[Any]:
+        """The groups, in order; empty without `group_col`."""
+        return list(self._schema.design.groups)
+
+    @property
+    def likelihood_(self) -> str:
+        """The name of the likelihood."""
+        return self._fitted.outputs.likelihood.name
+
+    @property
     def ids_(self) -> NDArray[Any]:
         """The training IDs, sorted."""
         return self._everyone().ids.values.copy()
@@ -428,6 +469,10 @@ class Estimator:
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         raise NotImplementedError
+
+    def _outcome(self, exposure_col: Hashable | None) -> str:
+        """The kind of output to read."""
+        return "real"
 
     def _saved(self) -> SavedModel:
         raise NotImplementedError

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .._data.frames import Frame
 from .._data.ids import Values, encode
+from .._data.outcomes import read_sides
 from .._data.schema import Schema
 from .._data.unmatched import expecting_unmatched
-from .._errors import DataError
-from .cuts import OBSERVED, Cut, Table, named_columns
+from .._errors import DataError, warn
+from .cuts import OBSERVED, Cut, Mask, Table, named_columns
 
 SCORES = ("mse", "coverage", "nlpd", "crps")
 
@@ -35,6 +37,8 @@ class Evaluation:
         The negative log predictive density.
     crps : float
         The continuous ranked probability score, in the outputs' units.
+    brier : float or None
+        For binary outputs, the Brier score: the mean squared error of the probabilities.
     table : pandas.DataFrame
         For each individual: its ID, n_observed, n_forecast and the four scores. With several
         fits, the first column is the fold or the cutoff.
@@ -62,6 +66,7 @@ class Evaluation:
     coverage: float
     nlpd: float
     crps: float = field(default=math.nan, kw_only=True)
+    brier: float | None = field(default=None, kw_only=True)
     table: Any = field(repr=False, compare=False)
     forecast: Any = field(repr=False, compare=False)
     held_out: Any = field(repr=False, compare=False)
@@ -113,7 +118,8 @@ def evaluate(
     [3, 3, 3]
     """
     theirs = named_columns(model, id_col, input_col, output_col)
-    table = Table.read(data, theirs, _model_columns(model, theirs))
+    labels = model._schema.design.labels if hasattr(model, "likelihood_") else ()
+    table = Table.read(data, theirs, _model_columns(model, theirs), labels)
     return score(model, table, table.cut(observed, cutoff))
 
 
@@ -122,8 +128,10 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     import pandas as pd
 
     (n_observed, scored), (rows, columns, ids, owners, counts) = cut, table
-    is_observed, n_forecast = table.is_observed(cut), counts - n_observed
-    is_held_out = ~is_observed & scored[owners]
+    is_observed = table.is_observed(cut)
+    is_held_out = _without_censored(model, rows, ~is_observed & scored[owners])
+    n_forecast = np.bincount(owners[is_held_out], minlength=len(counts))
+    scored = n_forecast > 0
     held_out, given = rows[is_held_out].reset_index(drop=True), rows[is_observed & scored[owners]]
     at, unseen = held_out.drop(columns=[columns.output_col]), n_observed[owners[is_held_out]] == 0
     if unseen.any() and _may_know(model, ids.values[scored & (n_observed == 0)]):
@@ -135,12 +143,15 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     with expecting_unmatched():
         forecast = model.predict(at, None if has_learned or len(given) == 0 else given)
     y, (lower, upper) = held_out[columns.output_col].to_numpy(), forecast.interval(0.95)
+    y = forecast._outputs(y) if y.dtype == object else y
     losses = {
         "mse": (y - forecast.mean) ** 2,
         "coverage": (lower <= y) & (y <= upper),
         "nlpd": -forecast.log_density(y),
         "crps": forecast.crps(y),
     }
+    if getattr(model, "likelihood_", None) == "bernoulli":
+        losses["brier"] = losses["mse"]
     means: dict[Any, Any] = {
         name: np.bincount(owners[is_held_out], loss, len(counts))[scored] / n_forecast[scored]
         for name, loss in losses.items()
@@ -151,9 +162,24 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     return averaged(each, forecast=forecast, held_out=held_out, model=model)
 
 
+def _without_censored(model: Any, rows: Any, is_held_out: Mask) -> Mask:
+    name = model._schema.design.censored_col if hasattr(model, "likelihood_") else None
+    if name is None:
+        return is_held_out
+    (frame := Frame(rows)).require([name])
+    is_bound = is_held_out & (read_sides(frame, name, slice(None)) != 0)
+    if is_bound.sum() == is_held_out.sum():
+        raise DataError("every row to forecast is censored, so there is nothing to score")
+    if is_bound.any():
+        warn(f"{is_bound.sum():,} of the rows to forecast are censored, and are not scored")
+    return is_held_out & ~is_bound
+
+
 def averaged(table: Any, **details: Any) -> Evaluation:
     """From a table of each individual's scores."""
-    means: dict[str, Any] = {name: float(table[name].to_numpy().mean()) for name in SCORES}
+    means: dict[str, Any] = {
+        name: float(table[name].to_numpy().mean()) for name in (*SCORES, "brier") if name in table
+    }
     return Evaluation(**means, table=table, **details)
 
 

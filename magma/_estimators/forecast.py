@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._data import ids as id_arrays
 from .._data.axes import as_outputs
-from .._data.frames import read_values
+from .._data.frames import Frame
 from .._data.keys import Keys
+from .._data.outcomes import read_labelled
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
@@ -42,8 +43,9 @@ class Forecast:
     """Predictive distributions, one for each row, in the user's units.
 
     They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters,
-    individual parameters or scales, and `AutoMagma`. Every method gives the exact quantity of that
-    distribution. A model's `predict` and `mean_process` make them.
+    individual parameters or scales, and `AutoMagma`. Under another likelihood they are those of
+    the real outcome, such as a count, whose `log_density` is a log probability. Every method gives
+    the exact quantity of that distribution. A model's `predict` and `mean_process` make them.
 
     Attributes
     ----------
@@ -426,14 +428,16 @@ class Forecast:
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
         member, *others = self._blend.members
-        if not others and len(member.mixture.means) == 1 and member.transform.is_identity:
+        if not others and member.is_gaussian:
             return member.mixture.means[0], member.mixture.variances[0]
         with np.errstate(over="ignore", invalid="ignore"):
             mean, variance = self._blend.moments
         return self._finite(mean), self._finite(variance)
 
     def _outputs(self, y: ArrayLike) -> Floats:
-        values = as_outputs(read_values(y if np.ndim(y) else [y], "y", is_output=True), "y")
+        frame, labels = Frame({"y": y if np.ndim(y) else [y]}), self._schema.design.labels
+        column = read_labelled(frame, "y", labels) if labels else frame.column("y", is_output=True)
+        values = as_outputs(column, "y")
         if values.shape not in ((1,), (len(self),)):
             raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
         values = np.broadcast_to(values, len(self))

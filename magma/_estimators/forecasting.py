@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,21 @@ from numpy.typing import NDArray
 from .._data.frames import Frame
 from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
+from .._data.levels import listed
 from .._data.panel import Panel
 from .._data.ragged import Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
+from .._data.targets import described
 from .._data.unmatched import warn_of_unmatched
-from .._errors import warn
+from .._errors import DataError, warn
 from .._model.fitted import FittedModel
+from .._model.transforms import Transform
 from .._passes.workers import Workers
+from .._predict.difference import DifferenceRequest
 from .._predict.distribution import Blend, Distribution, Source
 from .._predict.mean_process import MeanRequest
 from .._predict.mixtures import Mixture
+from .._predict.outcomes import Discrete, Student
 from .._predict.request import Request
 from .forecast import Forecast, Layout
 
@@ -54,33 +60,86 @@ def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: W
         targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
 
     aligned = _aligned(panel, places, targets)
-    requests = [Request(each, individuals, targets, aligned, include_noise) for _, each in models]
+    if schema.design.names:
+        known = [aligned]
+        if individuals is not None and rows.ids is not None:
+            known.append(_aligned(*model.training_set.find(individuals), targets))
+        of_at = targets.rows() if order is None else order
+        targets = described(
+            schema, rows, targets.compact(), of_at, individuals, known, include_noise
+        )
+    requests = [
+        Request(each, individuals, targets, aligned, include_noise and _has_gaussian_noise(each))
+        for _, each in models
+    ]
     mixtures = [request.mixture(workers) for request in requests]
     for mixture in mixtures if order is not None else ():
         for values in (*mixture.means, *mixture.variances):
             values[order] = values.copy()
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
-    return _forecast(layout, models, mixtures, requests)
+    return _forecast(layout, models, mixtures, requests, include_noise)
 
 
-def mean_process(models: Models, inputs: Any, cluster: int) -> Forecast:
-    schema = models[0][1].schema
-    rows = schema.targets(inputs)._replace(codes=None)
-    layout, requests = (
-        _layout(schema, None, rows, None),
-        [MeanRequest(m, cluster, rows.x) for _, m in models],
-    )
-    return _forecast(layout, models, [request.mixture() for request in requests], requests)
+def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -> Forecast:
+    layout, targets = _curve_targets(models[0][1].schema, inputs)
+    code = None if group is None else layout.schema.design.group_code(group)
+    requests = [MeanRequest(model.in_group(code), cluster, targets) for _, model in models]
+    return _forecast(layout, models, [request.mixture() for request in requests], requests, False)
+
+
+def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
+    layout, targets = _curve_targets(models[0][1].schema, inputs)
+    design, members = layout.schema.design, []
+    codes = design.group_code(a), design.group_code(b)
+    for name in (name for name, code in zip((a, b), codes, strict=True) if code < 0):
+        raise DataError(
+            f"there is no group {show(name)}: {design.group_col!r} has {listed(design.groups)}"
+        )
+    if codes[0] == codes[1]:
+        raise ValueError(f"a and b are the same group, {show(a)}")
+    for _, model in models:
+        request = DifferenceRequest(model, *codes, targets)
+        members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
+    return Forecast(layout, Blend(tuple(members), tuple(share for share, _ in models)))
+
+
+def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel]:
+    """The inputs of a mean curve, with the covariates that they have or else the average ones."""
+    rows = schema.targets(inputs)._replace(ids=None, codes=None)
+    targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, np.zeros(1, np.int64), np.array([len(rows.x)]))
+    if schema.design.names:
+        ungrouped = replace(schema, design=replace(schema.design, group_col=None))
+        targets = described(ungrouped, rows, targets, targets.rows(), None, [], False)
+    return _layout(schema, None, rows, None), targets
+
+
+def _has_gaussian_noise(model: FittedModel) -> bool:
+    return model.outputs.likelihood.name == "gaussian"
 
 
 def _forecast(
-    layout: Layout, models: Models, mixtures: list[Mixture], sources: Sequence[Source]
+    layout: Layout,
+    models: Models,
+    mixtures: list[Mixture],
+    sources: Sequence[Source],
+    observed: bool,
 ) -> Forecast:
+    """Of `observed` outputs, or of the curves beneath them."""
     shares, fits = zip(*models, strict=True)
-    members = [
-        Distribution(mixture, layout.owners, model.outputs.transform, source)
-        for mixture, model, source in zip(mixtures, fits, sources, strict=True)
-    ]
+    members: list[Distribution] = []
+    for mixture, model, source in zip(mixtures, fits, sources, strict=True):
+        curve, likelihood = (
+            (mixture, layout.owners, model.outputs.transform, source),
+            model.outputs.likelihood,
+        )
+        if not observed or _has_gaussian_noise(model):
+            members.append(Distribution(*curve))
+        elif likelihood.is_discrete:
+            members.append(Discrete(*curve, likelihood=likelihood))
+        else:
+            noise = model.noise_variance * model.noise_shape(model.scales.shifted(layout.x))
+            noise = np.broadcast_to(noise, len(layout.owners))
+            members.append(Student(*curve, noise=noise, degrees_of_freedom=likelihood.shape))
     return Forecast(layout, Blend(tuple(members), shares), len(fits[0].proportions))
 
 
@@ -123,7 +182,11 @@ def _warn_of_ids(
 
 
 def _warn_if_ids_were_meant(schema: Schema, at: Frame | None) -> None:
-    others = [] if at is None else [name for name in at.names if name not in schema.input_cols]
+    others = (
+        []
+        if at is None
+        else [name for name in at.names if name not in (*schema.input_cols, *schema.design.names)]
+    )
     if others:
         warn(
             f"`at` has no column {schema.id_col!r}, so its rows are taken as inputs for every "

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
+from .._model.likelihoods import OUTCOMES
 from ..kernels import Kernel
-from .forecast import Forecast
-from .forecasting import mean_process
+from .arguments import one_of
+from .curves import MeanCurves
 from .single import SingleFit
 
 
-class Magma(SingleFit):
+class Magma(SingleFit, MeanCurves):
     """Multi-task Gaussian processes with a common mean process.
 
     y_i(t) = μ0(t) + f_i(t) + ε, with μ0 ~ GP(m0, k0), f_i ~ GP(0, k_i) and ε ~ N(0, σ_i²).
@@ -24,6 +25,11 @@ class Magma(SingleFit):
     mean_kernel : Kernel or str, optional
         k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
         ``EQ()``, as in the paper.
+    likelihood : {"gaussian", "student", "bernoulli", "poisson", "negative_binomial"}
+        How an output arises from its curve. "student" has heavy-tailed noise, and so ignores
+        outliers. For "bernoulli" the curve is the log odds, and for counts the log rate.
+    group_kernel : Kernel or str, optional
+        k_g, for each group's departure from the common curve. By default it is chosen.
     noise_variance : float, optional
         The starting σ². By default it is taken from the data.
     prior_mean : float or callable, optional
@@ -62,6 +68,17 @@ class Magma(SingleFit):
         The kernel of the mean process.
     noise_variance_ : float
         σ², on the scale on which the outputs are modelled.
+    effects_ : table
+        For each covariate, or each level after a category's first: term, estimate, std_error,
+        lower and upper.
+    groups_ : list
+        The values of `group_col`.
+    likelihood_ : str
+        The likelihood in use.
+    likelihood_shape_ : float or None
+        Student's degrees of freedom, or the negative binomial's r: its variance is m + m² / r.
+    group_kernel_ : Kernel or None
+        k_g.
     individual_parameters_ : table
         Each training individual's ID and free parameters.
     transform_ : {None, "log", "boxcox"}
@@ -102,16 +119,20 @@ class Magma(SingleFit):
     <Forecast of 3 points for 1 individual>
     """
 
+    likelihood: str
+
     def __init__(
         self,
         kernel: Kernel | str = "auto",
         mean_kernel: Kernel | str | None = None,
         *,
+        likelihood: str = "gaussian",
+        group_kernel: Kernel | str | None = None,
         noise_variance: float | None = None,
         prior_mean: float | Callable[[Any], Any] | None = None,
         hyperparameters: str = "common",
         shrinkage: bool = True,
-        transform: str | None = None,
+        transform: str | float | None = None,
         optimize: bool = True,
         n_restarts: int = 0,
         tol: float = 1e-2,
@@ -123,30 +144,16 @@ class Magma(SingleFit):
     ) -> None:
         self._keep(locals())
 
-    def mean_process(self, inputs: Any) -> Forecast:
-        """The hyper-posterior of μ0.
+    @property
+    def group_kernel_(self) -> Kernel | None:
+        """k_g, the kernel of each group's departure from the common curve."""
+        return self._fitted.group_kernel
 
-        Parameters
-        ----------
-        inputs : array or table
-            Where to evaluate it.
+    @property
+    def likelihood_shape_(self) -> float | None:
+        """Student's degrees of freedom, or the negative binomial's r; otherwise None."""
+        return self._fitted.outputs.likelihood.shape
 
-        Returns
-        -------
-        Forecast
-            One row for each input, with no IDs and no noise.
-
-        References
-        ----------
-        Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Proposition 4.
-
-        Examples
-        --------
-        >>> import magma
-        >>> table = magma.simulate(10, 8).data
-        >>> model = magma.Magma("eq").fit(table)
-        >>> model.mean_process([0, 5, 10]).std.shape
-        (3,)
-        """
-        with self._workers():
-            return mean_process(self._models, inputs, 0)
+    def _outcome(self, exposure_col: Hashable | None) -> str:
+        one_of("likelihood", self.likelihood, tuple(OUTCOMES))
+        return OUTCOMES[self.likelihood]

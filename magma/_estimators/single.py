@@ -15,7 +15,7 @@ from .._model.settings import Settings
 from .._passes.workers import Workers
 from .._search.train import train
 from .._storage.saved import SavedModel
-from ..kernels import Kernel
+from ..kernels import EQ, Kernel
 from .arguments import as_settings
 from .diagnostics import (
     warn_of_approximation,
@@ -35,11 +35,12 @@ class SingleFit(Estimator):
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         settings = self._settings(schema, panel, progress)
-        if settings.optimize:
+        is_screened = settings.optimize and not settings.likelihood.is_discrete
+        if is_screened and not settings.likelihood.is_censored:
             panel = without_copies(schema, panel)
         model = train(schema, panel, settings, workers)
         self._hold(model)
-        if settings.optimize:
+        if is_screened and settings.likelihood.name == "gaussian":
             warn_of_outliers(model, workers)
         warn_of_convergence(model)
         warn_of_approximation(model)
@@ -47,6 +48,7 @@ class SingleFit(Estimator):
     def _hold(self, model: FittedModel) -> None:
         self._shares_and_fits = [(1.0, model)]
         is_papers = self._arguments()["mean_kernel"] is None and not model.report.kernels
+        is_papers &= isinstance(model.mean_kernels[0], EQ)
         self._may_fall_back = is_papers and len(model.scales.span) == 1
 
     def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
@@ -76,18 +78,19 @@ class SingleFit(Estimator):
     @property
     def noise_variance_(self) -> float:
         """σ², on the modelled scale; with individual parameters, at the population's centre."""
-        return self._fitted.noise_variance
+        return 0.0 if self._fitted.outputs.likelihood.is_discrete else self._fitted.noise_variance
 
     @property
     def transform_(self) -> str | None:
         """None, "log" or "boxcox"."""
-        transform = self._fitted.outputs.transform
-        return None if transform.is_identity else transform.name
+        outputs = self._fitted.outputs
+        is_plain = outputs.transform.is_identity or outputs.likelihood.is_discrete
+        return None if is_plain else outputs.transform.name
 
     @property
     def power_(self) -> float:
         """The transform's Box-Cox power: 0 for the logarithm, and 1 for none."""
-        return self._fitted.outputs.transform.power
+        return self._fitted.outputs.transform.power if self.transform_ else 1.0
 
     @property
     def log_likelihood_(self) -> float:
@@ -127,5 +130,7 @@ class SingleFit(Estimator):
         theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
         columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
         columns |= fitted.space.table(theta)
+        if fitted.outputs.likelihood.is_discrete:
+            del columns["noise_variance"]
         columns |= {} if panel.scale is None else {"scale": panel.scale.copy()}
         return make_frame(columns, fitted.schema.backend)

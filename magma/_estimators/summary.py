@@ -2,9 +2,12 @@
 
 import textwrap
 from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
+from .._data.levels import listed
 from .._model.fitted import FittedModel
 from .._model.report import Stop
 from ..kernels import Periodic
@@ -28,21 +31,28 @@ def summarise(kind: str, model: FittedModel) -> str:
             f"{len(model.statistics[0].nodes)}; max_nodes binds, and the sparse approximation "
             f"misses {model.approximation_error:.2g} of the outputs' standard deviation"
         )
-    bound = clustered or model.approximation_error or model.scale_prior
+    bound = (
+        clustered
+        or model.approximation_error
+        or model.scale_prior
+        or outputs.likelihood.name == "student"
+    )
     outcome = (
         "converged" if report.stop is Stop.CONVERGED else f"NOT converged: {report.stop.value}"
     )
     several = len(model.mean_kernels) > 1
     facts = [
         *_data_facts(model),
-        ("transform", str(outputs.transform)),
+        *_likelihood_facts(model),
+        ("link" if outputs.likelihood.is_discrete else "transform", str(outputs.transform)),
         ("parameters", parameters),
         ("kernel", f"{model.kernel:.4g}"),
-        ("noise variance", f"{model.noise_variance:.4g}"),
+        *[("noise variance", f"{model.noise_variance:.4g}")] * (not outputs.likelihood.is_discrete),
         *[
             (f"mean kernel {cluster}" if several else "mean kernel", f"{kernel:.4g}")
             for cluster, kernel in enumerate(model.mean_kernels)
         ],
+        *([("group kernel", f"{model.group_kernel:.4g}")] if model.group_kernel else []),
         ("prior mean", "unknown level" if prior_mean is None else str(prior_mean)),
         ("nodes", nodes),
         ("log-likelihood" + (" bound" if bound else ""), f"{model.log_likelihood:.2f}"),
@@ -53,7 +63,7 @@ def summarise(kind: str, model: FittedModel) -> str:
         facts.insert(
             2, ("clusters", f"{len(model.proportions)}, with weights {', '.join(weights)}")
         )
-    sections = [kind + "\n" + _table(facts), *_spread(model)]
+    sections = [kind + "\n" + _table(facts), *_effects(model), *_spread(model)]
     if report.kernels:
         rows: list[Sequence[str]] = [
             (name, f"{n:,}", *(f"{lag:.1f}" for lag in lags[:1]))
@@ -74,7 +84,10 @@ def summarise(kind: str, model: FittedModel) -> str:
 def summarise_blend(models: list[tuple[float, FittedModel]]) -> str:
     rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
     for share, model in models:
-        form, transform = model.report.kernels[0][0], str(model.outputs.transform)
+        form, transform = (
+            model.report.kernels[0][0] if model.report.kernels else "rough",
+            str(model.outputs.transform),
+        )
         rows.append(
             (f"{share:.3f}", transform, model.hyperparameters, form, f"{model.log_likelihood:.2f}")
         )
@@ -82,13 +95,21 @@ def summarise_blend(models: list[tuple[float, FittedModel]]) -> str:
     periods = [leaf.period for leaf in first.mean_kernels[0].leaves() if isinstance(leaf, Periodic)]
     facts = [
         *_data_facts(first),
+        *_likelihood_facts(first),
         ("season", f"a period of {periods[0]:.4g}" if periods else "none"),
     ]
-    return "\n\n".join(["AutoMagma\n" + _table(facts), "Members\n" + _table(rows), *_spread(first)])
+    return "\n\n".join(
+        [
+            "AutoMagma\n" + _table(facts),
+            "Members\n" + _table(rows),
+            *_effects(first),
+            *_spread(first),
+        ]
+    )
 
 
 def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
-    schema, n_rows = model.schema, model.outputs.moments.count
+    schema, design, n_rows = model.schema, model.schema.design, model.outputs.moments.count
     inputs = ", ".join(
         f"{name}" + ("" if axis.kind == "numbers" else f" ({axis.kind}, counted in days)")
         for name, axis in zip(schema.input_cols, schema.axes, strict=True)
@@ -96,13 +117,49 @@ def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
     return [
         ("data", f"{model.n_individuals:,} individuals, {n_rows:,} observations"),
         ("columns", f"{schema.output_col} against {inputs}, by {schema.id_col}"),
+        *([("groups", f"{design.group_col}: {listed(design.groups)}")] if design.groups else []),
+        *([("exposure", str(design.exposure_col))] if design.exposure_col is not None else []),
+        *([("censoring", str(design.censored_col))] if design.censored_col is not None else []),
         *([] if model.training_set.panels else [("training rows", "not saved")]),
     ]
 
 
+def _likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
+    likelihood, labels = model.outputs.likelihood, model.schema.design.labels
+    text = likelihood.name + (f", of {labels[1]!r} against {labels[0]!r}" if labels else "")
+    if likelihood.shape is not None:
+        text += f", with {'r' if likelihood.is_discrete else 'ν'} = {likelihood.shape:.3g}"
+    return [] if likelihood.name == "gaussian" else [("likelihood", text)]
+
+
+def effects(model: FittedModel) -> dict[str, Any]:
+    moments, terms = model.posteriors[0].effects[1:], model.schema.design.terms
+    estimate, error = moments[:, 0].copy(), np.linalg.norm(moments[:, 1:], axis=1)
+    reach = NormalDist().inv_cdf(0.975) * error
+    return {
+        "term": np.array(terms, dtype=object),
+        "estimate": estimate,
+        "std_error": error,
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+    }
+
+
+def _effects(model: FittedModel) -> list[str]:
+    table, transform = effects(model), model.outputs.transform
+    rows = [
+        (term, *(f"{value:.4g}" for value in values))
+        for term, *values in zip(*table.values(), strict=True)
+    ]
+    title = "Effects, with 95% intervals" + (
+        "" if transform.is_identity else f", on the {transform.name} scale"
+    )
+    return [f"{title}\n{_table([tuple(table), *rows])}"] if rows else []
+
+
 def _spread(model: FittedModel) -> list[str]:
     """A section on how spread and noise change along the input, if they do."""
-    if len(model.scales.span) > 1:
+    if len(model.scales.span) > 1 or model.outputs.likelihood.is_discrete:
         return []
     x = model.scales.start + np.linspace(0, 1, 5)[:, None] * model.scales.span
     spread = np.sqrt(model.kernel(x).diagonal())

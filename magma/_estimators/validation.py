@@ -157,7 +157,7 @@ def _fit_and_score(
         seconds = time.perf_counter() - start
         parts.append(part := score(fitted, table, cut, has_learned=kind == "cutoff"))
         sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
-        scores = {name: getattr(part, name) for name in SCORES}
+        scores = {name: getattr(part, name) for name in (*SCORES, "brier") if name in part.table}
         lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
     summary = pd.DataFrame(lines)
     each = pd.concat([part.table for part in parts], ignore_index=True)

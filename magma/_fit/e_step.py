@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._model.hyperposterior import HyperPosterior, hyper_posteriors
+from .._model.hyperposterior import Posterior
 from .._model.parameters import Parameters
+from .._model.posteriors import hyper_posteriors
 from .._model.statistics import Statistics
 from .._passes.bases import Basis
-from .._passes.passes import MeanOnRows, Passes
+from .._passes.mean_on_rows import MeanOnRows
+from .._passes.passes import Passes
 
 #: What an E step raises at parameters where a covariance cannot be factored.
 UNFACTORABLE = (_core.FactorError, np.linalg.LinAlgError)
@@ -34,7 +36,7 @@ class State:
     passes: Passes
     parameters: Parameters
     pooled: Pooled
-    posteriors: list[HyperPosterior]  # for each cluster
+    posteriors: list[Posterior]  # for each cluster or group
     objective: float
 
     @property
@@ -63,7 +65,7 @@ def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None)
         pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
     posteriors = hyper_posteriors(pooled.statistics, mean_space, mean_theta, passes.outputs)
     log_likelihood = sum(posterior.log_likelihood for posterior in posteriors) + passes.log_jacobian
-    log_likelihood += parameters.log_prior(passes.panel.counts)
+    log_likelihood += passes.log_ratio + parameters.log_prior(passes.panel.counts)
     return State(
         passes, parameters, pooled, posteriors, log_likelihood + parameters.log_hyperprior()
     )

@@ -1,4 +1,4 @@
-"""The one EM loop, for common parameters, individual ones and clusters."""
+"""The one EM loop, for every kind of model."""
 
 from __future__ import annotations
 
@@ -34,18 +34,19 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     The search may loosen the settings' `tol`, or allow only so many `more` iterations.
     """
     state, history, step = start.state, start.history, start.step
-    passes, settings = state.passes, state.passes.settings
+    settings = state.passes.settings
     tol = max(tol, settings.tol)
     longest = min(settings.max_iter, len(history) + (more or settings.max_iter))
     while len(history) < longest:
         step, unfactorable = m_step(state, step), False
+        state = step.state
         for parameters, promise in step.proposals():
             if _has_settled(history, promise, tol):
                 return Fit(
                     state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step
                 )
-            trial = try_e_step(passes, parameters, state.pooled)
-            if trial is not None and trial.objective > state.objective:
+            trial = try_e_step(state.passes, parameters, state.pooled)
+            if trial is not None and step.is_raised_by(trial):
                 break
             unfactorable = trial is None
         else:
@@ -58,5 +59,5 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
 def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool:
     """Saddles and ridges promise little at first, so the last rise must be small too, unless the
     promise is very small."""
-    rise = history[-1] - history[-2] if len(history) > 1 else float("inf")
+    rise = abs(history[-1] - history[-2]) if len(history) > 1 else float("inf")
     return promise <= tol / 4 or max(promise, rise) < tol / 2

@@ -18,11 +18,12 @@ from .e_step import State, try_e_step
 from .individual_parameters import individual_modes
 from .memberships import reassign
 from .scales import rescale
+from .sites import with_new_sites
 
 _MOST_REJECTIONS = 12
 _NEAR = 0.3  # in θ. It costs 2% more iterations, and 1 costs 20%
 _SURE = 1e-13  # a membership below this no longer matters
-_DIFFERENCE_STEP = 1e-4
+_DIFFERENCE_STEP, _ROUNDING = 1e-4, 1e-8
 _ONLY = slice(None)  # the trust region's one problem
 
 
@@ -30,7 +31,7 @@ _ONLY = slice(None)  # the trust region's one problem
 class Step:
     """One M step's result."""
 
-    state: State  # that it starts from
+    state: State  # that it starts from, after any sweeps of the sites
     refreshed: Parameters  # with each individual's new memberships, scale or θ_i
     sure_gain: float  # the least that those raise the objective by
     region: TrustRegion  # around the common θ and θ0
@@ -39,6 +40,13 @@ class Step:
     earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
     streak: int  # steps since the momentum last failed
     plain: Parameters | None = None
+
+    def is_raised_by(self, trial: State) -> bool:
+        """New sites are progress even where θ has nothing left to gain."""
+        slack = (
+            _ROUNDING * self.state.passes.n_rows * self.state.passes.outputs.likelihood.has_sites
+        )
+        return trial.objective > self.state.objective - slack
 
     def proposals(self) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
@@ -75,7 +83,10 @@ def m_step(state: State, previous: Step | None) -> Step:
     """Refresh what each individual has, and find the derivatives in what they share."""
     if previous is not None and previous.state is state:
         return previous
-    passes, parameters, gains, modes = state.passes, state.parameters, [0.0], None
+    state, drift = (
+        with_new_sites(state) if state.passes.outputs.likelihood.has_sites else (state, 0.0)
+    )
+    passes, parameters, gains, modes = state.passes, state.parameters, [drift], None
     measured: tuple[Floats, Floats] | None = None
     clustered, scaled = parameters.memberships is not None, parameters.scale is not None
     own: tuple[Floats, Floats] = np.zeros(0), np.zeros((0, 0))

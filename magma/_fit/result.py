@@ -5,13 +5,14 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._model.correction import MeanCorrection
-from .._model.fitted import FittedModel
+from .._model.fitted import FittedModel, without_group_kernel
 from .._model.limits import check_precision
 from .._model.report import Report
 from .._model.training_set import TrainingSet
 from .._passes.bases import Grid
 from .._passes.nodes import compress
 from .._passes.residuals import mean_correction
+from .._passes.sites import sites_of
 from .e_step import State
 
 #: A cluster with less than this many individuals' worth of membership is empty.
@@ -34,14 +35,21 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
     sizes = np.where(sizes < _EMPTY, 0.0, sizes)[order]
     mean_theta = parameters.mean_theta[order if len(parameters.mean_theta) > 1 else [0]]
 
-    statistics, basis = [state.pooled.statistics[k] for k in order], state.pooled.basis
+    statistics, basis = state.pooled.statistics, state.pooled.basis
+    mean_kernels, group_kernel = list(map(mean_space.kernel, mean_theta)), None
+    if mean_space.group_prior is None:
+        statistics = [statistics[k] for k in order]
+    else:
+        mean_kernels[0], group_kernel = without_group_kernel(mean_kernels[0])
+    if passes.outputs.likelihood.has_sites:
+        panel = panel.changed(sites=sites_of(passes.panel))
     if isinstance(basis, Grid):  # fewer nodes make every forecast quicker
         statistics, _ = compress(statistics, mean_space, mean_theta, settings.max_nodes)
     correction = None
     if population is not None and population.covariance is not None:
         nodes, roots = mean_correction(passes, parameters, state.mean)
         correction = MeanCorrection(nodes, [roots[k] for k in order])
-    for prior in (posterior.prior for posterior in state.posteriors):
+    for prior in (posterior.prior for posterior in state.posteriors[: len(mean_theta)]):
         check_precision(
             prior.program.diagonal(prior.values, prior.nodes).max(), space.noise(centre)
         )
@@ -52,7 +60,7 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         output_variance=space.variance,
         kernel=space.kernel(centre),
         noise_variance=space.noise(centre),
-        mean_kernels=tuple(map(mean_space.kernel, mean_theta)),
+        mean_kernels=tuple(mean_kernels),
         proportions=sizes / sizes.sum(),
         hyperparameters="individual" if population else "common" if scale is None else "scale",
         population_covariance=None if population is None else population.covariance,
@@ -67,4 +75,5 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         ),
         report=report,
         scale_prior=parameters.scale_prior,
+        group_kernel=group_kernel,
     )

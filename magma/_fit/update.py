@@ -8,12 +8,14 @@ import numpy as np
 
 from .._data import ids
 from .._data.panel import Panel
+from .._data.ragged import Ints
 from .._data.repeats import distinct_rows
-from .._errors import warn
+from .._errors import DataError, warn
 from .._model.fitted import FittedModel
 from .._model.limits import check_lengths
 from .._passes.exchange import exchange
-from .._passes.prepare import learn_outputs, log_jacobian
+from .._passes.leave_one_out import log_ratio
+from .._passes.prepare import log_jacobian, with_more_rows
 from .._passes.workers import Workers
 from .._predict.classify import classified
 
@@ -21,9 +23,7 @@ from .._predict.classify import classified
 def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = True) -> FittedModel:
     """A known individual's earlier rows are taken out of the statistics, and put back with its
     new ones; its parameters and memberships are learned afresh from them all."""
-    transform, training_set = model.outputs.transform, model.training_set
-    more, _ = learn_outputs(panel, transform, model.outputs.prior_mean)
-    outputs = replace(model.outputs, moments=model.outputs.moments + more.moments)
+    outputs, training_set = with_more_rows(model.outputs, panel), model.training_set
     earlier, places = training_set.find(panel.ids.values)
     parts = []
     # Under the kind of ID that the model holds, for a file gives 7 as "7".
@@ -34,7 +34,8 @@ def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = Tru
         fresh = panel.take(np.flatnonzero(places < 0))
         known = training_set.panels[0].ids if training_set.panels else fresh.ids
         parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
-    whole, _ = Panel.join(parts)
+    whole = Panel.join(parts)[0].changed(sites=None)
+    _require_same_groups(earlier, places, panel)
     check_lengths(whole, model.kernel)
     if earlier is not None and warns:
         _warn_of_known_rows(distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole))
@@ -48,8 +49,20 @@ def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = Tru
         n_individuals=model.n_individuals + int((places < 0).sum()),
         training_set=training_set.including(added),
     )
-    rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, transform)
+    rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, outputs)
+    if outputs.likelihood.has_sites:  # the sites' density is not the outputs'
+        rise += log_ratio(changed, added, workers) - log_ratio(model, earlier, workers)
     return replace(changed, log_likelihood=model.log_likelihood + rise)
+
+
+def _require_same_groups(earlier: Panel | None, places: Ints, panel: Panel) -> None:
+    if earlier is not None and earlier.groups is not None:
+        for member in np.flatnonzero(
+            (places >= 0) & (earlier.groups[places] != panel.groups)
+        ).tolist():
+            raise DataError(
+                f"individual {ids.show(panel.id_of(member))} is in another group already"
+            )
 
 
 def _warn_of_known_rows(count: int) -> None:

@@ -9,14 +9,14 @@ change in θ_i moves m̂ by K̂ W_iᵀ Δα_i, so the correction is K̂ R Rᵀ K
 from typing import NamedTuple
 
 from .._data.ragged import Floats
-from .hyperposterior import HyperPosterior, MeanAtInputs
+from .hyperposterior import MeanAtInputs, Posterior
 
 
 class MeanCorrection(NamedTuple):
     nodes: Floats  # (G, d)
     roots: list[Floats]  # R (G, rank), for each cluster
 
-    def applied(self, here: MeanAtInputs, posterior: HyperPosterior, cluster: int) -> MeanAtInputs:
+    def applied(self, here: MeanAtInputs, posterior: Posterior, cluster: int) -> MeanAtInputs:
         """The hyper-posterior at some inputs, with the correction as further features."""
         pulled = posterior.at(self.nodes).features()[1].T @ self.roots[cluster]
         f, g = here.features()

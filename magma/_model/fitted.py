@@ -11,12 +11,13 @@ import numpy as np
 from .. import _core
 from .._data.ragged import Floats
 from .._data.schema import Schema
-from ..kernels import Kernel
+from ..kernels import Interpolated, Kernel
 from .correction import MeanCorrection
-from .hyperposterior import HyperPosterior, hyper_posteriors
+from .hyperposterior import Posterior
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
 from .population import Population
+from .posteriors import GroupPosterior, hyper_posteriors
 from .report import Report
 from .scale_prior import ScalePrior
 from .scales import InputScales
@@ -39,7 +40,7 @@ class FittedModel:
     population_covariance: Floats | None  # of the individuals' θ, with shrinkage
     mean_correction: MeanCorrection | None  # with shrinkage
 
-    statistics: tuple[Statistics, ...]  # one for each cluster, on the same nodes
+    statistics: tuple[Statistics, ...]  # one for each cluster or group, on the same nodes
     max_nodes: int
     approximation_error: float  # 0 unless the cap on nodes binds
     log_likelihood: float
@@ -48,6 +49,7 @@ class FittedModel:
     training_set: TrainingSet  # with τ, and any scales or θ_i relative to `kernel`
     report: Report
     scale_prior: ScalePrior | None = None
+    group_kernel: Kernel | None = None  # k_g
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -92,9 +94,42 @@ class FittedModel:
     @cached_property
     def mean_parameters(self) -> tuple[ParameterSpace, Floats]:
         """One space for all the mean kernels, and their rows of θ0 in it."""
+        if self.group_kernel is not None:
+            kernel = with_group_kernel(self.mean_kernels[0], self.group_kernel)
+            space = ParameterSpace(kernel, self.scales, self.output_variance, group_prior={})
+            return space, np.zeros((1, space.size))
         spaces = [ParameterSpace(k, self.scales, self.output_variance) for k in self.mean_kernels]
         return spaces[0], np.array([spaces[0].theta_of(other) for other in spaces])
 
     @cached_property
-    def posteriors(self) -> list[HyperPosterior]:
+    def posteriors(self) -> list[Posterior]:
         return hyper_posteriors(list(self.statistics), *self.mean_parameters, self.outputs)
+
+    def in_group(self, group: int | None) -> FittedModel:
+        """For forecasts: a view whose one mean curve is a group's, or for None the common one."""
+        if self.group_kernel is None:
+            return self
+        posterior, view = (
+            self.posteriors[-1 if group is None else group],
+            object.__new__(FittedModel),
+        )
+        assert isinstance(posterior, GroupPosterior)
+        shared = {
+            "space": self.space,
+            "posteriors": [posterior.common if group is None else posterior],
+        }
+        vars(view).update(vars(self), **shared)
+        return view
+
+
+def with_group_kernel(mean_kernel: Kernel, group_kernel: Kernel) -> Kernel:
+    """k0 + k_g, on any knots that k0 has."""
+    if isinstance(mean_kernel, Interpolated):
+        return Interpolated(mean_kernel.kernel + group_kernel, mean_kernel.knots)
+    return mean_kernel + group_kernel
+
+
+def without_group_kernel(both: Kernel) -> tuple[Kernel, Kernel]:
+    if isinstance(both, Interpolated):
+        return Interpolated(both.kernel._parts[0], both.knots), both.kernel._parts[1]
+    return both._parts[0], both._parts[1]

@@ -5,6 +5,8 @@ These are Propositions 1 and 4 of Leroy et al. (2022), on nodes in place of the 
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,8 +17,6 @@ from .. import _core
 from .._data.ragged import Floats
 from .._numerics.linalg import back_substitute, cholesky, whiten
 from ..kernels._splines import locate
-from .outputs import Outputs
-from .parameter_space import ParameterSpace
 from .statistics import Statistics
 
 _WORTH_DEDUPLICATING = 256
@@ -28,15 +28,31 @@ class MeanPrior:
     k0(nodes, nodes), to rounding error, and then one column for each of the E effects."""
 
     def __init__(
-        self, space: ParameterSpace, theta: Floats, nodes: Floats, effect_variances: Floats
+        self,
+        program: _core.Program,
+        values: Floats,
+        knots: Floats | None,
+        nodes: Floats,
+        effect_variances: Floats,
     ) -> None:
-        self.program, self.values = program, values = space.program, space.values(theta)
-        self.nodes, self.knots = nodes, space.knots
+        self.program, self.values, self.knots, self.nodes = program, values, knots, nodes
         self.node_factor, self.pivots = _core.pivoted_cholesky(program.matrix(values, nodes, nodes))
         self.effect_scales, (size, rank) = np.sqrt(effect_variances), self.node_factor.shape
         self.factor = np.zeros((size + len(effect_variances), rank + len(effect_variances)))
         self.factor[:size, :rank] = self.node_factor
         self.factor[size:, rank:] = np.diag(self.effect_scales)
+
+    def derivatives(
+        self, statistics: Statistics, alpha: Floats, explained: Floats
+    ) -> tuple[Floats, Floats]:
+        """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in this kernel's parameters, and the
+        average information ½ (∂K α)ᵀ W (∂K α), for α = b − Λ m̂, W = Λ − Λ K̂ Λ and `explained` = Λ S
+        at the nodes. Neither needs the data."""
+        size = len(self.nodes)
+        unexplained = statistics.precision[:size, :size] - explained @ explained.T
+        weight = alpha[:, None] * alpha - unexplained
+        gradient, moved = self.program.contract(self.values, self.nodes, weight, alpha)
+        return gradient, 0.5 * moved @ unexplained @ moved.T
 
 
 class MeanAtInputs(NamedTuple):
@@ -97,7 +113,40 @@ class MeanAtInputs(NamedTuple):
         return g @ g.T + self.unexplained(self)
 
 
-class HyperPosterior:
+class Posterior(ABC):
+    """What the passes and the forecasts need to know of a mean curve, given the data."""
+
+    prior: MeanPrior
+    log_likelihood: float
+
+    @abstractmethod
+    def moments(self) -> Floats:
+        """[m̂, S] (G + E, 1 + rank) with K̂ = S Sᵀ, for the mean's coefficients."""
+
+    @abstractmethod
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """Its share of the gradient of log p(y) in θ0, and of the average information."""
+
+    @abstractmethod
+    def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
+        """At any inputs x (n, d); without covariates (n, P), at zero for each."""
+
+    @cached_property
+    def effects(self) -> Floats:
+        """The effects' rows of `moments`."""
+        return self.moments()[len(self.prior.nodes) :]
+
+    def moments_at(self, x: Floats) -> Floats:
+        """As `moments`, but with some inputs for the nodes. S leaves out what is `unexplained`."""
+        size = len(self.prior.nodes)
+        found = _core.label_equal(np.concatenate([self.prior.nodes, x]), size)
+        if found is not None and found[0][size - 1] == size - 1 and len(x) > _WORTH_DEDUPLICATING:
+            return self.moments()[np.r_[found[0][size:], size : len(self.prior.factor)]]
+        here, effects = self.at(x), self.effects
+        return np.vstack([np.column_stack([here.mean, here.features()[1]]) - effects[0], effects])
+
+
+class HyperPosterior(Posterior):
     """B = I + Lᵀ Λ L,  u = B⁻¹ Lᵀ b,  m̂ = L u,  K̂ = L B⁻¹ Lᵀ."""
 
     def __init__(self, prior: MeanPrior, statistics: Statistics) -> None:
@@ -122,37 +171,34 @@ class HyperPosterior:
         return (self.statistics.information - self._pulled @ self._u)[: self._n_nodes]
 
     def moments(self) -> Floats:
-        """[m̂, S] (G + E, 1 + r + E) with K̂ = S Sᵀ, for the mean's coefficients."""
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> Floats:
         factor = self.prior.factor
         return np.hstack([(factor @ self._u)[:, None], whiten(factor, self._root)])
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in θ0, with W = Λ − Λ K̂ Λ, and the
-        average information ½ (∂K α)ᵀ W (∂K α). Neither needs the data."""
-        prior, alpha, size = self.prior, self.alpha, self._n_nodes
-        explained = whiten(self._pulled[:size], self._root)
-        unexplained = self.statistics.precision[:size, :size] - explained @ explained.T
-        gradient, moved = prior.program.contract(
-            prior.values, prior.nodes, alpha[:, None] * alpha - unexplained, alpha
+        explained = whiten(self._pulled[: self._n_nodes], self._root)
+        return self.prior.derivatives(self.statistics, self.alpha, explained)
+
+    def eliminated(self) -> Statistics:
+        """What the same rows say of another process that is added to this one: the Schur
+        complement, with this one integrated out."""
+        statistics, size = self.statistics, self._n_nodes
+        taken = whiten(
+            statistics.gram[:, :size] @ self.prior.node_factor,
+            self._root[: len(self.prior.pivots), : len(self.prior.pivots)],
         )
-        return gradient, 0.5 * moved @ unexplained @ moved.T
+        normaliser = statistics.normaliser - float(np.log(self._root.diagonal()).sum())
+        return replace(statistics, gram=statistics.gram - taken @ taken.T, normaliser=normaliser)
 
     def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
-        """At any inputs x (n, d); without covariates (n, P), at zero for each."""
         here = self._from_kernel(x) if self.prior.knots is None else self._from_knots(x)
         if covariates is None:
             return here
         effects, (f, g) = covariates @ self._maps.from_effects[1:], here.features()
         return here.with_features(f, g + effects[:, 1:])._replace(mean=here.mean + effects[:, 0])
-
-    def moments_at(self, x: Floats) -> Floats:
-        """As `moments`, but with some inputs for the nodes. S leaves out what is `unexplained`."""
-        size = self._n_nodes
-        found = _core.label_equal(np.concatenate([self.prior.nodes, x]), size)
-        if found is not None and found[0][size - 1] == size - 1 and len(x) > _WORTH_DEDUPLICATING:
-            return self.moments()[np.r_[found[0][size:], size : len(self.prior.factor)]]
-        here, effects = self.at(x), self._maps.from_effects
-        return np.vstack([np.column_stack([here.mean, here.features()[1]]) - effects[0], effects])
 
     def _from_knots(self, x: Floats) -> MeanAtInputs:
         """Between the knots, the mean and the features g are straight lines, and K̂ = g gᵀ."""
@@ -226,12 +272,3 @@ class _Maps(NamedTuple):
     from_phi: Floats
     from_effects: Floats
     from_delta: Floats
-
-
-def hyper_posteriors(
-    statistics: list[Statistics], space: ParameterSpace, mean_theta: Floats, outputs: Outputs
-) -> list[HyperPosterior]:
-    """One for each cluster's statistics, under its own row of θ0 or under the only one."""
-    nodes, variances = statistics[0].nodes, outputs.effect_variances(len(statistics))
-    priors = [MeanPrior(space, row, nodes, variances) for row in mean_theta]
-    return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]

@@ -11,6 +11,7 @@ import numpy as np
 from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._errors import DataError
+from .likelihoods import GAUSSIAN, Likelihood
 from .scales import Moments
 from .transforms import Transform
 
@@ -19,6 +20,8 @@ PriorMean = float | Callable[[Floats], Floats] | None
 # An unknown level has this many times the outputs' variance: broad enough to say nothing where
 # there are data, yet finite, so that log p(y) exists.
 _BREADTH = 100.0
+# On the scale of a link, that would be absurd odds, where outputs are perfectly separated.
+_BREADTH_ON_A_LINK = 10.0
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,9 @@ class Outputs:
     transform: Transform
     prior_mean: PriorMean  # in the user's units
     moments: Moments  # of transform(y), less the prior mean if one is given
-    covariate_sizes: tuple[float, ...] = ()  # the root mean square of each
+    covariate_sizes: tuple[float, ...] = ()  # the standard deviation of each
+    covariate_centres: tuple[float, ...] = ()  # taken off them, where the level makes up for it
+    likelihood: Likelihood = GAUSSIAN  # if it is discrete, the transform is its link
 
     @property
     def centre(self) -> float:
@@ -40,7 +45,8 @@ class Outputs:
     def effect_variances(self, n_clusters: int) -> Floats:
         """The prior variances (E) of a mean process's level, which is 0 where the prior mean is
         given, and of its covariates' effects. Clusters can differ no more than the outputs do."""
-        variance = (_BREADTH if n_clusters == 1 else 1.0) * self.moments.variance
+        breadth = _BREADTH_ON_A_LINK if self.likelihood.is_discrete else _BREADTH
+        variance = (breadth if n_clusters == 1 else 1.0) * self.moments.variance
         level = variance if self.prior_mean is None else 0.0
         return np.array([level, *(variance / size**2 for size in self.covariate_sizes)])
 
@@ -55,6 +61,10 @@ class Outputs:
             raise DataError(
                 f"transform={self.transform.name!r} needs a positive prior mean, in the outputs' "
                 f"own units, but it reaches {mean.min()}"
+            )
+        if self.likelihood.name == "bernoulli" and not (mean < 1).all():
+            raise DataError(
+                f"a binary output's prior mean is a probability, but it reaches {mean.max()}"
             )
         return self.transform.forward(mean)
 

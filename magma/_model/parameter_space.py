@@ -30,7 +30,8 @@ class ParameterSpace:
 
     A value is start · exp(θ), or start + span · θ for an origin, so θ = 0 is the start exactly
     and θ has no units. With `with_noise`, the noise variance is the last parameter. `weak_prior`
-    gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation.
+    gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation. With
+    a `group_prior`, the kernel is k0 + k_g, and that prior is k_g's.
     """
 
     def __init__(
@@ -41,7 +42,9 @@ class ParameterSpace:
         noise: float | None = None,
         with_noise: bool = False,
         weak_prior: Mapping[str, tuple[float, float]] | None = None,
+        group_prior: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
+        self.group_prior = group_prior
         self.given, self.scales, self.variance = kernel, scales, variance
         self.weak_prior, self._with_noise = weak_prior or {}, with_noise
         #: Those of a mean kernel that is `Interpolated`. The passes see to them, not the program.
@@ -142,11 +145,26 @@ class ParameterSpace:
         return CompiledKernel(kernel, len(scales.span), self._with_noise, scales.shift).program
 
     @cached_property
+    def halves(self) -> list[CompiledKernel]:
+        """k0 and k_g. Their values, and their slots, lie end to end in the whole kernel's."""
+        n_dims, shift = len(self.scales.span), self.scales.shift
+        return [CompiledKernel(half, n_dims, False, shift) for half in self.compiled.kernel._parts]
+
+    def noise_at(self, theta: Floats, x: Floats) -> Floats:
+        """σ² e(t)² at shifted inputs."""
+        values, curve = self.values(theta), self.compiled.noise_curve
+        return values[-1] * (
+            np.ones(len(x)) if curve < 0 else self.program.curve(values, curve, x) ** 2
+        )
+
+    @cached_property
     def prior(self) -> tuple[Floats, Floats] | None:
         """The mean (S) and the precision (S, S) of θ's Gaussian prior, if any entry has one."""
         mean, precision = self.default.copy(), np.zeros((self.size, self.size))
         for slot, role in enumerate(self.roles):
-            offset, deviation = self.weak_prior.get(role, (0.0, math.inf))
+            is_groups = self.group_prior is not None and slot >= self.halves[0].n_slots
+            prior = self.group_prior if is_groups else self.weak_prior
+            offset, deviation = (prior or {}).get(role, (0.0, math.inf))
             mean[slot], precision[slot, slot] = mean[slot] + offset, deviation**-2
         entries = [self.compiled.entries[p] for p in self._firsts[: self.size - self._with_noise]]
         curves = [entry for entry in entries if self.roles[entry.slot] == "curve"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import Kernel
+from .likelihoods import GAUSSIAN, Likelihood
 from .outputs import PriorMean
 
 
@@ -25,5 +26,7 @@ class Settings:
     max_nodes: int
     random: np.random.Generator
     on_iteration: Callable[[float], None]  # is told each new objective
+    likelihood: Likelihood = GAUSSIAN
+    group_kernel: Kernel | None = None  # None chooses one, if there are groups
     n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among
     separate_mean_kernels: bool = False

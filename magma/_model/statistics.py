@@ -61,6 +61,10 @@ class Statistics:
     def __sub__(self, other: Statistics) -> Statistics:
         return self + Statistics(other.nodes, -other.gram, -other.normaliser, -other.missed)
 
+    def emptied(self) -> Statistics:
+        """Those of no rows, on the same nodes."""
+        return Statistics(self.nodes, np.zeros_like(self.gram), 0.0)
+
     def moved(self, nodes: Floats, interpolant: Floats) -> Statistics:
         """In terms of other nodes, from which `interpolant` (G, G') gives the present ones."""
         change = block_diag(interpolant, np.eye(len(self.gram) - len(self.nodes)))

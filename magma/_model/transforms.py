@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
 
 _HERMITE_TERMS = 24
@@ -69,6 +70,34 @@ class Log(Transform):
     def covariance(self, mean: Floats, covariance: Floats) -> Floats:
         expected = np.exp(mean + covariance.diagonal() / 2)
         return np.outer(expected, expected) * np.expm1(covariance)
+
+
+class Logit(Transform):
+    """The link of a binary output: from a probability to its log odds."""
+
+    name = "logit"
+    needs_positive = True
+    lowest = 0.0
+
+    def forward(self, y: Floats) -> Floats:
+        return np.log(y) - np.log(np.maximum(1 - y, 1e-300))
+
+    def inverse(self, z: Floats) -> Floats:
+        return np.exp(-np.logaddexp(0, -z))
+
+    def log_slope(self, y: Floats) -> Floats:
+        return np.where(y < 1, -np.log(np.maximum(y * (1 - y), 1e-300)), -np.inf)
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """E p and E p (1 − p) are the chances of one success in one trial, and in two."""
+        ones, variance = np.ones(len(mean)), np.maximum(variance, 1e-14)
+        first, both = (
+            np.exp(_core.tilted(ones, n * ones, -np.abs(mean), variance)[0]) for n in (1, 2)
+        )
+        return np.where(mean > 0, 1 - first, first), np.maximum(first * (1 - first) - both, 0)
+
+    def covariance(self, mean: Floats, covariance: Floats) -> Floats:
+        return _mehler(self, mean, covariance)
 
 
 @dataclass(frozen=True)

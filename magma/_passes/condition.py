@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,12 @@ from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .forecast_mean import ForecastMean, mean_at
+from .prepare import prepare_inputs
+from .sites import known_part, sites_of, sweep
 
 # Taking an individual out of K̂ is trusted up to this relative error.
 _REMOVAL_ERROR = 1e-8
+_MOST_SWEEPS, _SETTLED = 200, 1e-9  # nats, for the worst row
 
 
 class Gaussian(NamedTuple):
@@ -35,9 +38,11 @@ class Conditioning:
     observed rows already. Each solver has a subclass.
     """
 
+    _observed: Panel
+
     def __init__(self, model: FittedModel, targets: Panel, pooled: bool) -> None:
         self._model, self._pooled, self._n_targets = model, pooled, targets.counts
-        self._m0 = model.outputs.m0(targets.x)
+        self._m0 = known_part(targets, model.outputs)
         self._noise_shape = model.noise_shape(model.scales.shifted(targets.x))  # as multiples of σ²
         if targets.noise_factors is not None:
             self._noise_shape = self._noise_shape * targets.noise_factors
@@ -49,6 +54,21 @@ class Conditioning:
         noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
         mean += self._m0
         return Gaussian(log_density, mean, variance, noise * self._noise_shape, covariances)
+
+    def settle_sites(self) -> Floats:
+        """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns the sites."""
+        model, panel = self._model, self._observed
+        noise = (
+            model.noise_variance
+            * model.noise_shape(panel.x[: len(panel.y)])
+            * np.ones(len(panel.y))
+        )
+        for _ in range(_MOST_SWEEPS if len(panel.y) else 0):
+            panel, _, drift = sweep(panel, model.outputs.likelihood, *self._cavities(), noise)
+            self._observe(panel)
+            if not drift.max() > _SETTLED:
+                break
+        return sites_of(panel)
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
@@ -63,6 +83,13 @@ class Conditioning:
     ) -> tuple[Floats, ...]:
         """As the core's `condition` returns them."""
         raise NotImplementedError
+
+    def _cavities(self) -> tuple[Floats, Floats]:
+        """Γ⁻¹ (y − m̂) and the diagonal of Γ⁻¹, on the observed rows."""
+        raise NotImplementedError
+
+    def _observe(self, panel: Panel) -> None:
+        self._observed = panel
 
 
 class DenseConditioning(Conditioning):
@@ -83,7 +110,7 @@ class DenseConditioning(Conditioning):
         own = targets.compact()
         super().__init__(model, own, pooled)
         if mean is None:
-            observed, targets = observed.compact(), own.changed(x=model.scales.shifted(own.x))
+            observed, targets = observed.compact(), prepare_inputs(own, model.scales, model.outputs)
             if replaced is None:
                 mean = ForecastMean.pointwise(
                     mean_at(model.posteriors[cluster], [observed, targets])
@@ -98,7 +125,7 @@ class DenseConditioning(Conditioning):
         return value[:, 0], *self._model.space.in_theta(gradient, curvature)
 
     def squares(self, scale: Floats) -> Floats:
-        return self._score(self._observed, None, scale)[1][:, 0]
+        return self._score(self._observed, None, scale, order=0)[1][:, 0]
 
     def _moments(
         self, theta: Floats | None, scale: Floats | None, full: bool
@@ -109,8 +136,15 @@ class DenseConditioning(Conditioning):
             self._observed, self._targets, program, values, mean, covariance, mode, full=full
         )
 
+    def _cavities(self) -> tuple[Floats, Floats]:
+        alpha, precision = np.zeros((2, len(self._observed.y)))
+        self._score(
+            self._observed, None, None, order=1, summed=True, alpha=alpha, precision=precision
+        )
+        return alpha, precision
+
     def _score(
-        self, panel: Panel, theta: Floats | None, scale: Floats | None
+        self, panel: Panel, theta: Floats | None, scale: Floats | None, **options: Any
     ) -> tuple[Floats, ...]:
         return _core.score(
             panel,
@@ -118,7 +152,7 @@ class DenseConditioning(Conditioning):
             self._mean.mean,
             np.ones((len(panel), 1)),
             marginal=self._mean.covariance,
-            order=0 if theta is None else 2,
+            **options,
         )
 
 

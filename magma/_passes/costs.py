@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._data.ragged import Floats, Ints
-from .workers import Chunks, split
+from .workers import Chunks, joined, split
 
 #: A new individual is forecast by the state-space solver if it has more rows than this.
 LONG_FORECAST = 300
@@ -38,8 +38,5 @@ def split_by_solver(counts: Ints, costs: Floats, longest: float, overhead: float
     middle = int(counts.searchsorted(longest, side="right"))
     if middle == len(counts):
         return split(costs, overhead)
-    # Long individuals are few, and must still fill the lanes.
-    later, heaviest = split(costs[middle:], overhead, _LANES)
-    later = [slice(middle + each.start, middle + each.stop) for each in later]
-    earlier = split(costs[:middle], overhead) if middle else Chunks([], 0.0)
-    return Chunks(earlier.slices + later, max(earlier.heaviest, heaviest))
+    later = middle, split(costs[middle:], overhead, _LANES)  # they are few, and must fill the lanes
+    return joined([(0, split(costs[:middle], overhead)), later] if middle else [later])

@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
-from .._data.ragged import stable_order
 from .._model.fitted import FittedModel
 from .._model.limits import unfactorable
 from .._model.statistics import Statistics
@@ -29,10 +28,13 @@ def exchange(
         held = Pivots(space.program, space.values(theta), statistics[0].nodes, capped=True)
     for panel, combine in ((added, Statistics.__add__), (removed, Statistics.__sub__)):
         if panel is not None:
-            panel = prepare_for(model, panel).select(stable_order(panel.counts))
+            panel = prepare_for(model, panel).in_pass_order()
             basis = held or NodeChooser(panel.x, space, model.max_nodes).choose(theta)
             missed.append(basis.missed_variance(panel.x))
-            statistics = list(map(combine, statistics, _pool(model, panel, basis, workers)))
+            pooled = _pool(model, panel, basis, workers)
+            for parts in (statistics, pooled):  # either may lack some groups
+                parts += [parts[0].emptied()] * (max(len(statistics), len(pooled)) - len(parts))
+            statistics = list(map(combine, statistics, pooled))
     nodes = statistics[0].nodes
     statistics, basis = compress(statistics, space, theta, model.max_nodes)
     error = (max(*missed, basis.missed_variance(nodes)) / model.output_variance) ** 0.5

@@ -10,7 +10,7 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
-from .._model.hyperposterior import HyperPosterior, MeanAtInputs
+from .._model.hyperposterior import MeanAtInputs, Posterior
 from .bases import Basis, Grid
 from .nodes import NodeChooser
 
@@ -39,7 +39,7 @@ class ForecastMean(NamedTuple):
         return panel.changed(x=self.x, starts=panel.starts + first if first else panel.starts)
 
 
-def mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
+def mean_at(posterior: Posterior, panels: list[Panel]) -> MeanAtInputs:
     """At the rows of some panels, end to end."""
     covariates = [panel.covariates for panel in panels if panel.covariates is not None]
     x = np.concatenate([panel.x for panel in panels])
@@ -49,11 +49,12 @@ def mean_at(posterior: HyperPosterior, panels: list[Panel]) -> MeanAtInputs:
 def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, ForecastMean]:
     """Each cluster's, if a few nodes give it exactly on all these rows; else none. The core then
     interpolates it in the lanes. `observed` is prepared and `targets` is not."""
-    n_rows = len(observed.x) + len(targets.x)
-    if (
-        observed.counts.sum() + targets.counts.sum() < _FEWEST_ROWS
-        or targets.covariates is not None
-    ):
+    n_rows, n_wanted = (
+        len(observed.x) + len(targets.x),
+        observed.counts.sum() + targets.counts.sum(),
+    )
+    is_plain = targets.covariates is None and not model.outputs.likelihood.has_sites
+    if n_wanted < max(_FEWEST_ROWS, n_rows / _ROWS_EACH) or not is_plain:
         return {}
     x, (space, theta) = (
         np.concatenate([observed.x, model.scales.shifted(targets.x)]),
@@ -67,7 +68,7 @@ def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, F
     return {k: _on_basis(model.posteriors[k], basis, panel) for k in model.live_clusters}
 
 
-def _on_basis(posterior: HyperPosterior, basis: Basis, panel: Panel) -> ForecastMean:
+def _on_basis(posterior: Posterior, basis: Basis, panel: Panel) -> ForecastMean:
     def series(at_nodes: Floats) -> _core.Features:
         return basis.series(np.pad(at_nodes, ((0, 1), (0, 0))), panel.x)(panel)
 

@@ -4,11 +4,13 @@ import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
-from .._data.ragged import Floats, stable_order
+from .._data.ragged import Floats
 from .._model.fitted import FittedModel
+from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .passes import MeanOnRows, chunks_for, is_recursive
+from .passes import chunks_for, is_recursive
 from .prepare import prepare_for
+from .sites import cavities, known_part, sites_of, sweep
 from .workers import Workers
 
 
@@ -22,18 +24,39 @@ def leave_one_out(
     variance 1 / H_jj. An individual is taken in its likeliest cluster, which has pooled it with
     the covariance Ψ / τ.
     """
+    prepared, alpha, precision = _scored(model, panel, workers)
+    if model.outputs.likelihood.has_sites:
+        return _from_sites(model, panel, prepared, alpha, precision)
+    # Where rounding leaves nothing of H, the other rows say next to nothing of this one.
+    variance = 1 / np.maximum(precision, 1e-6 / model.output_variance)
+    mean = model.outputs.transform.forward(panel.y) - alpha * variance
+    return mean, variance, alpha * np.sqrt(variance)
+
+
+def log_ratio(model: FittedModel, panel: Panel | None, workers: Workers) -> float:
+    """Some training individuals' share of what turns the sites' likelihood into the outputs'."""
+    if panel is None:
+        return 0.0
+    prepared, alpha, precision = _scored(model, panel, workers)
+    noise = model.noise_variance * model.noise_shape(prepared.x) * np.ones(len(alpha))
+    return sweep(prepared, model.outputs.likelihood, alpha, precision, noise, moves=False).log_ratio
+
+
+def _scored(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Panel, Floats, Floats]:
+    """The prepared panel, α, and the diagonal of H."""
     assert panel.memberships is not None
     prepared, share = prepare_for(model, panel), panel.memberships.max(axis=1)
     if len(model.proportions) > 1:
         prepared = prepared.changed(scale=(1 if panel.scale is None else panel.scale) / share)
     alpha, precision = np.zeros((2, len(panel.y)))
-    order = stable_order(panel.counts)
     space, theta = model.mean_parameters
     basis = NodeChooser(prepared.x, space, model.max_nodes).choose(theta)
+    moments = [posterior.moments_at(basis.nodes) for posterior in model.posteriors]
     for cluster in model.live_clusters:
-        members = prepared.select(order[panel.memberships.argmax(axis=1)[order] == cluster])
-        posterior = model.posteriors[cluster]
-        mean = MeanOnRows(basis, posterior.moments_at(basis.nodes), prepared)
+        members = prepared.select(
+            np.flatnonzero(panel.memberships.argmax(axis=1) == cluster)
+        ).in_pass_order()
+        mean = MeanOnRows(basis, [moments[cluster]] if panel.groups is None else moments, prepared)
 
         def work(chunk: slice, members: Panel = members, mean: MeanOnRows = mean) -> None:
             part = members.select(chunk)
@@ -52,10 +75,32 @@ def leave_one_out(
 
         if len(members):
             list(workers.map(work, chunks_for(members, basis, model.space)))
-    # Where rounding leaves nothing of H, the other rows say next to nothing of this one.
-    variance = 1 / np.maximum(precision, 1e-6 / model.output_variance)
-    return (
-        model.outputs.transform.forward(panel.y) - alpha * variance,
-        variance,
-        alpha * np.sqrt(variance),
-    )
+    return prepared, alpha, precision
+
+
+def _from_sites(
+    model: FittedModel, panel: Panel, prepared: Panel, alpha: Floats, precision: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """From the cavities. For discrete outputs the moments are the curve's, and z is Pearson's. A
+    censored row's z is that of its expected value."""
+    likelihood, transform = model.outputs.likelihood, model.outputs.transform
+    noise = model.noise_variance * model.noise_shape(prepared.x)
+    own = sites_of(prepared)[:, 1] * (noise if likelihood.name == "student" else 1)
+    mean, variance = cavities(prepared.y, own, alpha, precision)
+    if likelihood.is_censored:
+        return mean + known_part(panel, model.outputs), variance, alpha * np.sqrt(variance)
+    mean += known_part(panel, model.outputs)
+    if likelihood.is_discrete:
+        expected, spread = transform.moments(mean, variance)
+        return (
+            mean,
+            variance,
+            (panel.y - expected)
+            / np.sqrt(np.maximum(likelihood.variance(expected, spread), 1e-300)),
+        )
+    variance += noise / (1 - 2 / (likelihood.shape or np.inf))
+    return mean, variance, (panel.y - mean) / np.sqrt(variance)
+
+
+def errors(panel: Panel, forecasts: Floats) -> Floats:
+    return panel.y - forecasts

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
-from .._data.ragged import Floats, Ints
+from .._data.ragged import Floats, Ints, equal_runs
 from .._model.limits import scales_linearly
 from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
@@ -18,45 +19,16 @@ from .._model.parameters import Parameters
 from .._model.scales import InputScales
 from .._model.settings import Settings
 from .._model.statistics import Statistics
-from .bases import Basis, FeatureSource, Grid
+from .bases import Basis
 from .costs import longest_dense, split_by_solver
+from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .workers import Chunks, Workers
+from .sites import reshaped, sweep
+from .workers import Chunks, Workers, joined
 
-
-@dataclass(frozen=True, eq=False)
-class MeanOnRows:
-    """Each cluster's [m̂, S], with K̂ = S Sᵀ, as the scoring pass takes them."""
-
-    basis: Basis
-    values: Floats  # (G + E, K (1 + r)): for the mean's coefficients
-    panel: Panel
-    n_clusters: int = 1
-
-    def alone(self) -> MeanOnRows:
-        """Without K̂, which α does not need."""
-        step = self.values.shape[1] // self.n_clusters
-        return replace(self, values=self.values[:, ::step].copy())
-
-    def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
-        effects = None if part.covariates is None else self.values[len(self.basis.nodes) + 1 :]
-        is_plain = effects is None and self.n_clusters == 1 and not recursive
-        if is_plain and isinstance(self.basis, Grid) and self.values.shape[1] > part.counts[-1] + 8:
-            return self._looked_up
-        residual = self.basis.residual(part)
-        return {"features": self._series(part), "effects": effects, "residual": residual}
-
-    @cached_property
-    def _series(self) -> FeatureSource:
-        return self.basis.series(self.values[: len(self.basis.nodes) + 1], self.panel.x)
-
-    @cached_property
-    def _looked_up(self) -> dict[str, Any]:
-        """Where S has more columns than an individual has rows, K̂ itself is less work."""
-        root = self.values[:-1, 1:] + self.values[-1, 1:]
-        covariance = _core.MeanCovariance.on_nodes(root @ root.T, self.basis.features(self.panel))
-        mean = self.basis.series(self.values[:, :1], self.panel.x)(self.panel)
-        return {"features": mean, "residual": covariance}
+# The worst row counts this many times over, so that at the usual tolerance each forecast has
+# settled to a hundredth of its standard deviation.
+_WORST_ROW = 50
 
 
 class Scores(NamedTuple):
@@ -81,7 +53,7 @@ class Scores(NamedTuple):
 class Passes:
     """The passes over one panel: all that EM and the search know of the data.
 
-    The panel has shifted inputs and residuals for outputs, and its counts do not fall.
+    The panel has shifted inputs and residuals for outputs, and is `in_pass_order`.
     """
 
     panel: Panel
@@ -90,11 +62,14 @@ class Passes:
     settings: Settings
     workers: Workers
     log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
+    log_ratio: float = 0.0  # likewise, from the sites' likelihood to the true one
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
     _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
     def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
-        return replace(self, panel=panel, log_jacobian=log_jacobian, _choosers={}, _chunks={})
+        return replace(
+            self, panel=panel, log_jacobian=log_jacobian, log_ratio=0.0, _choosers={}, _chunks={}
+        )
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -113,7 +88,7 @@ class Passes:
 
     @property
     def longest(self) -> int:
-        return int(self.panel.counts[-1])
+        return int(self.panel.counts.max())
 
     @cached_property
     def longest_dense(self) -> float:
@@ -132,18 +107,14 @@ class Passes:
         return self.multiplicity[:, None] if tau is None else tau
 
     def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
-        """Each cluster's statistics."""
+        """Each cluster's statistics, or each group's."""
         panel = self.panel.changed(scale=parameters.scale)
         space, theta, weights = parameters.space, parameters.theta, self.weights(parameters)
         chunks = self._chunks_for(basis, space)
         return pool(panel, space, theta, weights, basis, chunks, self.workers)
 
     def mean_on_rows(self, basis: Basis, moments: list[Floats]) -> MeanOnRows:
-        """From each cluster's [m̂, S] for the mean's coefficients."""
-        blocks = np.zeros((len(moments[0]), len(moments), max(m.shape[1] for m in moments)))
-        for cluster, block in enumerate(moments):
-            blocks[:, cluster, : block.shape[1]] = block
-        return MeanOnRows(basis, blocks.reshape(len(blocks), -1), self.panel, len(moments))
+        return MeanOnRows(basis, moments, self.panel)
 
     def score(
         self,
@@ -155,10 +126,11 @@ class Passes:
         order: int = 2,
         reassign: bool = False,
         alpha: Floats | None = None,
+        precision: Floats | None = None,
     ) -> Scores:
         """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
         each. Derivatives go up to the `order` given. `reassign` first updates the memberships.
-        `alpha` is the core's."""
+        `alpha` and `precision` are the core's."""
         panel, weights = self.panel.changed(scale=parameters.scale), self.weights(parameters)
         space, log_prior = parameters.space, parameters.log_proportions if reassign else None
         chunks = self._chunks_for(mean.basis, space)
@@ -178,6 +150,7 @@ class Passes:
                 order=order,
                 summed=summed,
                 alpha=alpha,
+                precision=precision,
                 recursive=recursive,
             )
 
@@ -189,6 +162,31 @@ class Passes:
         if order:
             gradient, curvature = space.in_theta(gradient, curvature)
         return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
+
+    def with_new_sites(self, parameters: Parameters, mean: MeanOnRows) -> tuple[Passes, float]:
+        """After one sweep, and how much is still moving, in nats."""
+        alpha, precision = np.zeros((2, len(self.panel.y)))
+        self.score(parameters, mean, summed=True, order=1, alpha=alpha, precision=precision)
+        state = (
+            alpha,
+            precision,
+            parameters.space.noise_at(parameters.theta, self.panel.x),
+            self.workers,
+        )
+        likelihood, gain = reshaped(self.panel, self.outputs.likelihood, *state)
+        panel, log_ratio, drift = sweep(self.panel, likelihood, *state)
+        outputs = replace(self.outputs, likelihood=likelihood)
+        return replace(
+            self, panel=panel, outputs=outputs, log_ratio=log_ratio
+        ), gain + drift.sum() + _WORST_ROW * drift.max()
+
+    def with_likelihood_of(self, other: Passes) -> Passes:
+        return self if self.outputs is other.outputs else replace(self, outputs=other.outputs)
+
+    def in_groups(self, groups: Ints) -> Passes:
+        """With the groups of everyone's individuals, which are in the order of their IDs."""
+        panel = self.panel.changed(groups=groups[self.panel.places]).in_pass_order()
+        return replace(self.over(panel, self.log_jacobian), log_ratio=self.log_ratio)
 
     def by_id(self, values: Floats) -> Floats:
         """Rows for each of everyone's individuals, in the order of their IDs."""
@@ -209,7 +207,16 @@ class Passes:
 
 def chunks_for(panel: Panel, basis: Basis, space: ParameterSpace) -> Chunks:
     longest, overhead = basis.longest_dense(space.program.n_states), 4.0 * len(basis.nodes) ** 2
-    return split_by_solver(panel.counts, basis.costs(panel.counts, longest), longest, overhead)
+    costs = basis.costs(panel.counts, longest)
+    if panel.groups is None:
+        return split_by_solver(panel.counts, costs, longest, overhead)
+    runs = equal_runs(panel.groups)
+    return joined(
+        [
+            (run.start, split_by_solver(panel.counts[run], costs[run], longest, overhead))
+            for run in runs
+        ]
+    )
 
 
 def is_recursive(chunk: Panel, basis: Basis, space: ParameterSpace) -> bool:
@@ -226,8 +233,8 @@ def pool(
     chunks: Chunks,
     workers: Workers,
 ) -> list[Statistics]:
-    """The statistics for each column of weights (M, K), at θ (S) or (M, S). Raises FactorError
-    with the individual's ID."""
+    """The statistics for each column of weights (M, K), or for each group up to the last that
+    is here, at θ (S) or (M, S). Raises FactorError with the individual's ID."""
 
     def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
         part = panel.select(chunk)
@@ -239,13 +246,18 @@ def pool(
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 
-    results = workers.map(work, chunks)
-    totals = next(results)
-    for result in results:
-        for total, term in zip(totals, result, strict=True):
+    sums: dict[int, tuple[Floats, ...]] = {}
+    for chunk, result in zip(chunks.slices, workers.map(work, chunks), strict=True):
+        totals = sums.setdefault(
+            0 if panel.groups is None else int(panel.groups[chunk.start]), result
+        )
+        for total, term in zip(totals, result, strict=True) if totals is not result else ():
             total += term
+    nothing = tuple(map(np.zeros_like, result)) if len(sums) <= max(sums) else ()
     statistics = []
-    for half, normaliser, missed in zip(*totals, strict=True):
+    for half, normaliser, missed in chain(
+        *(zip(*sums.get(g, nothing), strict=True) for g in range(max(sums) + 1))
+    ):
         half = basis.to_columns(basis.to_columns(half).T)
         statistics.append(Statistics(basis.nodes, half + half.T, float(normaliser), float(missed)))
     return statistics

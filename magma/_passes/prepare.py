@@ -12,6 +12,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, stable_order
 from .._errors import DataError
 from .._model.fitted import FittedModel
+from .._model.likelihoods import Likelihood
 from .._model.limits import check_lengths
 from .._model.outputs import Outputs, PriorMean
 from .._model.scales import InputScales, Moments
@@ -19,6 +20,7 @@ from .._model.settings import Settings
 from .._model.transforms import Bounded, Transform
 from ..kernels import Interpolated
 from .passes import Passes
+from .sites import with_sites, working_outputs
 from .subsample import label_inputs
 from .workers import Workers
 
@@ -27,6 +29,8 @@ _ROWS_FOR_SPACING = 20_000
 _STRAY_SHARE, _STRAY_DISTANCE = 0.02, 10.0
 _HEADROOM = 2.0
 _SMALLEST_VARIANCE = 1e-100
+# On the scale of a link, which has no units, these set the starts and the weak priors.
+_BINARY_VARIANCE, _LEAST_VARIANCE_OF_LOGS = 8.0, 0.5
 
 
 def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Workers) -> Passes:
@@ -36,39 +40,78 @@ def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Wor
     mean = settings.mean_kernel
     kernels = (settings.kernel, mean.kernel if isinstance(mean, Interpolated) else mean)
     scales = _input_scales(panel, not any(k is not None and k._runs_in_numpy for k in kernels))
-    outputs, residuals = learn_outputs(panel, transform, settings.prior_mean)
+    outputs = learn_outputs(panel, transform, settings.prior_mean, settings.likelihood)
     order = stable_order(label_inputs(panel))
     order = order[stable_order(panel.counts[order])]
-    prepared = panel.changed(x=scales.shifted(panel.x), y=residuals).select(order)
-    return Passes(prepared, scales, outputs, settings, workers, log_jacobian(panel, transform))
+    prepared = _prepared(panel, scales, outputs).changed(groups=None).select(order)
+    return Passes(prepared, scales, outputs, settings, workers, log_jacobian(panel, outputs))
 
 
 def prepare_for(model: FittedModel, panel: Panel) -> Panel:
     """Other individuals, in a fitted model's terms."""
-    transform = model.outputs.transform
-    require_domain(panel, transform)
-    residuals = transform.forward(panel.y) - model.outputs.m0(panel.x)
-    return panel.changed(x=model.scales.shifted(panel.x), y=residuals)
+    return _prepared(panel, model.scales, model.outputs)
+
+
+def prepare_inputs(panel: Panel, scales: InputScales, outputs: Outputs) -> Panel:
+    """With its inputs shifted, and its covariates centred."""
+    if panel.covariates is not None and outputs.covariate_centres:
+        panel = panel.changed(covariates=panel.covariates - outputs.covariate_centres)
+    return panel.changed(x=scales.shifted(panel.x))
+
+
+def _prepared(panel: Panel, scales: InputScales, outputs: Outputs) -> Panel:
+    if not outputs.likelihood.is_discrete:
+        require_domain(panel, outputs.transform)
+    if outputs.likelihood.has_sites:
+        return prepare_inputs(with_sites(panel, outputs), scales, outputs)
+    residuals = outputs.transform.forward(panel.y) - outputs.m0(panel.x)
+    return prepare_inputs(panel, scales, outputs).changed(y=residuals)
 
 
 def learn_outputs(
-    panel: Panel, transform: Transform, prior_mean: PriorMean
-) -> tuple[Outputs, Floats]:
-    """Also returns the panel's residuals."""
-    require_domain(panel, transform)
-    covariates = () if panel.covariates is None else panel.covariates.T
-    sizes = tuple(float(np.sqrt(np.mean(column**2))) for column in covariates)
-    outputs = Outputs(transform, prior_mean, Moments(0, 0.0, 0.0), sizes)
-    z = transform.forward(panel.y)
+    panel: Panel, transform: Transform, prior_mean: PriorMean, likelihood: Likelihood
+) -> Outputs:
+    if likelihood.is_discrete:
+        transform, z = likelihood.link, working_outputs(panel, likelihood)
+    else:
+        require_domain(panel, transform)
+        z = transform.forward(panel.y)
+    outputs = Outputs(transform, prior_mean, Moments(0, 0.0, 0.0), likelihood=likelihood)
     z = z if prior_mean is None else z - outputs.m0(panel.x)
-    outputs = replace(outputs, moments=Moments.of(z))
-    if outputs.moments.variance < _SMALLEST_VARIANCE:
+    if likelihood.name == "student":  # no outlier may set the scale
+        low, high = np.quantile(z, [0.05, 0.95])
+        z = z if low == high else np.clip(z, 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
+    moments = Moments.of(z)
+    if likelihood.is_discrete:
+        least = _BINARY_VARIANCE if likelihood.name == "bernoulli" else _LEAST_VARIANCE_OF_LOGS
+        moments = replace(moments, squares=max(moments.squares, least * len(z)))
+    if moments.variance < _SMALLEST_VARIANCE:
         raise DataError("the outputs vary by less than 1e-50: give them in a smaller unit")
-    return outputs, z - outputs.moments.mean if prior_mean is None else z
+    outputs = replace(outputs, moments=moments)
+    if panel.covariates is None:
+        return outputs
+    centres = tuple(panel.covariates.mean(axis=0).tolist()) if prior_mean is None else ()
+    sizes = tuple(panel.covariates.std(axis=0).tolist())
+    return replace(outputs, covariate_sizes=sizes, covariate_centres=centres)
 
 
-def log_jacobian(panel: Panel, transform: Transform) -> float:
-    return float(transform.log_slope(panel.y).sum()) if not transform.is_identity else 0.0
+def with_more_rows(outputs: Outputs, panel: Panel) -> Outputs:
+    """Sites are stored about the centre that they were fitted with, so with them it stays."""
+    moments, n = outputs.moments, len(panel.y)
+    if outputs.likelihood.has_sites:
+        return replace(outputs, moments=moments + Moments(n, moments.mean, n * moments.variance))
+    more = learn_outputs(
+        panel.changed(covariates=None), outputs.transform, outputs.prior_mean, outputs.likelihood
+    )
+    return replace(outputs, moments=moments + more.moments)
+
+
+def log_jacobian(panel: Panel, outputs: Outputs) -> float:
+    """A censored row has a probability, which no transform changes."""
+    if outputs.transform.is_identity or outputs.likelihood.is_discrete:
+        return 0.0
+    exact = panel.y if panel.qualifiers is None else panel.y[panel.qualifiers == 0]
+    return float(outputs.transform.log_slope(exact).sum())
 
 
 def typical_size(panel: Panel) -> float:

@@ -13,7 +13,8 @@ from .. import _core
 from .._data.ragged import Floats, owners, starts_of
 from .._model.correction import MeanCorrection
 from .._model.parameters import Parameters
-from .passes import MeanOnRows, Passes
+from .mean_on_rows import MeanOnRows
+from .passes import Passes
 from .workers import split
 
 FINEST_OCTAVE = 10

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._data.outcomes import is_count
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, owners
 from .._model.fitted import FittedModel
@@ -18,6 +19,7 @@ _SUSPECT, _MOST_SUSPECTS = 5.0, 32
 # error must also make up this share of all the squared z-scores, which is what sways the fit.
 _GROSS, _LESSER, _SWAYING = 100.0, 10.0, 0.2
 _LEAST_Z = 8.0
+_SMALL_COUNT = 5
 
 
 def copied_rows(panel: Panel) -> Ints:
@@ -30,7 +32,9 @@ def copied_rows(panel: Panel) -> Ints:
     replicates[panel.starts[1:] - 1] = False
     if not replicates.any():
         return np.zeros(0, dtype=np.int64)
-    replicates &= (panel.x[1:] == panel.x[:-1]).all(axis=1)
+    for columns in (panel.x, panel.covariates):
+        if columns is not None:
+            replicates &= (columns[1:] == columns[:-1]).all(axis=1)
     ties, neighbours = panel.y[1:] == panel.y[:-1], ~replicates
     neighbours[panel.starts[1:] - 1] = False
     chance = (ties & neighbours).sum() / max(neighbours.sum(), 1)
@@ -41,6 +45,11 @@ def copied_rows(panel: Panel) -> Ints:
 def without_rows(panel: Panel, rows: Ints) -> Panel:
     lost = np.bincount(owners(panel.counts)[rows], minlength=len(panel))
     return panel.with_rows(np.delete(np.arange(len(panel.y)), rows), panel.counts - lost)
+
+
+def suits_counts(panel: Panel) -> bool:
+    """Whether the outputs are whole numbers, and small enough for that to matter."""
+    return bool(np.quantile(panel.y, 0.25) <= _SMALL_COUNT and is_count(panel.y).all())
 
 
 def suits_powers(panel: Panel) -> bool:

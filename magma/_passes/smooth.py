@@ -8,7 +8,7 @@ forecast is μ0(p) − E β + C Ψ⁻¹ y, so it remains to condition μ0(p) −
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,20 +23,30 @@ from .bases import Basis
 from .condition import Conditioning
 from .costs import LONG_FORECAST
 from .forecast_mean import mean_at
+from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .passes import MeanOnRows
+from .prepare import prepare_inputs
 
 _ENTRIES_AT_ONCE = 1 << 24
 
 
 class Chain(NamedTuple):
-    """An individual's observed rows and its targets as one panel, in the order of their inputs."""
+    """An individual's observed rows and its targets, both compact, in the order of their inputs."""
 
     observed: Panel
     targets: Panel
-    both: Panel  # in which a target has an infinite noise
-    ranks: Ints  # (T): each target's place among them, in that order
-    basis: Basis  # on the rows of `both`, exact on the observed ones
+    x: Floats  # (n + T, 1)
+    order: Ints  # (n + T): the observed rows count from 0, and the targets from n
+    basis: Basis  # on those rows, exact on the observed ones
+
+    def merged(self, observed: Panel) -> Panel:
+        """One panel, in which a target has an infinite noise."""
+        n = len(observed.y)
+        both = observed.with_rows(np.minimum(self.order, n - 1), np.array([len(self.x)]))
+        offsets = np.where(
+            self.order < n, 0 if both.noise_offsets is None else both.noise_offsets, np.inf
+        )
+        return both.changed(x=self.x, noise_offsets=offsets)
 
 
 def as_chain(model: FittedModel, observed: Panel, targets: Panel) -> Chain | None:
@@ -47,9 +57,8 @@ def as_chain(model: FittedModel, observed: Panel, targets: Panel) -> Chain | Non
     observed, targets = observed.compact(), targets.compact()
     x = np.concatenate([observed.x, model.scales.shifted(targets.x)])
     order = np.argsort(x[:, 0], kind="stable")
-    both = observed.with_rows(np.minimum(order, n - 1), np.array([len(x)]))
     space, theta = model.mean_parameters
-    basis = NodeChooser(both.x, space, model.max_nodes).choose(theta)
+    basis = NodeChooser(x[np.minimum(order, n - 1)], space, model.max_nodes).choose(theta)
     is_exact = not (basis.approximate or basis.thinned)
     if n <= LARGEST_MATRIX and (not is_exact or 2 * len(basis.nodes) > n):
         return None
@@ -59,9 +68,7 @@ def as_chain(model: FittedModel, observed: Panel, targets: Panel) -> Chain | Non
             f"{show(observed.id_of(0))}, so the mean on them is a sparse approximation",
             ApproximationWarning,
         )
-    offsets = np.where(order < n, 0 if both.noise_offsets is None else both.noise_offsets, np.inf)
-    ranks = np.argsort(order[order >= n])
-    return Chain(observed, targets, both.changed(x=x[order], noise_offsets=offsets), ranks, basis)
+    return Chain(observed, targets, x[order], order, basis)
 
 
 class _Smoothed(NamedTuple):
@@ -77,35 +84,49 @@ class LongConditioning(Conditioning):
     def __init__(self, model: FittedModel, cluster: int, chain: Chain, pooled: bool) -> None:
         super().__init__(model, chain.targets, pooled)
         self._chain, posterior = chain, model.posteriors[cluster]
-        shifted = chain.targets.changed(x=model.scales.shifted(chain.targets.x))
+        shifted = prepare_inputs(chain.targets, model.scales, model.outputs)
         nodes, self._here = posterior.at(chain.basis.nodes), mean_at(posterior, [shifted])
         moments, size = posterior.moments_at(nodes.x), len(nodes.x)
         self._m, root = moments[:, 0], moments[:, 1:]
         self._prior, self._cross = root @ root.T, self._here.features()[1] @ root.T
         self._prior[:size, :size] += nodes.unexplained(nodes)
         self._cross[:, :size] += self._here.unexplained(nodes)
-        self._latest: tuple[Floats | None, _Smoothed] | None = None
+        self._is_target = chain.order >= len(chain.observed.y)
+        self._ranks = np.argsort(chain.order[self._is_target])  # each target's place among them
+        self._observe(chain.observed)
 
     def squares(self, scale: Floats) -> Floats:
         return np.array([self._solved(self._smoothed(None), float(scale[0]))[2]])
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """By Fisher's identity, the derivatives are those of an M step for this one individual."""
-        gain, weights, _, value = self._solved(self._smoothed(theta), 1.0)
+        value = self._solved(self._smoothed(theta), 1.0)[3]
         if not math.isfinite(value):
             return np.array([-np.inf]), np.zeros(theta.shape), np.eye(theta.size)[None]
-        covariance = self._prior - self._prior @ gain @ self._prior
+        return np.array([value]), *self._model.space.in_theta(*self._score(theta)[3:])
+
+    def _cavities(self) -> tuple[Floats, Floats]:
+        alpha, precision = np.zeros((2, len(self._both.y)))
+        self._score(None, order=1, alpha=alpha, precision=precision)
+        return alpha[~self._is_target], precision[~self._is_target]
+
+    def _observe(self, panel: Panel) -> None:
+        self._observed, self._both = panel, self._chain.merged(panel)
+        self._latest: tuple[Floats | None, _Smoothed] | None = None
+
+    def _score(self, theta: Floats | None, **options: Any) -> tuple[Floats, ...]:
+        """The scoring pass, under the posterior of β."""
+        gain, weights, *_ = self._solved(self._smoothed(theta), 1.0)
+        covariance, both = self._prior - self._prior @ gain @ self._prior, self._both
         root = _core.pivoted_cholesky((covariance + covariance.T) / 2, 1e-12)[0]
-        moments = np.column_stack([self._m + self._prior @ weights, root])
-        both, model = self._chain.both, self._model
-        *_, gradient, curvature = _core.score(
-            both,
-            *model.for_core(theta, None),
-            **MeanOnRows(self._chain.basis, moments, both).for_core(both, True),
-            weights=np.ones((1, 1)),
-            recursive=True,
+        mean = MeanOnRows(
+            self._chain.basis, [np.column_stack([self._m + self._prior @ weights, root])], both
         )
-        return np.array([value]), *model.space.in_theta(gradient, curvature)
+        options |= mean.for_core(both.changed(groups=None), True)
+        program, values = self._model.for_core(theta, None)
+        return _core.score(
+            both, program, values, weights=np.ones((1, 1)), recursive=True, **options
+        )
 
     def _moments(
         self, theta: Floats | None, scale: Floats | None, full: bool
@@ -146,7 +167,7 @@ class LongConditioning(Conditioning):
 
     def _smoothed(self, theta: Floats | None) -> _Smoothed:
         if self._latest is None or self._latest[0] is not theta:
-            _, _, both, ranks, basis = self._chain
+            both, ranks, basis = self._both, self._ranks, self._chain.basis
             program, values = self._model.for_core(theta, None)
             gram, log_det, explained, variance = _core.smooth(
                 both, program, values, basis.features(both)
@@ -163,7 +184,7 @@ class LongConditioning(Conditioning):
     def _own_covariance(self, theta: Floats | None) -> Floats:
         """k_i(p, p) − C Ψ⁻¹ Cᵀ, with some columns of Cᵀ at a time for the smoother's features."""
         (program, values), x = self._model.for_core(theta, None), self._here.x
-        both, ranks = self._chain.both.changed(covariates=None), self._chain.ranks
+        both, ranks = self._both.changed(covariates=None), self._ranks
         matrix, step = (
             program.matrix(values[0], x, x),
             min(max(_ENTRIES_AT_ONCE // len(both.x), 1), 32),

@@ -33,7 +33,9 @@ def summary(passes: Passes) -> Passes:
     their covariance. For n inputs, the n + 1 corners of a simplex reproduce both.
     """
     panel = passes.panel
-    if panel.noise_factors is not None or panel.covariates is not None:
+    if any(
+        each is not None for each in (panel.noise_factors, panel.noise_offsets, panel.covariates)
+    ):
         return passes
     # Equal inputs are neighbours, so two members this far apart tell whether any group is large.
     far = _FEWEST_WORTH_SUMMARISING

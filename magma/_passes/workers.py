@@ -50,6 +50,12 @@ def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
     return Chunks(slices, max(size, float(costs.max())))
 
 
+def joined(parts: list[tuple[int, Chunks]]) -> Chunks:
+    """The chunks of several stretches, each given with its first item."""
+    slices = [slice(first + s.start, first + s.stop) for first, part in parts for s in part.slices]
+    return Chunks(slices, max(part.heaviest for _, part in parts))
+
+
 class Workers:
     """A context that holds BLAS to one thread and lends its own. They end with the context, so a
     later fork inherits none."""

@@ -1,4 +1,4 @@
-"""What individuals' rows say of their clusters, and of their own parameters."""
+"""What individuals' rows say of their clusters, their own parameters and their sites."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .request import Request
 def classified(model: FittedModel, panel: Panel, workers: Workers) -> Panel:
     """The panel with its memberships, and any posterior means of the θ_i or the w_i."""
     count, n_clusters = len(panel), len(model.proportions)
-    if model.hyperparameters == "common" and n_clusters == 1:
+    sites = np.empty((panel.counts.sum(), 2)) if model.outputs.likelihood.has_sites else None
+    if model.hyperparameters == "common" and n_clusters == 1 and sites is None:
         return panel.changed(memberships=np.ones((count, 1)))
     theta, memberships = np.zeros((count, model.space.size)), np.zeros((count, n_clusters))
     w = np.zeros(count)
@@ -26,7 +27,9 @@ def classified(model: FittedModel, panel: Panel, workers: Workers) -> Panel:
                 theta[members] += probability[:, None] * component.draw.theta
             if component.draw.scale is not None:
                 w[members] += probability / component.draw.scale
+            if sites is not None:
+                sites[panel.select(members).rows()] = component.draw.sites
     scale = 1 / w if model.scale_prior else None
     return panel.changed(
-        theta=theta if model.population else None, scale=scale, memberships=memberships
+        theta=theta if model.population else None, scale=scale, memberships=memberships, sites=sites
     )

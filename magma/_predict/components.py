@@ -30,6 +30,7 @@ class Draw(NamedTuple):
     log_factor: Floats | float = 0.0  # (M): for the likelihood, in this draw's probability
     theta: Floats | None = None  # (M, S)
     scale: Floats | None = None  # (M)
+    sites: Floats | None = None  # (N, 2)
 
 
 class Component(NamedTuple):
@@ -90,7 +91,9 @@ def _draws(model: FittedModel, conditioning: Conditioning, counts: Ints) -> list
         )
         return [Draw(log_factor, theta) for theta, log_factor in population.draws(modes, space)]
     if prior is None:
-        return [Draw()]
+        return [
+            Draw(sites=conditioning.settle_sites() if model.outputs.likelihood.has_sites else None)
+        ]
     scale = np.ones(len(counts))
     for _ in range(_SCALE_STEPS):
         scale = prior.posterior_scale(counts, scale * np.nan_to_num(conditioning.squares(scale)))

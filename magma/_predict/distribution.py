@@ -42,6 +42,19 @@ class Distribution:
     source: Source | None  # of the covariances; None for independent rows
     first: int = 0  # the first individual's place in the source
 
+    @property
+    def is_gaussian(self) -> bool:
+        return (
+            type(self) is Distribution
+            and len(self.mixture.means) == 1
+            and self.transform.is_identity
+        )
+
+    @cached_property
+    def curve(self) -> Distribution:
+        """For a subclass, which adds a likelihood to it."""
+        return Distribution(self.mixture, self.owners, self.transform, self.source, self.first)
+
     @cached_property
     def probabilities(self) -> Floats:
         """(C, M)"""
@@ -143,7 +156,7 @@ class Blend:
         return (
             own[0]
             if len(own) == 1
-            else solve_quantile(self._cdf, own, np.array(self.shares)[:, None], level)
+            else solve_quantile(self.cdf, own, np.array(self.shares)[:, None], level)
         )
 
     def log_density(self, y: Floats) -> Floats:
@@ -156,7 +169,9 @@ class Blend:
         by Gauss-Legendre quadrature on each side of y, with x = median + unit · sinh(u) for the
         tails."""
         first, *others = self.members
-        if not others and len(first.mixture.means) == 1 and first.transform.is_identity:
+        if hasattr(first, "crps"):  # a discrete one, which is never blended
+            return first.crps(y)
+        if not others and first.is_gaussian:
             (mean, variance), (below, density) = first.moments, first.cdf(slice(None), y)
             return (y - mean) * (2 * below - 1) + 2 * variance * density - np.sqrt(variance / np.pi)
         low, median, high = (self.quantile(level) for level in (1e-4, 0.5, 1 - 1e-4))
@@ -166,7 +181,7 @@ class Blend:
             reach = (np.arcsinh((end - median) / unit) - kink) / 2
             for point, weight in zip(*np.polynomial.legendre.leggauss(_CRPS_POINTS), strict=True):
                 u = kink + (1 + point) * reach
-                tail, _ = self._cdf(slice(None), median + unit * np.sinh(u), side)
+                tail, _ = self.cdf(slice(None), median + unit * np.sinh(u), side)
                 total += weight * np.abs(reach) * unit * np.cosh(u) * tail**2
         return total
 
@@ -191,7 +206,7 @@ class Blend:
     def select(self, individual: int, rows: Ints) -> Blend:
         return Blend(tuple(member.select(individual, rows) for member in self.members), self.shares)
 
-    def _cdf(self, rows: Ints | slice, y: Floats, side: int) -> tuple[Floats, Floats]:
+    def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
         tail, density = sum(
             s * np.array(member.cdf(rows, y, side)) for s, member in self._pairs()
         ) + np.zeros((2, 1))

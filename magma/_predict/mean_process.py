@@ -7,10 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.ragged import Floats, Ints
+from .._data.panel import Panel
+from .._data.ragged import Ints
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.limits import check_covariance
+from .._passes.forecast_mean import mean_at
+from .._passes.prepare import prepare_inputs
+from .._passes.sites import known_part
 from .._passes.workers import Workers
 from .mixtures import Joint, Mixture
 
@@ -19,27 +23,30 @@ _EVALUATED_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class MeanRequest:
-    """One cluster's mean process at some inputs (T, d), in the terms of a `Request`."""
+    """One cluster's mean process at one individual's targets, in the terms of a `Request`."""
 
     model: FittedModel
     cluster: int
-    inputs: Floats
+    targets: Panel
 
     def mixture(self) -> Mixture:
-        x = self.model.scales.shifted(self.inputs)
-        step = max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1)
-        parts = (self._at(x[first : first + step]) for first in range(0, len(x), step))
+        n, step = (
+            int(self.targets.counts[0]),
+            max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1),
+        )
+        parts = (self.at(np.arange(first, min(first + step, n))) for first in range(0, n, step))
         mean, variance = np.hstack([(part.mean, part.variance()) for part in parts])
-        mean += self.model.outputs.m0(self.inputs)
+        mean += known_part(self.targets, self.model.outputs)
         variance = np.maximum(variance, 0)
         return Mixture(mean[None], variance[None], np.zeros((1, 1)), np.array([self.cluster]))
 
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
-        check_covariance(len(self.inputs))
-        matrix = self._at(self.model.scales.shifted(self.inputs)).matrix()
+        check_covariance(int(self.targets.counts[0]))
+        matrix = self.at(self.targets.rows()).matrix()
         yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(matrix)))
 
-    def _at(self, x: Floats) -> MeanAtInputs:
-        posterior, correction = self.model.posteriors[self.cluster], self.model.mean_correction
-        here = posterior.at(x)
+    def at(self, rows: Ints) -> MeanAtInputs:
+        model, some = self.model, self.targets.with_rows(rows, np.array([len(rows)]))
+        posterior, correction = model.posteriors[self.cluster], model.mean_correction
+        here = mean_at(posterior, [prepare_inputs(some, model.scales, model.outputs)])
         return here if correction is None else correction.applied(here, posterior, self.cluster)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._data.ids import Values
 from .._data.panel import Panel
-from .._data.ragged import Floats, Ints, owners, rows_of, stable_order, starts_of
+from .._data.ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, starts_of
 from .._model.fitted import FittedModel
 from .._model.limits import check_covariance, check_lengths, check_result, unfactorable
 from .._passes.condition import removable
@@ -68,7 +68,7 @@ class Request:
         """For each chunk: its individuals, its rows of the results, and its components."""
         targets = self.targets
         members = np.arange(len(targets)) if members is None else members
-        for model, case, group in self._groups(members, workers):
+        for model, case, group in self._alike(members, workers):
             if len(targets) == 1 and targets.counts[0] + self.given.counts[0] <= _PIECE:
                 yield group, slice(None), self._checked(model, case, group, targets, {}, full)
             else:
@@ -164,33 +164,48 @@ class Request:
             return trained.select(places[members])
         return self._given.select(members)
 
-    def _groups(self, members: Ints, workers: Workers) -> Iterator[tuple[FittedModel, Case, Ints]]:
-        trained, places = self._trained
+    def _alike(self, members: Ints, workers: Workers) -> Iterator[tuple[FittedModel, Case, Ints]]:
+        """Those who are forecast in the same way, each with the model that forecasts them."""
+        if self.targets.groups is None:
+            yield from self._cases(members, None, workers)
+            return
+        members = members[np.argsort(self.targets.groups[members], kind="stable")]
+        groups = np.where(
+            self.targets.groups < len(self.model.statistics), self.targets.groups, -1
+        )[members]
+        for run in equal_runs(groups):
+            yield from self._cases(members[run], int(groups[run.start]), workers)
+
+    def _cases(
+        self, members: Ints, group: int | None, workers: Workers
+    ) -> Iterator[tuple[FittedModel, Case, Ints]]:
+        (trained, places), model = self._trained, self.model.in_group(group)
         if trained is None:
-            yield self.model, "new", members
+            yield model, "new", members
             return
         is_trained, is_given = places[members] >= 0, self.given.counts[members] > 0
         both = np.flatnonzero(is_trained & is_given)
-        if self.model.hyperparameters == "common" and len(self.model.proportions) == 1:
+        if model.hyperparameters == "common" and len(model.proportions) == 1:
             # Taking rows out and putting them back changes nothing, if they teach nothing else.
-            is_given[both] = ~trained.select(places[members[both]]).equals(
-                self._given.select(members[both])
-            )
+            own = trained.select(places[members[both]])
+            is_given[both] = ~own.equals(self._given.select(members[both])) | (own.groups != group)
         replaced = members[is_trained & is_given]
         own = trained.select(places[replaced])
         safe = ~self._is_long(np.maximum(own.counts, self.given.counts[replaced]))
+        if own.groups is not None:  # rows that move to another group
+            safe &= own.groups == group
         if safe.any():
             own = own.select(np.flatnonzero(safe))
             chunks = split(self._costs(own.counts, own.counts), _CHUNK_OVERHEAD)
-            checks = workers.map(lambda part: removable(self.model, own.select(part)), chunks)
+            checks = workers.map(lambda part: removable(model, own.select(part)), chunks)
             safe[safe.copy()] = np.concatenate(list(checks))
-        groups: list[tuple[Case, Ints]] = [
+        cases: list[tuple[Case, Ints]] = [
             ("new", members[~is_trained]),
             ("trained", members[is_trained & ~is_given]),
             ("replaced", replaced[safe]),
         ]
-        yield from ((self.model, case, group) for case, group in groups if len(group))
+        yield from ((model, case, some) for case, some in cases if len(some))
         for member in replaced[~safe, None]:  # the few that need an E step without them
             assert self.ids is not None
             removed, _ = self.model.training_set.find(self.ids[member])
-            yield exchange(self.model, None, removed, workers), "new", member
+            yield exchange(self.model, None, removed, workers).in_group(group), "new", member

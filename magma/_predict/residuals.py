@@ -4,7 +4,7 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
-from .._passes.leave_one_out import leave_one_out
+from .._passes.leave_one_out import errors, leave_one_out
 from .._passes.workers import Workers
 from .distribution import mixed_moments
 
@@ -13,11 +13,16 @@ def residuals(
     models: list[tuple[float, FittedModel]], workers: Workers
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's mean, standard deviation and z-score, for some fits with their shares."""
-    moments = []
+    moments, panel = [], models[0][1].training_set.everyone
+    assert panel is not None
     for share, model in models:
         assert model.training_set.everyone is not None
         mean, variance, z = leave_one_out(model, model.training_set.everyone, workers)
         moments.append((np.array(share), *model.outputs.transform.moments(mean, variance)))
-    outputs = model.outputs.transform.inverse(mean + z * np.sqrt(variance))
-    mean, variance = mixed_moments(moments)
-    return mean, np.sqrt(variance), z if len(models) == 1 else (outputs - mean) / np.sqrt(variance)
+    (mean, variance), likelihood = mixed_moments(moments), model.outputs.likelihood
+    spread = np.sqrt(likelihood.variance(mean, variance) if likelihood.is_discrete else variance)
+    return (
+        mean,
+        spread,
+        z if len(models) == 1 else errors(panel, mean) / spread,
+    )

@@ -1,4 +1,4 @@
-"""The shares of several fits in a blend."""
+"""The shares of several fits in a blend, and whether one with another likelihood beats it."""
 
 import numpy as np
 
@@ -6,26 +6,68 @@ from .._data.ragged import Floats, owners
 from .._model.fitted import FittedModel
 from .._passes.holdout import split_rows
 from .._passes.workers import Workers
-from .._predict.distribution import Distribution
+from .._predict.distribution import Blend, Distribution
+from .._predict.outcomes import Discrete
 from .._predict.request import Request
 
 # A fit with 7% more squared error gets half the share. From 4 to 10, the power hardly matters.
 _SHARPNESS = 10
 _NEGLIGIBLE = 1e-3
+# Spoilt forecasts have this many times the squared error, on that share of the rows.
+_SPOILT, _TRIMMED = 1.2, 0.95
 
 
 def blend_shares(models: list[FittedModel], workers: Workers) -> Floats:
     """By their squared errors on the training individuals' last rows, in the outputs' own units.
     The likelihood will not do: it can prefer a transform that doubles the error."""
-    panel = models[0].training_set.everyone
-    assert panel is not None
-    given, targets, outputs = split_rows(panel)
-    owner, errors = owners(targets.counts), np.zeros(len(models))
-    for place, model in enumerate(models):
-        mixture = Request(model, None, targets, given).mixture(workers)
-        mean, _ = Distribution(mixture, owner, model.outputs.transform, None).moments
-        errors[place] = np.sum((mean - outputs) ** 2 / targets.counts[owner])
-    errors = np.maximum(errors, 1e-300)
+    errors = np.maximum([_HeldOut(model, workers).squared_error() for model in models], 1e-300)
     shares = (errors.min() / errors) ** _SHARPNESS
     shares[shares < _NEGLIGIBLE] = 0
     return shares / shares.sum()
+
+
+def counts_are_better(
+    counts: FittedModel, models: list[FittedModel], shares: list[float], workers: Workers
+) -> bool:
+    """Than a blend, in both squared error and probability. A density is no probability, so the
+    blend's is that of rounding to the count."""
+    own, others = _HeldOut(counts, workers), [_HeldOut(model, workers) for model in models]
+    kept = [(other.forecast, share) for other, share in zip(others, shares, strict=True) if share]
+    blend, y = Blend(*map(tuple, zip(*kept, strict=True))), own.outputs
+    mass = blend.cdf(slice(None), y + 0.5)[0] - (y > 0) * blend.cdf(slice(None), y - 0.5)[0]
+    ours = Discrete(
+        own.forecast.mixture,
+        own.forecast.owners,
+        own.forecast.transform,
+        None,
+        likelihood=counts.outputs.likelihood,
+    )
+    is_likelier = own.weights @ (ours.log_density(y) - np.log(np.maximum(mass, 1e-12))) > 0
+    return bool(is_likelier and own.squared_error() < own.weights @ (blend.moments[0] - y) ** 2)
+
+
+def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:
+    """Whether outliers have spoilt the plain forecasts of the other rows."""
+    errors = [
+        each.forecast.moments[0] - each.outputs
+        for each in (_HeldOut(plain, workers), _HeldOut(robust, workers))
+    ]
+    theirs, ours = (np.sort(each**2)[: max(int(_TRIMMED * len(each)), 1)].mean() for each in errors)
+    return bool(theirs > _SPOILT * ours)
+
+
+class _HeldOut:
+    """A fit's forecasts of its training individuals' last rows, from their first ones."""
+
+    def __init__(self, model: FittedModel, workers: Workers) -> None:
+        assert model.training_set.everyone is not None
+        given, targets, self.outputs = split_rows(model.training_set.everyone)
+        owner, has_noise = owners(targets.counts), model.outputs.likelihood.name == "gaussian"
+        mixture = Request(model, None, targets, given, has_noise).mixture(workers)
+        self.forecast = Distribution(mixture, owner, model.outputs.transform, None)
+        self.weights = 1 / targets.counts[owner]
+        if model.outputs.likelihood.is_censored:
+            self.weights *= targets.qualifiers == 0
+
+    def squared_error(self) -> float:
+        return float(self.weights @ (self.forecast.moments[0] - self.outputs) ** 2)

@@ -56,8 +56,12 @@ def forms(passes: Passes) -> dict[str, Parameters]:
     found = {"smooth": Parameters.given(own, mean)}
     if settings.kernel and settings.mean_kernel:
         return found
+    if outputs.likelihood.is_discrete:  # such rows say too little to choose a form by
+        found = {}
     few_inputs = has_few_inputs(passes.panel, placer.most)
-    for name, (kernel, mean_kernel) in _rough_kernels(n_dims).items():
+    for name, (kernel, mean_kernel) in _rough_kernels(
+        n_dims, outputs.likelihood.is_discrete
+    ).items():
         if not settings.kernel:
             own = space(kernel, True)
         # A rough mean needs a node for each distinct input, or else knots.
@@ -67,10 +71,12 @@ def forms(passes: Passes) -> dict[str, Parameters]:
     return found
 
 
-def _rough_kernels(n_dims: int) -> dict[str, tuple[Kernel, Kernel]]:
+def _rough_kernels(n_dims: int, is_discrete: bool) -> dict[str, tuple[Kernel, Kernel]]:
     """Each is a rough curve on a smooth one. An amplitude on the constant does a slope's work, and
     with both the fit has several maxima."""
     stationary, mean = Matern12() + Matern52() + Constant(), Matern52() + Matern12()
+    if is_discrete:
+        return {"rough": (Matern12() + Constant(), mean)}
     for dim in range(n_dims):  # each input has its own unit
         stationary += Linear(origin=None, dims=dim if n_dims > 1 else None)
     scaled = Amplitude() * Matern12() + Amplitude() * (Matern52() + Constant())

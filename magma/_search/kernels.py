@@ -14,7 +14,7 @@ from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
 from .forms import forms
-from .maxima import best_maximum, best_run, carried, with_restarts
+from .maxima import best_maximum, best_run, carried, settled, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
@@ -33,13 +33,18 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
     starts = forms(everyone)
     if not everyone.settings.optimize:
         whole = summary(everyone)
-        return ranked({name: Fit.at(e_step(whole, start)) for name, start in starts.items()})
+        return ranked(
+            {name: Fit.at(settled(e_step(whole, start))) for name, start in starts.items()}
+        )
     first, *later = _samples(everyone)
     fits: dict[str, Fit] = {}
     for name, start in starts.items():
-        fits[name] = (
-            _from_simpler([*fits.values()][-1].state, start) if fits else best_maximum(first, start)
-        )
+        if fits:
+            fits[name] = _from_simpler([*fits.values()][-1].state, start)
+        elif start.space.weak_prior:  # which leaves it one maximum
+            fits[name] = with_restarts(best_run([e_step(first, start)]))
+        else:
+            fits[name] = best_maximum(first, start)
     alive, dropped = ranked(fits), list[Candidate]()
     for passes in later:
         n_kept = sum(each.lag < _HOPELESS for each in alive) if passes is later[0] else 1
@@ -62,7 +67,7 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
 def _samples(everyone: Passes) -> list[Passes]:
     """Each is about sixteen times the last, and the last is all the data."""
     whole, found = summary(everyone), list[Passes]()
-    for n_rows, longest in _SUBSAMPLES:
+    for n_rows, longest in _SUBSAMPLES[everyone.outputs.likelihood.is_discrete :]:
         saving = 4 if found else 2
         if everyone.longest_dense < math.inf:  # length is then no dearer than number
             longest = max(longest, n_rows // len(everyone))

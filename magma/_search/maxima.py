@@ -16,6 +16,7 @@ import numpy as np
 from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
+from .._fit.sites import with_new_sites
 from .._model.parameters import Parameters
 from .._numerics.newton import even_points, maximise
 from .._passes.passes import Passes
@@ -36,7 +37,7 @@ _ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the co
 def best_maximum(passes: Passes, start: Parameters) -> Fit:
     """Search in θ, and then in θ0, to a rough tolerance."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
-    state = try_e_step(passes, start) or e_step(passes, default)
+    state = settled(try_e_step(passes, start) or e_step(passes, default))
     state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
     fit = best_run(_kernel_starts(state))  # 22, by up to 914
     fit, first = best_run(scan_mean(fit.state, _MARGIN), fit), fit  # 35 or more, by up to 281
@@ -47,6 +48,11 @@ def best_maximum(passes: Passes, start: Parameters) -> Fit:
     for starts in _multiples_of_periods(fit.state):
         fit = best_run(starts, fit)
     return with_restarts(fit)
+
+
+def settled(state: State) -> State:
+    """With sites, if there are any, that are good enough to search on."""
+    return with_new_sites(state)[0] if state.passes.outputs.likelihood.has_sites else state
 
 
 def _multiples_of_periods(state: State) -> Iterator[list[State]]:
@@ -65,7 +71,7 @@ def _multiples_of_periods(state: State) -> Iterator[list[State]]:
 
 def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
     """A fit continued on a larger sample, where a `scan` may find more in the mean: 15, by 80."""
-    state = e_step(passes, fit.state.parameters)
+    state = settled(e_step(passes.with_likelihood_of(fit.state.passes), fit.state.parameters))
     scan &= not state.parameters.mean_space.weak_prior  # which leaves it one maximum
     return best_run([best_of([state, *(scan_mean(state, 0) if scan else [])])])
 

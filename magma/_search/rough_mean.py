@@ -40,5 +40,7 @@ def on_all_inputs(fit: Fit, settings: Settings) -> Fit:
     """A fit on knots, as the start of one with the mean kernel that was asked for."""
     passes, parameters = replace(fit.state.passes, settings=settings), fit.state.parameters
     coarse = parameters.mean_space
-    exact = ParameterSpace(coarse.compiled.kernel, coarse.scales, coarse.variance)
+    exact = ParameterSpace(
+        coarse.compiled.kernel, coarse.scales, coarse.variance, group_prior=coarse.group_prior
+    )
     return Fit.at(e_step(passes, replace(parameters, mean_space=exact)))

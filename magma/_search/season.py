@@ -32,6 +32,7 @@ def seasonal_mean_kernel(plain: FittedModel, settings: Settings, workers: Worker
     if period is None:
         return None
     settings = replace(settings, kernel=plain.kernel, noise_variance=plain.noise_variance)
+    baseline = [] if plain.group_kernel else [plain]  # these trials have no groups
     passes = summary(prepare(panel, plain.outputs.transform, settings, workers))
     # Knots would be too far apart for the season, so the trend is smooth where inputs are many.
     trend = Matern52() + Matern12() if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
@@ -43,7 +44,7 @@ def seasonal_mean_kernel(plain: FittedModel, settings: Settings, workers: Worker
 
     best, to_beat = (
         None,
-        max(each.log_likelihood for each in (plain, fitted(trend) or plain)) + _CLEAR_GAIN,
+        max(each.log_likelihood for each in (*baseline, fitted(trend) or plain)) + _CLEAR_GAIN,
     )
     for start in (k * period for k in _MULTIPLES if k == 1 or k * period < 0.55 * scales.span[0]):
         end = fitted(trend + Periodic(period=start))

@@ -16,6 +16,7 @@ from .._model.report import Report
 from .._model.settings import Settings
 from .._passes.workers import Workers
 from .clusters import choose_clusters
+from .groups import group_start
 from .population import individual_start, scale_start
 from .rough_mean import knots_suffice, on_all_inputs, on_knots
 from .transforms import choose_transform
@@ -32,11 +33,17 @@ def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) ->
         fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
         if settings.n_clusters != (1,):
             fit, candidates, clusters = choose_clusters(everyone, candidates)
+        if settings.likelihood.has_sites:  # its passes have the sites that were fitted
+            everyone = fit.state.passes
+        if panel.groups is not None:
+            fit = group_start(fit, everyone, panel.groups)
+            everyone = fit.state.passes
         if settings.optimize:
             if settings.hyperparameters == "individual":
                 fit = individual_start(fit, everyone)
             if settings.hyperparameters == "scale":
                 fit = scale_start(fit, everyone)
+        if settings.optimize or settings.likelihood.has_sites:
             fit = em(fit)
         if searched is not settings:
             fit = em(on_all_inputs(fit, settings))

@@ -27,12 +27,17 @@ def _too_few_rows(model: FittedModel) -> str | None:
     n_rows = model.proportions * model.outputs.moments.count
     if panel is not None and panel.memberships is not None and len(panel) == model.n_individuals:
         sizes, n_rows = panel.memberships.sum(axis=0), panel.counts @ panel.memberships
-    for cluster in model.live_clusters:
-        whose = f"cluster {cluster}" if len(sizes) > 1 else "the model"
+    names = {k: f"cluster {k}" if len(sizes) > 1 else "the model" for k in model.live_clusters}
+    if panel is not None and panel.groups is not None and len(panel) == model.n_individuals:
+        sizes, n_rows = (
+            np.bincount(panel.groups, w).astype(np.float64) for w in (None, panel.counts)
+        )
+        names = {k: f"the group {name!r}" for k, name in enumerate(model.schema.design.groups)}
+    for cluster, whose in names.items():
         if sizes[cluster] < 1.5:
             return f"{whose} has only one individual"
         # The level and the sum of squares are two more equations.
-        if round(n_rows[cluster]) <= n_nodes + 2:
+        if round(n_rows[cluster]) <= n_nodes + len(model.schema.design.terms) + 2:
             return f"{whose} has {n_rows[cluster]:,.0f} rows, and sums at {n_nodes:,} nodes"
     return None
 
@@ -56,6 +61,8 @@ def _count_lone_nodes(panel: Panel, nodes: Floats) -> int:
     exposed = np.logical_and.reduceat(is_node, panel.starts) & (is_node.all() | (panel.counts > 1))
     if panel.memberships is not None:
         places += len(known) * panel.memberships.argmax(axis=1)[owner]
+    if panel.groups is not None:
+        places += len(known) * panel.groups[owner]
     places, owner = places[is_node], owner[is_node]
     someone = np.zeros(places.max(initial=0) + 1, dtype=np.int64)
     someone[places] = owner

@@ -22,6 +22,11 @@ def _from_version_1(old: Content) -> Content:
         "columns": {"ids": [id_col], "inputs": input_cols, "output": output_col, "clocks": []},
         "input_scales": old["scales"] | {"start": old["scales"]["low"]},
         "degrees_of_freedom": None,
+        "design": dict.fromkeys(("group", "exposure", "censored"))
+        | {"covariates": [], "groups": [], "labels": [], "constant_exposure": False},
+        "likelihood": {"name": "gaussian", "shape": None},
+        "covariate_scales": {"sizes": [], "centres": []},
+        "group_kernel": None,
         "transform": {"name": name, **transform},
         "output_variance": old["variance"],
         "noise_variance": old["noise"],
@@ -35,7 +40,9 @@ def _from_version_1(old: Content) -> Content:
         ],
         "report": report | {"stop": "converged" if report["converged"] else "reached max_iter"},
         "individuals": members
-        and members | {"scale": None, "theta": members["theta"] if old["individual"] else None},
+        and members
+        | dict.fromkeys(("scale", "covariates", "qualifiers", "sites", "groups"))
+        | {"theta": members["theta"] if old["individual"] else None},
     }
 
 

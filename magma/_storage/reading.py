@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._data.axes import Axis
+from .._data.covariates import Covariate
+from .._data.design import Design
 from .._data.ids import Ids
 from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
@@ -17,6 +19,7 @@ from .._data.schema import Schema
 from .._errors import DataError
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel
+from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, LONGEST_CHAIN
 from .._model.outputs import Outputs, PriorMeanFunction
 from .._model.report import Report, Stop
@@ -24,7 +27,7 @@ from .._model.scale_prior import ScalePrior
 from .._model.scales import InputScales, Moments
 from .._model.statistics import Statistics
 from .._model.training_set import TrainingSet
-from .._model.transforms import Bounded, BoxCox, Log, Transform
+from .._model.transforms import Bounded, BoxCox, Log, Logit, Transform
 from ..kernels import Kernel
 from .migrations import Content, migrated
 from .saved import SavedModel
@@ -77,7 +80,8 @@ def _read(content: Content, code: OwnCode) -> SavedModel:
 
 def _model(content: Content, code: OwnCode) -> FittedModel:
     schema, report = _schema(content), content["report"]
-    n_dims, n_clusters = len(schema.axes), len(content["statistics"])
+    n_dims, n_clusters = len(schema.axes), len(content["proportions"])
+    n_terms, group_kernel = len(schema.design.terms), content["group_kernel"]
     nodes, covariance = _array(content["nodes"], None, n_dims), content["population_covariance"]
     scales = (
         content["input_scales"][key]
@@ -95,14 +99,15 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         proportions=_array(content["proportions"], n_clusters),
         hyperparameters=_one_of(content["hyperparameters"], "common", "individual", "scale"),
         scale_prior=None if nu is None else ScalePrior(_positive(nu)),
+        group_kernel=None if group_kernel is None else load_kernel(group_kernel, code.kernels),
         population_covariance=None if covariance is None else _array(covariance, None, None),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
-        statistics=tuple(_statistics(saved, nodes) for saved in content["statistics"]),
+        statistics=tuple(_statistics(saved, nodes, n_terms) for saved in content["statistics"]),
         max_nodes=_one_of(content["max_nodes"], *range(2, LARGEST_MATRIX + 1)),
         approximation_error=float(content["approximation_error"]),
         log_likelihood=float(content["log_likelihood"]),
         n_individuals=int(content["n_individuals"]),
-        training_set=_training_set(content["individuals"], n_dims, n_clusters),
+        training_set=_training_set(content, schema, n_clusters),
         report=Report(
             report["history"],
             Stop(report["stop"]),
@@ -123,6 +128,35 @@ def _schema(content: Content) -> Schema:
         tuple(Axis(axis["kind"], axis["origin"], axis["zone"]) for axis in content["axes"]),
         _one_of(content["backend"], "pandas", "polars", "pyarrow"),
         tuple(map(load_label, columns["clocks"])),
+        _design(content["design"], OUTCOMES[content["likelihood"]["name"]]),
+    )
+
+
+def _design(saved: Content, outcome: str) -> Design:
+    covariates = tuple(
+        Covariate(
+            load_label(each["name"]),
+            each["levels"] and tuple(map(load_label, each["levels"])),
+            tuple(map(_finite, each["means"])),
+            bool(each["constant"]),
+        )
+        for each in saved["covariates"]
+    )
+    group, exposure, censored = (
+        load_label(saved[key]) for key in ("group", "exposure", "censored")
+    )
+    groups, labels = (tuple(map(load_label, saved[key])) for key in ("groups", "labels"))
+    if len(labels) not in (0, 2) or any(len(each.means) != len(each.terms) for each in covariates):
+        raise ValueError("its columns do not agree")
+    return Design(
+        covariates,
+        group,
+        exposure,
+        censored,
+        outcome,
+        groups,
+        labels,
+        bool(saved["constant_exposure"]),
     )
 
 
@@ -131,7 +165,7 @@ def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
     if saved["name"] == "boxcox":
         transform: Transform = BoxCox(_positive(saved["power"]), _positive(saved["unit"]))
     else:
-        transform = {"none": Transform(), "log": Log()}[saved["name"]]
+        transform = {"none": Transform(), "log": Log(), "logit": Logit()}[saved["name"]]
     if "floor" in saved:
         ceiling = math.inf if saved["ceiling"] is None else _positive(saved["ceiling"])
         transform = Bounded(transform, saved["floor"] and _positive(saved["floor"]), ceiling)
@@ -140,11 +174,22 @@ def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
         is_function = callable(prior_mean)
         prior_mean = PriorMeanFunction(prior_mean, schema) if is_function else _finite(prior_mean)
     count, mean, squares = int(moments["count"]), _finite(moments["mean"]), moments["squares"]
-    return Outputs(transform, prior_mean, Moments(count, mean, _finite(squares)))
+    likelihood = Likelihood.first(
+        content["likelihood"]["name"], schema.design.censored_col is not None
+    )
+    if likelihood.shape is not None:
+        likelihood = likelihood.with_shape(_positive(content["likelihood"]["shape"]))
+    scales = content["covariate_scales"]
+    sizes, centres = tuple(map(_positive, scales["sizes"])), tuple(map(_finite, scales["centres"]))
+    if len(sizes) != len(schema.design.terms) or len(centres) not in (0, len(sizes)):
+        raise ValueError("its covariates do not agree")
+    return Outputs(
+        transform, prior_mean, Moments(count, mean, _finite(squares)), sizes, centres, likelihood
+    )
 
 
-def _statistics(saved: Content, nodes: Floats) -> Statistics:
-    gram = _array(saved["gram"], len(nodes) + 2, len(nodes) + 2)
+def _statistics(saved: Content, nodes: Floats, n_terms: int) -> Statistics:
+    gram = _array(saved["gram"], len(nodes) + n_terms + 2, len(nodes) + n_terms + 2)
     return Statistics(nodes, gram, _finite(saved["normaliser"]), _finite(saved["missed"]))
 
 
@@ -156,7 +201,8 @@ def _mean_correction(saved: Content | None, n_dims: int, n_clusters: int) -> Mea
     return MeanCorrection(nodes, roots)
 
 
-def _training_set(saved: Content | None, n_dims: int, n_clusters: int) -> TrainingSet:
+def _training_set(content: Content, schema: Schema, n_clusters: int) -> TrainingSet:
+    saved, design, n_dims = content["individuals"], schema.design, len(schema.axes)
     if saved is None:
         return TrainingSet()
     known, counts = Ids(load_ids(saved["ids"]), bool(saved["comparable"])), saved["counts"]
@@ -165,12 +211,27 @@ def _training_set(saved: Content | None, n_dims: int, n_clusters: int) -> Traini
         raise ValueError("the counts do not match the IDs")
     if not 1 <= counts.min() <= counts.max() <= LONGEST_CHAIN or counts.sum() != len(y):
         raise ValueError("the counts do not match the rows")
+    groups = saved["groups"] if design.groups else None
+    if groups is not None and not (
+        groups.dtype == np.int64
+        and groups.shape == counts.shape
+        and 0 <= groups.min() <= groups.max() < len(design.groups)
+    ):
+        raise ValueError("the groups do not match the IDs")
+    is_censored = design.censored_col is not None
+    has_sites = is_censored or content["likelihood"]["name"] != "gaussian"
     panel = Panel(
         known,
         _array(saved["x"], len(y), n_dims),
         y,
         starts_of(counts),
         counts,
+        covariates=_array(saved["covariates"], len(y), len(design.terms)) if design.terms else None,
+        qualifiers=_array(saved["qualifiers"], len(y))
+        if is_censored or design.exposure_col is not None
+        else None,
+        sites=_array(saved["sites"], len(y), 2) if has_sites else None,
+        groups=groups,
         theta=None if saved["theta"] is None else _array(saved["theta"], len(known), None),
         scale=None if saved["scale"] is None else _array(saved["scale"], len(known)),
         memberships=_array(saved["memberships"], len(known), n_clusters),
@@ -192,6 +253,8 @@ def _verify(model: FittedModel, content: Content) -> None:
         and bool(model.scale_prior) == (model.hyperparameters == "scale")
         and model.proportions.min() >= 0
         and abs(model.proportions.sum() - 1) < 1e-9
+        and len(model.statistics) == (len(model.schema.design.groups) or len(model.proportions))
+        and bool(model.group_kernel) == bool(model.schema.design.groups)
         and len(model.mean_kernels) in (1, len(model.proportions))
         and (covariance is None or np.linalg.cholesky(covariance).shape == (size, size))
     )
@@ -199,6 +262,7 @@ def _verify(model: FittedModel, content: Content) -> None:
         n_own = 0 if panel.theta is None else panel.theta.shape[1]
         consistent &= n_own == (size if model.population else 0)
         consistent &= bool(model.scale_prior) == (panel.scale is not None and panel.scale.min() > 0)
+        consistent &= (panel.groups is None) == (model.group_kernel is None)
         consistent &= panel.memberships is not None and panel.memberships.min() >= 0
     if not consistent:
         raise ValueError("its parts do not agree")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.design import Design
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
@@ -58,6 +59,7 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
             "output": dump_label(schema.output_col),
             "clocks": [dump_label(name) for name in schema.clocks],
         },
+        "design": _dump_design(schema.design),
         "axes": [{"kind": a.kind, "origin": a.origin, "zone": a.zone} for a in schema.axes],
         "backend": schema.backend,
         "input_scales": {
@@ -72,6 +74,12 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
         "transform": _dump_transform(outputs.transform),
         "prior_mean": _dump_argument("prior_mean", outputs.prior_mean),
         "moments": {"count": moments.count, "mean": moments.mean, "squares": moments.squares},
+        "likelihood": {"name": outputs.likelihood.name, "shape": outputs.likelihood.shape},
+        "covariate_scales": {
+            "sizes": outputs.covariate_sizes,
+            "centres": outputs.covariate_centres,
+        },
+        "group_kernel": model.group_kernel and dump_kernel(model.group_kernel),
         "output_variance": model.output_variance,
         "kernel": dump_kernel(model.kernel),
         "noise_variance": model.noise_variance,
@@ -102,6 +110,26 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
     }
 
 
+def _dump_design(design: Design) -> dict[str, Any]:
+    return {
+        "covariates": [
+            {
+                "name": dump_label(each.name),
+                "levels": each.levels and [dump_label(level) for level in each.levels],
+                "means": each.means,
+                "constant": each.is_constant,
+            }
+            for each in design.covariates
+        ],
+        "group": dump_label(design.group_col),
+        "exposure": dump_label(design.exposure_col),
+        "censored": dump_label(design.censored_col),
+        "groups": [dump_label(level) for level in design.groups],
+        "labels": [dump_label(level) for level in design.labels],
+        "constant_exposure": design.constant_exposure,
+    }
+
+
 def _dump_individuals(panel: Panel) -> dict[str, Any]:
     return {
         "ids": dump_ids(panel.ids.values),
@@ -112,6 +140,10 @@ def _dump_individuals(panel: Panel) -> dict[str, Any]:
         "theta": panel.theta,
         "scale": panel.scale,
         "memberships": panel.memberships,
+        "covariates": panel.covariates,
+        "qualifiers": panel.qualifiers,
+        "sites": panel.sites,
+        "groups": panel.groups,
     }
 
 
@@ -121,8 +153,13 @@ def fingerprints(model: FittedModel) -> dict[str, Floats]:
     found = {}
     if callable(model.outputs.prior_mean):
         found["prior_mean"] = np.array(model.outputs.prior_mean(x))
-    for name, kernel in (("kernel", model.kernel), ("mean_kernel", model.mean_kernels[0])):
-        if any(is_own(leaf) for leaf in kernel.leaves()):
+    kernels = {
+        "kernel": model.kernel,
+        "mean_kernel": model.mean_kernels[0],
+        "group_kernel": model.group_kernel,
+    }
+    for name, kernel in kernels.items():
+        if kernel and any(is_own(leaf) for leaf in kernel.leaves()):
             found[name] = kernel(x)
     return found
 

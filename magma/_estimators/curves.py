@@ -1,0 +1,75 @@
+"""What `Magma` and `AutoMagma` share: the common mean curve, and the groups' own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .estimator import Estimator
+from .forecast import Forecast
+from .forecasting import difference, mean_process
+
+
+class MeanCurves(Estimator):
+    def mean_process(self, inputs: Any, group: Any = None) -> Forecast:
+        """The hyper-posterior of μ0, or of one group's curve.
+
+        Under a transform or a link it is the typical curve, and not the individuals' average.
+
+        Parameters
+        ----------
+        inputs : array or table
+            Where to evaluate it. A covariate that is not a column here takes its average over the
+            training rows, and an exposure is 1.
+        group : optional
+            A value of `group_col`. One that was never seen gets the common curve, with a wider
+            interval.
+
+        Returns
+        -------
+        Forecast
+            One row for each input, with no IDs and no noise.
+
+        References
+        ----------
+        Leroy, Latouche, Guedj and Gey, Machine Learning 111 (2022): Proposition 4.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> magma.Magma("eq").fit(table).mean_process([0, 5, 10]).std.shape
+        (3,)
+        """
+        with self._workers():
+            return mean_process(self._in_use(), inputs, 0, group)
+
+    def difference(self, inputs: Any, a: Any, b: Any) -> Forecast:
+        """The curve of the group `a`, less that of the group `b`.
+
+        It is in the outputs' units: for binary outputs, a difference of probabilities. Under a
+        transform or a link it is a Gaussian approximation. Intervals hold for one input at a time.
+
+        Parameters
+        ----------
+        inputs : array or table
+            As for `mean_process`.
+        a, b
+            Two values of `group_col`.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(20, 8).data
+        >>> table["Arm"] = table["ID"] % 2
+        >>> table["Output"] += 30 * table["Arm"]
+        >>> model = magma.Magma("eq").fit(table, group_col="Arm")
+        >>> lower, upper = model.difference([5], 1, 0).interval()
+        >>> bool(0 < lower[0] < 30 < upper[0])
+        True
+        """
+        with self._workers():
+            return difference(self._in_use(), inputs, a, b)
