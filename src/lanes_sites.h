@@ -6,8 +6,8 @@
  */
 #include "vector_math.h"
 
-#define NEGLIGIBLE_FALL 18.0 /* in the logarithm: six standard deviations of a Gaussian */
-#define QUADRATURE_POINTS 40
+#define NEGLIGIBLE_FALL 14.0 /* in the logarithm: 5.3 standard deviations of a Gaussian */
+#define QUADRATURE_POINTS 28
 
 typedef struct {
     vec y, trials, mean, precision;
@@ -19,7 +19,7 @@ INLINE vec log_tilted(const Tilted *t, vec f)
     const vec rest = t->y * f - 0.5 * t->precision * (f - t->mean) * (f - t->mean);
     if (t->is_poisson)
         return rest - vexp(vmin(f, splat(600)));
-    return rest - t->trials * (vmax(f, splat(0)) + vlog1p(vexp(-vabs(f))));
+    return rest - t->trials * (vmax(f, splat(0)) + vlog(1.0 + vexp(-vabs(f))));
 }
 
 /* Its slope at f, and minus its second derivative. */
@@ -53,17 +53,19 @@ INLINE vec tilted_mode(const Tilted *t, vec *curvature)
     return f;
 }
 
-/* How far from the mode, on one side, the product becomes negligible; to a few per cent. */
-INLINE vec tilted_reach(const Tilted *t, vec mode, vec peak, vec curvature, double side)
+/* How far below the mode, and above it, the product becomes negligible; to a tenth or so. */
+INLINE void tilted_reach(const Tilted *t, vec mode, vec peak, vec curvature, vec far[2])
 {
-    vec near = vmin(1.0 / vsqrt(curvature), splat(1)), far = 6.1 / vsqrt(t->precision);
-    for (int k = 0; k < 8; k++) {
-        const vec middle = vsqrt(near * far);
-        const bits beyond = (bits)(peak - log_tilted(t, mode + side * middle) > NEGLIGIBLE_FALL);
-        far = choose(beyond, middle, far);
-        near = choose(beyond, near, middle);
+    vec ratio = vmin(1.0 / vsqrt(curvature), splat(1));
+    far[0] = far[1] = 5.3 / vsqrt(t->precision);
+    ratio /= far[0];
+    for (int k = 0; k < 5; k++) {
+        ratio = vsqrt(ratio);
+        for (int above = 0; above < 2; above++) {
+            const vec fall = peak - log_tilted(t, mode + (2.0 * above - 1) * ratio * far[above]);
+            far[above] *= choose((bits)(fall > NEGLIGIBLE_FALL), ratio, splat(1));
+        }
     }
-    return far;
 }
 
 static void tilted(int is_poisson, ptrdiff_t count, double *rows, ptrdiff_t stride)
@@ -72,13 +74,15 @@ static void tilted(int is_poisson, ptrdiff_t count, double *rows, ptrdiff_t stri
     vec *mean = (vec *)(rows + 2 * stride), *variance = (vec *)(rows + 3 * stride);
     for (ptrdiff_t j = 0; j < vectors_in(count, 1); j++) {
         const Tilted t = {y[j], trials[j], mean[j], 1.0 / variance[j], is_poisson};
-        vec curvature, sums[3] = {{0}};
+        vec curvature, reach[2], logs[QUADRATURE_POINTS], sums[3] = {{0}};
         const vec mode = tilted_mode(&t, &curvature), peak = log_tilted(&t, mode);
-        const vec below = tilted_reach(&t, mode, peak, curvature, -1);
-        const vec step = (below + tilted_reach(&t, mode, peak, curvature, 1)) / (QUADRATURE_POINTS - 1);
+        tilted_reach(&t, mode, peak, curvature, reach);
+        const vec step = (reach[0] + reach[1]) / (QUADRATURE_POINTS - 1);
+        for (int k = 0; k < QUADRATURE_POINTS; k++) /* in short loops, whose steps overlap */
+            logs[k] = log_tilted(&t, mode + (double)k * step - reach[0]);
         for (int k = 0; k < QUADRATURE_POINTS; k++) {
-            const vec offset = (double)k * step - below;
-            const vec weight = vexp(vmin(log_tilted(&t, mode + offset) - peak, splat(600)));
+            const vec offset = (double)k * step - reach[0];
+            const vec weight = vexp(vmin(logs[k] - peak, splat(600)));
             sums[0] += weight;
             sums[1] += weight * offset;
             sums[2] += weight * offset * offset;

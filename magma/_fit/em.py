@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._model.report import Stop
-from .e_step import State, try_e_step
+from .e_step import State
 from .m_step import Step, m_step
 
 
@@ -45,7 +45,7 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
                 return Fit(
                     state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step
                 )
-            trial = try_e_step(state.passes, parameters, state.pooled)
+            trial = step.attempt(parameters)
             if trial is not None and step.is_raised_by(trial):
                 break
             unfactorable = trial is None

@@ -6,24 +6,30 @@ At the E step's own parameters, the M step's objective has the gradient of log p
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._data.ragged import Floats
 from .._model.parameters import Parameters
 from .._numerics.newton import TrustRegion
+from .._passes.passes import Passes
 from .e_step import State, try_e_step
 from .individual_parameters import individual_modes
 from .memberships import reassign
 from .scales import rescale
-from .sites import with_new_sites
+from .sites import settled
 
 _MOST_REJECTIONS = 12
 _NEAR = 0.3  # in θ. It costs 2% more iterations, and 1 costs 20%
 _SURE = 1e-13  # a membership below this no longer matters
-_DIFFERENCE_STEP, _ROUNDING = 1e-4, 1e-8
+_DIFFERENCE_STEP, _ROUNDING = 1e-4, 1e-6
+# The likelihood of discrete rows is only approximate, and has long flat ridges. Following them to
+# the tolerance doubles the time, and changes no real panel's NLPD by 0.001.
+_LENIENCE = 10
 _ONLY = slice(None)  # the trust region's one problem
 
 
@@ -31,7 +37,8 @@ _ONLY = slice(None)  # the trust region's one problem
 class Step:
     """One M step's result."""
 
-    state: State  # that it starts from, after any sweeps of the sites
+    state: State  # that it starts from
+    passes: Passes  # with any new sites
     refreshed: Parameters  # with each individual's new memberships, scale or θ_i
     sure_gain: float  # the least that those raise the objective by
     region: TrustRegion  # around the common θ and θ0
@@ -41,17 +48,22 @@ class Step:
     streak: int  # steps since the momentum last failed
     plain: Parameters | None = None
 
+    def attempt(self, parameters: Parameters) -> State | None:
+        """The E step at a proposal, once any sites have followed it."""
+        pooled = self.state.pooled if self.passes is self.state.passes else None
+        trial = try_e_step(self.passes, parameters, pooled)
+        return trial and settled(trial)
+
     def is_raised_by(self, trial: State) -> bool:
-        """New sites are progress even where θ has nothing left to gain."""
-        slack = (
-            _ROUNDING * self.state.passes.n_rows * self.state.passes.outputs.likelihood.has_sites
-        )
-        return trial.objective > self.state.objective - slack
+        """With sites, the objective is only known as well as they have settled."""
+        doubt = 0.0 if self.passes is self.state.passes else self.passes.drift + _ROUNDING
+        return trial.objective > self.state.objective - doubt
 
     def proposals(self) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
         for attempt in range(_MOST_REJECTIONS):
             (x,), (gain,) = self.region.propose()
+            gain /= _LENIENCE if self.passes.outputs.likelihood.is_discrete else 1
             self.plain = with_vector(self.refreshed, x)
             if attempt == 0 and self.earlier is not None and self.streak > 0:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
@@ -83,18 +95,27 @@ def m_step(state: State, previous: Step | None) -> Step:
     """Refresh what each individual has, and find the derivatives in what they share."""
     if previous is not None and previous.state is state:
         return previous
-    state, drift = (
-        with_new_sites(state) if state.passes.outputs.likelihood.has_sites else (state, 0.0)
-    )
-    passes, parameters, gains, modes = state.passes, state.parameters, [drift], None
+    state = settled(state) if state.passes.drift == math.inf else state
+    passes, parameters, gains, modes = state.passes, state.parameters, [0.0], None
     measured: tuple[Floats, Floats] | None = None
     clustered, scaled = parameters.memberships is not None, parameters.scale is not None
     own: tuple[Floats, Floats] = np.zeros(0), np.zeros((0, 0))
     if parameters.population is None:
         known = _known_curvature(state, previous)
+        has_sites = passes.outputs.likelihood.has_sites
+        alpha, precision = cavities = np.zeros((2, has_sites * round(passes.n_rows)))
+        options: dict[str, Any] = {"alpha": alpha, "precision": precision} if has_sites else {}
         scores = passes.score(
-            parameters, state.mean, summed=True, order=1 if known else 2, reassign=clustered
+            parameters,
+            state.mean,
+            summed=True,
+            order=1 if known else 2,
+            reassign=clustered,
+            **options,
         )
+        if has_sites:
+            passes = passes.with_new_sites(parameters, cavities, is_first=False)
+            gains.append(max(passes.drift, state.passes.drift))
         measured = known or (parameters.theta, scores.curvature)
         own = parameters.space.with_prior(parameters.theta, scores.gradient, measured[1])
     else:
@@ -110,13 +131,15 @@ def m_step(state: State, previous: Step | None) -> Step:
     x, objective = as_vector(parameters)[None], np.array([state.objective])
     if previous is None:
         region = TrustRegion(x, objective, *joint_derivatives(state, *own), _bounds(state))
-        return Step(state, parameters, sum(gains), region, modes, measured, None, 0)
+        return Step(state, passes, parameters, sum(gains), region, modes, measured, None, 0)
     # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
     secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
+    secant |= passes is not state.passes  # but sites follow θ, and so belong to its curvature
     previous.region.accept(_ONLY, x, objective, *joint_derivatives(state, *own), secant)
     earlier = previous.plain if clustered else None
     return Step(
         state,
+        passes,
         parameters,
         sum(gains),
         previous.region,

@@ -39,7 +39,7 @@ def log_ratio(model: FittedModel, panel: Panel | None, workers: Workers) -> floa
         return 0.0
     prepared, alpha, precision = _scored(model, panel, workers)
     noise = model.noise_variance * model.noise_shape(prepared.x) * np.ones(len(alpha))
-    return sweep(prepared, model.outputs.likelihood, alpha, precision, noise, moves=False).log_ratio
+    return sweep(prepared, model.outputs.likelihood, alpha, precision, noise, share=0).log_ratio
 
 
 def _scored(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Panel, Floats, Floats]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -23,7 +24,7 @@ from .bases import Basis
 from .costs import longest_dense, split_by_solver
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .sites import reshaped, sweep
+from .sites import DAMPING, reshaped, sweep
 from .workers import Chunks, Workers, joined
 
 # The worst row counts this many times over, so that at the usual tolerance each forecast has
@@ -63,12 +64,19 @@ class Passes:
     workers: Workers
     log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
     log_ratio: float = 0.0  # likewise, from the sites' likelihood to the true one
+    drift: float = math.inf  # how much the sites moved in their last sweep, in nats
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
     _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
     def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
         return replace(
-            self, panel=panel, log_jacobian=log_jacobian, log_ratio=0.0, _choosers={}, _chunks={}
+            self,
+            panel=panel,
+            log_jacobian=log_jacobian,
+            log_ratio=0.0,
+            drift=math.inf,
+            _choosers={},
+            _chunks={},
         )
 
     def __len__(self) -> int:
@@ -163,22 +171,24 @@ class Passes:
             gradient, curvature = space.in_theta(gradient, curvature)
         return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
 
-    def with_new_sites(self, parameters: Parameters, mean: MeanOnRows) -> tuple[Passes, float]:
-        """After one sweep, and how much is still moving, in nats."""
-        alpha, precision = np.zeros((2, len(self.panel.y)))
-        self.score(parameters, mean, summed=True, order=1, alpha=alpha, precision=precision)
-        state = (
-            alpha,
-            precision,
-            parameters.space.noise_at(parameters.theta, self.panel.x),
-            self.workers,
+    def with_new_sites(self, parameters: Parameters, cavities: Floats, is_first: bool) -> Passes:
+        """After one sweep, from a scoring pass's α and precision (2, N). The first since θ moved
+        goes all the way, and refits the likelihood's shape."""
+        panel, likelihood, gain = self.panel, self.outputs.likelihood, 0.0
+        alpha, precision, noise = *cavities, parameters.space.noise_at(parameters.theta, panel.x)
+        if is_first:
+            likelihood, gain = reshaped(panel, likelihood, alpha, precision, noise, self.workers)
+        panel, log_ratio, drift = sweep(
+            panel, likelihood, alpha, precision, noise, self.workers, 1.0 if is_first else DAMPING
         )
-        likelihood, gain = reshaped(self.panel, self.outputs.likelihood, *state)
-        panel, log_ratio, drift = sweep(self.panel, likelihood, *state)
-        outputs = replace(self.outputs, likelihood=likelihood)
+        outputs, moving = replace(self.outputs, likelihood=likelihood), gain + drift.sum()
         return replace(
-            self, panel=panel, outputs=outputs, log_ratio=log_ratio
-        ), gain + drift.sum() + _WORST_ROW * drift.max()
+            self,
+            panel=panel,
+            outputs=outputs,
+            log_ratio=log_ratio,
+            drift=moving + _WORST_ROW * drift.max(),
+        )
 
     def with_likelihood_of(self, other: Passes) -> Passes:
         return self if self.outputs is other.outputs else replace(self, outputs=other.outputs)

@@ -20,7 +20,8 @@ from .._model.outputs import Outputs
 from .._model.scale_prior import ScalePrior
 from .workers import Workers, split
 
-_DAMPING = 0.8  # all the sites move at once, so neighbours would overshoot
+#: All the sites move at once, so neighbours would overshoot.
+DAMPING = 0.75
 _WEAKEST = 1e-5  # a site's precision, over its cavity's: the cavity is found by a difference
 _LOCAL_STEPS = 3
 # The prior on a log shape, about its first value, keeps it finite where the rows are Poisson.
@@ -85,12 +86,12 @@ def sweep(
     precision: Floats,
     noise: Floats,
     workers: Workers | None = None,
-    moves: bool = True,
+    share: float = DAMPING,
 ) -> Sweep:
-    """Refresh every site of a panel, from α, the diagonal of H, and each row's σ² e(t)². Unless it
-    `moves` them, it only measures."""
+    """Refresh every site of a panel, from α, the diagonal of H, and each row's σ² e(t)². Sites go a
+    `share` of the way, so with 0 it only measures."""
     if panel.outcomes is None:
-        return _rescaled(panel, likelihood, alpha, precision, noise, moves * _LOCAL_STEPS)
+        return _rescaled(panel, likelihood, alpha, precision, noise, _LOCAL_STEPS if share else 0)
     assert panel.noise_offsets is not None
     z, d, (observed, other) = panel.y.copy(), panel.noise_offsets.copy(), panel.outcomes.T
     rows = slice(None) if likelihood.is_discrete else np.flatnonzero(other)
@@ -114,7 +115,6 @@ def sweep(
     drift[rows] = (
         0.5 * after * (pull / after - old_pull / before) ** 2 + np.log(after / before) ** 2 / 4
     )
-    share = moves * _DAMPING
     new, pull = old + share * (new - old), old_pull + share * (pull - old_pull)
     z[rows], d[rows] = mean + pull / new, 1 / new
     total = variance + 1 / new

@@ -10,11 +10,12 @@ import numpy as np
 
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit
+from .._fit.sites import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
 from .forms import forms
-from .maxima import best_maximum, best_run, carried, settled, with_restarts
+from .maxima import best_maximum, best_run, carried, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))

@@ -16,7 +16,7 @@ import numpy as np
 from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
-from .._fit.sites import with_new_sites
+from .._fit.sites import settled
 from .._model.parameters import Parameters
 from .._numerics.newton import even_points, maximise
 from .._passes.passes import Passes
@@ -48,11 +48,6 @@ def best_maximum(passes: Passes, start: Parameters) -> Fit:
     for starts in _multiples_of_periods(fit.state):
         fit = best_run(starts, fit)
     return with_restarts(fit)
-
-
-def settled(state: State) -> State:
-    """With sites, if there are any, that are good enough to search on."""
-    return with_new_sites(state)[0] if state.passes.outputs.likelihood.has_sites else state
 
 
 def _multiples_of_periods(state: State) -> Iterator[list[State]]:
