@@ -8,7 +8,7 @@ PIP := "$(BIN)/python" -m pip install --quiet
 CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness.py \
 	tests/test_individual.py tests/test_clusters.py tests/test_update.py
 
-.PHONY: demo test lint sanitize bench install clean
+.PHONY: demo test lint sanitize bench docs wheel sdist install clean
 
 demo: install
 	"$(BIN)/magma" demo
@@ -37,6 +37,24 @@ sanitize: $(VENV)/.dev
 bench: $(VENV)/.bench
 	"$(BIN)/python" bench/speed.py
 
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
+	@echo "Open build/site/index.html"
+
+# On Linux, auditwheel gives the wheel the oldest manylinux tag that its symbols allow.
+wheel: $(VENV)/.packaging
+	rm -rf build/wheel
+ifeq ($(shell uname -s),Linux)
+	"$(BIN)/python" -m build --wheel --outdir build/wheel
+	"$(BIN)/auditwheel" repair --wheel-dir dist build/wheel/*.whl
+else
+	"$(BIN)/python" -m build --wheel --outdir dist
+endif
+
+# Meson packs the last commit, without any changes since.
+sdist: $(VENV)/.packaging
+	"$(BIN)/python" -m build --sdist --outdir dist
+
 install: $(VENV)/.plot
 	@"$(BIN)/python" -c "import magma"
 
@@ -45,11 +63,15 @@ $(VENV)/.tools:
 	$(PIP) --upgrade pip meson-python ninja Cython scipy
 	touch $@
 
+$(VENV)/.packaging: $(VENV)/.tools
+	$(PIP) build "auditwheel; sys_platform == 'linux'" "patchelf; sys_platform == 'linux'"
+	touch $@
+
 # The build tools stay in the environment, so the core rebuilds itself on import after an edit.
-$(VENV)/.plot $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.tools pyproject.toml
+$(VENV)/.plot $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.tools pyproject.toml
 	@echo "Compiling the core, which takes a minute or two the first time"
 	$(PIP) --no-build-isolation --editable ".[$*]"
 	touch $@
 
 clean:
-	rm -rf build $(VENV) magma-demo.png bench/results
+	rm -rf build dist $(VENV) magma-demo.png bench/results

@@ -42,13 +42,13 @@ python.extension_module(
   install: true,
 )
 
-caches = ['__pycache__']
-foreach package : [
-  '_cli', '_data', '_estimators', '_fit', '_io', '_model', '_numerics', '_passes', '_predict',
-  '_search', '_storage', 'kernels', 'plot',
-]
-  caches += package / '__pycache__'
-endforeach
+# install_subdir takes no patterns, so each package's cache of bytecode is named.
+caches = run_command(
+  python,
+  '-c',
+  'import pathlib; print(*(p.with_name("__pycache__").relative_to("magma") for p in pathlib.Path("magma").rglob("__init__.py")))',
+  check: true,
+).stdout().split()
 
 install_subdir(
   'magma',

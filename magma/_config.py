@@ -20,7 +20,7 @@ if os.environ.get("MAGMA_ISA"):
     except ValueError as error:
         raise ImportError(f"MAGMA_ISA cannot be used: {error}") from None
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def get_config() -> dict[str, str]:
