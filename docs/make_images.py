@@ -1,4 +1,4 @@
-"""Redraw the manual's pictures, all of simulated data: python docs/make_images.py"""
+"""Redraw the manual's pictures of simulated data: python docs/make_images.py"""
 
 import io
 from pathlib import Path
@@ -90,16 +90,19 @@ def draw_clusters() -> Figure:
     return figure
 
 
+def save_small(source: Path | io.BytesIO, target: Path) -> None:
+    """A palette of 256 colours keeps the file small."""
+    with Image.open(source) as drawn:
+        picture = drawn.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
+    picture.save(target, optimize=True)
+
+
 def main() -> None:
     IMAGES.mkdir(exist_ok=True)
     for draw in (draw_forecast, draw_checks, draw_kernels, draw_clusters):
         drawn = io.BytesIO()
         draw().savefig(drawn, dpi=100)
-        # A palette of 256 colours keeps the file small.
-        picture = (
-            Image.open(drawn).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
-        )
-        picture.save(IMAGES / f"{draw.__name__.removeprefix('draw_')}.png", optimize=True)
+        save_small(drawn, IMAGES / f"{draw.__name__.removeprefix('draw_')}.png")
 
 
 if __name__ == "__main__":
