@@ -14,6 +14,7 @@ import magma
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+IN_FOLDERS = sorted(ROOT.glob("docs/*/*.md"))  # test_examples.py runs the worked examples
 EXAMPLES = [*PAGES, *sorted(ROOT.glob("tests/releases/*/manual/*.md"))]
 
 
@@ -47,15 +48,20 @@ def test_the_shell_examples_run(page, tmp_path):
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *IN_FOLDERS], ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_all_that_is_public():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*magma.__all__, *magma.kernels.__all__, *magma.MagmaClust().get_params()]
-    for kind in (magma.Magma, magma.MagmaClust, magma.AutoMagma, magma.Forecast, magma.Evaluation):
-        names += [name for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+def test_the_reference_has_all_that_is_public():
+    """The site lists the members of each, and test_docstrings.py sees that they are described."""
+    text = "".join(page.read_text("utf-8") for page in IN_FOLDERS)
+    included = re.findall(r"^::: magma\.(\w+)$", text, re.M)
+    assert set(magma.__all__) - set(included) == {"__version__"}
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"^ +- (?:.+: )?(\S+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
+    pages = [page.name for page in ROOT.glob("docs/*.md")]
+    assert sorted(listed) == sorted([*pages, "index.md", "contributing.md"])

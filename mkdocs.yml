@@ -1,0 +1,97 @@
+site_name: magma
+site_description: Fast, exact multi-task Gaussian processes with a common mean process
+site_dir: build/site
+strict: true
+use_directory_urls: false
+
+# A page takes one line, and its first heading names it. A folder stands for all of its pages.
+nav:
+  - Home: index.md
+  - tutorial.md
+  - Examples: examples/
+  - Models:
+      - choosing-a-model.md
+      - kernels.md
+      - clusters.md
+      - scoring.md
+  - Data and tools:
+      - tables.md
+      - files.md
+      - plots.md
+      - saved-models.md
+      - command-line.md
+  - Help:
+      - installing.md
+      - troubleshooting.md
+      - magmaclustr.md
+  - Background:
+      - method.md
+      - accuracy.md
+      - performance.md
+      - paper.md
+  - API: api/
+  - contributing.md
+
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks:
+  - docs/hooks.py
+
+theme:
+  name: material
+  font: false
+  icon:
+    logo: material/chart-bell-curve-cumulative
+  palette:
+    primary: deep orange
+    accent: deep orange
+  features:
+    - content.code.copy
+    - navigation.footer
+    - search.highlight
+
+extra_css:
+  - assets/site.css
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 3
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
+
+plugins:
+  - search:
+      separator: '[\s\-.,:()=]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            # A class's docstring lists its fitted attributes, so they get no entries of their own.
+            filters: ["!^_", "!_$"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_toc: true
