@@ -83,6 +83,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/docstrings.py]
             docstring_options:
               warn_missing_types: false
             # A class's docstring lists its fitted attributes, so they get no entries of their own.
