@@ -14,8 +14,8 @@ from .ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
-_BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships")
-_BY_ROW = ("noise_factors", "noise_offsets", "covariates")
+_BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships", "groups")
+_BY_ROW = ("noise_factors", "noise_offsets", "covariates", "qualifiers", "outcomes", "sites")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,17 @@ class Panel:
     noise_factors: Floats | None = None  # (N): each row's noise variance, as a multiple of σ²
     noise_offsets: Floats | None = None  # (N): added to that
     covariates: Floats | None = None  # (N, P): further columns of the mean
+    qualifiers: Floats | None = None  # (N): exposures, or the side on which each row is censored
+    outcomes: Floats | None = None  # (N, 2): what was observed, once y holds a site's pseudo-output
+    sites: Floats | None = (
+        None  # (N, 2): each row's fitted pseudo-output and noise, while y does not
+    )
 
     multiplicity: Floats | None = None  # (M): how many individuals each one stands for
     theta: Floats | None = None  # (M, S): each one's own parameters
     scale: Floats | None = None  # (M): what each one's covariance is multiplied by
     memberships: Floats | None = None  # τ (M, K)
+    groups: Ints | None = None  # (M): each one's place among the groups
 
     @classmethod
     def group(cls, known: Ids, codes: Ints, x: Floats, y: Floats, **by_row: Any) -> Panel:
@@ -108,8 +114,17 @@ class Panel:
         return self.with_rows(self.rows(), self.counts)
 
     def take(self, ascending: Ints) -> Panel:
-        """A copy with only some individuals, and only their IDs."""
+        """Only some individuals, with only their rows and their IDs."""
+        if len(ascending) == len(self) and self.places is None and self.counts.sum() == len(self.x):
+            return self
         return self.select(ascending).compact().changed(ids=self.ids.take(ascending), places=None)
+
+    def in_pass_order(self) -> Panel:
+        """By group, and then by length."""
+        order = stable_order(self.counts)
+        return self.select(
+            order if self.groups is None else order[stable_order(self.groups[order])]
+        )
 
     def rows(self) -> Ints:
         return rows_of(self.starts, self.counts)
@@ -117,17 +132,17 @@ class Panel:
     def equals(self, other: Panel) -> NDArray[np.bool_]:
         """Which individuals have the very rows of those in the same places of another panel."""
         same = (self.counts == other.counts) & (self.counts > 0)
-        counts = self.counts[same]
-        ours, theirs = (rows_of(panel.starts[same], counts) for panel in (self, other))
-        differs = np.zeros(len(ours), dtype=bool)
-        for name, column in self._columns("x", "y", *_BY_ROW).items():
-            unequal = column.take(ours, axis=0) != getattr(other, name).take(theirs, axis=0)
+        ours, theirs = self, other
+        if not (same.all() and len(self.y) == len(other.y) and (self.starts == other.starts).all()):
+            ours, theirs = (panel.select(np.flatnonzero(same)).compact() for panel in (self, other))
+        differs = np.zeros(len(ours.y), dtype=bool)
+        for name, column in ours._columns("x", "y", *_BY_ROW).items():
+            unequal = column != getattr(theirs, name)
             differs |= unequal if unequal.ndim == 1 else unequal.any(axis=1)
-        same[
-            np.flatnonzero(same)[
-                starts_of(counts).searchsorted(np.flatnonzero(differs), "right") - 1
-            ]
-        ] = False
+        rows = np.flatnonzero(differs)
+        same[same.copy()] = rows.searchsorted(ours.starts) == rows.searchsorted(
+            ours.starts + ours.counts
+        )
         return same
 
     def id_of(self, member: int) -> Any:

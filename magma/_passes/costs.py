@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._data.ragged import Floats, Ints
-from .workers import Chunks, split
+from .workers import Chunks, joined, split
 
 #: A new individual is forecast by the state-space solver if it has more rows than this.
 LONG_FORECAST = 300
@@ -23,7 +23,7 @@ def longest_dense(n_states: int, n_scattered: int, approximate: bool = False) ->
         return math.inf
     if approximate:
         return _LONG_IF_APPROXIMATE
-    return max(16 + 4 * n_states, min(n_scattered, _LONGEST_IN_LANES), n_scattered / 2)
+    return max(12 + 4 * n_states, min(n_scattered, _LONGEST_IN_LANES), n_scattered / 2)
 
 
 def pass_costs(counts: Ints, n_features: int = 32, longest: float = math.inf) -> Floats:
@@ -38,8 +38,5 @@ def split_by_solver(counts: Ints, costs: Floats, longest: float, overhead: float
     middle = int(counts.searchsorted(longest, side="right"))
     if middle == len(counts):
         return split(costs, overhead)
-    # Long individuals are few, and must still fill the lanes.
-    later, heaviest = split(costs[middle:], overhead, _LANES)
-    later = [slice(middle + each.start, middle + each.stop) for each in later]
-    earlier = split(costs[:middle], overhead) if middle else Chunks([], 0.0)
-    return Chunks(earlier.slices + later, max(earlier.heaviest, heaviest))
+    later = middle, split(costs[middle:], overhead, _LANES)  # they are few, and must fill the lanes
+    return joined([(0, split(costs[:middle], overhead)), later] if middle else [later])
