@@ -41,7 +41,7 @@ class State:
 
     @property
     def log_likelihood(self) -> float:
-        return self.objective - self.parameters.log_hyperprior()
+        return self.objective - _log_hyperprior(self.passes, self.parameters)
 
     @cached_property
     def mean(self) -> MeanOnRows:
@@ -67,7 +67,7 @@ def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None)
     log_likelihood = sum(posterior.log_likelihood for posterior in posteriors) + passes.log_jacobian
     log_likelihood += passes.log_ratio + parameters.log_prior(passes.panel.counts)
     return State(
-        passes, parameters, pooled, posteriors, log_likelihood + parameters.log_hyperprior()
+        passes, parameters, pooled, posteriors, log_likelihood + _log_hyperprior(passes, parameters)
     )
 
 
@@ -80,3 +80,7 @@ def try_e_step(
     except UNFACTORABLE:
         return None
     return state if np.isfinite(state.objective) else None
+
+
+def _log_hyperprior(passes: Passes, parameters: Parameters) -> float:
+    return parameters.log_hyperprior() + passes.outputs.likelihood.log_prior

@@ -26,7 +26,7 @@ from .sites import settled
 _MOST_REJECTIONS = 12
 _NEAR = 0.3  # in θ. It costs 2% more iterations, and 1 costs 20%
 _SURE = 1e-13  # a membership below this no longer matters
-_DIFFERENCE_STEP, _ROUNDING = 1e-4, 1e-6
+_DIFFERENCE_STEP, _HARDLY_MOVED = 1e-4, 0.01
 # The likelihood of discrete rows is only approximate, and has long flat ridges. Following them to
 # the tolerance doubles the time, and changes no real panel's NLPD by 0.001.
 _LENIENCE = 10
@@ -56,8 +56,13 @@ class Step:
 
     def is_raised_by(self, trial: State) -> bool:
         """With sites, the objective is only known as well as they have settled."""
-        doubt = 0.0 if self.passes is self.state.passes else self.passes.drift + _ROUNDING
-        return trial.objective > self.state.objective - doubt
+        if self.passes is self.state.passes:
+            return trial.objective > self.state.objective
+        moved = np.abs(as_vector(trial.parameters) - as_vector(self.state.parameters)).max(
+            initial=0
+        )
+        doubt = self.passes.drift + trial.passes.drift
+        return bool(trial.objective > self.state.objective - doubt or moved < _HARDLY_MOVED)
 
     def proposals(self) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""

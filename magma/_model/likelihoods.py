@@ -21,6 +21,7 @@ OUTCOMES = {
 }
 # The start and the bounds of a shape. Below 3 degrees of freedom, a variance hardly exists.
 _SHAPES = {"student": (4.0, 3.0, 200.0), "negative_binomial": (10.0, 0.02, 1e5)}
+_SHAPE_DEVIATION = 2.0  # of the prior on its logarithm
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,13 @@ class Likelihood:
     def with_shape(self, shape: float) -> Likelihood:
         _, least, most = _SHAPES[self.name]
         return Likelihood(self.name, min(max(shape, least), most))
+
+    @property
+    def log_prior(self) -> float:
+        """Of the shape, up to a constant. It keeps r finite where the counts are Poisson."""
+        if self.shape is None:
+            return 0.0
+        return -0.5 * (math.log(self.shape / _SHAPES[self.name][0]) / _SHAPE_DEVIATION) ** 2
 
     @property
     def has_sites(self) -> bool:

@@ -14,7 +14,7 @@ from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .forecast_mean import ForecastMean, mean_at
 from .prepare import prepare_inputs
-from .sites import known_part, sites_of, sweep
+from .sites import DAMPING, known_part, sites_of, slowed, sweep
 
 # Taking an individual out of K̂ is trusted up to this relative error.
 _REMOVAL_ERROR = 1e-8
@@ -63,10 +63,12 @@ class Conditioning:
             * model.noise_shape(panel.x[: len(panel.y)])
             * np.ones(len(panel.y))
         )
+        share, drift, likelihood = DAMPING, np.inf, model.outputs.likelihood
         for _ in range(_MOST_SWEEPS if len(panel.y) else 0):
-            panel, _, drift = sweep(panel, model.outputs.likelihood, *self._cavities(), noise)
+            panel, _, moved = sweep(panel, likelihood, *self._cavities(), noise, None, share)
             self._observe(panel)
-            if not drift.max() > _SETTLED:
+            share, drift = slowed(share, drift, moved.max()), moved.max()
+            if not drift > _SETTLED:
                 break
         return sites_of(panel)
 

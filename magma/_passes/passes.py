@@ -24,7 +24,7 @@ from .bases import Basis
 from .costs import longest_dense, split_by_solver
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .sites import DAMPING, reshaped, sweep
+from .sites import DAMPING, reshaped, slowed, sweep
 from .workers import Chunks, Workers, joined
 
 # The worst row counts this many times over, so that at the usual tolerance each forecast has
@@ -65,6 +65,7 @@ class Passes:
     log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
     log_ratio: float = 0.0  # likewise, from the sites' likelihood to the true one
     drift: float = math.inf  # how much the sites moved in their last sweep, in nats
+    pace: float = 1.0  # the share of the way that they go
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
     _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
@@ -178,16 +179,15 @@ class Passes:
         alpha, precision, noise = *cavities, parameters.space.noise_at(parameters.theta, panel.x)
         if is_first:
             likelihood, gain = reshaped(panel, likelihood, alpha, precision, noise, self.workers)
-        panel, log_ratio, drift = sweep(
-            panel, likelihood, alpha, precision, noise, self.workers, 1.0 if is_first else DAMPING
+        share = self.pace * (1.0 if is_first else DAMPING)
+        panel, log_ratio, moved = sweep(
+            panel, likelihood, alpha, precision, noise, self.workers, share
         )
-        outputs, moving = replace(self.outputs, likelihood=likelihood), gain + drift.sum()
+        drift = gain + moved.sum() + _WORST_ROW * moved.max()
+        pace = self.pace if is_first else slowed(self.pace, self.drift, drift)
+        outputs = replace(self.outputs, likelihood=likelihood)
         return replace(
-            self,
-            panel=panel,
-            outputs=outputs,
-            log_ratio=log_ratio,
-            drift=moving + _WORST_ROW * drift.max(),
+            self, panel=panel, outputs=outputs, log_ratio=log_ratio, drift=drift, pace=pace
         )
 
     def with_likelihood_of(self, other: Passes) -> Passes:

@@ -23,9 +23,8 @@ from .workers import Workers, split
 #: All the sites move at once, so neighbours would overshoot.
 DAMPING = 0.75
 _WEAKEST = 1e-5  # a site's precision, over its cavity's: the cavity is found by a difference
-_LOCAL_STEPS = 3
-# The prior on a log shape, about its first value, keeps it finite where the rows are Poisson.
-_SHAPE_DEVIATION, _SHAPE_STEP = 2.0, 0.05
+_LOCAL_STEPS, _SLOWEST = 3, 0.1
+_SHAPE_STEP = 0.05
 
 
 class Sweep(NamedTuple):
@@ -122,6 +121,11 @@ def sweep(
     return Sweep(panel.changed(y=z, noise_offsets=d), float(log_ratio.sum()), drift)
 
 
+def slowed(pace: float, before: float, now: float) -> float:
+    """Where all the sites push one way, as when every output is 0, they swing ever further."""
+    return max(pace / 2, _SLOWEST) if now > 2 * before else pace
+
+
 def cavities(z: Floats, d: Floats, alpha: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """The mean and the variance of what each site observes with the noise d, given the others."""
     total = 1 / np.maximum(precision, 1e-12 / np.where(d > 0, d, 1e100))
@@ -159,12 +163,9 @@ def reshaped(
         def value(each: Likelihood) -> float:
             return float(_tilted(each, observed, mean + known, variance, workers)[0].sum())
 
-    first = Likelihood.first(likelihood.name, False).shape or 1.0
     shapes = likelihood.shape * np.exp([-_SHAPE_STEP, 0, _SHAPE_STEP])
-    prior = -0.5 * (np.log(shapes / first) / _SHAPE_DEVIATION) ** 2
-    below, here, above = prior + [
-        value(Likelihood(likelihood.name, shape)) for shape in shapes.tolist()
-    ]
+    nearby = (Likelihood(likelihood.name, shape) for shape in shapes.tolist())
+    below, here, above = (value(each) + each.log_prior for each in nearby)
     slope, curvature = (
         (above - below) / (2 * _SHAPE_STEP),
         (2 * here - above - below) / _SHAPE_STEP**2,
