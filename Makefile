@@ -15,7 +15,7 @@ demo: install
 
 # The test processes already fill the cores.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .

@@ -15,6 +15,7 @@ from ._errors import ApproximationWarning, DataError, DataWarning
 
 if TYPE_CHECKING:
     from . import baselines, kernels, plot
+    from . import distributed as distributed
     from ._data.schema import tidy_table
     from ._estimators.auto import AutoMagma
     from ._estimators.clust import MagmaClust
@@ -41,6 +42,7 @@ _LAZY = {
     "backtest": "._estimators.validation",
     "baselines": ".baselines",
     "cross_validate": "._estimators.validation",
+    "distributed": ".distributed",  # not in __all__, since it needs Dask
     "evaluate": "._estimators.evaluation",
     "kernels": ".kernels",
     "load": "._estimators.loading",

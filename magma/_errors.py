@@ -4,11 +4,17 @@ import importlib
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType, ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+Notes = list[tuple[str, type[Warning]]]
+_notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
 
 
 class DataError(ValueError):
@@ -65,11 +71,24 @@ def printable(text: str) -> str:
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the caller's line, however deep in magma it arises."""
+    if (notes := _notes.get()) is not None:
+        notes.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), category, stacklevel=level)
+
+
+@contextmanager
+def collecting() -> Iterator[Notes]:
+    """Keep this thread's warnings, for whoever asked for the work to issue them."""
+    token = _notes.set(notes := Notes())
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -16,7 +16,7 @@ cdef class Program:
     cdef Kernel kernel
     cdef int n_slots, noise_slot, noise_curve
     cdef readonly int n_states
-    cdef object arrays, callback
+    cdef object arrays, callback, arguments
 
     def __init__(self, nodes, curves, table, dims, slots, int n_dims, int noise_curve, terms,
                  factors, callback=None):
@@ -39,6 +39,10 @@ cdef class Program:
         self.n_slots = max(slots) + 1
         self.noise_slot, self.noise_curve = slots[len(slots) - 1], noise_curve
         self.callback = callback
+        self.arguments = nodes, curves, table, dims, slots, n_dims, noise_curve, terms, factors, callback
+
+    def __reduce__(self):
+        return Program, self.arguments
 
     def curve(self, values, int which, x):
         """One of its curves (n), at x (n, d)."""

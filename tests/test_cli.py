@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from tables import curves
+from test_covariates import ROLES, described
 
 import magma
 from magma._cli import main
@@ -406,3 +408,70 @@ def test_times_go_out_as_they_came_in():
         "mean": ["1:00.000", "1:02:05.250"],
     }
     assert with_clocks(table, "f.parquet")["mean"].tolist() == [59.9996, 3725.25]
+
+
+@pytest.fixture
+def trial():
+    """trial.csv has covariates, groups, a flag and every kind of output."""
+    table = described(curves(24, (5, 8)))
+    middle = table["Output"].median()
+    table = table.assign(
+        Cured=np.where(table["Output"] > middle, "yes", "no"),
+        Fits=np.random.default_rng(0).poisson(1 + table["ID"] % 4),
+        Weeks=1.0 + table["ID"] % 2,
+        BLQ=np.where(table["Output"] < middle - 3, "below", ""),
+        Level=table["Output"].clip(middle - 3),
+    )
+    table.to_csv("trial.csv", index=False)
+    return table
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "roles"),
+    [
+        ("--covariate-cols Dose Sex --group-col Arm", {}, ROLES),
+        (
+            "--output-col Cured --likelihood bernoulli",
+            {"likelihood": "bernoulli"},
+            {"output_col": "Cured"},
+        ),
+        (
+            "--output-col Fits --likelihood poisson --exposure-col Weeks",
+            {"likelihood": "poisson"},
+            {"output_col": "Fits", "exposure_col": "Weeks"},
+        ),
+        (
+            "--output-col Level --censored-col BLQ",
+            {},
+            {"output_col": "Level", "censored_col": "BLQ"},
+        ),
+    ],
+    ids=["covariates", "binary", "counts", "censored"],
+)
+def test_further_columns_and_likelihoods_reach_the_model(run, trial, flags, settings, roles):
+    run(f"fit trial.csv -o trial.magma --kernel matern32 {flags}")
+    model = magma.Magma("matern32", **settings).fit(trial, **roles)
+    given = trial[trial["ID"] == 3].assign(ID=77)
+    given.to_csv("given.csv", index=False)
+    given.assign(Input=4.5).to_csv("at.csv", index=False)
+    found = frame(run("predict trial.magma --given given.csv --at at.csv --plot trial.png"))
+    assert_allclose(found["mean"], model.predict(given.assign(Input=4.5), given).mean, rtol=1e-3)
+    warning = "are censored" if "censored" in flags else None
+    scores = json.loads(run(f"evaluate trial.csv --json --kernel matern32 {flags}", warning))
+    assert ("brier" in scores) == ("bernoulli" in flags)
+
+
+def test_baselines_stand_beside_densities_only(run, refused, trial):
+    assert "LastValue" in run("evaluate trial.csv --kernel eq --covariate-cols Dose --baselines")
+    text = run("evaluate trial.csv --output-col Cured --auto --baselines", "do not compare")
+    assert "Brier" in text
+    assert "LastValue" not in text
+    assert "'Dose'?" in refused("fit trial.csv -o x.magma --covariate-cols Does")
+    assert "--likelihood" in refused("fit trial.csv -o x.magma --clusters 2 --likelihood student")
+
+
+def test_a_files_na_is_no_level(refused, trial):
+    trial.assign(Sex=trial["Sex"].mask(trial.index == 4)).to_csv("r.csv", na_rep="NA", index=False)
+    assert "'Sex' is missing in 1 rows, the first being line 6" in refused(
+        "fit r.csv -o x.magma --covariate-cols Sex"
+    )

@@ -16,9 +16,10 @@ ENGINE = [
 ALLOWED = {part: set(ENGINE[:place]) for place, part in enumerate(ENGINE[1:], 1)}
 ALLOWED["_storage"] = ALLOWED["_passes"]
 ALLOWED["_estimators"] = {*ENGINE, "_storage"}
+ALLOWED["distributed"] = {*ENGINE, "_estimators"}
 ALLOWED["_config"] = {"_core", "_model"}
 TOOLS = ["_simulate", "baselines", "plot", "_cli"]
-PUBLIC = frozenset({"", "kernels", "plot", "baselines", "_data", "_io", "_errors"})
+PUBLIC = frozenset({"", "kernels", "plot", "baselines", "distributed", "_data", "_io", "_errors"})
 ALLOWED |= dict.fromkeys(TOOLS, PUBLIC)
 ALLOWED["__main__"] = {"_cli"}
 
@@ -79,7 +80,9 @@ def test_no_modules_import_each_other():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
-@pytest.mark.parametrize("part", ["_model", "_predict", "_fit", "_search", "_estimators"])
+@pytest.mark.parametrize(
+    "part", ["_model", "_predict", "_fit", "_search", "_estimators", "distributed"]
+)
 def test_only_the_passes_touch_rows(part):
     found = [
         f"{path.name}: {ast.unparse(node)}"

@@ -435,3 +435,49 @@ def test_times_are_shown_as_they_came_in(ax):
     plot.data(laps, ax=ax).figure.draw_without_rendering()
     assert {"21:30", "22:00"} < {label.get_text() for label in ax.get_yticklabels()}
     assert {"1:00", "1:30"} < {label.get_text() for label in ax.get_xticklabels()}
+
+
+def curve_named(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_xydata().T
+
+
+def test_groups_and_their_difference(table):
+    trial = table.assign(Arm=np.where(table["Child"] % 2, "drug", "placebo"))
+    model = magma.Magma("eq").fit(trial, **COLUMNS, group_col="Arm")
+    ax = plot.mean_process(model, AGES, ax=Figure().subplots())
+    for arm in ("drug", "placebo"):
+        assert_allclose(curve_named(ax, f"Arm {arm}")[1], model.mean_process(AGES, arm).mean)
+    ax = plot.difference(model, "drug", "placebo", AGES, ax=Figure().subplots())
+    gap = model.difference(AGES, "drug", "placebo")
+    assert_allclose(curve_named(ax, "drug − placebo")[1], gap.mean)
+    assert_allclose(
+        curve_named(plot.forecast(gap, ax=Figure().subplots()), "forecast")[1], gap.mean
+    )
+    many = magma.Magma("eq").fit(table.assign(Arm=table["Child"]), **COLUMNS, group_col="Arm")
+    assert len(curve_named(plot.mean_process(many, ax=Figure().subplots()), "common to 12 groups"))
+
+
+def test_binary_outputs_are_drawn_as_probabilities(table):
+    table = table.assign(Weight=np.where(table["Weight"] > 20, "over", "normal"))
+    model = magma.Magma("eq", likelihood="bernoulli").fit(table, **COLUMNS)
+    given = table[table["Child"] == 1]
+    ax = plot.forecast(model.predict(AGES, given), given=given, model=model, ax=Figure().subplots())
+    assert ax.get_ylabel() == "probability that Weight is over"
+    assert set(curve_named(ax, "observed")[1]) == {0, 1}
+    lower, upper = model.predict(AGES, given, include_noise=False).interval()
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([band.min(), band.max()], [lower.min(), upper.max()])
+    for source in (model, table):
+        ax = plot.data(source, **COLUMNS, ax=Figure().subplots())
+        assert [label.get_text() for label in ax.get_yticklabels()] == ["normal", "over"]
+    for draw in (plot.mean_process, plot.residuals, plot.spread):
+        assert draw(model, ax=Figure().subplots()).lines
+    assert plot.calibration(model, table, ax=Figure().subplots()).lines
+
+
+def test_counts_are_drawn_for_a_unit_of_exposure(table):
+    table = table.assign(Weight=10 * table["Weight"].round(), Days=10)
+    model = magma.Magma("eq", likelihood="poisson").fit(table, **COLUMNS, exposure_col="Days")
+    ax = plot.mean_process(model, ax=Figure().subplots())
+    assert ax.get_ylabel() == "Weight per unit of Days"
+    assert ax.get_ylim()[1] < 30

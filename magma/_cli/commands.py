@@ -18,15 +18,18 @@ from .._data.ids import encode
 from .._data.ids import show as show_id
 from .._data.unmatched import suggest
 from ..kernels import parse_kernel
-from . import console, outputs, picture, scores, swimmers, tables
+from . import console, folders, outputs, picture, scores, swimmers, tables
 from .tables import Columns
 from .targets import kind_of, parse_targets
 
 
 def fit(options: Namespace) -> None:
     outputs.check_destination(options.output, options.source)
-    model, columns = _new_model(options), Columns().in_files(options)
-    model.fit(tables.read(options.source, columns, options), **columns._asdict())
+    model, columns = _new_model(options), Columns.to_fit(options)
+    if folders.are_used(options, options.source):
+        folders.fit(model, columns, options)
+    else:
+        model.fit(tables.read(options.source, columns, options), **columns.arguments)
     model.save(options.output, include_data=not options.no_data)
     console.say(model.summary())
 
@@ -37,7 +40,11 @@ def show(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     sources = (options.source, options.given, options.at)
-    outputs.check_table_destination(options.output, *sources)
+    in_folders = folders.are_used(options, options.given, options.at)
+    if in_folders and folders.is_destination(options.output):
+        folders.check_destination(options.output)
+    else:
+        outputs.check_table_destination(options.output, *sources)
     if options.plot is not None:
         outputs.check_destination(options.plot, *sources, options.output)
         picture.check_picture(options.plot)
@@ -50,6 +57,11 @@ def predict(options: Namespace) -> None:
         raise ValueError(f"--id-col needs a name for each of the model's {own.id_cols}")
     if options.plot is not None and len(own.input_col) > 2:
         raise ValueError(f"--plot draws one or two inputs, not {list(own.input_col)}")
+
+    if in_folders:
+        is_table = folders.is_parquet(options.at)
+        inputs = None if is_table else theirs.rename(_read_targets(options, model, theirs), own)
+        return folders.predict(model, inputs, theirs, options)
 
     given = None
     if options.given is not None:
@@ -69,14 +81,16 @@ def predict(options: Namespace) -> None:
         with picture.saving(options.plot, content):
             if outputs.is_file(options.output):  # two files are replaced together, or not at all
                 outputs.write(table, options.output)
-                return
-    outputs.write(table, options.output)
+                return None
+    return outputs.write(table, options.output)
 
 
 def evaluate(options: Namespace) -> None:
-    model, columns = _new_model(options), Columns().in_files(options)
+    model, columns = _new_model(options), Columns.to_fit(options)
     if options.backtest is not None and (options.observed, options.cutoff) != (None, None):
         raise ValueError("--backtest makes its own cuts, so it takes no --observed or --cutoff")
+    if options.baselines and (options.censored_col or options.exposure_col):
+        raise ValueError("--baselines cannot be combined with --censored-col or --exposure-col")
     task = _task(options, tables.read(options.source, columns, options), columns)
     results = scores.compare(model, task, options.baselines)
     print(scores.as_json(results) if options.json else scores.as_text(results))
@@ -135,6 +149,8 @@ def _new_model(options: Namespace) -> Any:
         if refused := [options.flags[name] for name in _arguments_of(kind, options).keys() - taken]:
             raise ValueError(f"--auto makes every choice, so it takes no {min(refused)}")
         return magma.AutoMagma(**taken)
+    if options.n_clusters is not None and options.likelihood not in (None, "gaussian"):
+        raise ValueError(f"--clusters cannot be combined with --likelihood {options.likelihood}")
     for text in (options.kernel, options.mean_kernel):
         if text is not None and text.strip().lower() != "auto":
             parse_kernel(text)  # a typing mistake is reported before a large file is read

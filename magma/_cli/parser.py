@@ -44,7 +44,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _take_back_source(options: argparse.Namespace) -> str | None:
     """A flag that takes several values also takes a file that follows them."""
-    lists = (options.input_col, options.missing, options.where)
+    covariates = getattr(options, "covariate_cols", None)
+    lists = (options.input_col, options.missing, options.where, covariates)
     places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
     files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
     return next((words.pop(place) for words, place in files or places), None)
@@ -63,11 +64,13 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser, "DATA", "the table to learn from")
+    _add_source(parser, "DATA", "the table to learn from, or a folder of Parquet files")
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="MODEL", help="where to save the model")
     add("--no-data", action="store_true", help="save pooled sums, without the rows and IDs")
+    _add_scheduler(parser)
     _add_reading(parser)
+    _add_roles(parser)
     _add_model(parser)
 
 
@@ -80,7 +83,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         metavar="INPUTS",
         help="START:STOP:STEP (STOP included), a list such as 1,2,5, or a file of inputs",
     )
-    add("--given", metavar="FILE", help="observations of the individuals to forecast")
+    add("--given", metavar="FILE", help="observations of the individuals: a file, or a folder")
     add(
         "--id",
         action="append",
@@ -92,6 +95,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--seconds", action="store_true", help="write seconds, although times came in as m:ss")
     add("--no-noise", action="store_true", help="forecast the curve, not new observations")
     _add_threads(parser)
+    _add_scheduler(parser)
     _add_reading(parser, "the model's")
 
 
@@ -116,6 +120,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     add("--baselines", action="store_true", help="also score three simpler models")
     add("--json", action="store_true", help="print the scores as JSON")
     _add_reading(parser)
+    _add_roles(parser)
     _add_model(parser)
 
 
@@ -187,6 +192,29 @@ def _add_reading(parser: argparse.ArgumentParser, default: str | None = None) ->
     add("--sheet", help="a workbook's sheet: a name, or a number from 1")
 
 
+def _add_roles(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("further columns").add_argument
+    add(
+        "--covariate-cols",
+        "--covariate-col",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="numbers or categories with linear effects",
+    )
+    add("--group-col", metavar="NAME", help="each group gets a mean curve of its own")
+    add("--exposure-col", metavar="NAME", help="for counts: what the rate is multiplied by")
+    add("--censored-col", metavar="NAME", help="below or above, where the output is only a bound")
+
+
+def _add_scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="of a Dask cluster, for Parquet files (default: this machine)",
+    )
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the model")
     add = group.add_argument
@@ -196,6 +224,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--mean-kernel",
         metavar="KERNEL",
         help="the mean process's, or auto (default: auto, but eq with a named --kernel)",
+    )
+    add(
+        "--likelihood",
+        choices=("gaussian", "student", "bernoulli", "poisson", "negative_binomial"),
+        help="(default: gaussian)",
     )
     add("--transform", choices=("none", "log", "boxcox", "auto"), help="(default: none)")
     add("--clusters", dest="n_clusters", type=_clusters, metavar="K|auto", help="(default: none)")

@@ -12,6 +12,8 @@ import pandas as pd
 
 import magma
 
+from .._data.design import PLAIN
+from .._errors import warn
 from ..kernels import Amplitude, Constant, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from .tables import Columns
 
@@ -21,9 +23,13 @@ class Score(NamedTuple):
     evaluation: magma.Evaluation
     fit_seconds: float
 
+    @property
+    def is_binary(self) -> bool:
+        return self.evaluation.brier is not None
+
     def figures(self) -> dict[str, float | None]:
         """JSON has no infinity, so it gets None."""
-        names = ("mse", "coverage", "nlpd", "crps")
+        names = ["mse", "coverage", "nlpd", "crps", *["brier"] * self.is_binary]
         found = {name: getattr(self.evaluation, name) for name in names}
         finite = {name: value if math.isfinite(value) else None for name, value in found.items()}
         return finite | {"fit_seconds": self.fit_seconds}
@@ -32,9 +38,12 @@ class Score(NamedTuple):
         result = self.evaluation
         return {"n_individuals": len(result.table), "n_forecasts": len(result.held_out)}
 
+    def model(self) -> Any:
+        return (self.evaluation.parts or [self.evaluation])[0].model
+
     def kernel(self) -> Kernel:
         """That of the first fit; in a blend, of its plain member."""
-        model = (self.evaluation.parts or [self.evaluation])[0].model
+        model = self.model()
         return (model.members_[0] if isinstance(model, magma.AutoMagma) else model).kernel_
 
     def parts(self) -> list[tuple[str, Any, Score]]:
@@ -56,7 +65,7 @@ Task = Callable[[Any], Score]
 def on_test(train: pd.DataFrame, test: pd.DataFrame, columns: Columns, **settings: Any) -> Task:
     def task(model: Any) -> Score:
         start = time.perf_counter()
-        model.fit(train, **columns._asdict())
+        model.fit(train, **_arguments(model, columns))
         seconds = time.perf_counter() - start
         return Score(type(model).__name__, magma.evaluate(model, test, **settings), seconds)
 
@@ -67,10 +76,16 @@ def in_splits(
     validate: Callable[..., magma.Evaluation], data: pd.DataFrame, columns: Columns, **settings: Any
 ) -> Task:
     def task(model: Any) -> Score:
-        result = validate(model, data, **columns._asdict(), **settings)
+        result = validate(model, data, **_arguments(model, columns), **settings)
         return Score(type(model).__name__, result, float(result.splits["fit_seconds"].sum()))
 
     return task
+
+
+def _arguments(model: Any, columns: Columns) -> dict[str, Any]:
+    """A baseline takes no covariates or groups."""
+    is_baseline = type(model).__module__ == magma.baselines.__name__
+    return (columns._replace(design=PLAIN) if is_baseline else columns).arguments
 
 
 def compare(model: Any, task: Task, with_baselines: bool) -> list[Score]:
@@ -78,6 +93,10 @@ def compare(model: Any, task: Task, with_baselines: bool) -> list[Score]:
     the terms of the model's kernel, but not the curves that change them along the input."""
     own = task(model)
     if not with_baselines:
+        return [own]
+    models = [part.model for part in own.evaluation.parts or [own.evaluation]]
+    for name in sorted({each.likelihood_ for each in models} - {"gaussian", "student"}):
+        warn(f"the baselines are left out: their densities do not compare with {name} masses")
         return [own]
     kernel = _plain_terms(own.kernel()) or Constant()
     baselines = [
@@ -97,7 +116,7 @@ def as_text(scores: list[Score]) -> str:
     ]
     rows = [own, *(parts if len(parts) > 1 else []), *others]
     width = max(12, *(len(row.name) for row in rows))
-    header = f"{'MSE':>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
+    header = f"{'Brier' if own.is_binary else 'MSE':>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
     lines = [f"{'model':<{width}} {header}"]
     for name, result, seconds in rows:
         figures = f"{result.mse:>#10.4g} {result.coverage:>13.1%} {result.nlpd:>#10.4g}"

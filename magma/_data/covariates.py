@@ -27,14 +27,8 @@ class Covariate:
 
     @classmethod
     def of(cls, frame: Frame, name: Hashable, rows: NDArray[np.bool_] | slice) -> Covariate:
-        if not frame.categories(name):
-            try:
-                frame.column(name, is_output=True)
-                return cls(name)
-            except DataError:
-                texts = frame.ids(name)[0].values.tolist()
-                if 2 * sum(map(_is_number, texts)) > len(texts) > 3:  # numbers, with a bad cell
-                    raise
+        if cls(name).holds_numbers(frame):
+            return cls(name)
         levels = levels_of(frame, name, rows)
         if len(levels) > MOST_TERMS:
             raise DataError(
@@ -46,6 +40,18 @@ class Covariate:
                 f"the covariate {name!r} is {listed(levels)} in every row: leave it out"
             )
         return cls(name, levels)
+
+    def holds_numbers(self, frame: Frame) -> bool:
+        if frame.categories(self.name):
+            return False
+        try:
+            frame.column(self.name, is_output=True)
+        except DataError:
+            texts = frame.ids(self.name)[0].values.tolist()
+            if 2 * sum(map(_is_number, texts)) > len(texts) > 3:  # numbers, with a bad cell
+                raise
+            return False
+        return True
 
     @property
     def terms(self) -> list[str]:

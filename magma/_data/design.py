@@ -22,6 +22,8 @@ from .ragged import Floats, Ints
 Kept = NDArray[np.bool_] | slice
 #: The code of a group that the model has not seen.
 UNSEEN = -1
+#: The arguments of `fit` that name these columns.
+ROLES = ("covariate_cols", "group_col", "exposure_col", "censored_col")
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,13 @@ class Design:
     def names(self) -> list[Hashable]:
         others = (self.group_col, self.exposure_col, self.censored_col)
         return [*(each.name for each in self.covariates), *(n for n in others if n is not None)]
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """As `fit` takes them, without those that are unused."""
+        covariates = [each.name for each in self.covariates] or None
+        columns = (covariates, self.group_col, self.exposure_col, self.censored_col)
+        return {role: name for role, name in zip(ROLES, columns, strict=True) if name is not None}
 
     @property
     def terms(self) -> list[str]:
@@ -86,7 +95,7 @@ class Design:
             refuse_collinear(self.terms, panel.covariates)
             means, is_constant = (
                 panel.covariates.mean(axis=0),
-                _is_constant(panel, panel.covariates),
+                is_constant_within(panel, panel.covariates),
             )
             covariates = tuple(
                 replace(
@@ -98,7 +107,9 @@ class Design:
             )
             design = replace(self, covariates=covariates)
         if panel.qualifiers is not None and self.exposure_col is not None:
-            design = replace(design, constant_exposure=bool(_is_constant(panel, panel.qualifiers)))
+            design = replace(
+                design, constant_exposure=bool(is_constant_within(panel, panel.qualifiers))
+            )
         if panel.qualifiers is not None and self.censored_col is not None:
             _doubt_sides(self.censored_col, panel.y, panel.qualifiers)
         return design
@@ -170,7 +181,7 @@ class Design:
 PLAIN = Design()
 
 
-def _is_constant(panel: Panel, columns: Floats) -> Any:
+def is_constant_within(panel: Panel, columns: Floats) -> Any:
     changes = columns[1:] != columns[:-1]
     changes[panel.starts[1:] - 1] = False
     return ~changes.any(axis=0)

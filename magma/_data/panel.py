@@ -119,6 +119,12 @@ class Panel:
             return self
         return self.select(ascending).compact().changed(ids=self.ids.take(ascending), places=None)
 
+    def only(self, row: int) -> Panel:
+        """One row of a compact panel."""
+        member = self.starts.searchsorted([row], side="right") - 1
+        one = self.select(member).with_rows(np.array([row]), np.ones(1, dtype=np.int64))
+        return one.changed(ids=self.ids.take(member), places=None)
+
     def in_pass_order(self) -> Panel:
         """By group, and then by length."""
         order = stable_order(self.counts)

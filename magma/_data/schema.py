@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from .._errors import DataError, warn
 from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
 from .._io.marks import mark_clocks
+from .._io.request import Request
 from .axes import Axis, Column, as_outputs
 from .design import PLAIN, Design, Kept
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
+from .gaps import Gaps, NoRowsError
 from .ids import Ids, Values, objects, show, split
 from .keys import Keys
 from .outcomes import binary_labels, is_count, read_labelled, refuse_impossible
@@ -25,15 +27,7 @@ from .repeats import repeated_inputs
 
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
-_FILL_DOWN = (
-    "; if an ID is written only on its individual's first row, fill it down: in the spreadsheet, "
-    "or with pandas' ffill"
-)
 _FILTER = "take only the rows with {}"
-
-
-class _NoRowsError(DataError):
-    """Every row has a missing value."""
 
 
 class Rows(NamedTuple):
@@ -96,20 +90,15 @@ class Schema:
         """As `fit` takes it: a name, or a list of several."""
         return self.input_cols[0] if len(self.input_cols) == 1 else list(self.input_cols)
 
-    def learn(self, data: Any) -> tuple[Schema, Panel]:
+    def learn(self, data: Any, reads_design: bool = True) -> tuple[Schema, Panel]:
         """Read a training table, and note its kinds of input."""
         frame, design = self.open(data, observed=True), self.design
+        if not reads_design:  # its columns only explain what would otherwise be in doubt
+            design = Design(outcome=design.outcome, labels=design.labels)
         if design.outcome in ("binary", "any") and not design.labels:
             design = replace(design, labels=binary_labels(frame, self.output_col))
         columns = replace(self, design=design)._columns(frame)
-        named = zip([*self.input_cols, self.output_col], columns, strict=True)
-        schema = replace(
-            self,
-            axes=tuple(map(Axis.of, columns[:-1])),
-            backend=frame.backend,
-            design=design,
-            clocks=tuple(name for name, column in named if column.clock or frame.is_clock(name)),
-        )
+        schema = replace(self, design=design).with_axes(frame, columns)
         rows, y, kept = schema._complete_rows(frame, columns)
         if design.outcome == "any":
             is_binary = bool(design.labels) or (y.min() == 0 and y.max() == 1 and is_count(y).all())
@@ -117,8 +106,9 @@ class Schema:
         panel = _grouped(design := design.with_levels(frame, kept), rows, y, kept)
         schema = replace(schema, design=design.with_habits(panel))
         # Rows of another kind explain whatever is odd about their values.
-        if not frame.is_ours and not schema._warned_of_kinds(frame, columns, panel):
-            schema._warn_of_doubts(panel)
+        whole = schema if reads_design else replace(schema, design=self.design)
+        if not frame.is_ours and not whole._warned_of_kinds(frame, columns, panel):
+            whole.warn_of_doubts(panel)
         return schema, panel
 
     def observations(self, data: Any) -> tuple[Panel, Rows]:
@@ -140,7 +130,7 @@ class Schema:
         frame = self.open(data, observed=True, may_be_blank=True)
         try:
             return None if frame.is_empty() else self._observations(frame, self._columns(frame))
-        except _NoRowsError as error:
+        except NoRowsError as error:
             warn(f"`given` is unused, for {error}")
             return None
 
@@ -221,21 +211,25 @@ class Schema:
         return dated and not os.path.exists(at) and not os.path.splitext(at)[1][1:2].isalpha()
 
     def open(self, data: Any, observed: bool = True, may_be_blank: bool = False) -> Frame:
-        output: Any = self.output_col if observed else None
         if is_path(data):
-            from .._io.read import read_table
-
-            names: dict[str, Any] = {"id_col": self.id_col, "input_col": self.input_col}
-            try:
-                data = read_table(data, **names, output_col=output)
-            except DataError:
-                if output is None or self.design.outcome not in ("binary", "any"):
-                    raise
-                data = read_table(data, **names)  # its outputs may be two texts
+            data = self.read_file(data, observed)
         frame = data if isinstance(data, Frame) else Frame(data)
         if frame.names or not may_be_blank:
             frame.require([*self.names, *self.design.names] if observed else self.input_cols)
         return frame
+
+    def read_file(
+        self, path: Any, observed: bool, where: Any = None, missing: Any = None, **options: Any
+    ) -> Any:
+        """As `read_table` does, but knowing each column's role."""
+        from .._io.read import read_requested
+
+        names: list[Any] = [self.id_cols, self.input_cols, self.output_col if observed else None]
+        may_be_binary = self.design.outcome in ("binary", "any")
+        request = Request(
+            *names, other_cols=self.design.names, may_be_binary=may_be_binary, **options
+        )
+        return read_requested(path, request, where, missing)
 
     def _columns(self, frame: Frame) -> list[Column]:
         """The inputs, and then the output."""
@@ -281,33 +275,46 @@ class Schema:
         panel = _grouped(self.design, rows, y, kept)
         return panel, rows._replace(x=panel.x)
 
-    def _complete_rows(self, frame: Frame, columns: list[Column]) -> tuple[Rows, Floats, Kept]:
-        """The rows without a missing value, their outputs, and which of the table's they are."""
-        known, codes = frame.ids(self.id_col)
+    def screen(
+        self, frame: Frame, columns: list[Column] | None = None
+    ) -> tuple[Rows, Floats, Gaps | None]:
+        """All the rows, checked; their outputs; and those with a missing value, if there are
+        any."""
+        (known, codes), columns = frame.ids(self.id_col), columns or self._columns(frame)
         x, output = self._inputs(columns[:-1], len(codes)), columns[-1]
         _check_length(self.output_col, len(output.values), len(codes))
         if len(codes) == 0:
             raise DataError("the table is empty: it has no rows")
         y = as_outputs(output, self.output_col)
-
-        missing = self._missing(frame, known, codes, x, y)
+        missing, rows = self._missing(frame, known, codes, x, y), Rows(known, codes, x, frame)
         refuse_impossible(frame, self.output_col, y, self.design.outcome)
         for name in self.design.names:
             _check_length(name, frame.length(name), len(codes))
-        if missing:
-            keep = ~np.logical_or.reduce(list(missing.values()))
-            causes = ", ".join(f"{rows.sum()} in {name!r}" for name, rows in missing.items())
-            if not keep.any():
-                raise _NoRowsError(f"the table is empty: every row has a missing value ({causes})")
-            warn(
-                f"dropped {len(keep) - keep.sum()} of {len(keep)} rows with a missing value "
-                f"({causes}); the first is {frame.place(int(keep.argmin()))}"
-                + _FILL_DOWN
-                * _is_written_once(codes, x)
-            )
-            present, codes = np.unique(codes[keep], return_inverse=True)
-            return Rows(known.take(present), codes, x[keep], frame), y[keep], keep
-        return Rows(known, codes, x, frame), y, slice(None)
+        return rows, y, Gaps.of(missing, frame, codes, x) if missing else None
+
+    def with_axes(self, frame: Frame, columns: list[Column] | None = None) -> Schema:
+        """Note a training table's kinds of input."""
+        columns = columns or self._columns(frame)
+        named = zip([*self.input_cols, self.output_col], columns, strict=True)
+        clocks = tuple(name for name, column in named if column.clock or frame.is_clock(name))
+        return replace(
+            self, axes=tuple(map(Axis.of, columns[:-1])), backend=frame.backend, clocks=clocks
+        )
+
+    def _complete_rows(self, frame: Frame, columns: list[Column]) -> tuple[Rows, Floats, Kept]:
+        """The rows without a missing value, their outputs, and which of the table's they are."""
+        rows, y, gaps = self.screen(frame, columns)
+        if gaps is None:
+            return rows, y, slice(None)
+        gaps.report(len(y))
+        assert rows.ids is not None
+        assert rows.codes is not None
+        present, codes = np.unique(rows.codes[gaps.kept], return_inverse=True)
+        return (
+            Rows(rows.ids.take(present), codes, rows.x[gaps.kept], frame),
+            y[gaps.kept],
+            gaps.kept,
+        )
 
     def _warned_of_kinds(self, frame: Frame, columns: list[Column], panel: Panel) -> bool:
         """A file's doubts about rows that other columns flag, or tell apart."""
@@ -320,7 +327,6 @@ class Schema:
             others = list(filter(is_flag, others))
         if not others or len(set(used)) < len(used):
             return False
-        from .._io.request import Request
         from .._io.review import doubt_rows
 
         ids, values = used[: -len(columns)], used[-len(columns) :]
@@ -331,9 +337,9 @@ class Schema:
             warn(remark)
         return bool(remark)
 
-    def _warn_of_doubts(self, panel: Panel) -> None:
+    def warn_of_doubts(self, panel: Panel) -> None:
         """Those of a file's doubts that need only the values."""
-        is_plain = self.design.outcome == "real" and self.design.censored_col is None
+        is_plain = self.design.outcome in ("real", "any") and self.design.censored_col is None
         found = (
             [(self.output_col, panel.y, doubt_outputs(panel.y, panel.x[:, 0]))] if is_plain else []
         )
@@ -414,13 +420,6 @@ def _grouped(design: Design, rows: Rows, y: Floats, kept: Kept) -> Panel:
 def _is_ordinary(values: Floats) -> bool:
     """Neither missing nor huge. On few values, argmin is several times quicker than min."""
     return -_LARGEST <= values.item(values.argmin()) <= values.item(values.argmax()) <= _LARGEST
-
-
-def _is_written_once(codes: Ints, x: Floats) -> bool:
-    """Whether the rows without an ID follow rows whose IDs are never repeated."""
-    named = codes[codes >= 0]
-    blank = (codes < 0) & ~np.isnan(x[:, 0])
-    return bool(codes[0] >= 0 and blank.any() and len(named) == named.max() + 1)
 
 
 def _check_length(name: Hashable, length: int, n_rows: int) -> None:

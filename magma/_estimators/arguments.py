@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.design import Design
+from .._data.design import ROLES, Design
 from .._data.schema import Schema
 from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, check_kernel
@@ -84,11 +84,7 @@ def _refuse_combinations(settings: Settings, design: Design, has_clusters: bool)
     """docs/covariates-and-groups.md lists them."""
     name, own = settings.likelihood.name, settings.hyperparameters
     other = name != "gaussian" and f"likelihood={name!r}"
-    covariates = bool(design.covariates) and "covariate_cols"
-    groups, exposure, censored = (
-        getattr(design, role) is not None and role
-        for role in ("group_col", "exposure_col", "censored_col")
-    )
+    covariates, groups, exposure, censored = (role in design.roles and role for role in ROLES)
     pairs = [
         (has_clusters and "MagmaClust", covariates or groups or censored),
         (own != "common" and f"hyperparameters={own!r}", other or censored),

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.axes import Axis, as_outputs
-from .._data.design import Design
+from .._data.design import PLAIN, Design
 from .._data.frames import Frame, read_values
 from .._data.ids import Ids
-from .._data.levels import Levels
 from .._data.ragged import Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
@@ -44,14 +43,14 @@ class Table(NamedTuple):
 
     @classmethod
     def read(
-        cls, data: Any, theirs: Schema, own: Schema | None = None, labels: Levels = ()
+        cls, data: Any, theirs: Schema, own: Schema | None = None, design: Design = PLAIN
     ) -> Table:
-        """`theirs` names the columns in `data`, and `own` what they are to be called. Binary
-        outputs keep their texts, which are the `labels` if a model knows them."""
+        """`theirs` names the columns in `data`, and `own` what they are to be called. The model
+        will read those of the `design`. Binary outputs keep their texts."""
         own = own or theirs
-        theirs = replace(theirs, design=Design(outcome="any", labels=labels))
+        theirs = replace(theirs, design=replace(design, outcome="any"))
         frame = theirs.open(data)
-        learned, panel = theirs.learn(frame)
+        learned, panel = theirs.learn(frame, reads_design=False)
         rows = rename(learned.to_frame(panel), dict(zip(theirs.names, own.names, strict=True)))
         levels = [] if frame.index is None else list(filter(None, frame.index.names))
         taken = {*theirs.names, *own.names, *({"line"} - {*frame.names})}  # a file's own index

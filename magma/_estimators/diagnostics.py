@@ -37,19 +37,23 @@ def without_copies(schema: Schema, panel: Panel) -> Panel:
     copies = copied_rows(panel)
     if len(copies) == 0:
         return panel
+    warn_of_copies(schema, panel.only(int(copies[0])), len(copies), int(panel.counts.sum()))
+    return without_rows(panel, copies)
+
+
+def warn_of_copies(schema: Schema, example: Panel, count: int, n_rows: int) -> None:
     warn(
-        f"{len(copies):,} of {panel.counts.sum():,} rows are exact duplicates of another, such as "
-        f"{_describe(schema, panel, int(copies[0]))}. They look entered twice, and would drive the "
+        f"{count:,} of {n_rows:,} rows are exact duplicates of another, such as "
+        f"{_describe(schema, example)}. They look entered twice, and would drive the "
         "noise to zero, so each is counted once"
     )
-    return without_rows(panel, copies)
 
 
 def warn_of_outliers(model: FittedModel, workers: Workers, resisted: bool = False) -> None:
     (rows, z), panel = gross_outliers(model, workers), model.training_set.everyone
     if len(rows) and panel is not None:
         named = [
-            f"{_describe(model.schema, panel, row)} (z = {score:.0f})"
+            f"{_describe(model.schema, panel.only(row))} (z = {score:.0f})"
             for row, score in zip(rows[:_MOST_NAMED].tolist(), z.tolist(), strict=False)
         ]
         more = f", and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
@@ -60,14 +64,10 @@ def warn_of_outliers(model: FittedModel, workers: Workers, resisted: bool = Fals
         warn(f"{start} {'; '.join(named)}{more}. {cure}: residuals() scores every row")
 
 
-def _describe(schema: Schema, panel: Panel, row: int) -> str:
-    member = int(panel.starts.searchsorted(row, side="right")) - 1
-    one = panel.take(np.array([member])).with_rows(
-        np.array([row - panel.starts[member]]), np.ones(1, int)
-    )
-    values = schema.to_frame(one).iloc[0]
+def _describe(schema: Schema, row: Panel) -> str:
+    values = schema.to_frame(row).iloc[0]
     inputs = ", ".join(f"{name} {values[name]}" for name in schema.input_cols)
-    output, owner = values[schema.output_col], show(panel.id_of(member))
+    output, owner = values[schema.output_col], show(row.id_of(0))
     return f"the output {output:g} of individual {owner} at {inputs}"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.design import PLAIN, Design
 from .._data.frames import Frame
 from .._data.ids import Values, encode
 from .._data.outcomes import read_sides
@@ -118,8 +119,7 @@ def evaluate(
     [3, 3, 3]
     """
     theirs = named_columns(model, id_col, input_col, output_col)
-    labels = model._schema.design.labels if hasattr(model, "likelihood_") else ()
-    table = Table.read(data, theirs, _model_columns(model, theirs), labels)
+    table = Table.read(data, theirs, _model_columns(model, theirs), design_of(model))
     return score(model, table, table.cut(observed, cutoff))
 
 
@@ -162,8 +162,12 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     return averaged(each, forecast=forecast, held_out=held_out, model=model)
 
 
+def design_of(model: Any) -> Design:
+    return model._schema.design if hasattr(model, "likelihood_") else PLAIN
+
+
 def _without_censored(model: Any, rows: Any, is_held_out: Mask) -> Mask:
-    name = model._schema.design.censored_col if hasattr(model, "likelihood_") else None
+    name = design_of(model).censored_col
     if name is None:
         return is_held_out
     (frame := Frame(rows)).require([name])

@@ -421,6 +421,11 @@ class Forecast:
     def _schema(self) -> Schema:
         return self._layout.schema
 
+    def _curves(self) -> Forecast:
+        """For a likelihood that is not Gaussian: the probabilities, rates or curves beneath."""
+        members = tuple(member.curve for member in self._blend.members)
+        return Forecast(self._layout, Blend(members, self._blend.shares), self._n_clusters)
+
     @property
     def _n_individuals(self) -> int:
         return self._blend.members[0].mixture.log_odds.shape[1]

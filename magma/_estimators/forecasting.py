@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._data.design import PLAIN
 from .._data.frames import Frame
 from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
@@ -100,6 +101,7 @@ def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
     for _, model in models:
         request = DifferenceRequest(model, *codes, targets)
         members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
+    layout = layout._replace(schema=replace(layout.schema, design=PLAIN))  # a gap is any number
     return Forecast(layout, Blend(tuple(members), tuple(share for share, _ in models)))
 
 

@@ -18,13 +18,16 @@ class Progress:
         self._shown = wanted is True or (wanted == "auto" and _someone_is_watching())
 
     def __call__(self, objective: float) -> None:
+        self.step(f"log-likelihood {objective:,.2f}")
+
+    def step(self, news: str) -> None:
         self._steps += 1
         if self._bar is None and self._shown and time.monotonic() >= self._due:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(desc="fitting", unit=" steps", initial=self._steps - 1, leave=False)
         if self._bar is not None:
-            self._bar.set_postfix_str(f"log-likelihood {objective:,.2f}", refresh=False)
+            self._bar.set_postfix_str(news, refresh=False)
             self._bar.update()
 
     def __enter__(self) -> Self:

@@ -51,7 +51,7 @@ class SingleFit(Estimator):
         is_papers &= isinstance(model.mean_kernels[0], EQ)
         self._may_fall_back = is_papers and len(model.scales.span) == 1
 
-    def _settings(self, schema: Schema, panel: Panel, progress: Progress) -> Settings:
+    def _settings(self, schema: Schema, panel: Any, progress: Progress) -> Settings:
         return as_settings(self._arguments(), schema, progress)
 
     def _checked(self, forecast: Forecast) -> Forecast:

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.design import ROLES, Design
 from .._data.ids import Ids
 from .._data.ragged import Ints
+from .._data.schema import Schema
 from .._errors import DataError, warn
 from .arguments import whole_number
 from .cuts import OBSERVED, Cut, Mask, Table, column_arguments, named_columns
@@ -69,7 +71,7 @@ def cross_validate(
     {'fold': [0, 1, 2], 'n_individuals': [4, 3, 3]}
     """
     folds = whole_number("folds", folds, 2)
-    table = Table.read(data, named_columns(model, id_col, input_col, output_col))
+    table = _read(data, named_columns(model, id_col, input_col, output_col), fit_arguments)
     if folds > len(table.ids):
         raise DataError(f"{folds} folds need as many individuals, and there are {len(table.ids)}")
     cut, fold_of = table.cut(observed, cutoff), _ranks(table.ids) % folds
@@ -128,7 +130,7 @@ def backtest(
     cutoffs = list(cutoffs) if np.iterable(cutoffs) and not isinstance(cutoffs, str) else [cutoffs]
     if not cutoffs:
         raise ValueError("cutoffs is empty: give at least one value of the input")
-    table = Table.read(data, named_columns(model, id_col, input_col, output_col))
+    table = _read(data, named_columns(model, id_col, input_col, output_col), fit_arguments)
     cuts = [(cutoff, table.cut_at(cutoff)) for cutoff in cutoffs]  # all checked before any fit
     late = [f"{n} after {at}" for at, cut in cuts if (n := np.sum(cut.n_observed == 0))]
     if late:
@@ -138,6 +140,11 @@ def backtest(
         )
     splits = (_Split(cutoff, table.is_observed(cut), cut) for cutoff, cut in cuts)
     return _fit_and_score(model, table, "cutoff", splits, fit_arguments)
+
+
+def _read(data: Any, columns: Schema, fit_arguments: dict[str, Any]) -> Table:
+    design = Design.named(*map(fit_arguments.get, ROLES), outcome="any")
+    return Table.read(data, columns, design=design)
 
 
 def _fit_and_score(

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -107,19 +106,10 @@ def m_step(state: State, previous: Step | None) -> Step:
     own: tuple[Floats, Floats] = np.zeros(0), np.zeros((0, 0))
     if parameters.population is None:
         known = _known_curvature(state, previous)
-        has_sites = passes.outputs.likelihood.has_sites
-        alpha, precision = cavities = np.zeros((2, has_sites * round(passes.n_rows)))
-        options: dict[str, Any] = {"alpha": alpha, "precision": precision} if has_sites else {}
-        scores = passes.score(
-            parameters,
-            state.mean,
-            summed=True,
-            order=1 if known else 2,
-            reassign=clustered,
-            **options,
+        scores, passes = passes.score_and_sweep(
+            parameters, state.mean, 1 if known else 2, clustered
         )
-        if has_sites:
-            passes = passes.with_new_sites(parameters, cavities, is_first=False)
+        if passes.has_sites:
             gains.append(max(passes.drift, state.passes.drift))
         measured = known or (parameters.theta, scores.curvature)
         own = parameters.space.with_prior(parameters.theta, scores.gradient, measured[1])

@@ -10,7 +10,7 @@ from .._model.scale_prior import ScalePrior
 from .._passes.passes import Scores
 
 # Below 3, individuals whose outputs never move drive ν to 0. At 200 the tails are Gaussian.
-_DEGREES_OF_FREEDOM = (3.0, 200.0)
+DEGREES_OF_FREEDOM = (3.0, 200.0)
 _TRIALS = np.exp([0.0, -0.05, 0.05, -0.2, 0.2, -0.7, 0.7])  # multiples of the present ν
 _NORMALISING_STEPS = 8
 
@@ -38,7 +38,7 @@ def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
             lift = max(lift + step, (lift - squares.min()) / 2)
         return (lift + squares) / (nu + counts)
 
-    trials = np.clip(parameters.scale_prior.degrees_of_freedom * _TRIALS, *_DEGREES_OF_FREEDOM)
+    trials = np.clip(parameters.scale_prior.degrees_of_freedom * _TRIALS, *DEGREES_OF_FREEDOM)
     options = [
         (prior, best_scale(prior)) for prior in map(ScalePrior, dict.fromkeys(trials.tolist()))
     ]

@@ -27,6 +27,7 @@ from .sheets import content
 from .text import are_clean_ids, clean, clean_id, is_missing, simplify
 
 _SAMPLE_SIZE = 100
+_LEVELS = ("none", "nil", "-")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -88,10 +89,16 @@ def typed_frame(grid: Grid, request: Request) -> pd.DataFrame:
         elif name in request.input_cols:
             column = _inputs(cells[name], clues, request)
         elif name == request.output_col:
-            column = _outputs(cells[name], clues, request)
+            try:
+                column = _outputs(cells[name], clues, request)
+            except DataError:
+                if not request.may_be_binary or len({*cells[name].present.values()}) > 2:
+                    raise
+                column = frame[name] if grid.typed else _levels(_text(cells[name], tidy))
         else:
             column = _other(cells[name], clues, request, tidy)
-        if name == request.output_col and not grid.typed:
+            column = _levels(column) if name in request.other_cols else column
+        if name == request.output_col and not grid.typed and column.dtype.kind != "O":
             column = column.astype(np.float64)
         elif name in request.input_cols and request.date_order:
             column = _compact_dates(column, request.date_order)
@@ -165,6 +172,14 @@ def _text(cells: Cells, tidy: Callable[[str], str]) -> pd.Series:
         texts = [tidy(text) or None for text in cells.texts]
     # The dtype is left to pandas, whose default for text depends on its version.
     return cells.spread(pd.Index(texts, dtype=None if any(texts) else object))
+
+
+def _levels(column: pd.Series) -> pd.Series:
+    """Categories, among which R's NA and the like are gaps. "None" is often a treatment."""
+    if column.dtype.kind != "O":
+        return column
+    texts = (text for text in column.dropna().unique() if text.lower() not in _LEVELS)
+    return column.mask(column.isin(list(filter(is_missing, texts))))
 
 
 def _outputs(cells: Cells, clues: DecimalClues, request: Request) -> pd.Series:

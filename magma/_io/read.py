@@ -105,17 +105,23 @@ def read_table(
         input_cols=_names(input_col),
         output_col=output_col,
         encoding=encoding,
-        sep="\t" if sep in ("\\t", "tab") else sep,
+        sep=sep,
         decimal=decimal,
         date_order=date_order,
         sheet=sheet,
         wide=wide,
     )
+    return read_requested(path, request, where, missing)
+
+
+def read_requested(
+    path: str | os.PathLike[str], request: Request, where: Any = None, missing: Any = None
+) -> pd.DataFrame:
     selection, name = Selection.of(where, missing), os.fspath(path)
     prefix = f"{name if name.isprintable() else repr(name)}: "
     try:
         grid = _read_grid(Path(os.path.expanduser(name)), request.as_written())
-        if wide:
+        if request.wide:
             grid, request = lengthen(grid, request)
         frame = typed_frame(selection.apply(grid, request), request)
     except DataError as error:

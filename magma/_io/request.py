@@ -1,6 +1,6 @@
 """What the caller asked of a file."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 from .._errors import DataError, warn
@@ -19,6 +19,8 @@ class Request:
     date_order: str | None = None
     sheet: str | int | None = None
     wide: str | None = None
+    other_cols: Sequence[Hashable] = ()  # that a model will read, such as its covariates
+    may_be_binary: bool = False  # so that the outputs may be two texts
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -30,7 +32,8 @@ class Request:
             )
         if self.wide not in (None, "rows", "columns"):
             raise DataError(f'wide (--wide) must be "rows" or "columns", not {self.wide!r}')
-        sep = self.sep
+        sep = "\t" if self.sep in ("\\t", "tab") else self.sep
+        object.__setattr__(self, "sep", sep)
         if sep is not None and (len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0'):
             raise DataError(f'sep (--sep) must be one character, such as ";" or "\\t", not {sep!r}')
         for name in self.names:
@@ -65,7 +68,10 @@ class Request:
 
     def uses(self, name: str) -> bool:
         """With no input or output named, any column may be the one the caller wants."""
-        return bool(self.wide) or not self.value_cols or name in self.names
+        return bool(self.wide) or not self.value_cols or self.has_role(name)
+
+    def has_role(self, name: str) -> bool:
+        return name in self.names or name in self.other_cols
 
     def issue_notes(self, prefix: str = "") -> None:
         for note in self.notes:

@@ -109,7 +109,7 @@ def _flagged(frame: pd.DataFrame, request: Request, cure: str) -> str | None:
     assert request.output_col is not None
     # A dose's amount says less about its row than the flags do.
     for name in sorted(frame.columns, key=lambda name: fold(name) == "amt"):
-        if name in request.names or not is_flag(name):
+        if request.has_role(name) or not is_flag(name):
             continue
         kind, outputs = fold(name), frame[request.output_col]
         flags = frame[name][outputs.notna().to_numpy()]
@@ -138,7 +138,7 @@ def _told_apart(
     frame: pd.DataFrame, owners: NDArray[Any], request: Request, cure: str
 ) -> str | None:
     """Rows with one ID and input, which differ in a column of a few levels."""
-    others = [name for name in frame.columns if name not in request.names]
+    others = [name for name in frame.columns if not request.has_role(name)]
     if not others or not request.input_cols:
         return None
     n_sampled = max((int(owners.max()) + 1) * _SAMPLE_ROWS // len(frame), 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -30,6 +31,10 @@ class Basis:
     approximate = False
     #: The same for the inputs beyond an `Interpolated` kernel's knots, which get no penalty.
     thinned = False
+
+    def on(self, x: Floats) -> Basis:
+        """The same basis, for other rows than those it was chosen for."""
+        return self
 
     def interpolant(self, x: Floats) -> Floats:
         """w(x) (n, G)"""
@@ -71,10 +76,18 @@ class Grid(Basis):
         self.nodes = nodes
         self._places: tuple[NDArray[np.int32], Floats | None] = index, None
 
-    def interpolant(self, x: Floats) -> Floats:
+    def on(self, x: Floats) -> Basis:
+        moved = copy.copy(self)
+        moved._places = self._locate(x)
+        return moved
+
+    def _locate(self, x: Floats) -> tuple[NDArray[np.int32], Floats | None]:
         found = _core.label_equal(np.concatenate([self.nodes, x]), len(self.nodes))
         assert found is not None, "the inputs lie on the grid"
-        return np.eye(len(self.nodes))[found[0][len(self.nodes) :]]
+        return found[0][len(self.nodes) :], None
+
+    def interpolant(self, x: Floats) -> Floats:
+        return np.eye(len(self.nodes))[self._locate(x)[0]]
 
     def features(self, panel: Panel) -> _core.Features:
         return _core.Features.local(len(self.nodes), *self._places)
@@ -111,7 +124,10 @@ class Knots(Grid):
         if self.thinned:
             beyond = beyond[np.linspace(0, len(beyond) - 1, room).round().astype(np.int64)]
         self.nodes = np.sort(np.concatenate([knots, beyond]))[:, None]
-        self._places = locate(self.nodes[:, 0], t)
+        self._places = self._locate(x)
+
+    def _locate(self, x: Floats) -> tuple[NDArray[np.int32], Floats | None]:
+        return locate(self.nodes[:, 0], x[:, 0])
 
     def interpolant(self, x: Floats) -> Floats:
         (piece, share), rows = locate(self.nodes[:, 0], x[:, 0]), np.arange(len(x))

@@ -17,17 +17,17 @@ class MeanOnRows:
     if the panel has groups. A chunk then holds one group."""
 
     def __init__(self, basis: Basis, moments: list[Floats], panel: Panel) -> None:
-        self.basis, self._moments, self._panel = basis, moments, panel
+        self.basis, self.moments, self._panel = basis, moments, panel
         self._series: dict[int, tuple[FeatureSource, Floats]] = {}
         self._looked_up: dict[int, dict[str, Any]] = {}
 
     def alone(self) -> MeanOnRows:
         """Without K̂, which α does not need."""
-        return MeanOnRows(self.basis, [each[:, :1] for each in self._moments], self._panel)
+        return MeanOnRows(self.basis, [each[:, :1] for each in self.moments], self._panel)
 
     def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
         group = 0 if part.groups is None else int(part.groups[0])
-        moments = self._moments if part.groups is None else [self._moments[group]]
+        moments = self.moments if part.groups is None else [self.moments[group]]
         # Where S has more columns than an individual has rows, K̂ itself is less work.
         is_wide = len(moments) == 1 and moments[0].shape[1] > part.counts[-1] + 8
         if is_wide and isinstance(self.basis, Grid) and part.covariates is None and not recursive:

@@ -172,11 +172,32 @@ class Passes:
             gradient, curvature = space.in_theta(gradient, curvature)
         return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
 
-    def with_new_sites(self, parameters: Parameters, cavities: Floats, is_first: bool) -> Passes:
-        """After one sweep, from a scoring pass's α and precision (2, N). The first since θ moved
-        goes all the way, and refits the likelihood's shape."""
+    @property
+    def has_sites(self) -> bool:
+        return self.outputs.likelihood.has_sites
+
+    def swept(self, parameters: Parameters, mean: MeanOnRows, is_first: bool) -> Passes:
+        """After one sweep of the sites. The first since θ moved goes all the way, and refits the
+        likelihood's shape."""
+        return self.score_and_sweep(parameters, mean, 1, False, is_first)[1]
+
+    def score_and_sweep(
+        self,
+        parameters: Parameters,
+        mean: MeanOnRows,
+        order: int,
+        reassign: bool,
+        is_first: bool = False,
+    ) -> tuple[Scores, Passes]:
+        """The summed scores. With sites, the same pass gives their cavities, and so new ones."""
+        if not self.has_sites:
+            return self.score(parameters, mean, summed=True, order=order, reassign=reassign), self
         panel, likelihood, gain = self.panel, self.outputs.likelihood, 0.0
-        alpha, precision, noise = *cavities, parameters.space.noise_at(parameters.theta, panel.x)
+        alpha, precision = np.zeros((2, len(panel.y)))
+        scores = self.score(
+            parameters, mean, summed=True, order=order, alpha=alpha, precision=precision
+        )
+        noise = parameters.space.noise_at(parameters.theta, panel.x)
         if is_first:
             likelihood, gain = reshaped(panel, likelihood, alpha, precision, noise, self.workers)
         share = self.pace * (1.0 if is_first else DAMPING)
@@ -186,7 +207,7 @@ class Passes:
         drift = gain + moved.sum() + _WORST_ROW * moved.max()
         pace = self.pace if is_first else slowed(self.pace, self.drift, drift)
         outputs = replace(self.outputs, likelihood=likelihood)
-        return replace(
+        return scores, replace(
             self, panel=panel, outputs=outputs, log_ratio=log_ratio, drift=drift, pace=pace
         )
 

@@ -34,13 +34,20 @@ _BINARY_VARIANCE, _LEAST_VARIANCE_OF_LOGS = 8.0, 0.5
 
 
 def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Workers) -> Passes:
-    """The passes over everyone: by length, with equal inputs as neighbours to share a factor."""
+    """The passes over everyone, on the scales that their own rows give."""
     check_lengths(panel, settings.kernel)
     # A kernel that runs in NumPy may depend on where the inputs' zero lies.
     mean = settings.mean_kernel
     kernels = (settings.kernel, mean.kernel if isinstance(mean, Interpolated) else mean)
     scales = _input_scales(panel, not any(k is not None and k._runs_in_numpy for k in kernels))
     outputs = learn_outputs(panel, transform, settings.prior_mean, settings.likelihood)
+    return passes_over(panel, scales, outputs, settings, workers)
+
+
+def passes_over(
+    panel: Panel, scales: InputScales, outputs: Outputs, settings: Settings, workers: Workers
+) -> Passes:
+    """By length, with equal inputs as neighbours to share a factor, and as yet without groups."""
     order = stable_order(label_inputs(panel))
     order = order[stable_order(panel.counts[order])]
     prepared = _prepared(panel, scales, outputs).changed(groups=None).select(order)

@@ -68,6 +68,9 @@ class Workers:
     def n_threads(self) -> int:
         return available_threads() if self._wanted in (None, -1) else int(self._wanted or 1)
 
+    def __reduce__(self) -> tuple[type, tuple[int | None]]:
+        return Workers, (self._wanted,)
+
     def __enter__(self) -> Self:
         _blas.hold()
         self._earlier = _hold_this_thread()

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
 import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._errors import DataError
-from .._fit.em import em
+from .._fit.em import Fit, em
 from .._fit.result import fitted_model
 from .._model.fitted import FittedModel
 from .._model.limits import unfactorable
@@ -24,29 +28,52 @@ from .transforms import choose_transform
 
 def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
+    with explained_failures():
+        start, report = best_start(panel, settings, workers)
+        fit = em(start) if settings.optimize or settings.likelihood.has_sites else start
+    return fitted_model(schema, panel, fit.state, with_history(report, fit))
+
+
+def best_start(panel: Panel, settings: Settings, workers: Workers) -> tuple[Fit, Report]:
+    """The start of the last run, on all of the panel, and a report of the choices."""
+    searched = on_knots(settings, panel)
+    choices = choose_transform(panel, searched, workers)
+    if searched is not settings and not knots_suffice(choices[0].fit):
+        searched, choices = settings, choose_transform(panel, settings, workers)
+    everyone, candidates = choices[0]
+    fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
+    if settings.n_clusters != (1,):
+        fit, candidates, clusters = choose_clusters(everyone, candidates)
+    if settings.likelihood.has_sites:  # its passes have the sites that were fitted
+        everyone = fit.state.passes
+    if panel.groups is not None:
+        fit = group_start(fit, everyone, panel.groups)
+        everyone = fit.state.passes
+    if settings.optimize and settings.hyperparameters == "individual":
+        fit = individual_start(fit, everyone)
+    if settings.optimize and settings.hyperparameters == "scale":
+        fit = scale_start(fit, everyone)
+    if searched is not settings:
+        fit = on_all_inputs(em(fit), settings)
+    kernels = [
+        (name, round(each.state.passes.n_individuals), lag) for name, each, lag in candidates
+    ]
+    transforms = [(str(each.everyone.outputs.transform), each.penalised) for each in choices]
+    return fit, Report(
+        [], fit.stop, kernels * (len(kernels) > 1), transforms * (len(choices) > 1), clusters
+    )
+
+
+def with_history(report: Report, fit: Fit) -> Report:
+    """The priors that guide the fit are known up to a constant. This one ends at the likelihood."""
+    history = [value - fit.history[-1] + fit.state.log_likelihood for value in fit.history]
+    return replace(report, history=history, stop=fit.stop)
+
+
+@contextmanager
+def explained_failures() -> Iterator[None]:
     try:
-        searched = on_knots(settings, panel)
-        choices = choose_transform(panel, searched, workers)
-        if searched is not settings and not knots_suffice(choices[0].fit):
-            searched, choices = settings, choose_transform(panel, settings, workers)
-        everyone, candidates = choices[0]
-        fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
-        if settings.n_clusters != (1,):
-            fit, candidates, clusters = choose_clusters(everyone, candidates)
-        if settings.likelihood.has_sites:  # its passes have the sites that were fitted
-            everyone = fit.state.passes
-        if panel.groups is not None:
-            fit = group_start(fit, everyone, panel.groups)
-            everyone = fit.state.passes
-        if settings.optimize:
-            if settings.hyperparameters == "individual":
-                fit = individual_start(fit, everyone)
-            if settings.hyperparameters == "scale":
-                fit = scale_start(fit, everyone)
-        if settings.optimize or settings.likelihood.has_sites:
-            fit = em(fit)
-        if searched is not settings:
-            fit = em(on_all_inputs(fit, settings))
+        yield
     except _core.FactorError as error:
         raise unfactorable(error.args[0]) from None
     except np.linalg.LinAlgError:
@@ -54,13 +81,3 @@ def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) ->
             "the model's covariance cannot be factored: the noise variance is too small beside the "
             "kernels' variances, or a kernel is not a valid covariance function"
         ) from None
-    kernels = [
-        (name, round(each.state.passes.n_individuals), lag) for name, each, lag in candidates
-    ]
-    transforms = [(str(each.everyone.outputs.transform), each.penalised) for each in choices]
-    # The priors that guide the fit are known up to a constant. This one ends at the likelihood.
-    history = [value - fit.objective + fit.state.log_likelihood for value in fit.history]
-    report = Report(
-        history, fit.stop, kernels * (len(kernels) > 1), transforms * (len(choices) > 1), clusters
-    )
-    return fitted_model(schema, panel, fit.state, report)

@@ -7,7 +7,7 @@ changes matplotlib's settings.
 from ._data import data
 from ._diagnostics import calibration, convergence
 from ._forecasts import forecast, samples
-from ._means import clusters, mean_process
+from ._means import clusters, difference, mean_process
 from ._scatter import residuals, spread
 from ._surface import surface
 
@@ -16,6 +16,7 @@ __all__ = [
     "clusters",
     "convergence",
     "data",
+    "difference",
     "forecast",
     "mean_process",
     "residuals",

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .. import MagmaClust
+from .._data.frames import Frame
+from .._data.levels import read_levels
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import owners_of
+from ._outcomes import design_of, jittered
 from ._scales import Floats, Scale
 from ._style import BACKDROP_COLOURS, GREY, cluster_colours, thinned_label
 
@@ -25,16 +28,20 @@ _PALE_TINT, _TINT = "#FEFAF0", "#F3D18A"
 def draw_backdrop(
     ax: Axes, model: Any, table: pd.DataFrame | None, scale: Scale, *, widen_view: bool
 ) -> None:
-    """Draw a model's training table, coloured by individual or by cluster.
+    """Draw a model's training table, coloured by individual, group or cluster.
 
     Without `widen_view`, the view stays on what is already drawn.
     """
     if table is None:
         return
     x, y = scale.positions(table[scale.name]), table[model.output_col_].to_numpy()
-    groups = owners_of(table, model.id_col_)[0]
+    design, groups = design_of(model), owners_of(table, model.id_col_)[0]
+    y = jittered(y, design)
     colours: Any = BACKDROP_COLOURS
     is_clustered = isinstance(model, MagmaClust)
+    if design.groups:
+        groups = read_levels(Frame(table), design.group_col, design.groups)
+        colours = cluster_colours(len(design.groups))
     if is_clustered:  # the table, like the labels, is sorted by ID
         groups, colours = model.labels_[groups], cluster_colours(model.n_clusters_)
     limits = ax.dataLim.frozen()

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import DataError, tidy_table
+from .. import DataError
+from .._data.design import PLAIN
+from .._data.schema import Schema
 from .._io.marks import is_clock
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
+from ._outcomes import design_of, jittered, output_label, tidied, training_rows
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
 from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered
@@ -59,13 +62,11 @@ def data(
     if hasattr(type(table_or_model), "training_data"):
         model = table_or_model
         id_col, input_col, output_col = model.id_col_, model.input_col_, model.output_col_
-        table = model.training_data()
+        table, design = training_rows(model), design_of(model)
         if table is None:
             raise DataError("this model was saved with include_data=False: it has no data to draw")
     else:
-        table = tidy_table(
-            table_or_model, id_col=id_col, input_col=input_col, output_col=output_col
-        )
+        table, design = tidied(table_or_model, Schema.named(id_col, input_col, output_col), PLAIN)
     names, outputs = input_names(input_col), table[output_col].to_numpy()
     owners, ids = owners_of(table, id_col)
     ax = axes_or_new(ax)
@@ -80,6 +81,11 @@ def data(
 
     inputs = table[names[0]]
     x = set_up_curve_axes(ax, names[0], inputs, output_col, clocks).positions(inputs)
+    if design.outcome == "binary":
+        outputs = jittered(outputs, design)
+        ax.set_yticks([0, 1], [fitted(text, ax, "legend") for text in design.labels or (0, 1)])
+    else:
+        ax.set_ylabel(fitted(output_label(output_col, design), ax, "y"))
     if len(table) > MOST_MARKERS:
         add_colorbar(ax, draw_counts(ax, x, outputs, cmap="viridis"), "observations in each cell")
     elif len(ids) > _MOST_LINES:

@@ -131,6 +131,7 @@ def convergence(model: Model, *, ax: Axes | None = None) -> Axes:
 def _coverages(evaluation: Evaluation, levels: list[float]) -> list[float]:
     forecast, held_out = evaluation.forecast, evaluation.held_out
     y, owners = held_out[forecast.output_col].to_numpy(), owners_of(held_out, forecast.id_col)[0]
+    y = forecast._outputs(y) if y.dtype == object else y
     weights = 1 / np.bincount(owners)[owners]
     return [
         float(np.average((lower <= y) & (y <= upper), weights=weights))

@@ -12,7 +12,8 @@ from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import Model, draw_dashed_means
-from ._scales import clocks_of, input_names, set_up_curve_axes
+from ._outcomes import design_of, set_up_axes, training_rows
+from ._scales import input_names
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface
 from ._text import fitted
@@ -33,6 +34,8 @@ def forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one individual's forecast and its credible band; with two inputs, its `surface`.
+
+    For binary outputs, the curve and the band are those of the probability.
 
     Parameters
     ----------
@@ -65,18 +68,20 @@ def forecast(
     >>> ax.figure.savefig("forecast.png")
     """
     individual, names = choose(forecast, id), input_names(forecast.input_col)
+    observed, design = observations(given, forecast, individual), design_of(forecast)
     training = None if model is None else model.training_data()
-    observed = observations(given, forecast, individual)
     if observed is None and training is not None and individual.id is not None:
-        observed = rows_of(training, forecast.id_col, individual.id)
+        observed = observations(
+            rows_of(training, forecast.id_col, individual.id), forecast, individual
+        )
     if len(names) == 2:
         return surface(forecast, given=observed, held_out=held_out, id=id, ax=ax)
     points = {"observed": observed, "held out": observations(held_out, forecast, individual)}
-    forecast = individual.forecast
+    forecast = _drawn(individual.forecast)
     inputs, (lower, upper) = forecast.inputs, forecast.interval(level)
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col, clocks_of(forecast))
+    scale = set_up_axes(ax, forecast, names[0], inputs, is_rate=False)
     span = x = scale.positions(inputs)
     draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
     draw_band(ax, x, lower, upper, interval_label(level))
@@ -85,11 +90,11 @@ def forecast(
             positions = scale.positions(table[scale.name])
             draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
             span = np.append(span, positions)
-    if model is not None:
+    if model is not None and design.exposure_col is None:  # its curve is for another exposure
         draw_dashed_means(ax, model, scale, span, forecast.memberships[0])
         if show_data:
             ax.set_ymargin(0.15)  # room to see the individual among the others
-            draw_backdrop(ax, model, training, scale, widen_view=False)
+            draw_backdrop(ax, model, training_rows(model), scale, widen_view=False)
     if individual.title:
         ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
@@ -139,11 +144,11 @@ def samples(
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     if len(names) != 1:
         raise ValueError("samples are curves over one input, and this forecast has two")
-    observed, forecast = observations(given, forecast, individual), individual.forecast
+    observed, forecast = observations(given, forecast, individual), _drawn(individual.forecast)
     inputs, curves = forecast.inputs, forecast.sample(n, random_state)
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], inputs, forecast.output_col, clocks_of(forecast))
+    scale = set_up_axes(ax, forecast, names[0], inputs, is_rate=False)
     x, opacity = scale.positions(inputs), float(np.clip(3 / np.sqrt(n), 0.1, 0.9))
     for number, curve in enumerate(curves):
         label = "samples" if number == 0 else "_sample"  # an underscore keeps it out of the legend
@@ -156,3 +161,8 @@ def samples(
         ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
     return ax
+
+
+def _drawn(forecast: Forecast) -> Forecast:
+    """A binary output's own interval nearly always runs from 0 to 1."""
+    return forecast._curves() if design_of(forecast).outcome == "binary" else forecast

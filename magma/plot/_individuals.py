@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .. import DataError, Forecast, tidy_table
+from .. import DataError, Forecast
 from .._data.frames import Frame, is_path
 from .._data.ids import encode, objects
 from .._data.ragged import Ints
+from .._data.schema import Schema
+from ._outcomes import design_of, tidied
 
 Rows = NDArray[np.intp]
 
@@ -48,9 +50,8 @@ def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.D
     """The individual's rows in any table, or all rows if it has no ID; None if there are none."""
     if table is None or (not is_path(table) and Frame(table).is_empty()):
         return None
-    tidy = tidy_table(
-        table, id_col=forecast.id_col, input_col=forecast.input_col, output_col=forecast.output_col
-    )
+    columns = Schema.named(forecast.id_col, forecast.input_col, forecast.output_col)
+    tidy = tidied(table, columns, design_of(forecast))[0]
     return tidy if individual.id is None else rows_of(tidy, forecast.id_col, individual.id)
 
 

@@ -9,17 +9,27 @@ import numpy as np
 from .. import AutoMagma, Forecast, Magma, MagmaClust
 from ._backdrop import draw_backdrop
 from ._marks import draw_band, draw_curve
+from ._outcomes import design_of, output_label, set_up_axes, training_rows
 from ._scales import (
     Floats,
     Scale,
     clocks_of,
     columns_of,
     input_names,
-    set_up_curve_axes,
+    set_up_axis,
     set_up_map_axes,
 )
-from ._style import BLACK, add_legend, axes_or_new, cluster_colours, interval_label
+from ._style import (
+    BLACK,
+    BLUE,
+    GROUP_COLOURS,
+    add_legend,
+    axes_or_new,
+    cluster_colours,
+    interval_label,
+)
 from ._surface import surface
+from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +44,7 @@ def mean_process(
     inputs: Any = None,
     *,
     cluster: int | None = None,
+    group: Any = None,
     level: float = 0.95,
     show_data: bool = True,
     ax: Axes | None = None,
@@ -47,6 +58,8 @@ def mean_process(
         Where to draw it. By default, over the range of the training inputs.
     cluster : int, optional
         One cluster of a `MagmaClust`. By default all that have weight; a map needs one.
+    group : optional
+        One group of a model that has some. By default all; a map shows the common curve.
     level : float
         The band's probability.
     show_data : bool
@@ -69,6 +82,8 @@ def mean_process(
     names, ends = input_names(model.input_col_), columns_of(model.input_range_)
     if cluster is not None and not isinstance(model, MagmaClust):
         raise ValueError(f"cluster={cluster!r} needs a MagmaClust, not {type(model).__name__}")
+    if group is not None and not model.groups_:
+        raise ValueError(f"group={group!r} needs a model that was fitted with group_col")
     chosen = live_clusters(model) if cluster is None else [cluster]
     if len(names) == 2:
         if len(chosen) > 1:
@@ -76,12 +91,14 @@ def mean_process(
                 "a map shows one cluster: use plot.mean_process(model, cluster=...), "
                 f"with one of {chosen}"
             )
-        return _draw_map(axes_or_new(ax), model, inputs, chosen[0])
+        return _draw_map(axes_or_new(ax), model, inputs, chosen[0], group)
 
     ax = axes_or_new(ax)
-    scale = set_up_curve_axes(ax, names[0], ends[0], model.output_col_, clocks_of(model))
+    scale = set_up_axes(ax, model, names[0], ends[0])
     at = training_grid(model, scale) if inputs is None else inputs
-    for number in chosen:
+    if model.groups_:
+        _draw_groups(ax, model, at, scale, model.groups_ if group is None else [group], level)
+    for number in () if model.groups_ else chosen:
         process = process_of(model, at, number)
         x, (lower, upper) = scale.positions(process.inputs), process.interval(level)
         if isinstance(model, MagmaClust):
@@ -92,11 +109,10 @@ def mean_process(
         else:
             draw_curve(ax, x, process.mean, "mean process", color=BLACK, linestyle="--")
             draw_band(ax, x, lower, upper, interval_label(level))
-    if isinstance(model, MagmaClust):  # one key for the bands of every colour
-        nothing = np.empty(0)
-        draw_band(ax, nothing, nothing, nothing, interval_label(level))
+    if isinstance(model, MagmaClust):
+        _add_band_key(ax, level)
     if show_data:
-        draw_backdrop(ax, model, model.training_data(), scale, widen_view=inputs is None)
+        draw_backdrop(ax, model, training_rows(model), scale, widen_view=inputs is None)
     add_legend(ax)
     return ax
 
@@ -137,6 +153,84 @@ def clusters(
     return mean_process(model, inputs, level=level, show_data=show_data, ax=ax)
 
 
+def difference(
+    model: Magma | AutoMagma,
+    a: Any,
+    b: Any,
+    inputs: Any = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one group's curve less another's, with its credible band and a line at zero.
+
+    Parameters
+    ----------
+    model : Magma or AutoMagma
+        Fitted with `group_col`, to one input.
+    a, b
+        The two groups.
+    inputs, level, ax
+        As in `mean_process`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import magma
+    >>> table = magma.simulate(20, 8).data
+    >>> model = magma.Magma("eq").fit(table.assign(Arm=table["ID"] % 2), group_col="Arm")
+    >>> magma.plot.difference(model, 1, 0).get_ylabel()
+    'difference in Output'
+    """
+    name, *others = input_names(model.input_col_)
+    if others:
+        raise ValueError("a difference is drawn along one input: for two, use plot.surface")
+    if not model.groups_:
+        raise ValueError("plot.difference needs a model that was fitted with group_col")
+    ax = axes_or_new(ax)
+    scale = set_up_axis(ax.xaxis, name, model.input_range_, name in clocks_of(model))
+    gap = model.difference(training_grid(model, scale) if inputs is None else inputs, a, b)
+    x, what = scale.positions(gap.inputs), output_label(model.output_col_, design_of(model))
+    draw_curve(ax, x, gap.mean, fitted(f"{a} − {b}", ax, "legend"), color=BLUE)
+    draw_band(ax, x, *gap.interval(level), interval_label(level))
+    ax.axhline(0, color=BLACK, linewidth=1)
+    ax.set_ylabel(fitted(f"difference in {what}", ax, "y"))
+    add_legend(ax)
+    return ax
+
+
+def _draw_groups(
+    ax: Axes, model: Any, at: Any, scale: Scale, groups: list[Any], level: float
+) -> None:
+    """Too many for a legend are thin lines about the common curve."""
+    known, is_few = model.groups_, len(groups) <= len(GROUP_COLOURS)
+    colours = [*cluster_colours(len(known)), BLACK]
+    for group in groups:
+        process = model.mean_process(at, group)
+        x = scale.positions(process.inputs)
+        colour = colours[known.index(group) if group in known else -1]
+        if is_few:
+            label = fitted(f"{design_of(model).group_col} {group}", ax, "legend")
+            draw_curve(ax, x, process.mean, label, color=colour, path_effects=_outline())
+            draw_band(ax, x, *process.interval(level), "", colour)
+        else:
+            draw_curve(ax, x, process.mean, "", color=colour, linewidth=0.8)
+    if is_few:
+        _add_band_key(ax, level)
+    else:
+        label = f"common to {len(groups):,} groups"
+        draw_curve(ax, x, model.mean_process(at).mean, label, color=BLACK, linestyle="--")
+
+
+def _add_band_key(ax: Axes, level: float) -> None:
+    """One for the bands of every colour."""
+    nothing = np.empty(0)
+    draw_band(ax, nothing, nothing, nothing, interval_label(level))
+
+
 def draw_dashed_means(
     ax: Axes, model: Model, scale: Scale, span: Floats, memberships: Floats
 ) -> None:
@@ -155,7 +249,7 @@ def draw_dashed_means(
         draw_curve(ax, x, y, label, color=colour, **style)
 
 
-def _draw_map(ax: Axes, model: Model, inputs: Any, cluster: int) -> Axes:
+def _draw_map(ax: Axes, model: Any, inputs: Any, cluster: int, group: Any) -> Axes:
     if inputs is None:
         names, ends = input_names(model.input_col_), columns_of(model.input_range_)
         scales = set_up_map_axes(ax, names, ends)
@@ -164,8 +258,13 @@ def _draw_map(ax: Axes, model: Model, inputs: Any, cluster: int) -> Axes:
             scale.name: _grid(scale, scale.positions(span), _LATTICE_POINTS)[place]
             for scale, span, place in zip(scales, ends, places, strict=True)
         }
-    surface(process_of(model, inputs, cluster), ax=ax)
-    ax.set_title("mean process" + (f" of cluster {cluster}" * isinstance(model, MagmaClust)))
+    if group is None:
+        process = process_of(model, inputs, cluster)
+        whose = f" of cluster {cluster}" * isinstance(model, MagmaClust)
+    else:
+        process, whose = model.mean_process(inputs, group), f" of {group}"
+    surface(process, ax=ax)
+    ax.set_title(fitted(f"mean process{whose}", ax, "title"))
     return ax
 
 

@@ -1,0 +1,189 @@
+"""The work on one partition of a table that is too large for one process.
+
+Each function depends on its arguments alone, so that any worker can do it, or do it again. A
+partition without rows is None.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._data.design import is_constant_within
+from .._data.gaps import NoRowsError
+from .._data.panel import Panel
+from .._data.ragged import Floats, owners
+from .._data.schema import Schema
+from .._errors import collecting
+from .._model.limits import check_lengths
+from .._model.outputs import Outputs
+from .._model.parameter_space import ParameterSpace
+from .._model.parameters import Parameters
+from .._model.scale_prior import ScalePrior
+from .._model.scales import InputScales, Moments
+from .._model.settings import Settings
+from .._model.statistics import Statistics
+from ..kernels import Interpolated
+from .bases import Basis
+from .passes import Passes
+from .prepare import learn_outputs, log_jacobian, passes_over
+from .screening import copied_rows, without_rows
+from .workers import Workers
+
+_LONGEST_SAMPLED = 4096
+
+
+class Checked(NamedTuple):
+    panel: Panel
+    copies: Panel | None  # one of the rows that were entered twice
+    n_copies: int
+
+
+class Census(NamedTuple):
+    """What the client must know of some partitions."""
+
+    sample: Panel
+    inputs: Floats  # the distinct ones, or more of them than there can be nodes
+    n_individuals: int
+    is_constant: Any  # (P): whether no individual changes each covariate's column
+    copies: Panel | None
+    n_copies: int
+
+    def joined(self, other: Census, most: int) -> Census:
+        inputs = np.unique(np.concatenate([self.inputs, other.inputs]), axis=0)
+        return Census(
+            Panel.join([self.sample, other.sample])[0],
+            inputs[
+                np.linspace(0, len(inputs) - 1, min(len(inputs), 16 * most))
+                .round()
+                .astype(np.int64)
+            ],
+            self.n_individuals + other.n_individuals,
+            self.is_constant & other.is_constant,
+            self.copies or other.copies,
+            self.n_copies + other.n_copies,
+        )
+
+
+def checked(piece: Any, schema: Schema, settings: Settings) -> Checked | None:
+    """From a frame that has all its individuals' rows. Their doubts have been voiced before."""
+    try:
+        with collecting():
+            panel = schema.observations(piece)[0] if len(piece) else None
+    except NoRowsError:
+        return None
+    if panel is None:
+        return None
+    check_lengths(panel, settings.kernel)
+    copies = copied_rows(panel) if settings.optimize else np.zeros(0, dtype=np.int64)
+    if len(copies) == 0:
+        return Checked(panel, None, 0)
+    return Checked(without_rows(panel, copies), panel.only(int(copies[0])), len(copies))
+
+
+def census(part: Checked, share: float, settings: Settings) -> Census:
+    """The sample has that `share` of the individuals, and those with the extreme values."""
+    panel, owner = part.panel, owners(part.panel.counts)
+    columns = [*panel.x.T, panel.y, *(() if panel.covariates is None else panel.covariates.T)]
+    extremes = np.array([pick(column) for column in columns for pick in (np.argmin, np.argmax)])
+    spread = np.linspace(0, len(panel) - 1, math.ceil(share * len(panel))).round().astype(np.int64)
+    members = np.union1d(spread, owner[extremes])
+    rows = panel.select(members).rows()
+    if share < 1:
+        strides = -(-panel.counts[owner[rows]] // _LONGEST_SAMPLED)
+        rows = np.union1d(rows[rows % strides == 0], extremes)
+    counts = np.bincount(owner[rows], minlength=len(panel))[members]
+    sample = (
+        panel.select(members)
+        .with_rows(rows, counts)
+        .changed(ids=panel.ids.take(members), places=None)
+    )
+
+    inputs, kernel = [_distinct(panel.x, settings.max_nodes)], settings.mean_kernel
+    if isinstance(kernel, Interpolated) and kernel.knots:  # each input beyond them is a node
+        is_beyond = (panel.x[:, 0] < kernel.knots[0]) | (panel.x[:, 0] > kernel.knots[-1])
+        inputs.append(_distinct(panel.x[is_beyond], settings.max_nodes))
+    is_constant = True if panel.covariates is None else is_constant_within(panel, panel.covariates)
+    return Census(sample, np.concatenate(inputs), len(panel), is_constant, *part[1:])
+
+
+def _distinct(x: Floats, most: int) -> Floats:
+    """All of them, or else more than `most`."""
+    if (found := _core.label_equal(x, most)) is not None:
+        return x[found[1]]
+    step = max(len(x) // (4 * most), 1)
+    while len(some := np.unique(x[::step], axis=0)) <= most and step > 1:
+        step = max(step // 8, 1)
+    return some
+
+
+def moments(part: Checked, outputs: Outputs) -> list[Any]:
+    """The logarithm of the transform's Jacobian; and then the moments of the outputs on the
+    modelled scale, and of each of the covariates' columns."""
+    panel, settings = part.panel, (outputs.transform, outputs.prior_mean, outputs.likelihood)
+    columns = () if panel.covariates is None else panel.covariates.T
+    own = learn_outputs(panel.changed(covariates=None), *settings).moments
+    return [log_jacobian(panel, outputs), own, *map(Moments.of, columns)]
+
+
+def prepared(part: Checked, scales: InputScales, outputs: Outputs, settings: Settings) -> Passes:
+    passes = passes_over(part.panel, scales, outputs, settings, Workers(1))
+    return passes if part.panel.groups is None else passes.in_groups(part.panel.groups)
+
+
+class Shared(NamedTuple):
+    """All that a pass sends out."""
+
+    space: ParameterSpace
+    theta: Floats
+    basis: Basis
+    moments: list[Floats]  # each mean curve's [m̂, S], for scoring
+    scale_prior: ScalePrior | None = None
+
+    def parameters(self, passes: Passes, squares: Floats | None) -> Parameters:
+        """With the scales that these squares give."""
+        prior, counts = self.scale_prior, passes.panel.counts
+        scale = None if prior is None or squares is None else prior.posterior_scale(counts, squares)
+        return Parameters(self.space, self.space, self.theta, np.zeros((1, 0)), scale=scale)
+
+
+def pool(passes: Passes, squares: Floats | None, shared: Shared) -> list[Statistics]:
+    with Workers(1) as workers:
+        own = replace(passes, workers=workers)
+        return own.pool(shared.parameters(passes, squares), shared.basis.on(passes.panel.x))
+
+
+def derivatives(passes: Passes, squares: Floats | None, shared: Shared, order: int) -> list[Floats]:
+    scores = _score(passes, squares, shared, order)
+    return [scores.gradient, scores.curvature]
+
+
+def squares(passes: Passes, shared: Shared) -> Floats:
+    """tr(Ψ_i⁻¹ R_i) at a scale of 1, from which each individual's scale follows."""
+    return _score(passes, None, shared, 0).squares[:, 0]
+
+
+def bounds(passes: Passes, squares: Floats, priors: list[ScalePrior]) -> list[Floats]:
+    """For each prior: what its best scales add to the E step's objective, and to the M step's."""
+    counts, found = passes.panel.counts, np.zeros((2, len(priors)))
+    for place, prior in enumerate(priors):
+        scale = prior.posterior_scale(counts, squares)
+        found[:, place] = prior.bound(counts, scale)
+        found[1, place] -= 0.5 * (counts * np.log(scale) + squares / scale).sum()
+    return list(found)
+
+
+def _score(passes: Passes, squares: Floats | None, shared: Shared, order: int) -> Any:
+    with Workers(1) as workers:
+        own = replace(passes, workers=workers)
+        mean = own.mean_on_rows(shared.basis.on(passes.panel.x), shared.moments)
+        return own.score(shared.parameters(passes, squares), mean, summed=True, order=order)
+
+
+def for_nodes(census: Census, scales: InputScales) -> Panel:
+    """The sample, with the other inputs after its own rows, for the nodes to be chosen on."""
+    return census.sample.changed(x=scales.shifted(np.concatenate([census.sample.x, census.inputs])))

@@ -1,0 +1,207 @@
+"""A fit on partitions: check the rows, shuffle them once, search on a sample, and run EM on all."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._data.design import Design
+from .._data.frames import Frame
+from .._data.panel import Panel
+from .._data.schema import Schema
+from .._data.survey import combined, survey
+from .._errors import DataError
+from .._estimators.diagnostics import (
+    warn_of_approximation,
+    warn_of_convergence,
+    warn_of_copies,
+    warn_of_outliers,
+)
+from .._estimators.magma import Magma
+from .._estimators.progress import Progress
+from .._fit.e_step import State, e_step
+from .._fit.em import Fit, em
+from .._fit.result import fitted_model
+from .._model.fitted import FittedModel
+from .._model.limits import check_input_columns
+from .._model.report import Report
+from .._model.settings import Settings
+from .._model.training_set import TrainingSet
+from .._passes import partition
+from .._passes.workers import Workers
+from .._search.train import best_start, explained_failures, with_history
+from ._partitions import Folder, Partitions
+from ._passes import PartitionedPasses, add_each
+
+_SAMPLED_ROWS = 100_000
+ROWS_IN_A_PARTITION = 1_000_000
+
+
+def fit(
+    model: Magma,
+    frame: Any,
+    *,
+    id_col: Hashable | Sequence[Hashable] = "ID",
+    input_col: Hashable | Sequence[Hashable] = "Input",
+    output_col: Hashable = "Output",
+    covariate_cols: Hashable | Sequence[Hashable] | None = None,
+    group_col: Hashable | None = None,
+    exposure_col: Hashable | None = None,
+    censored_col: Hashable | None = None,
+) -> Magma:
+    """Fit a model to a Dask frame, without collecting it.
+
+    The rows are checked, and shuffled by ID once. The kernels and any transform are chosen on about
+    100,000 of them. Every later pass is exact over all the rows, and runs where they are.
+
+    Parameters
+    ----------
+    model : Magma
+        With Gaussian outputs, and common parameters or scales.
+    frame : dask.dataframe.DataFrame
+        One row for each observation. An individual's rows may lie in any partitions.
+    id_col, input_col, output_col, covariate_cols, group_col
+        As in `Magma.fit`.
+    exposure_col, censored_col : None
+        Refused: they need other likelihoods.
+
+    Returns
+    -------
+    Magma
+        The model itself, fitted. Like one saved with ``include_data=False``, it holds no rows.
+
+    Raises
+    ------
+    DataError
+        As `Magma.fit` does. Rows are counted from the start of the first partition.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import magma.distributed
+    >>> frame = dd.from_pandas(magma.simulate(10, 8).data, npartitions=3)
+    >>> magma.distributed.fit(magma.Magma("eq"), frame).converged_
+    True
+    """
+    _refuse_unsupported(model, censored_col)
+    design = Design.named(covariate_cols, group_col, exposure_col, None, outcome="real")
+    schema = Schema.named(id_col, input_col, output_col, design)
+    check_input_columns(len(schema.input_cols))
+    frame = with_columns(frame, [*schema.names, *design.names], "frame")
+    with Folder() as folder, Progress(model.progress) as progress, explained_failures():
+        model._settings(schema, None, progress)  # a bad argument is reported before any work
+        progress.step("checking the rows")
+        schema, n_rows = combined(
+            Partitions(frame.to_delayed(), folder).map(survey, schema=schema).results(), schema
+        )
+        settings = model._settings(schema, None, progress)
+        quiet = replace(settings, on_iteration=Progress(False))  # a bar cannot be sent away
+        progress.step("shuffling the rows")
+        count = max(frame.npartitions, math.ceil(n_rows / ROWS_IN_A_PARTITION))
+        parts = Partitions.by_id(frame, schema.id_col, count, folder)
+        parts = parts.map(partition.checked, schema=schema, settings=quiet).kept()
+        census = parts.map(
+            partition.census, share=min(_SAMPLED_ROWS / n_rows, 1), settings=quiet
+        ).total(functools.partial(partition.Census.joined, most=settings.max_nodes))
+        if census.copies is not None:
+            warn_of_copies(schema, census.copies, census.n_copies, n_rows)
+        schema.warn_of_doubts(census.sample)
+        schema = replace(schema, design=schema.design.with_habits(census.sample))
+
+        with model._workers() as workers:
+            start, report = _searched(schema, census.sample, settings, workers)
+        passes, schema = _partitioned(parts, start, census, schema, quiet)
+        del parts
+        parameters = replace(start.parameters, scale=None, scale_prior=None)
+        end = Fit.at(e_step(replace(passes, settings=settings), parameters))
+        end = em(end) if settings.optimize else end
+    fitted = fitted_model(schema, census.sample, end.state, with_history(report, end))
+    model._hold(fitted := _without_rows(fitted, end.state, census.n_individuals))
+    warn_of_convergence(fitted)
+    warn_of_approximation(fitted)
+    return model
+
+
+def with_columns(frame: Any, names: list[Hashable], role: str) -> Any:
+    """Only these, so that no others are read or shuffled. One of them may be the index."""
+    if not hasattr(frame, "to_delayed") or not hasattr(frame, "columns"):
+        raise DataError(f"`{role}` must be a Dask DataFrame, not {type(frame).__name__}")
+    Frame(frame._meta).require(names)
+    return frame[[name for name in frame.columns if name in names]]
+
+
+def _refuse_unsupported(model: Any, censored_col: Hashable | None) -> None:
+    refused = [
+        not isinstance(model, Magma) and type(model).__name__,
+        getattr(model, "likelihood", "gaussian") != "gaussian"
+        and f"likelihood={model.likelihood!r}",
+        getattr(model, "hyperparameters", None) == "individual" and "hyperparameters='individual'",
+        censored_col is not None and "censored_col",
+    ]
+    for name in filter(None, refused):
+        raise ValueError(
+            f"magma.distributed.fit does not take {name}: it fits a Gaussian Magma, with common "
+            "parameters or scales"
+        )
+
+
+def _searched(
+    schema: Schema, sample: Panel, settings: Settings, workers: Workers
+) -> tuple[State, Report]:
+    start, report = best_start(sample, settings, workers)
+    if not settings.optimize:
+        return start.state, report
+    state = em(start).state
+    warn_of_outliers(fitted_model(schema, sample, state, report), workers)
+    return state, report
+
+
+def _partitioned(
+    parts: Partitions, start: State, census: partition.Census, schema: Schema, settings: Settings
+) -> tuple[PartitionedPasses, Schema]:
+    """The sample chose the transform. The priors of the level and the effects need all the rows."""
+    sample, design = start.passes, schema.design
+    log_jacobian, moments, *columns = parts.map(partition.moments, outputs=sample.outputs).total(
+        add_each
+    )
+    means = tuple(each.mean for each in columns)
+    outputs = replace(
+        sample.outputs,
+        moments=moments,
+        covariate_sizes=tuple(each.variance**0.5 for each in columns),
+        covariate_centres=means if sample.outputs.covariate_centres else (),
+    )
+    covariates = tuple(
+        replace(each, means=means[block], is_constant=bool(census.is_constant[block].all()))
+        for each, block in design.blocks()
+    )
+    passes = PartitionedPasses(
+        partition.for_nodes(census, sample.scales),
+        sample.scales,
+        outputs,
+        settings,
+        Workers(1),
+        log_jacobian,
+        partitions=parts.map(
+            partition.prepared, scales=sample.scales, outputs=outputs, settings=settings
+        ).kept(),
+        total_rows=moments.count,
+        scale_prior=start.parameters.scale_prior,
+    )
+    return passes, replace(schema, design=replace(design, covariates=covariates))
+
+
+def _without_rows(fitted: FittedModel, state: State, n_individuals: int) -> FittedModel:
+    assert isinstance(state.passes, PartitionedPasses)
+    prior = state.passes.scale_prior
+    own = "common" if prior is None else "scale"
+    return replace(
+        fitted,
+        training_set=TrainingSet(),
+        n_individuals=n_individuals,
+        scale_prior=prior,
+        hyperparameters=own,
+    )

@@ -1,0 +1,123 @@
+"""Forecasts of a Dask frame of individuals, a partition at a time."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+
+from .._data.frames import Frame, is_table
+from .._data.keys import Keys
+from .._errors import DataError, collecting, warn
+from .._estimators.estimator import Estimator
+from ._fit import with_columns
+from ._partitions import Folder, Partitions
+
+
+def predict(
+    model: Estimator, at: Any, given: Any = None, *, include_noise: bool = True, level: float = 0.95
+) -> Any:
+    """Forecast many individuals, lazily.
+
+    Parameters
+    ----------
+    model : Magma, MagmaClust or AutoMagma
+        Fitted, in any way. It is sent to each worker.
+    at : dask.dataframe.DataFrame or array
+        IDs and inputs, with any covariates; or inputs for every individual in `given`.
+    given : dask.dataframe.DataFrame, optional
+        Observations, with the columns of the training table, in any partitions.
+    include_noise : bool, default True
+        As in `Magma.predict`.
+    level : float, default 0.95
+        The probability within each interval.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        What `Forecast.to_frame` gives. With `given`, the rows are regrouped by individual, and
+        those of `at` keep their index. Errors and warnings come when it is computed.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import magma.distributed
+    >>> table = magma.simulate(10, 8).data
+    >>> model = magma.Magma("eq").fit(table[table["ID"] > 3])
+    >>> given = dd.from_pandas(table[table["ID"] <= 3], npartitions=2)
+    >>> magma.distributed.predict(model, [8, 9], given).compute().shape
+    (6, 6)
+    """
+    schema, folder = model._schema, Folder()
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
+    options = {
+        "model": copy.copy(model).set_params(n_threads=1),
+        "include_noise": include_noise,
+        "level": level,
+    }
+    if given is not None:
+        given = with_columns(given, [*schema.names, *schema.design.names], "given")
+    if hasattr(at, "to_delayed"):
+        extras = [name for name in schema.design.names if name in at.columns]
+        at = with_columns(at, [*schema.id_cols, *schema.input_cols, *extras], "at")
+        meta = _empty_result(model, at._meta)
+        if given is None:
+            parts = Partitions(at.to_delayed(), folder).map(_forecast, None, meta=meta, **options)
+        else:
+            count = max(at.npartitions, given.npartitions)
+            targets, rows = (
+                Partitions.by_id(each, schema.id_col, count, folder) for each in (at, given)
+            )
+            parts = targets.map(_forecast, rows, meta=meta, **options)
+    elif given is None or (is_table(at) and any(name in Frame(at) for name in schema.id_cols)):
+        raise DataError(
+            "`at` must be a Dask DataFrame, or else inputs for a Dask DataFrame `given`"
+        )
+    else:
+        meta = _empty_result(model, given._meta.reset_index(drop=given.index.name is None))
+        rows = Partitions.by_id(given, schema.id_col, given.npartitions, folder)
+        parts = rows.map(_forecast_given, at=at, meta=meta, **options)
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(parts.parts, meta=meta, verify_meta=False)
+
+
+def _empty_result(model: Estimator, empty: Any) -> Any:
+    schema = model._schema
+    columns = {
+        name: empty[name].array for name in [*schema.id_cols, *schema.input_cols] if name in empty
+    }
+    results = dict.fromkeys(("mean", "std", "lower", "upper"), np.zeros(0))
+    names = dict.fromkeys([*schema.id_cols, *schema.input_cols])
+    return Keys("pandas", columns, empty.index).to_frame(names, results)
+
+
+def _forecast_given(given: Any, at: Any, meta: Any, **options: Any) -> Any:
+    return _forecast(at, given, meta, **options) if len(given) else meta
+
+
+def _forecast(
+    at: Any, given: Any, meta: Any, model: Estimator, include_noise: bool, level: float
+) -> Any:
+    if np.ndim(at) and len(at) == 0:
+        return meta
+    with collecting() as notes:
+        result = model.predict(at, given, include_noise=include_noise).to_frame(level)
+    for message, category in notes:
+        if not message.startswith("`given` is unused: none"):  # that may be so of one partition
+            _warn_the_client(message, category)
+    return result
+
+
+def _warn_the_client(message: str, category: type[Warning]) -> None:
+    try:
+        worker = sys.modules["distributed"].worker
+        worker.get_worker()
+    except (KeyError, ValueError):
+        warn(message, category)
+    else:
+        worker.warn(message, category)
