@@ -4,11 +4,12 @@ import functools
 import os
 import platform
 import re
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,43 @@ def publish(page: str, sections: dict[str, str]) -> None:
         before, rest = text.split(f"<!-- {name} -->")
         text = f"{before}<!-- {name} -->\n{content}\n{rest[rest.index('<!-- end -->') :]}"
     path.write_text(text, encoding="utf-8")
+
+
+class Row(NamedTuple):
+    """A figure, and its target. Only the terminal shows the target."""
+
+    work: str
+    times: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+
+def faster(work: str, ours: float, theirs: float, least: float | None) -> Row:
+    ratio, times = theirs / ours, f"{duration(ours)} against {duration(theirs)}"
+    target = "" if least is None else f"at least {least:g}×"
+    return Row(work, times, f"{ratio:.1f}× faster", target, least and ratio >= least)
+
+
+def costs(work: str, ours: float, other: float, most: float) -> Row:
+    ratio, times = ours / other, f"{duration(ours)} against {duration(other)}"
+    return Row(work, times, f"{ratio:.2f}× the time", f"at most {most:g}×", ratio <= most)
+
+
+def report(rows: Iterable[Row]) -> str:
+    """Print each row as it comes, with its verdict. Returns the table of the figures alone."""
+    figures = []
+    for row in rows:
+        verdict = "" if row.met is None else "met" if row.met else "MISSED"
+        print(*filter(None, (*row[:4], verdict)), sep="; ", flush=True)
+        figures.append(row[:3])
+    return markdown_table(["work", "times", "measured"], figures)
+
+
+def peak_memory(program: str) -> float:
+    """The bytes that a new Python process needs to run a program, on Linux. This is the kernel's
+    own count: getrusage would inherit the peak of the parent process."""
+    program += '\nprint(open("/proc/self/status").read())'
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "bench"), "PYTHONSAFEPATH": "1"}
+    status = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])

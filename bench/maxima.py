@@ -1,6 +1,6 @@
 """How often a default fit falls short of the best maximum that a many-start search finds.
 
-Usage: python bench/maxima.py [--studies 210] [--starts 40] [--kernels eq matern12 auto]
+Usage: python bench/maxima.py [--studies 210] [--starts 40] [--kernels eq matern12]
 """
 
 import argparse
@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=210)
     parser.add_argument("--first", type=int, default=0, help="the first study's seed")
     parser.add_argument("--starts", type=int, default=40)
-    parser.add_argument("--kernels", nargs="+", default=["eq", "matern12", "auto"])
+    parser.add_argument("--kernels", nargs="+", default=["eq", "matern12"])
     arguments = parser.parse_args()
     warnings.simplefilter("error", magma.ConvergenceWarning)
     for kernel in arguments.kernels:

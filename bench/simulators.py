@@ -7,10 +7,10 @@ import pandas as pd
 
 
 @functools.cache
-def sensors(count: int, length: int) -> pd.DataFrame:
+def sensors(count: int, length: int, seed: int = 0) -> pd.DataFrame:
     """Continuous inputs, a mean of 60 − t + 3 sin t, and fairly rough curves of their own: a random
     Fourier series with the spectrum of Matérn 3/2."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     t = np.sort(random.uniform(0, 10, (count, length)), axis=1)
     y = 60 - t + 3 * np.sin(t) + random.normal(0, 0.5, t.shape)
     terms = 64 if length > 100 else 16

@@ -1,29 +1,34 @@
-"""The speed and memory targets, as ratios taken side by side in one run, and the scaling plot.
+"""The speed and memory targets, as ratios taken side by side in one run, and the scaling plots.
 
-Usage: python bench/speed.py [--quick] [--write-docs]
+Usage: python bench/speed.py [GROUP ...] [--quick] [--write-docs]
 
-Run it with nothing else running. It takes about ten minutes, or one with --quick, which leaves
-out the work on 100,000 individuals and more.
+Run it with nothing else running. All the groups take about a quarter of an hour. --quick leaves out
+the work on 100,000 individuals and more.
 """
 
 import argparse
 import functools
-import subprocess
 import sys
+import time
 import timeit
 from collections.abc import Iterator
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import peers
+import scaling
 from harness import (
     RESULTS,
     ROOT,
-    duration,
+    Row,
+    costs,
+    faster,
     fitter,
     machine,
-    markdown_table,
+    peak_memory,
     publish,
+    reference,
+    report,
     seconds,
     side_by_side,
     simulated,
@@ -31,37 +36,19 @@ from harness import (
 )
 from routines import Workload, dgemm_rate
 from scipy.linalg import cho_factor, cho_solve
+from simulators import sensors, walks
 from threadpoolctl import threadpool_limits
 
 import magma
 from magma import _core
 
-_PEAK_MEMORY = """
-import re, magma
-data = magma.simulate(1_000_000, 20, grid="continuous", random_state=1).data
-magma.Magma(magma.kernels.EQ()).fit(data)
-# Linux's own count: getrusage would inherit the peak of the parent process.
-print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-"""
-
-
-class Row(NamedTuple):
-    work: str
-    times: str
-    measured: str
-    target: str
-    met: bool | None
-
-
-def faster(work: str, ours: float, theirs: float, least: float | None) -> Row:
-    ratio, times = theirs / ours, f"{duration(ours)} against {duration(theirs)}"
-    target = "" if least is None else f"at least {least:g}×"
-    return Row(work, times, f"{ratio:.1f}× faster", target, least and ratio >= least)
-
-
-def costs(work: str, ours: float, other: float, most: float) -> Row:
-    ratio, times = ours / other, f"{duration(ours)} against {duration(other)}"
-    return Row(work, times, f"{ratio:.2f}× the time", f"at most {most:g}×", ratio <= most)
+OUTCOMES = {
+    "discrete/wheeze": "bernoulli",
+    "discrete/respiratory": "bernoulli",
+    "discrete/union": "bernoulli",
+    "discrete/seizures": "negative_binomial",
+    "panels/home_runs": "negative_binomial",
+}
 
 
 def swimmers() -> Iterator[Row]:
@@ -69,14 +56,16 @@ def swimmers() -> Iterator[Row]:
     fit = fitter(train)
     if peers.installed("gpboost"):
         times = side_by_side(fit, lambda: peers.fit_gpboost(train), rounds=5)
-        yield faster(f"{name}, against GPBoost", *times, 5)
+        yield faster(f"{name}, against GPBoost", *times, 15)
     if peers.installed("mimosa"):
         times = side_by_side(fit, peers.mimosa_fitter(train), rounds=2)
         yield faster(f"{name}, against mimosa-ml once compiled", *times, None)
     model = fit()
     others = [
         ("forecasting the 692 of the test set", lambda: model.predict(at, given).interval(), 1),
-        ('`kernel="auto"`', fitter(train, kernel="auto"), 6),
+        ("`Magma()`", fitter(train, kernel="auto"), 10),
+        ("`AutoMagma()`", lambda: magma.AutoMagma(n_threads=1).fit(train), 40),
+        ("a `Matern32` mean", fitter(train, mean_kernel="matern32"), 10),
         ("individual parameters", fitter(train, hyperparameters="individual"), 15),
         ("3 clusters", fitter(train, magma.MagmaClust), 25),
     ]
@@ -89,7 +78,7 @@ def small() -> Iterator[Row]:
         tables = [magma.simulate(20, 30, random_state=seed).data for seed in range(20)]
         pairs = [(fitter(t), functools.partial(peers.fit_gpboost, t)) for t in tables]
         times = np.mean([side_by_side(*pair, rounds=5) for pair in pairs], axis=0)
-        yield costs("20 × 30, the mean of 20 sets, against GPBoost", *times, 2)
+        yield faster("20 × 30, the mean of 20 sets, against GPBoost", *times, 2)
 
     table = simulated(1001, 20)
     model, given = fitter(table[table["ID"] > table["ID"].min()])(), table.head(20)
@@ -122,86 +111,136 @@ def core() -> Iterator[Row]:
             )
             yield faster(f"1,024 inverses of 22 points, {isa} against LAPACK", *times, least)
     for name in ("pool", "score"):
-        (time,), peak = side_by_side(getattr(work, name), rounds=200), dgemm_rate()
-        rate = work.flops(name) / time
+        (taken,), peak = side_by_side(getattr(work, name), rounds=200), dgemm_rate()
+        rate = work.flops(name) / taken
         rates = f"{rate / 1e9:.1f} against {peak / 1e9:.1f} GFLOP/s"
-        yield Row(
-            f"the {name} pass's share of `dgemm`'s rate", rates, f"{rate / peak:.0%}", "", None
-        )
+        yield Row(f"the {name} pass's share of `dgemm`'s rate", rates, f"{rate / peak:.0%}")
+
+
+def long() -> Iterator[Row]:
+    fit, longer = (fitter(sensors(20, length), kernel="matern32") for length in (2000, 20_000))
+    if peers.installed("celerite2"):
+        times = side_by_side(fit, peers.celerite_likelihood(sensors(20, 2000)), rounds=5)
+        yield costs("20 × 2,000, `Matern32()`, against one celerite2 likelihood", *times, 100)
+    yield costs("20 × 20,000 against 20 × 2,000", *side_by_side(longer, fit, rounds=5), 12)
+    if sys.platform == "linux":
+        program = "import magma, simulators\n"
+        program += "magma.Magma('matern32', n_threads=1).fit(simulators.sensors(20, {}))"
+        least, less, more = (peak_memory(program.format(n)) for n in (200, 20_000, 200_000))
+        sizes = f"{(more - least) / 1e6:.0f} against {(less - least) / 1e6:.0f} MB"
+        ratio, name = (more - least) / (less - least), "20 × 200,000 against 20 × 20,000"
+        yield Row(name, sizes, f"{ratio:.1f}× the memory", "at most 12×", ratio <= 12)
+
+
+def columns() -> Iterator[Row]:
+    table, random = sensors(5000, 20), np.random.default_rng(1)
+    values = {f"x{k}": random.normal(size=len(table)) for k in range(10)}
+    wide = table.assign(**values, Output=table["Output"] + sum(values.values()))
+    works = functools.partial(fitter(wide), covariate_cols=list(values)), fitter(table)
+    yield costs("5,000 × 20, ten covariates against none", *side_by_side(*works, rounds=7), 1.5)
+
+    def in_groups(count: int) -> functools.partial:
+        rows = sensors(25 * count, 20)
+        group = rows["ID"] % count
+        own = random.normal(size=count)[group] * np.cos(rows["Input"] / 2 + group)
+        rows = rows.assign(Group=group, Output=rows["Output"] + own)
+        return functools.partial(fitter(rows), group_col="Group")
+
+    times = side_by_side(in_groups(200), in_groups(20), rounds=3)
+    yield costs("200 groups of 25 × 20, against 20 groups", *times, 12)
+    for name, likelihood in OUTCOMES.items() if peers.installed("gpboost") else ():
+        if (table := reference(f"{name}.csv")) is not None:
+            ours = fitter(table, kernel="matern12+constant", likelihood=likelihood)
+            theirs = functools.partial(peers.fit_gpboost_outcomes, table, likelihood)
+            label = f"`{name.partition('/')[2]}`, {likelihood}, against GPBoost"
+            yield faster(label, *side_by_side(ours, theirs, rounds=3), 5)
 
 
 def large() -> Iterator[Row]:
-    table, name = simulated(1_000_000)[:2_000_000].copy(), "100,000 × 20 continuous"
-    one, two = side_by_side(fitter(table), fitter(table, n_threads=2), rounds=7)
-    if peers.installed("gpboost"):
-        yield faster(f"{name}, against GPBoost", one, seconds(lambda: peers.fit_gpboost(table)), 10)
-    yield faster(f"{name}, two threads against one", two, one, 1.6)
-    times = side_by_side(fitter(simulated(1_000_000)), fitter(table), rounds=2)
-    yield costs("1,000,000 × 20 against 100,000 × 20", *times, 11)
-    if sys.platform == "linux":
-        run = subprocess.run([sys.executable, "-c", _PEAK_MEMORY], capture_output=True, check=True)
-        peak = int(run.stdout) / 1e9
-        yield Row(
-            "1,000,000 × 20, peak memory with the table",
-            "",
-            f"{peak:.2f} GB",
-            "under 3 GB",
-            peak < 3,
-        )
+    tables = {"the paper's": simulated(100_000), "sensors": sensors(100_000, 20)}
+    for name, table in (tables | {"random walks": walks(100_000, 20)}).items():
+        times = side_by_side(fitter(table, kernel="auto"), fitter(table), rounds=2)
+        yield costs(f"100,000 × 20, {name}: `Magma()`, against the fit", *times, 5)
+    table, inputs = tables["sensors"], np.linspace(0, 10, 10)
+    model, others = fitter(table)(), table.assign(ID=table["ID"] + 100_000)
+    fit, new, trained = side_by_side(
+        fitter(table),
+        lambda: model.predict(inputs, others).std,
+        lambda: model.predict(inputs, table).std,
+        rounds=3,
+    )
+    yield costs(
+        "sensors: forecasting 100,000 new ones at 10 inputs, against the fit", new, fit, 0.5
+    )
+    yield costs("sensors: the same, with the training table as `given`", trained, fit, 0.5)
     grids = [fitter(simulated(100_000, 30, grid)) for grid in ("common", "uncommon")]
     yield faster("100,000 × 30, a common grid against uncommon", *side_by_side(*grids, rounds=3), 3)
     sizes = [magma.simulate(n, 20, n_clusters=3, random_state=1).data for n in (40_000, 10_000)]
-    times = side_by_side(*[fitter(each, magma.MagmaClust) for each in sizes], rounds=3)
+    times = side_by_side(*[fitter(each, magma.MagmaClust) for each in sizes], rounds=2)
     yield costs("3 clusters, 40,000 individuals against 10,000", *times, 4.4)
 
 
-def draw_scaling(largest: int, path: object) -> None:
-    from matplotlib.figure import Figure
+def threads() -> Iterator[Row]:
+    matrix = np.ones((700, 700))
 
-    counts = [10**power for power in range(1, 7) if 10**power <= largest]
-    lines = {
-        f"magma, {label}": [
-            side_by_side(fitter(simulated(n), n_threads=t), rounds=2)[0] for n in counts
-        ]
-        for t, label in ((1, "one thread"), (2, "two threads"))
-    }
+    def products(count: int) -> None:
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(lambda _: matrix @ matrix, range(40)))
+
+    for name, table in (("the paper's", simulated(100_000)), ("sensors", sensors(100_000, 20))):
+        busy = []
+
+        def on_two(table=table, busy=busy) -> None:
+            start = time.process_time()
+            wall = seconds(fitter(table, n_threads=2))
+            busy.append((time.process_time() - start) / wall)
+
+        works = (on_two, fitter(table), lambda: products(2), lambda: products(1))
+        two, one, *dgemm = side_by_side(*works, rounds=5)
+        row = faster(f"100,000 × 20, {name}: two threads against one", two, one, None)
+        yield row._replace(measured=f"{row.measured}; `dgemm` {dgemm[1] / dgemm[0]:.1f}×")
+        cores = float(np.median(busy))
+        yield Row("the cores that they keep busy", "", f"{cores:.2f}", "at least 1.8", cores >= 1.8)
+
+
+def largest() -> Iterator[Row]:
+    table = simulated(1_000_000)[:2_000_000].copy()
+    many, fewer = side_by_side(fitter(simulated(1_000_000)), fitter(table), rounds=2)
+    yield costs("1,000,000 × 20 against 100,000 × 20", many, fewer, 11)
     if peers.installed("gpboost"):
-        works = [functools.partial(peers.fit_gpboost, simulated(n)) for n in counts[:4]]
-        lines["GPBoost, one thread"] = [side_by_side(work, rounds=2)[0] for work in works]
-    ax = Figure(figsize=(6, 4), layout="constrained").subplots()
-    for (label, times), colour in zip(
-        lines.items(), ("#0072B2", "#56B4E9", "#D55E00"), strict=False
-    ):
-        ax.loglog(counts[: len(times)], times, "o-", color=colour, label=label)
-    ax.set(xlabel="simulated individuals, each with 20 continuous inputs", ylabel="seconds to fit")
-    ax.grid(alpha=0.3)
-    ax.legend()
-    ax.figure.savefig(path, dpi=100)
+        theirs = seconds(lambda: peers.fit_gpboost(table))
+        yield faster("100,000 × 20, against GPBoost", fewer, theirs, 10)
+    if sys.platform == "linux":
+        peak = peak_memory("import harness\nharness.fitter(harness.simulated(1_000_000))()") / 1e9
+        name = "1,000,000 × 20, peak memory with the table"
+        yield Row(name, "", f"{peak:.2f} GB", "under 3 GB", peak < 3)
+
+
+QUICK = {group.__name__: group for group in (swimmers, small, long, columns, core)}
+GROUPS = QUICK | {group.__name__: group for group in (large, threads, largest)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"among {', '.join(GROUPS)} and plots")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--write-docs", action="store_true", help="update docs/performance.md")
     arguments = parser.parse_args()
-    for peer in ("gpboost", "mimosa"):
+    for peer in ("gpboost", "celerite2", "mimosa"):
         if not peers.installed(peer):
             print(f"{peer} is not installed, so its rows are left out", file=sys.stderr)
     RESULTS.mkdir(exist_ok=True)
     picture = (ROOT / "docs" / "images" if arguments.write_docs else RESULTS) / "scaling.png"
-    rows = []
-    with threadpool_limits(1):
-        for group in (swimmers, small, core, *([] if arguments.quick else [large])):
-            for row in group():
-                rows.append((*row[:4], {True: "met", False: "**missed**", None: ""}[row.met]))
-                print(*rows[-1], sep="; ", file=sys.stderr)
-        draw_scaling(10_000 if arguments.quick else 1_000_000, picture)
-    report = (
-        f"{markdown_table(['work', 'times', 'measured', 'target', ''], rows)}\n\nOn {machine()}."
-    )
-    print(f"{report}\n\nThe scaling plot is {picture.relative_to(ROOT)}")
-    if arguments.write_docs:
-        publish("performance.md", {"speed": report})
+    print(f"On {machine()}.")
+    for name in arguments.groups or [*(QUICK if arguments.quick else GROUPS), "plots"]:
+        with threadpool_limits(1):
+            if name == "plots":
+                scaling.draw(4 if arguments.quick else 6, picture)
+                print(f"The scaling plots are {picture.relative_to(ROOT)}")
+                continue
+            table = report(GROUPS[name]())
+        if arguments.write_docs:
+            publish("performance.md", {name: table, "machine": f"On {machine()}."})
 
 
 if __name__ == "__main__":

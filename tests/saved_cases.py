@@ -41,6 +41,26 @@ def dosed(table):
     return table.assign(Dose=(table["ID"] % 3).astype(float))
 
 
+def trial(table):
+    """With covariates, groups, an exposure and counts."""
+    table = dosed(table).assign(Sex=np.where(table["ID"] % 2, "M", "F"), Weeks=2.0)
+    table["Arm"] = np.where(table["ID"] % 4 < 2, "drug", "placebo")
+    return table.assign(Output=table["Output"].round()) if "Output" in table else table
+
+
+def answers(table):
+    if "Output" not in table:
+        return table
+    return table.assign(Output=np.where(table["Output"] > 26, "yes", "no"))
+
+
+def censored(table):
+    if "Output" not in table:
+        return table
+    side = np.where(table["Output"] < 19, "below", "")
+    return table.assign(Output=table["Output"].clip(19), Side=side)
+
+
 MODELS = {
     "auto": magma.Magma(),
     "composed": magma.Magma(
@@ -62,17 +82,25 @@ MODELS = {
         transform=0.5,
     ),
     "blend": magma.AutoMagma(),
+    "trial": magma.Magma(Matern32(), likelihood="negative_binomial"),
+    "answers": magma.Magma(Matern32(), likelihood="bernoulli"),
+    "censored": magma.Magma(Matern32()),
+    "student": magma.Magma(Matern32(), likelihood="student"),
     "without_data": magma.Magma(EQ(), hyperparameters="individual"),
 }
-TABLES = {"dated": dated, "dosed": dosed}
+TABLES = {each.__name__: each for each in (dated, dosed, trial, answers, censored)}
+ROLES = {
+    "dosed": {"input_col": ["Input", "Dose"]},
+    "trial": {"covariate_cols": ["Dose", "Sex"], "group_col": "Arm", "exposure_col": "Weeks"},
+    "censored": {"censored_col": "Side"},
+}
 OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
 
 
 def fitted(name):
     table = TABLES.get(name, pd.DataFrame)(TRAIN)
-    inputs = ["Input", "Dose"] if name == "dosed" else "Input"
     with warnings.catch_warnings(action="ignore", category=magma.ApproximationWarning):
-        return MODELS[name].fit(table[:-20], input_col=inputs).update(table[-20:])
+        return MODELS[name].fit(table[:-20], **ROLES.get(name, {})).update(table[-20:])
 
 
 def results(model, name=None):

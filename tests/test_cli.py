@@ -419,7 +419,7 @@ def trial():
         Cured=np.where(table["Output"] > middle, "yes", "no"),
         Fits=np.random.default_rng(0).poisson(1 + table["ID"] % 4),
         Weeks=1.0 + table["ID"] % 2,
-        BLQ=np.where(table["Output"] < middle - 3, "below", ""),
+        Side=np.where(table["Output"] < middle - 3, "below", ""),
         Level=table["Output"].clip(middle - 3),
     )
     table.to_csv("trial.csv", index=False)
@@ -441,9 +441,9 @@ def trial():
             {"output_col": "Fits", "exposure_col": "Weeks"},
         ),
         (
-            "--output-col Level --censored-col BLQ",
+            "--output-col Level --censored-col Side",
             {},
-            {"output_col": "Level", "censored_col": "BLQ"},
+            {"output_col": "Level", "censored_col": "Side"},
         ),
     ],
     ids=["covariates", "binary", "counts", "censored"],
@@ -468,6 +468,12 @@ def test_baselines_stand_beside_densities_only(run, refused, trial):
     assert "LastValue" not in text
     assert "'Dose'?" in refused("fit trial.csv -o x.magma --covariate-cols Does")
     assert "--likelihood" in refused("fit trial.csv -o x.magma --clusters 2 --likelihood student")
+
+
+def test_a_flag_that_has_a_role_is_not_in_doubt(run, trial):
+    trial.rename(columns={"Side": "BLQ"}).to_csv("flag.csv", index=False)
+    run("fit flag.csv -o x.magma --kernel eq", "'BLQ' marks")
+    run("fit flag.csv -o x.magma --kernel eq --output-col Level --censored-col BLQ")
 
 
 def test_a_files_na_is_no_level(refused, trial):

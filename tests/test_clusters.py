@@ -84,7 +84,7 @@ def test_auto_finds_the_number(count):
     model = magma.MagmaClust("auto", EQ()).fit(data)
     assert model.n_clusters_ == count == max(model.cluster_scores_, key=model.cluster_scores_.get)
     assert adjusted_rand_score(truth.individuals["cluster"], model.labels_) > 0.95
-    assert (np.diff(model.weights_) <= 0).all()
+    assert (np.diff(model.weights_.round(12)) <= 0).all()  # the true ones are equal
     assert "penalised bound" in model.summary()
 
 

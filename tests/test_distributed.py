@@ -1,5 +1,7 @@
 """Fits and forecasts on Dask: on two worker processes, and on this machine alone."""
 
+import os
+import signal
 import tempfile
 
 import dask
@@ -106,9 +108,9 @@ def test_a_worker_may_die_in_the_middle_of_a_fit(cluster, monkeypatch):
     pool, calls = _passes.PartitionedPasses.pool, []
 
     def pool_after_a_death(*arguments):
-        calls.append(set(cluster.scheduler_info()["workers"]))
+        calls.append(set(cluster.scheduler_info(n_workers=-1)["workers"]))
         if len(calls) == 3:
-            cluster.restart_workers([min(calls[0])])
+            os.kill(min(cluster.run(os.getpid).values()), signal.SIGKILL)
         return pool(*arguments)
 
     with dask.config.set(scheduler=cluster.get):

@@ -82,7 +82,7 @@ def test_units_and_ids_change_nothing_where_there_is_a_subsample():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_same_bits_for_any_row_order_and_any_threads(name, threads_at_work):
-    train, at = two_groups(2500, (15, 45), grid=None), np.linspace(0, 10, 5)
+    train, at = two_groups(2500, (15, 45), grid=None), np.linspace(0, 10, 200)
     one = MODELS[name]().set_params(n_threads=1).fit(train)
     alone = one.predict(at, train[:9000]).var
     assert threads_at_work() == {"pool": 0, "score": 0, "condition": 0}

@@ -61,9 +61,9 @@ def test_a_small_archive_of_blank_lines_is_refused(tmp_path, mebibytes, cause):
 
 def test_a_baseline_has_the_limit_on_covariances():
     forecast = magma.baselines.LastValue().fit(TRAIN).predict(np.linspace(0, 10, 10_001))
-    for call in (forecast.cov, forecast.sample):
-        with pytest.raises(magma.DataError, match="the limit is 10,000"):
-            call()
+    with pytest.raises(magma.DataError, match="the limit is 10,000"):
+        forecast.cov()
+    assert forecast.sample().shape == (1, 10_001)  # its rows are independent, so it needs none
 
 
 def test_what_the_memory_cannot_hold_is_refused(monkeypatch):

@@ -139,5 +139,5 @@ def test_heavy_tails_on_logs_keep_a_mean():
     table = with_scales(60, nu=2)[0].assign(Output=lambda t: np.exp(t["Output"] / 10))
     forecast = magma.Magma(EQ(), hyperparameters="scale", transform="log").fit(table).predict([5.0])
     draws = forecast.sample(200_000, 0)
-    assert forecast.mean[0] == pytest.approx(draws.mean(), rel=0.02)
+    assert abs(draws.mean() - forecast.mean[0]) < 4 * forecast.std[0] / len(draws) ** 0.5
     assert draws.min() > 0

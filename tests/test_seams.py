@@ -39,17 +39,21 @@ def test_the_likelihood_and_every_kind_of_forecast(isa, layout, dropped):
     model = train(schema, panel_of(table), settings, Workers(1))
 
     y = table["Output"]
-    effects = {c: 100 * y.var(ddof=0) / np.mean(table[c] ** 2) for c in COVARIATES if c in table}
+    effects = {c: 100 * y.var(ddof=0) / table[c].var(ddof=0) for c in COVARIATES if c in table}
+
+    def centred(rows):
+        return rows.assign(**{c: rows[c] - table[c].mean() for c in effects})
+
     dense = Dense(
         lambda _: (model.kernel, 0.2), mean_kernel, y.mean(), 100 * y.var(ddof=0), effects
     )
-    assert model.log_likelihood == pytest.approx(dense.log_likelihood(table), abs=1e-6)
+    assert model.log_likelihood == pytest.approx(dense.log_likelihood(centred(table)), abs=1e-6)
 
     targets, observed = panel_of(at), panel_of(given)
     places = observed.ids.find(targets.ids.values)
     observed = observed.select(places).changed(counts=observed.counts[places] * (places >= 0))
     mixture = Request(model, targets.ids.values, targets, observed).mixture(Workers(1))
     for rows in at.groupby("ID").indices.values():
-        mean, matrix = dense.forecast(table, given, at.iloc[rows])
+        mean, matrix = dense.forecast(*map(centred, (table, given, at.iloc[rows])))
         np.testing.assert_allclose(mixture.means[0, rows], mean, atol=1e-6)
         np.testing.assert_allclose(mixture.variances[0, rows], matrix.diagonal(), atol=1e-6)

@@ -88,7 +88,7 @@ def _scheduler(options: Namespace) -> Iterator[None]:
     dask = import_extra("dask", "dask", "A folder of Parquet files")
     with ExitStack() as stack:
         if options.scheduler is None:
-            threads = options.n_threads or magma.get_config()["threads"]
+            threads = options.n_threads or int(magma.get_config()["threads"])
             stack.enter_context(dask.config.set(scheduler="threads", num_workers=threads))
         else:
             distributed = import_extra("distributed", "dask", "--scheduler")

@@ -44,8 +44,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _take_back_source(options: argparse.Namespace) -> str | None:
     """A flag that takes several values also takes a file that follows them."""
-    covariates = getattr(options, "covariate_cols", None)
-    lists = (options.input_col, options.missing, options.where, covariates)
+    covariates: Any = getattr(options, "covariate_cols", None)
+    lists: tuple[Any, ...] = (options.input_col, options.missing, options.where, covariates)
     places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
     files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
     return next((words.pop(place) for words, place in files or places), None)

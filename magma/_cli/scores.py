@@ -116,7 +116,8 @@ def as_text(scores: list[Score]) -> str:
     ]
     rows = [own, *(parts if len(parts) > 1 else []), *others]
     width = max(12, *(len(row.name) for row in rows))
-    header = f"{'Brier' if own.is_binary else 'MSE':>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
+    error = "Brier" if own.is_binary else "MSE"
+    header = f"{error:>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
     lines = [f"{'model':<{width}} {header}"]
     for name, result, seconds in rows:
         figures = f"{result.mse:>#10.4g} {result.coverage:>13.1%} {result.nlpd:>#10.4g}"

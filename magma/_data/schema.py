@@ -224,7 +224,11 @@ class Schema:
         """As `read_table` does, but knowing each column's role."""
         from .._io.read import read_requested
 
-        names: list[Any] = [self.id_cols, self.input_cols, self.output_col if observed else None]
+        names: tuple[Any, Any, Any] = (
+            self.id_cols,
+            self.input_cols,
+            self.output_col if observed else None,
+        )
         may_be_binary = self.design.outcome in ("binary", "any")
         request = Request(
             *names, other_cols=self.design.names, may_be_binary=may_be_binary, **options

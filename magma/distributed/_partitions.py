@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 import uuid
+import weakref
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -34,10 +36,10 @@ class Folder:
     """A temporary one, which lasts as long as anything in this process refers to it."""
 
     def __init__(self) -> None:
-        self._owner = tempfile.TemporaryDirectory(
+        self.path = tempfile.mkdtemp(
             prefix="magma-", dir=dask.config.get("temporary-directory", None)
         )
-        self.path = self._owner.name
+        self._remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
     def __getstate__(self) -> dict[str, str]:
         return {"path": self.path}
@@ -46,7 +48,7 @@ class Folder:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._owner.cleanup()
+        self._remove()
 
     def write(self, values: list[Any]) -> list[Spilled]:
         path, places = os.path.join(self.path, uuid.uuid4().hex), []

@@ -209,7 +209,7 @@ def _draw_groups(
     known, is_few = model.groups_, len(groups) <= len(GROUP_COLOURS)
     colours = [*cluster_colours(len(known)), BLACK]
     for group in groups:
-        process = model.mean_process(at, group)
+        process: Forecast = model.mean_process(at, group)
         x = scale.positions(process.inputs)
         colour = colours[known.index(group) if group in known else -1]
         if is_few:
