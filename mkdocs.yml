@@ -12,6 +12,8 @@ nav:
   - Models:
       - choosing-a-model.md
       - kernels.md
+      - covariates-and-groups.md
+      - other-outputs.md
       - clusters.md
       - scoring.md
   - Data and tools:
@@ -20,6 +22,7 @@ nav:
       - plots.md
       - saved-models.md
       - command-line.md
+      - distributed.md
   - Help:
       - installing.md
       - troubleshooting.md

@@ -149,7 +149,7 @@ def columns() -> Iterator[Row]:
     times = side_by_side(in_groups(200), in_groups(20), rounds=3)
     yield costs("200 groups of 25 × 20, against 20 groups", *times, 12)
     for name, likelihood in OUTCOMES.items() if peers.installed("gpboost") else ():
-        if (table := reference(f"{name}.csv")) is not None:
+        if (table := reference(f"{name}.csv.gz")) is not None:
             ours = fitter(table, kernel="matern12+constant", likelihood=likelihood)
             theirs = functools.partial(peers.fit_gpboost_outcomes, table, likelihood)
             label = f"`{name.partition('/')[2]}`, {likelihood}, against GPBoost"

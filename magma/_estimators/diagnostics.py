@@ -16,6 +16,7 @@ from .._passes.workers import Workers
 
 _MOST_NAMED = 3
 _FORGOTTEN = 0.5  # of the variance that the mean process has far from all data
+_NEAR = 0.25  # length-scales, within which it forgets a sixteenth
 
 
 class ConvergenceWarning(UserWarning):
@@ -106,17 +107,17 @@ def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
     """Whether, at the first or the last of the targets (T, 1), the mean process has gone most of
     the way from its value at the data's edge to its prior level, by more than individuals
     differ."""
-    scales = model.scales
+    scales, kernel = model.scales, model.mean_kernels[0]
+    near = _NEAR * float(np.min(kernel.parameters["lengthscale"]))
     for edge, far in ((scales.high[0], targets.max()), (scales.low[0], targets.min())):
-        if scales.low[0] <= far <= scales.high[0]:
+        if scales.low[0] - near <= far <= scales.high[0] + near:
             continue
         x = np.array([[edge], [far], [far + 1e9 * scales.span[0]]])
-        spread = np.sqrt(model.kernel(x[:1])[0, 0] + model.noise_variance)
         for cluster in model.live_clusters:
             here = model.in_group(None).posteriors[cluster].at(scales.shifted(x))
             (last, there, level), (_, unknown, prior) = here.mean, here.variance()
-            has_fallen = abs(there - level) < abs(last - level) / 2 and abs(there - last) > spread
-            if has_fallen and unknown > _FORGOTTEN * prior:
+            has_fallen = abs(there - level) < abs(last - level) / 2 and unknown > _FORGOTTEN * prior
+            if has_fallen and (there - last) ** 2 > model.kernel(x[:1]) + model.noise_variance:
                 warn(
                     f"at {model.schema.decode_array(x[1:2])[0]}, beyond the training inputs, the "
                     "mean process has fallen back to its prior level, as the default EQ mean does. "
