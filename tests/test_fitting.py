@@ -12,6 +12,7 @@ from shapes import study
 from tables import Cauchy, curves, every_case
 
 import magma
+from magma import _core
 from magma.kernels import EQ, Constant, Matern32, Periodic, RationalQuadratic
 
 MODELS = {
@@ -234,3 +235,15 @@ def test_a_prior_mean_too_far_for_double_precision_is_refused():
         magma.Magma(EQ(), prior_mean=0).fit(table.assign(Output=table["Output"] + 1e9))
     with pytest.warns(RuntimeWarning, match="rounding error reaches"):
         magma.Magma(EQ(), prior_mean=0).fit(table.assign(Output=table["Output"] + 4e6))
+
+
+def test_sums_in_bins_are_those_of_each_runs_totals():
+    random, counts = np.random.default_rng(0), np.array([5, 0, 30, 1])
+    owner, values, weights = np.arange(4).repeat(counts), random.normal(size=36), random.random(4)
+    bins = np.sort(16 * owner + random.integers(0, 16, 36)) % 16
+    found = _core.sums_in_bins(bins, values, counts, weights, 4)
+    for octave in range(5):
+        totals = np.zeros((4, 2**octave))
+        np.add.at(totals, (owner, bins >> (4 - octave)), values)
+        expected = weights @ totals, (totals**2).sum(axis=0)
+        np.testing.assert_allclose(found[:, 2**octave : 2 ** (octave + 1)], expected, atol=1e-12)

@@ -38,6 +38,8 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     tol = max(tol, settings.tol)
     longest = min(settings.max_iter, len(history) + (more or settings.max_iter))
     while len(history) < longest:
+        if step is not None and step.sure_gain == 0 and _is_dying_away(history, tol):
+            return Fit(state, history, Stop.CONVERGED, step)
         step, unfactorable = m_step(state, step), False
         state = step.state
         for parameters, promise in step.proposals():
@@ -61,3 +63,11 @@ def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool
     promise is very small."""
     rise = abs(history[-1] - history[-2]) if len(history) > 1 else float("inf")
     return promise <= tol / 4 or max(promise, rise) < tol / 2
+
+
+def _is_dying_away(history: tuple[float, ...], tol: float) -> bool:
+    """Newton's rises fall faster than geometrically, so these leave under tol / 4 to come. That
+    spares the pass which would only confirm it."""
+    return len(history) > 2 and history[-1] - history[-2] < min(
+        tol, (history[-2] - history[-3]) / 5
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._data.ragged import Floats, owners, starts_of
+from .._data.ragged import Floats, starts_of
 from .._model.correction import MeanCorrection
 from .._model.parameters import Parameters
 from .mean_on_rows import MeanOnRows
@@ -36,23 +36,18 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     members = np.arange(0, len(panel), step)
     alpha = np.empty(len(panel.y))  # only these individuals' rows are written, and read
     passes.score(parameters, mean.alone(), members, order=0, alpha=alpha)
-    rows, owner = panel.select(members).rows(), owners(panel.counts[members])
+    rows, counts = panel.select(members).rows(), panel.counts[members]
     alpha, roots = alpha[rows], np.sqrt(passes.multiplicity[members])
 
     gains = np.zeros(FINEST_OCTAVE + 1)
     for column in ((panel.x[rows] + scales.shift - scales.start) / scales.span).T:
         # Off the round numbers, where rounding would choose a grid point's bin.
         bins = (np.clip(column, 0, 1) * (2**FINEST_OCTAVE - 0.0137) + 0.0071).astype(np.int64)
-        keys, sums = (owner << FINEST_OCTAVE) + bins, alpha
-        for octave in range(FINEST_OCTAVE, 1, -1):
-            firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-            keys, sums = keys[firsts], np.add.reduceat(sums, firsts)  # by individual and bin
-            bins = keys & (2**octave - 1)
-            slopes = np.bincount(bins, sums * roots[keys >> octave])
+        slopes, squares = _core.sums_in_bins(bins, alpha, counts, roots, FINEST_OCTAVE)
+        for octave in range(2, FINEST_OCTAVE + 1):
+            own = slice(2**octave, 2 ** (octave + 1))
             level = _SURE if step > 1 or octave >= _FINE_OCTAVE else _SIGNIFICANT
-            gain = step * _gain(slopes, np.bincount(bins, sums**2), level)
-            gains[octave] = max(gains[octave], gain)
-            keys >>= 1
+            gains[octave] = max(gains[octave], step * _gain(slopes[own], squares[own], level))
     return gains
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._data.outcomes import is_count
@@ -20,6 +22,7 @@ _SUSPECT, _MOST_SUSPECTS = 5.0, 32
 _GROSS, _LESSER, _SWAYING = 100.0, 10.0, 0.2
 _LEAST_Z = 8.0
 _SMALL_COUNT = 5
+_BLOCK = 1 << 14
 
 
 def copied_rows(panel: Panel) -> Ints:
@@ -77,23 +80,29 @@ def gross_outliers(model: FittedModel, workers: Workers) -> tuple[Ints, Floats]:
 
 def _suspects(panel: Panel) -> Ints:
     """Individuals worth a closer look, found without a model, so that clean data cost little."""
-    y, found = panel.y, [np.zeros(0, dtype=np.int64)]
-    some = y[:: 1 + len(y) // _ROWS_FOR_TYPICAL]
+    y, has_next = panel.y, np.ones(len(panel.y), dtype=bool)
+    has_next[panel.starts - 1] = False
+    some, head = y[:: 1 + len(y) // _ROWS_FOR_TYPICAL], slice(0, _ROWS_FOR_TYPICAL)
     median = np.partition(some, len(some) // 2)[len(some) // 2]
-    limit = _SUSPECT * _typical(np.abs(some - median))
-    if max(y.max() - median, median - y.min()) > limit:
-        found.append(_largest(np.abs(y - median), limit))
-    jumps = y[1:] - y[:-1]
-    jumps[panel.starts[1:] - 1] = 0
-    limit = _SUSPECT * _typical(np.abs(jumps[:_ROWS_FOR_TYPICAL]))
-    if max(jumps.max(initial=0), -jumps.min(initial=0)) > limit:
-        found.append(_largest(np.abs(jumps), limit))
-    return panel.starts.searchsorted(np.concatenate(found), side="right") - 1
+
+    def jumps(rows: slice) -> Floats:
+        steps = np.diff(y[rows.start : rows.stop + 1])
+        return np.abs(steps, out=steps) * has_next[rows][: len(steps)]
+
+    far = _largest(lambda rows: np.abs(y[rows] - median), len(y), np.abs(some - median))
+    rows = np.append(far, _largest(jumps, len(y), jumps(head)))
+    return panel.starts.searchsorted(rows, side="right") - 1
 
 
-def _largest(sizes: Floats, limit: float) -> Ints:
-    rows = np.flatnonzero(sizes > limit)
-    return rows[np.argsort(-sizes[rows], kind="stable")[:_MOST_SUSPECTS]]
+def _largest(sizes_of: Callable[[slice], Floats], n_rows: int, usual: Floats) -> Ints:
+    """The rows with the largest of the suspect sizes. Each block stays in cache."""
+    limit, rows, sizes = _SUSPECT * _typical(usual), [], []
+    for first in range(0, n_rows, _BLOCK):
+        block = sizes_of(slice(first, first + _BLOCK))
+        found = np.flatnonzero(block > limit)
+        rows.append(first + found)
+        sizes.append(block[found])
+    return np.concatenate(rows)[np.argsort(-np.concatenate(sizes), kind="stable")[:_MOST_SUSPECTS]]
 
 
 def _typical(sizes: Floats) -> float:

@@ -19,7 +19,11 @@ _FEWEST_WORTH_SUMMARISING = 64
 
 
 def label_inputs(panel: Panel) -> Ints:
-    """A number for each individual, the same for those with the same inputs."""
+    """A number for each individual, and the same only for those with the same inputs. If no two of
+    a large sample even start alike, too few are equal to be worth finding."""
+    some = panel.x[panel.starts[:: 1 + len(panel) // _MOST_RANKED], 0]
+    if len(np.unique(some)) == len(some):
+        return np.arange(len(panel))
     found = _core.label_equal(panel.x, len(panel), panel.starts, panel.counts)
     assert found is not None
     return found[0].astype(np.int64)

@@ -45,7 +45,8 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
         elif start.space.weak_prior:  # which leaves it one maximum
             fits[name] = with_restarts(best_run([e_step(first, start)]))
         else:
-            fits[name] = best_maximum(first, start)
+            # A later sample is scanned anyway, but forms are compared on this one.
+            fits[name] = best_maximum(first, start, scan=not later or len(starts) > 1)
     alive, dropped = ranked(fits), list[Candidate]()
     for passes in later:
         n_kept = sum(each.lag < _HOPELESS for each in alive) if passes is later[0] else 1

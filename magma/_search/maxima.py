@@ -34,13 +34,15 @@ _SHORT_RUN = 5
 _ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the cost of the starts
 
 
-def best_maximum(passes: Passes, start: Parameters) -> Fit:
-    """Search in θ, and then in θ0, to a rough tolerance."""
+def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
+    """Search in θ, and then with `scan` in θ0, to a rough tolerance."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
     state = settled(try_e_step(passes, start) or e_step(passes, default))
     state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
     fit = best_run(_kernel_starts(state))  # 22, by up to 914
-    fit, first = best_run(scan_mean(fit.state, _MARGIN), fit), fit  # 35 or more, by up to 281
+    first = fit
+    if scan:
+        fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 35 or more, by up to 281
     if has_few_rows(passes):
         fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)  # 1, by 4
     if fit.objective > first.objective + ROUGH:
