@@ -13,6 +13,7 @@ from .._model.fitted import FittedModel
 from .._model.report import Stop
 from .._passes.screening import copied_rows, gross_outliers, without_rows
 from .._passes.workers import Workers
+from ..kernels import EQ
 
 _MOST_NAMED = 3
 _FORGOTTEN = 0.5  # of the variance that the mean process has far from all data
@@ -108,7 +109,8 @@ def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
     the way from its value at the data's edge to its prior level, by more than individuals
     differ."""
     scales, kernel = model.scales, model.mean_kernels[0]
-    near = _NEAR * float(np.min(kernel.parameters["lengthscale"]))
+    assert isinstance(kernel, EQ)
+    near = _NEAR * float(np.ravel(kernel.lengthscale or 0)[0])
     for edge, far in ((scales.high[0], targets.max()), (scales.low[0], targets.min())):
         if scales.low[0] - near <= far <= scales.high[0] + near:
             continue
