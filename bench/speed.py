@@ -150,7 +150,7 @@ def columns() -> Iterator[Row]:
     yield costs("200 groups of 25 × 20, against 20 groups", *times, 12)
     for name, likelihood in OUTCOMES.items() if peers.installed("gpboost") else ():
         if (table := reference(f"{name}.csv.gz")) is not None:
-            ours = fitter(table, kernel="matern12+constant", likelihood=likelihood)
+            ours = fitter(table, kernel="auto", likelihood=likelihood)
             theirs = functools.partial(peers.fit_gpboost_outcomes, table, likelihood)
             label = f"`{name.partition('/')[2]}`, {likelihood}, against GPBoost"
             yield faster(label, *side_by_side(ours, theirs, rounds=3), 5)

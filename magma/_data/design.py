@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,10 @@ class Design:
         group_col, exposure_col, censored_col = others
         return cls(tuple(map(Covariate, names)), group_col, exposure_col, censored_col, outcome)
 
-    @property
-    def names(self) -> list[Hashable]:
+    @cached_property
+    def names(self) -> tuple[Hashable, ...]:
         others = (self.group_col, self.exposure_col, self.censored_col)
-        return [*(each.name for each in self.covariates), *(n for n in others if n is not None)]
+        return *(each.name for each in self.covariates), *(n for n in others if n is not None)
 
     @property
     def roles(self) -> dict[str, Any]:

@@ -110,7 +110,9 @@ class Panel:
         return self.changed(starts=starts_of(counts), counts=counts, **taken)
 
     def compact(self) -> Panel:
-        """A copy with only these individuals' rows, in their order."""
+        """With only these individuals' rows, in their order."""
+        if len(self.counts) == 1 and self.counts[0] == len(self.x):
+            return self
         return self.with_rows(self.rows(), self.counts)
 
     def take(self, ascending: Ints) -> Panel:

@@ -110,9 +110,10 @@ def warn_of_fallback(model: FittedModel, targets: Floats) -> bool:
     differ."""
     scales, kernel = model.scales, model.mean_kernels[0]
     assert isinstance(kernel, EQ)
-    near = _NEAR * float(np.ravel(kernel.lengthscale or 0)[0])
-    for edge, far in ((scales.high[0], targets.max()), (scales.low[0], targets.min())):
-        if scales.low[0] - near <= far <= scales.high[0] + near:
+    near = _NEAR * np.array(kernel.lengthscale).item()
+    low, high = scales.low.item(), scales.high.item()
+    for edge, row in ((high, targets.argmax()), (low, targets.argmin())):
+        if low - near <= (far := targets.item(row)) <= high + near:
             continue
         x = np.array([[edge], [far], [far + 1e9 * scales.span[0]]])
         for cluster in model.live_clusters:

@@ -42,7 +42,7 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
             return Fit(state, history, Stop.CONVERGED, step)
         step, unfactorable = m_step(state, step), False
         state = step.state
-        for parameters, promise in step.proposals():
+        for parameters, promise in step.proposals(tol):
             if _has_settled(history, promise, tol):
                 return Fit(
                     state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step

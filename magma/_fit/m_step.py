@@ -63,11 +63,12 @@ class Step:
         doubt = self.passes.drift + trial.passes.drift
         return bool(trial.objective > self.state.objective - doubt or moved < _HARDLY_MOVED)
 
-    def proposals(self) -> Iterator[tuple[Parameters, float]]:
+    def proposals(self, tol: float) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
         for attempt in range(_MOST_REJECTIONS):
             (x,), (gain,) = self.region.propose()
-            gain /= _LENIENCE if self.passes.outputs.likelihood.is_discrete else 1
+            if self.passes.outputs.likelihood.is_discrete and gain < _LENIENCE * tol / 2:
+                x, gain = self.region.x[0], 0.0  # only the sites go on
             self.plain = with_vector(self.refreshed, x)
             if attempt == 0 and self.earlier is not None and self.streak > 0:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain

@@ -68,8 +68,9 @@ class GroupPosterior(Posterior):
         pulled = statistics.precision[:size] @ self._moments
         alpha = statistics.information[:size] - pulled[:, 0]
         gradient, curvature = self._departure.prior.derivatives(statistics, alpha, pulled[:, 1:])
-        count = self._n_common
-        joint = np.pad(gradient, (count, 0)), np.pad(curvature, (count, 0))
+        count, total = self._n_common, self._n_common + len(gradient)
+        joint = np.zeros(total), np.zeros((total, total))
+        joint[0][count:], joint[1][count:, count:] = gradient, curvature
         if self._carries:
             joint[0][:count], joint[1][:count, :count] = self.common.derivatives()
         return joint

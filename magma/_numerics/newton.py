@@ -33,14 +33,15 @@ class TrustRegion:
         self.x, self.value, self.gradient, self.curvature = x.copy(), value, gradient, curvature
         self.first_value, self._bounds = value.copy(), bounds
         self._radius = np.full(len(x), _FIRST_RADIUS)
+        self._promised = np.zeros(len(x))
         self._secants = np.zeros((len(x), _SECANTS, 2, x.shape[1]))
 
     def propose(self) -> tuple[Floats, Floats]:
         """The next point to try in each problem, and the gain that it promises."""
-        steps, gains = _core.newton_steps(
+        steps, self._promised = _core.newton_steps(
             self.x, self.gradient, self.curvature, self._secants, self._radius, *self._bounds
         )
-        return self.x + steps, gains
+        return self.x + steps, self._promised
 
     def clip(self, x: Floats) -> Floats:
         return np.clip(x, *self._bounds)
@@ -63,7 +64,12 @@ class TrustRegion:
             secants[:, -1, 0], secants[:, -1, 1] = step, self.gradient[rows] - gradient
             secants[length > _LONGEST_SECANT] = 0
             self._secants[rows] = secants
-        self._radius[rows] = np.minimum(np.maximum(self._radius[rows], 3 * length), _LARGEST_RADIUS)
+        wider = np.minimum(np.maximum(self._radius[rows], 3 * length), _LARGEST_RADIUS)
+        # A step too long for a secant can swing across a valley for ever, gaining a little each time.
+        overshot = (length > _LONGEST_SECANT) & (
+            value - self.value[rows] < self._promised[rows] / 2
+        )
+        self._radius[rows] = np.where(overshot, length / 2, wider)
         self.x[rows], self.value[rows] = x, value
         self.gradient[rows], self.curvature[rows] = gradient, curvature
 

@@ -162,7 +162,7 @@ class Request:
         trained, places = self._trained
         if case == "trained" and trained is not None:
             return trained.select(places[members])
-        return self._given.select(members)
+        return self._given if len(self.given) == 1 == len(members) else self._given.select(members)
 
     def _alike(self, members: Ints, workers: Workers) -> Iterator[tuple[FittedModel, Case, Ints]]:
         """Those who are forecast in the same way, each with the model that forecasts them."""

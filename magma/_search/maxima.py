@@ -118,9 +118,9 @@ def _kernel_starts(state: State) -> list[State]:
         apart &= found.value[kept] - found.value[place] > 0.3  # and not on one ridge
         if apart.all() and found.value[place] >= found.value.max() - 3 * _MARGIN:
             kept.append(place)
-    states = (
-        try_e_step(passes, replace(parameters, theta=found.x[i])) for i in kept[:_MOST_RIVALS]
-    )
+    # Under sites, these are maxima for one set of pseudo-outputs, and their runs all end alike.
+    kept = kept[: 1 if passes.has_sites else _MOST_RIVALS]
+    states = (try_e_step(passes, replace(parameters, theta=found.x[i])) for i in kept)
     return [each for each in states if each is not None] or [e_step(passes, parameters)]
 
 
