@@ -65,7 +65,7 @@ class TrustRegion:
             secants[length > _LONGEST_SECANT] = 0
             self._secants[rows] = secants
         wider = np.minimum(np.maximum(self._radius[rows], 3 * length), _LARGEST_RADIUS)
-        # A step too long for a secant can swing across a valley for ever, gaining a little each time.
+        # A step too long for a secant can swing across a valley for ever, with a small gain.
         overshot = (length > _LONGEST_SECANT) & (
             value - self.value[rows] < self._promised[rows] / 2
         )
