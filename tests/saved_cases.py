@@ -107,6 +107,7 @@ def results(model, name=None):
     given, at = map(TABLES.get(name, pd.DataFrame), every_case())
     with warnings.catch_warnings(action="ignore", category=magma.DataWarning):  # an unknown ID
         forecast = model.predict(at, given)
+    at = at.drop(columns="Arm", errors="ignore")
     process = model.mean_process(at, *([1] if isinstance(model, magma.MagmaClust) else []))
     return np.array(
         [forecast.mean, forecast.var, forecast.quantile(0.1), process.mean, process.var]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from dense import Dense, covariance, inputs_of
 from engine import panel_of, start_on
@@ -16,6 +17,8 @@ from magma._fit.e_step import e_step
 from magma._fit.em import Fit
 from magma._search.groups import group_start
 from magma.kernels import EQ, Constant, Interpolated, Matern12, Matern32
+
+pytestmark = pytest.mark.filterwarnings("ignore:there is no group 'never seen'")
 
 ARMS = np.array(["low", "high", "none"])
 HELD = {"noise_variance": 0.2, "optimize": False}
@@ -190,11 +193,12 @@ def test_what_at_lacks_is_taken_from_the_individuals_rows(model, table):
 
 
 def test_an_unseen_group_has_the_common_curve_and_a_wider_interval(model):
-    common, unseen = model.mean_process([2, 5]), model.mean_process([2, 5], "placebo")
+    with pytest.warns(magma.DataWarning, match="no group 'placebo' among 'high', 'low', 'none'"):
+        common, unseen = model.mean_process([2, 5]), model.mean_process([2, 5], "placebo")
     np.testing.assert_allclose(unseen.mean, common.mean)
     assert (unseen.std > common.std).all()
     with pytest.warns(magma.DataWarning, match="'Low' is taken as new, though there is 'low'"):
-        model.mean_process([2], "Low")
+        model.predict({"Input": [2], "Arm": ["Low"]})
     with pytest.raises(DataError, match="no group 'placebo': 'Arm' has 'high', 'low', 'none'"):
         model.difference([2], "low", "placebo")
 
@@ -272,3 +276,48 @@ def test_cross_validation_carries_the_columns(table):
 def test_a_combination_that_is_not_supported_is_refused_by_name(table, estimator, roles, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(table, **roles)
+
+
+def test_a_mean_curve_reads_its_group_from_a_table_too(model):
+    at = {"Input": [2, 5], "Arm": ["low", "low"]}
+    np.testing.assert_array_equal(
+        model.mean_process(at).mean, model.mean_process([2, 5], "low").mean
+    )
+    with pytest.raises(DataError, match="several values of 'Arm'"):
+        model.mean_process(at | {"Arm": ["low", "high"]})
+    with pytest.raises(DataError, match="no column 'Dose'"):
+        model.mean_process(at | {"dose": [1, 2]})
+
+
+def test_each_fold_has_every_arm_and_errors_have_the_users_rows():
+    table = described(curves(24, (5, 8)))  # the arms go round in threes, as the folds would
+    result = magma.cross_validate(Magma("eq"), table, **ROLES)
+    assert [part.model.groups_ for part in result.parts] == [["high", "low", "none"]] * 3
+    table = table[::-1].assign(Dose=lambda t: t["Dose"].mask(np.arange(len(t)) == 4))
+    with pytest.raises(DataError, match="the first being row 4:"):
+        magma.cross_validate(Magma("eq"), table, **ROLES)
+
+
+def test_levels_keep_their_order_are_saved_and_are_doubted(tmp_path):
+    table = described(curves(24, (5, 8)))
+    ordered = pa.Table.from_pandas(table.assign(Sex=pd.Categorical(table["Sex"], ["M", "F"])))
+    assert Magma("eq").fit(ordered, covariate_cols="Sex").effects_["term"].to_pylist() == ["Sex[F]"]
+    bands = table.assign(Band=pd.cut(table["ID"], 3))
+    model = Magma("eq").fit(bands, group_col="Band")
+    model.save(tmp_path / "model")
+    np.testing.assert_array_equal(
+        magma.load(tmp_path / "model").predict(bands).mean, model.predict(bands).mean
+    )
+    with pytest.warns(magma.DataWarning, match="'Sex' holds both 'M' and 'm'"):
+        Magma("eq").fit(table.assign(Sex=table["Sex"].mask(table["ID"] == 3, "m")), **ROLES)
+
+
+def test_intervals_for_a_difference_cover_the_truth():
+    at, covered = np.linspace(0.5, 9.5, 7), []
+    for seed in range(25):
+        table = curves(40, (5, 7), grid=None, seed=seed)
+        table = table.assign(Arm=table["ID"] % 2)
+        table["Output"] += 0.15 * table["Input"] * table["Arm"]
+        lower, upper = Magma("eq").fit(table, group_col="Arm").difference(at, 1, 0).interval()
+        covered.append(np.mean((lower <= 0.15 * at) & (0.15 * at <= upper)))
+    assert np.mean(covered) > 0.95 - 3 * np.std(covered) / 5 > 0.75

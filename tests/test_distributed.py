@@ -248,3 +248,50 @@ def test_the_commands_refuse_and_leave_nothing(line, cause, tmp_path, monkeypatc
     assert main(line.split()) == 2
     assert cause in capsys.readouterr().err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["rows", "saved.magma"]
+
+
+def test_a_rare_first_level_and_many_partitions(monkeypatch):
+    monkeypatch.setattr(_fit, "_SAMPLED_ROWS", 400)
+    sizes, searched = [], _fit._searched
+    monkeypatch.setattr(_fit, "_searched", lambda *a: sizes.append(len(a[1].y)) or searched(*a))
+    table = TABLE.assign(Sex=TABLE["Sex"].mask(TABLE["ID"] == 203, "?!"))
+    model = fit(Magma("eq"), scattered(table, 20), covariate_cols="Sex")
+    alone = Magma("eq").fit(table, covariate_cols="Sex")
+    np.testing.assert_allclose(model.effects_["estimate"], alone.effects_["estimate"], atol=0.01)
+    assert 300 < sizes[0] < 550
+    with pytest.raises(DataError, match="'Twice' is collinear with 'Dose'"):
+        fit(
+            model,
+            scattered(table.assign(Twice=2 * table["Dose"])),
+            covariate_cols=["Dose", "Twice"],
+        )
+
+
+@pytest.mark.parametrize("ids", ["{}", "p{}"])
+def test_forecasts_have_the_types_that_they_declare(ids, tmp_path):
+    table = TABLE.assign(Input=TABLE["Input"].round().astype(int))
+    names = table["ID"] if ids == "{}" else table["ID"].map(ids.format)
+    given, model = scattered(table.assign(ID=names.astype("category"))), Magma("eq").fit(curves())
+    predict(model, [0.5, 1.5], given).to_parquet(tmp_path / "out")
+    assert set(pd.read_parquet(tmp_path / "out")["Input"]) == {0.5, 1.5}
+
+
+def test_a_forecasts_error_names_the_row_by_its_index():
+    lazy = predict(Magma("eq").fit(curves()), [1], scattered(spoilt("Output", np.inf)))
+    with pytest.raises(DataError, match=f"the index 1500, ID {TABLE['ID'][1500]}"):
+        lazy.compute()
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (TABLE.drop(columns="Output"), "has no column 'Output'"),
+        (TABLE.assign(ID="p"), "holds text"),
+    ],
+)
+def test_a_file_unlike_the_others_is_named(other, cause, tmp_path, capsys):
+    TABLE.to_parquet(tmp_path / "a.parquet")
+    other.to_parquet(tmp_path / "b.parquet")
+    assert main(["fit", str(tmp_path), "-o", str(tmp_path / "model")]) == 2
+    assert cause in (error := capsys.readouterr().err)
+    assert "b.parquet" in error

@@ -288,3 +288,20 @@ def test_sides_that_look_reversed_get_a_warning():
     table, *_ = observed("censored", curves(12))
     with pytest.warns(magma.DataWarning, match="lie above their outputs, yet those are the lowest"):
         Magma("eq").fit(table.assign(Side=1 * (table["Side"] < 0)), censored_col="Side")
+
+
+@pytest.mark.parametrize("texts", [("no", "Yes"), ("absent", "Present"), ("-", "+")])
+def test_the_second_of_two_texts_is_the_event(texts):
+    table = curves(12).assign(Output=lambda t: np.where(t["ID"] == 0, *texts))
+    model = magma.Magma(likelihood="bernoulli").fit(table)
+    assert model.predict([5]).mean[0] > 0.5
+    with pytest.raises(magma.DataError, match="'unsure', but a binary output needs two texts"):
+        model.fit(table.assign(Output=table["Output"].mask(table.index == 3, "unsure")))
+
+
+def test_a_blends_residuals_know_that_a_limit_is_no_value():
+    table = curves(20)
+    limit = table["Output"].quantile(0.3)
+    table = table.assign(Side=-1 * (table["Output"] < limit), Output=table["Output"].clip(limit))
+    residuals = magma.AutoMagma().fit(table, censored_col="Side").residuals()
+    assert residuals["z"][residuals["Side"] == -1].max() <= 1e-6

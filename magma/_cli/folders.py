@@ -54,16 +54,20 @@ def check_destination(path: str) -> None:
 
 def fit(model: Any, columns: Columns, options: Namespace) -> None:
     with _scheduler(options):
-        magma.distributed.fit(model, _read(options.source), **columns.arguments)
+        magma.distributed.fit(model, _read(options.source, columns), **columns.arguments)
 
 
 def predict(model: Any, inputs: Any, theirs: Columns, options: Namespace) -> None:
     """At `inputs`, or if they are None, at the rows of the Parquet files that --at names."""
     own = Columns.of(model)
+    if inputs is not None and any(name in inputs for name in own.id_cols):
+        raise DataError(f"{options.at}: beside a folder, a table with IDs must be Parquet")
+    if inputs is not None and options.given is None:
+        raise DataError("--scheduler needs Parquet files, for --given or --at")
     to_own = dict(zip(theirs.names, own.names, strict=True))
 
     def read(path: str) -> Any:
-        frame = _read(path)
+        frame = _read(path, theirs)
         unused = [name for name in frame.columns if name not in theirs.every_name]
         return frame.drop(columns=[name for name in unused if name in own.names]).rename(
             columns=to_own
@@ -96,7 +100,7 @@ def _scheduler(options: Namespace) -> Iterator[None]:
         yield
 
 
-def _read(path: str) -> Any:
+def _read(path: str, columns: Columns) -> Any:
     """By its whole path, which a cluster's workers must share."""
     import dask.dataframe as dd
 
@@ -108,9 +112,35 @@ def _read(path: str) -> Any:
         raise DataError(f"{path}: the folder must hold only Parquet files, but has {other.name}")
     if source.is_dir() and not files:
         raise DataError(f"{path}: the folder holds no Parquet files")
+    _refuse_unlike(sorted(files), columns)
     return dd.read_parquet(
         source, split_row_groups="adaptive", blocksize=_BLOCK, parquet_file_extension=None
     )
+
+
+def _refuse_unlike(files: list[Path], columns: Columns) -> None:
+    """Dask takes the first file's columns and types for those of all."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def kind(of: Any) -> str:
+        of = getattr(of, "value_type", of)
+        if pa.types.is_integer(of) or pa.types.is_floating(of):
+            return "numbers"
+        return "text" if "string" in str(of) else str(of).partition("[")[0]
+
+    first: dict[str, tuple[str, Path]] = {}
+    schemas = {file: pq.read_schema(file) for file in files}
+    for file, schema in schemas.items():
+        for field in (f for f in schema if f.name in columns.every_name and f.type != pa.null()):
+            usual, other = first.setdefault(field.name, (kind(field.type), file))
+            if kind(field.type) != usual:
+                raise DataError(
+                    f"{field.name!r} holds {kind(field.type)} in {file}, but {usual} in {other}"
+                )
+    for file, schema in schemas.items():
+        for name in (name for name in first if name not in schema.names):
+            raise DataError(f"{file} has no column {name!r}, as {first[name][1]} does")
 
 
 def _write(table: Any, folder: Path) -> None:

@@ -46,10 +46,12 @@ class Covariate:
             return False
         try:
             frame.column(self.name, is_output=True)
-        except DataError:
+        except DataError as error:
             texts = frame.ids(self.name)[0].values.tolist()
             if 2 * sum(map(_is_number, texts)) > len(texts) > 3:  # numbers, with a bad cell
-                raise
+                raise DataError(
+                    f"{error}. If they are levels, make the column categorical"
+                ) from None
             return False
         return True
 
@@ -107,13 +109,10 @@ def first_of(flags: NDArray[np.bool_], rows: NDArray[np.bool_] | slice) -> int |
     return int(flags.argmax()) if flags.any() else None
 
 
-def refuse_collinear(terms: list[str], columns: Floats) -> None:
-    """Gram-Schmidt on the centred columns, which names the first that adds nothing."""
+def refuse_collinear(terms: list[str], means: Floats, products: Floats) -> None:
+    """Gram-Schmidt on the columns' covariance, which names the first that adds nothing."""
     if len(terms) > MOST_TERMS:
         raise DataError(f"the covariates have {len(terms):,} terms, and the limit is {MOST_TERMS}")
-    means = columns.mean(axis=0)
-    centred = columns - means
-    products = centred.T @ centred / len(columns)
     sizes = np.sqrt(products.diagonal())
     for place in np.flatnonzero(sizes <= 1e-13 * np.abs(means)).tolist():
         raise DataError(f"the covariate {terms[place]!r} is the same in every row: leave it out")

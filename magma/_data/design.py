@@ -28,6 +28,31 @@ ROLES = ("covariate_cols", "group_col", "exposure_col", "censored_col")
 
 
 @dataclass(frozen=True)
+class Scatter:
+    """Of the covariates' P columns, over some individuals' rows."""
+
+    count: int
+    means: Floats  # (P)
+    products: Floats  # (P, P): of the deviations from those, summed
+    is_constant: NDArray[np.bool_]  # (P): within each individual
+
+    @classmethod
+    def of(cls, panel: Panel, columns: Floats) -> Scatter:
+        centred = columns - (means := columns.mean(axis=0))
+        return cls(len(columns), means, centred.T @ centred, is_constant_within(panel, columns))
+
+    def __add__(self, other: Scatter) -> Scatter:
+        count, step = self.count + other.count, other.means - self.means
+        between = np.outer(step, step) * (self.count * other.count / count)
+        return Scatter(
+            count,
+            self.means + step * (other.count / count),
+            self.products + other.products + between,
+            self.is_constant & other.is_constant,
+        )
+
+
+@dataclass(frozen=True)
 class Design:
     covariates: tuple[Covariate, ...] = ()
     group_col: Hashable | None = None
@@ -76,7 +101,17 @@ class Design:
 
     def with_levels(self, frame: Frame, rows: Kept) -> Design:
         covariates = tuple(Covariate.of(frame, each.name, rows) for each in self.covariates)
-        return replace(self.with_new_groups(frame, rows), covariates=covariates)
+        design = replace(self.with_new_groups(frame, rows), covariates=covariates)
+        design.doubt_levels()
+        return design
+
+    def doubt_levels(self) -> None:
+        named = [(self.group_col, self.groups), *((c.name, c.levels) for c in self.covariates)]
+        for name, levels in named:
+            seen: dict[str, Any] = {}
+            for level in levels or ():
+                if (like := seen.setdefault(str(level).strip().casefold(), level)) is not level:
+                    warn(f"{name!r} holds both {show(like)} and {show(level)}, which count as two")
 
     def with_new_groups(self, frame: Frame, rows: Kept) -> Design:
         if self.group_col is None:
@@ -93,20 +128,7 @@ class Design:
         """Check the training rows, and note the averages and what individuals never change."""
         design = self
         if panel.covariates is not None:
-            refuse_collinear(self.terms, panel.covariates)
-            means, is_constant = (
-                panel.covariates.mean(axis=0),
-                is_constant_within(panel, panel.covariates),
-            )
-            covariates = tuple(
-                replace(
-                    each,
-                    means=tuple(means[block].tolist()),
-                    is_constant=bool(is_constant[block].all()),
-                )
-                for each, block in self.blocks()
-            )
-            design = replace(self, covariates=covariates)
+            design = self.with_scatter(Scatter.of(panel, panel.covariates))
         if panel.qualifiers is not None and self.exposure_col is not None:
             design = replace(
                 design, constant_exposure=bool(is_constant_within(panel, panel.qualifiers))
@@ -114,6 +136,18 @@ class Design:
         if panel.qualifiers is not None and self.censored_col is not None:
             _doubt_sides(self.censored_col, panel.y, panel.qualifiers)
         return design
+
+    def with_scatter(self, scatter: Scatter) -> Design:
+        refuse_collinear(self.terms, scatter.means, scatter.products / scatter.count)
+        covariates = (
+            replace(
+                each,
+                means=tuple(scatter.means[block].tolist()),
+                is_constant=bool(scatter.is_constant[block].all()),
+            )
+            for each, block in self.blocks()
+        )
+        return replace(self, covariates=tuple(covariates))
 
     def by_row(self, frame: Frame, rows: Kept, n_rows: int) -> dict[str, Floats]:
         """A panel's further columns, for the n_rows that are kept."""
@@ -150,9 +184,9 @@ class Design:
     def group_code(self, group: Any) -> int:
         if self.group_col is None:
             raise ValueError("this model has no groups: fit it with group_col")
-        place = int(places_among(self.groups, objects([group]))[0])
-        self._doubt_groups((group,) if place == UNKNOWN else ())
-        return max(place, UNSEEN)
+        if not isinstance(group, Hashable):
+            raise ValueError(f"a group is one value of {self.group_col!r}, not {group!r}")
+        return max(int(places_among(self.groups, objects([group]))[0]), UNSEEN)
 
     def decode(self, panel: Panel) -> dict[Hashable, Any]:
         """The columns that a panel was read from."""
@@ -191,6 +225,8 @@ def is_constant_within(panel: Panel, columns: Floats) -> Any:
 def _doubt_sides(name: Hashable, y: Floats, sides: Floats) -> None:
     """A flag of 1 often means "below the limit", where here it is "above"."""
     exact = y[sides == 0]
+    if len(exact) == 0 and np.ptp(sides) == 0:
+        warn(f"{name!r} says that every row lies on one side of its output, so little is known")
     for side, word, other in ((1, "above", "lowest"), (-1, "below", "highest")):
         bounds = y[sides == side]
         if len(bounds) > 2 and len(exact) > 2 and (side * bounds).max() <= (side * exact).min():

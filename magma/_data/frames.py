@@ -140,8 +140,10 @@ class Frame:
 
     def categories(self, name: Hashable) -> tuple[Any, ...]:
         """A categorical column's own, in their order. Other columns have none."""
-        dtype = getattr(self._values(name), "dtype", None)
-        return tuple(getattr(dtype, "categories", ()))
+        values = self._values(name)
+        if self.backend == "pyarrow" and hasattr((native := values.to_native()).type, "index_type"):
+            return tuple(native.combine_chunks().dictionary.to_pylist())
+        return tuple(getattr(getattr(values, "dtype", None), "categories", ()))
 
     def copy_of(self, name: Hashable) -> Any:
         """A column as it is, but safe from later changes, for a frame of this library."""

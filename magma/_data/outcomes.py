@@ -19,13 +19,19 @@ _SIDES = {"below": -1, "left": -1, "<": -1, "-1": -1, "above": 1, "right": 1, ">
 _SIDES |= dict.fromkeys(("", "0", "none", "no", "exact", "observed", "="), 0)
 
 
-def binary_labels(frame: Frame, name: Hashable) -> Levels:
+def binary_labels(frame: Frame, name: Hashable, is_required: bool) -> Levels:
     """The texts for 0 and for 1, if the column holds two texts in place of numbers."""
     try:
         frame.column(name, is_output=True)
     except DataError:
-        if len(labels := levels_of(frame, name)) == 2:
-            return labels
+        labels = levels_of(frame, name)
+        if len(labels) == 2:  # so that "no" comes before "Yes", and "-" before "+"
+            order = sorted(labels, key=lambda text: str(text).casefold().replace("+", "~"))
+            return labels if frame.categories(name) else tuple(order)
+        if is_required and not any(str(text)[:1].isdigit() for text in labels):
+            raise DataError(
+                f"{name!r} holds {listed(labels)}, but a binary output needs two texts, or 0 and 1"
+            ) from None
         raise
     return ()
 

@@ -96,7 +96,8 @@ class Schema:
         if not reads_design:  # its columns only explain what would otherwise be in doubt
             design = Design(outcome=design.outcome, labels=design.labels)
         if design.outcome in ("binary", "any") and not design.labels:
-            design = replace(design, labels=binary_labels(frame, self.output_col))
+            labels = binary_labels(frame, self.output_col, design.outcome == "binary")
+            design = replace(design, labels=labels)
         columns = replace(self, design=design)._columns(frame)
         schema = replace(self, design=design).with_axes(frame, columns)
         rows, y, kept = schema._complete_rows(frame, columns)

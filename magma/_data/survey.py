@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError, collecting, warn
+from .._io.cells import AmbiguityError
 from .._io.text import spelling
 from .covariates import refuse_missing
 from .frames import Frame
@@ -20,6 +22,7 @@ from .ids import objects
 from .ragged import Ints
 from .schema import Schema
 
+ROW = re.compile(r"(?<= )row ([0-9]+)\b")  # in a message
 _INTEGER = re.compile(r"-?[0-9]{1,18}")
 
 
@@ -33,11 +36,22 @@ class Survey(NamedTuple):
     examples: Any = None  # a few rows with its earliest inputs, and every level and group
 
 
+@contextmanager
+def read_apart() -> Iterator[None]:
+    try:
+        yield
+    except AmbiguityError as error:
+        raise DataError(
+            f"{str(error).partition('; pass')[0]}. Each partition of a Dask frame is read apart, so "
+            "convert the column first, with to_datetime or to_numeric"
+        ) from None
+
+
 def survey(piece: Any, schema: Schema) -> Survey:
     if len(piece) == 0:
         return Survey(0)
     try:
-        with collecting() as notes:
+        with collecting() as notes, read_apart():
             frame = schema.open(piece)
             rows, _, gaps = schema.with_axes(frame).screen(frame)
             kept = np.ones(len(piece), dtype=bool) if gaps is None else gaps.kept
@@ -102,11 +116,12 @@ def combined(surveys: list[Survey], schema: Schema) -> tuple[Schema, int]:
         schema = schema.with_axes(frame)
         gaps = schema.screen(frame)[2]
         design = schema.design.with_levels(frame, slice(None) if gaps is None else gaps.kept)
+    design.doubt_levels()
     return replace(schema, design=design), n_rows - n_dropped
 
 
 def _renumbered(message: str, first_row: int) -> str:
-    return re.sub(r"\brow ([0-9]+)\b", lambda found: f"row {first_row + int(found[1])}", message)
+    return ROW.sub(lambda found: f"row {first_row + int(found[1])}", message)
 
 
 def id_keys(piece: Any, id_col: Any) -> Ints:

@@ -21,8 +21,8 @@ class MeanCurves(Estimator):
             Where to evaluate it. A covariate that is not a column here takes its average over the
             training rows, and an exposure is 1.
         group : optional
-            A value of `group_col`. One that was never seen gets the common curve, with a wider
-            interval.
+            A value of `group_col`, which may also be a column of `inputs`. One that was never seen
+            gets the common curve with a wider interval, and a warning.
 
         Returns
         -------

@@ -358,7 +358,8 @@ class Estimator:
         -------
         pandas.DataFrame
             The columns of `training_data`, then the forecast's mean and std, and the z-score. Under
-            a transform, z is on the modelled scale; for a blend, it is (output − mean) / std.
+            a transform, z is on the modelled scale; for a blend, it is (output − mean) / std, or
+            with censored rows the members' weighted mean.
 
         Examples
         --------
@@ -463,7 +464,8 @@ class Estimator:
         panel = self._fitted.training_set.everyone
         if panel is None:
             raise MissingDataError(
-                "this model was saved with include_data=False: it knows no IDs or rows"
+                "this model knows no IDs or rows: it was saved with include_data=False, or fitted "
+                "by magma.distributed"
             )
         return panel
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.design import PLAIN
+from .._data.design import PLAIN, UNSEEN
 from .._data.frames import Frame
 from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
-from .._data.levels import listed
+from .._data.levels import levels_of, listed
 from .._data.panel import Panel
 from .._data.ragged import Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
@@ -82,14 +82,27 @@ def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: W
 
 
 def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -> Forecast:
-    layout, targets = _curve_targets(models[0][1].schema, inputs)
-    code = None if group is None else layout.schema.design.group_code(group)
+    layout, targets, frame = _curve_targets(models[0][1].schema, inputs)
+    design = layout.schema.design
+    if group is None and frame is not None and design.group_col in frame:
+        group, *others = levels_of(frame, design.group_col) or [None]
+        if others:
+            raise DataError(
+                f"the inputs hold several values of {design.group_col!r}, but a mean curve is one "
+                "group's: pass group=, or leave the column out for the common curve"
+            )
+    code = None if group is None else design.group_code(group)
+    if code == UNSEEN:
+        warn(
+            f"there is no group {show(group)} among {listed(design.groups)}, so this is the common "
+            "curve, with a wider interval"
+        )
     requests = [MeanRequest(model.in_group(code), cluster, targets) for _, model in models]
     return _forecast(layout, models, [request.mixture() for request in requests], requests, False)
 
 
 def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
-    layout, targets = _curve_targets(models[0][1].schema, inputs)
+    layout, targets, _ = _curve_targets(models[0][1].schema, inputs)
     design, members = layout.schema.design, []
     codes = design.group_code(a), design.group_code(b)
     for name in (name for name, code in zip((a, b), codes, strict=True) if code < 0):
@@ -105,14 +118,17 @@ def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
     return Forecast(layout, Blend(tuple(members), tuple(share for share, _ in models)))
 
 
-def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel]:
+def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | None]:
     """The inputs of a mean curve, with the covariates that they have or else the average ones."""
     rows = schema.targets(inputs)._replace(ids=None, codes=None)
     targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, np.zeros(1, np.int64), np.array([len(rows.x)]))
     if schema.design.names:
         ungrouped = replace(schema, design=replace(schema.design, group_col=None))
         targets = described(ungrouped, rows, targets, targets.rows(), None, [], False)
-    return _layout(schema, None, rows, None), targets
+    if rows.frame is not None:  # a misspelt column would silently be taken as absent
+        folded = {str(name).strip().casefold() for name in rows.frame.names}
+        rows.frame.require([name for name in schema.design.names if str(name).casefold() in folded])
+    return _layout(schema, None, rows, None), targets, rows.frame
 
 
 def _has_gaussian_noise(model: FittedModel) -> bool:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import copy
+import re
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.design import ROLES, Design
+from .._data.frames import Frame
 from .._data.ids import Ids
 from .._data.ragged import Ints
 from .._data.schema import Schema
-from .._errors import DataError, warn
+from .._errors import DataError, collecting, warn
 from .arguments import whole_number
 from .cuts import OBSERVED, Cut, Mask, Table, column_arguments, named_columns
 from .evaluation import SCORES, Evaluation, averaged, score
@@ -46,7 +50,8 @@ def cross_validate(
     data : table
         Its other columns, if they hold one value in each row, also reach `fit` and `predict`.
     folds : int, default 3
-        The individuals are dealt into this many folds in turn, in the order of their IDs.
+        The individuals are dealt into this many folds in turn, in the order of any group, then
+        of any covariates, and then of their IDs. So each fold has its share of each group.
     observed, cutoff
         Which of a held-out individual's points are given, as in `evaluate`.
     id_col, input_col, output_col : column names, optional
@@ -71,10 +76,11 @@ def cross_validate(
     {'fold': [0, 1, 2], 'n_individuals': [4, 3, 3]}
     """
     folds = whole_number("folds", folds, 2)
-    table = _read(data, named_columns(model, id_col, input_col, output_col), fit_arguments)
+    design = _design(fit_arguments)
+    table = _read(data, named_columns(model, id_col, input_col, output_col), design)
     if folds > len(table.ids):
         raise DataError(f"{folds} folds need as many individuals, and there are {len(table.ids)}")
-    cut, fold_of = table.cut(observed, cutoff), _ranks(table.ids) % folds
+    cut, fold_of = table.cut(observed, cutoff), _places(table, design) % folds
     splits = (
         _Split(k, fold_of[table.owners] != k, cut._replace(scored=cut.scored & (fold_of == k)))
         for k in np.unique(fold_of[cut.scored]).tolist()
@@ -130,7 +136,7 @@ def backtest(
     cutoffs = list(cutoffs) if np.iterable(cutoffs) and not isinstance(cutoffs, str) else [cutoffs]
     if not cutoffs:
         raise ValueError("cutoffs is empty: give at least one value of the input")
-    table = _read(data, named_columns(model, id_col, input_col, output_col), fit_arguments)
+    table = _read(data, named_columns(model, id_col, input_col, output_col), _design(fit_arguments))
     cuts = [(cutoff, table.cut_at(cutoff)) for cutoff in cutoffs]  # all checked before any fit
     late = [f"{n} after {at}" for at, cut in cuts if (n := np.sum(cut.n_observed == 0))]
     if late:
@@ -142,9 +148,25 @@ def backtest(
     return _fit_and_score(model, table, "cutoff", splits, fit_arguments)
 
 
-def _read(data: Any, columns: Schema, fit_arguments: dict[str, Any]) -> Table:
-    design = Design.named(*map(fit_arguments.get, ROLES), outcome="any")
+def _design(fit_arguments: dict[str, Any]) -> Design:
+    return Design.named(*map(fit_arguments.get, ROLES), outcome="any")
+
+
+def _read(data: Any, columns: Schema, design: Design) -> Table:
+    if design.names:  # while a bad cell still has the user's row
+        data = replace(columns, design=design).open(data)
+        with collecting():
+            replace(columns, design=design).learn(data)
     return Table.read(data, columns, design=design)
+
+
+@contextmanager
+def _named_errors(work: str) -> Iterator[None]:
+    """A split's rows are numbered afresh, so their numbers would mislead."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"in {work}: {re.sub(r' in row [0-9]+', '', str(error))}") from error
 
 
 def _fit_and_score(
@@ -157,12 +179,11 @@ def _fit_and_score(
     parts, lines = [], []
     for label, is_training, cut in splits:
         fitted, start = copy.deepcopy(model), time.perf_counter()
-        try:
+        with _named_errors(f"the fit for the {kind} {label}"):
             fitted.fit(table.rows[is_training], **column_arguments(table.columns), **fit_arguments)
-        except DataError as error:
-            raise DataError(f"in the fit for the {kind} {label}: {error}") from error
         seconds = time.perf_counter() - start
-        parts.append(part := score(fitted, table, cut, has_learned=kind == "cutoff"))
+        with _named_errors(f"the forecasts for the {kind} {label}"):
+            parts.append(part := score(fitted, table, cut, has_learned=kind == "cutoff"))
         sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
         scores = {name: getattr(part, name) for name in (*SCORES, "brier") if name in part.table}
         lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
@@ -172,6 +193,18 @@ def _fit_and_score(
     each.insert(0, f"split_{kind}" if kind in each else kind, labels)
     held_out = pd.concat([part.held_out for part in parts], ignore_index=True)
     return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=tuple(parts))
+
+
+def _places(table: Table, design: Design) -> Ints:
+    """Arms are often given out in turn, and so a fold by IDs alone could be one whole arm."""
+    firsts, names = (
+        Frame(table.rows.iloc[table.firsts()]),
+        [*design.roles.get("covariate_cols", [])],
+    )
+    names = [design.group_col] * (design.group_col is not None) + names
+    with collecting():
+        strata = [firsts.ids(name)[1] for name in reversed(names)]
+    return np.argsort(np.lexsort([_ranks(table.ids), *strata]))
 
 
 def _ranks(ids: Ids) -> Ints:

@@ -6,25 +6,26 @@ partition without rows is None.
 
 from __future__ import annotations
 
-import math
+import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _core
-from .._data.design import is_constant_within
+from .._data.design import Scatter
 from .._data.gaps import NoRowsError
 from .._data.panel import Panel
-from .._data.ragged import Floats, owners
+from .._data.ragged import Floats, Ints, owners
 from .._data.schema import Schema
+from .._data.survey import read_apart
 from .._errors import collecting
 from .._model.limits import check_lengths
 from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.scale_prior import ScalePrior
-from .._model.scales import InputScales, Moments
+from .._model.scales import InputScales
 from .._model.settings import Settings
 from .._model.statistics import Statistics
 from ..kernels import Interpolated
@@ -46,33 +47,39 @@ class Checked(NamedTuple):
 class Census(NamedTuple):
     """What the client must know of some partitions."""
 
-    sample: Panel
+    spread: list[Panel]  # individuals from all over them
+    extreme: Panel  # those with the least and the greatest values
     inputs: Floats  # the distinct ones, or more of them than there can be nodes
     n_individuals: int
-    is_constant: Any  # (P): whether no individual changes each covariate's column
+    scatter: Scatter | None
     copies: Panel | None
     n_copies: int
 
     def joined(self, other: Census, most: int) -> Census:
         inputs = np.unique(np.concatenate([self.inputs, other.inputs]), axis=0)
+        both = Panel.join([self.extreme, other.extreme])[0]
         return Census(
-            Panel.join([self.sample, other.sample])[0],
-            inputs[
-                np.linspace(0, len(inputs) - 1, min(len(inputs), 16 * most))
-                .round()
-                .astype(np.int64)
-            ],
+            self.spread + other.spread,
+            both.take(np.unique(owners(both.counts)[_extremes(both)])),
+            inputs[_evenly(len(inputs), 16 * most)],
             self.n_individuals + other.n_individuals,
-            self.is_constant & other.is_constant,
+            self.scatter and other.scatter and self.scatter + other.scatter,
             self.copies or other.copies,
             self.n_copies + other.n_copies,
         )
+
+    def sample(self) -> Panel:
+        others = [
+            each.take(np.flatnonzero(self.extreme.ids.find(each.ids.values) < 0))
+            for each in self.spread
+        ]
+        return Panel.join([self.extreme, *filter(len, others)])[0]
 
 
 def checked(piece: Any, schema: Schema, settings: Settings) -> Checked | None:
     """From a frame that has all its individuals' rows. Their doubts have been voiced before."""
     try:
-        with collecting():
+        with collecting(), read_apart():
             panel = schema.observations(piece)[0] if len(piece) else None
     except NoRowsError:
         return None
@@ -86,29 +93,39 @@ def checked(piece: Any, schema: Schema, settings: Settings) -> Checked | None:
 
 
 def census(part: Checked, share: float, settings: Settings) -> Census:
-    """The sample has that `share` of the individuals, and those with the extreme values."""
-    panel, owner = part.panel, owners(part.panel.counts)
-    columns = [*panel.x.T, panel.y, *(() if panel.covariates is None else panel.covariates.T)]
-    extremes = np.array([pick(column) for column in columns for pick in (np.argmin, np.argmax)])
-    spread = np.linspace(0, len(panel) - 1, math.ceil(share * len(panel))).round().astype(np.int64)
-    members = np.union1d(spread, owner[extremes])
-    rows = panel.select(members).rows()
-    if share < 1:
-        strides = -(-panel.counts[owner[rows]] // _LONGEST_SAMPLED)
-        rows = np.union1d(rows[rows % strides == 0], extremes)
-    counts = np.bincount(owner[rows], minlength=len(panel))[members]
-    sample = (
-        panel.select(members)
-        .with_rows(rows, counts)
-        .changed(ids=panel.ids.take(members), places=None)
-    )
+    """Its `spread` has about that `share` of the rows."""
+    panel, extremes = part.panel, _extremes(part.panel)
+    longest = _LONGEST_SAMPLED if share < 1 else len(panel.y)
+    wanted = share * len(panel.y) / np.minimum(panel.counts, longest).mean()
+    # Rounded at random, since most of many partitions may be due less than one individual.
+    count = int(wanted + np.random.default_rng(zlib.crc32(panel.y[:8].tobytes())).random())
+    spread = [_thinned(panel, _evenly(len(panel), count), longest, extremes[:0])] if count else []
+    extreme = _thinned(panel, np.unique(owners(panel.counts)[extremes]), longest, extremes)
 
     inputs, kernel = [_distinct(panel.x, settings.max_nodes)], settings.mean_kernel
     if isinstance(kernel, Interpolated) and kernel.knots:  # each input beyond them is a node
         is_beyond = (panel.x[:, 0] < kernel.knots[0]) | (panel.x[:, 0] > kernel.knots[-1])
         inputs.append(_distinct(panel.x[is_beyond], settings.max_nodes))
-    is_constant = True if panel.covariates is None else is_constant_within(panel, panel.covariates)
-    return Census(sample, np.concatenate(inputs), len(panel), is_constant, *part[1:])
+    scatter = None if panel.covariates is None else Scatter.of(panel, panel.covariates)
+    return Census(spread, extreme, np.concatenate(inputs), len(panel), scatter, *part[1:])
+
+
+def _extremes(panel: Panel) -> Ints:
+    columns = [*panel.x.T, panel.y, *(() if panel.covariates is None else panel.covariates.T)]
+    return np.array([pick(column) for column in columns for pick in (np.argmin, np.argmax)])
+
+
+def _evenly(total: int, most: int) -> Ints:
+    return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
+
+
+def _thinned(panel: Panel, members: Ints, longest: int, also: Ints) -> Panel:
+    """A copy of some individuals, with at most so many rows each, and `also` these of theirs."""
+    chosen = panel.select(members)
+    rows, strides = chosen.rows(), (-(-chosen.counts // longest)).repeat(chosen.counts)
+    rows = np.union1d(rows[rows % strides == 0], also)
+    counts = np.diff(rows.searchsorted(np.append(chosen.starts, len(panel.y))))
+    return chosen.with_rows(rows, counts).changed(ids=panel.ids.take(members), places=None)
 
 
 def _distinct(x: Floats, most: int) -> Floats:
@@ -122,12 +139,10 @@ def _distinct(x: Floats, most: int) -> Floats:
 
 
 def moments(part: Checked, outputs: Outputs) -> list[Any]:
-    """The logarithm of the transform's Jacobian; and then the moments of the outputs on the
-    modelled scale, and of each of the covariates' columns."""
+    """The logarithm of the transform's Jacobian, and the outputs' moments on the modelled scale."""
     panel, settings = part.panel, (outputs.transform, outputs.prior_mean, outputs.likelihood)
-    columns = () if panel.covariates is None else panel.covariates.T
     own = learn_outputs(panel.changed(covariates=None), *settings).moments
-    return [log_jacobian(panel, outputs), own, *map(Moments.of, columns)]
+    return [log_jacobian(panel, outputs), own]
 
 
 def prepared(part: Checked, scales: InputScales, outputs: Outputs, settings: Settings) -> Passes:
@@ -184,6 +199,6 @@ def _score(passes: Passes, squares: Floats | None, shared: Shared, order: int) -
         return own.score(shared.parameters(passes, squares), mean, summed=True, order=order)
 
 
-def for_nodes(census: Census, scales: InputScales) -> Panel:
+def for_nodes(sample: Panel, inputs: Floats, scales: InputScales) -> Panel:
     """The sample, with the other inputs after its own rows, for the nodes to be chosen on."""
-    return census.sample.changed(x=scales.shifted(np.concatenate([census.sample.x, census.inputs])))
+    return sample.changed(x=scales.shifted(np.concatenate([sample.x, inputs])))

@@ -13,16 +13,15 @@ def residuals(
     models: list[tuple[float, FittedModel]], workers: Workers
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's mean, standard deviation and z-score, for some fits with their shares."""
-    moments, panel = [], models[0][1].training_set.everyone
+    moments, scores, panel = [], [], models[0][1].training_set.everyone
     assert panel is not None
     for share, model in models:
         assert model.training_set.everyone is not None
         mean, variance, z = leave_one_out(model, model.training_set.everyone, workers)
         moments.append((np.array(share), *model.outputs.transform.moments(mean, variance)))
+        scores.append(share * z)
     (mean, variance), likelihood = mixed_moments(moments), model.outputs.likelihood
     spread = np.sqrt(likelihood.variance(mean, variance) if likelihood.is_discrete else variance)
-    return (
-        mean,
-        spread,
-        z if len(models) == 1 else errors(panel, mean) / spread,
-    )
+    # A censored row's output is only its limit.
+    is_plain = len(models) > 1 and not likelihood.is_censored
+    return mean, spread, errors(panel, mean) / spread if is_plain else np.sum(scores, axis=0)

@@ -37,9 +37,11 @@ def dump_label(label: Any) -> Any:
         if isinstance(label, kind):  # Of the subclasses, only pandas' can be made again.
             name = "Timestamp" if type(label).__name__ == "Timestamp" else kind.__name__
             return [name, label.isoformat()]
+    if type(label).__name__ == "Interval":  # what pandas' cut makes
+        return ["Interval", [dump_label(label.left), dump_label(label.right), label.closed]]
     raise DataError(
-        f"the ID or column name {label!r} is a {type(label).__name__}, which a saved model cannot "
-        "hold: use text or numbers, or save with include_data=False"
+        f"the ID, level or column name {label!r} is a {type(label).__name__}, which a saved model "
+        "cannot hold: use text or numbers. IDs can also be left out, with include_data=False"
     )
 
 
@@ -49,10 +51,10 @@ def load_label(saved: Any) -> Any:
     kind, text = saved
     if kind == "tuple":
         return tuple(map(load_label, text))
-    if kind == "Timestamp":
+    if kind in ("Timestamp", "Interval"):
         import pandas as pd
 
-        return pd.Timestamp(text)
+        return pd.Timestamp(text) if kind == "Timestamp" else pd.Interval(*map(load_label, text))
     readers: dict[str, Any] = {
         "bytes": bytes.fromhex,
         "UUID": uuid.UUID,

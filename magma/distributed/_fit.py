@@ -108,17 +108,18 @@ def fit(
         ).total(functools.partial(partition.Census.joined, most=settings.max_nodes))
         if census.copies is not None:
             warn_of_copies(schema, census.copies, census.n_copies, n_rows)
-        schema.warn_of_doubts(census.sample)
-        schema = replace(schema, design=schema.design.with_habits(census.sample))
+        schema.warn_of_doubts(sample := census.sample())
+        if census.scatter is not None:
+            schema = replace(schema, design=schema.design.with_scatter(census.scatter))
 
         with model._workers() as workers:
-            start, report = _searched(schema, census.sample, settings, workers)
-        passes, schema = _partitioned(parts, start, census, schema, quiet)
+            start, report = _searched(schema, sample, settings, workers)
+        passes = _partitioned(parts, start, sample, census, quiet)
         del parts
         parameters = replace(start.parameters, scale=None, scale_prior=None)
         end = Fit.at(e_step(replace(passes, settings=settings), parameters))
         end = em(end) if settings.optimize else end
-    fitted = fitted_model(schema, census.sample, end.state, with_history(report, end))
+    fitted = fitted_model(schema, sample, end.state, with_history(report, end))
     model._hold(fitted := _without_rows(fitted, end.state, census.n_individuals))
     warn_of_convergence(fitted)
     warn_of_approximation(fitted)
@@ -160,38 +161,28 @@ def _searched(
 
 
 def _partitioned(
-    parts: Partitions, start: State, census: partition.Census, schema: Schema, settings: Settings
-) -> tuple[PartitionedPasses, Schema]:
+    parts: Partitions, start: State, sample: Panel, census: partition.Census, settings: Settings
+) -> PartitionedPasses:
     """The sample chose the transform. The priors of the level and the effects need all the rows."""
-    sample, design = start.passes, schema.design
-    log_jacobian, moments, *columns = parts.map(partition.moments, outputs=sample.outputs).total(
-        add_each
-    )
-    means = tuple(each.mean for each in columns)
-    outputs = replace(
-        sample.outputs,
-        moments=moments,
-        covariate_sizes=tuple(each.variance**0.5 for each in columns),
-        covariate_centres=means if sample.outputs.covariate_centres else (),
-    )
-    covariates = tuple(
-        replace(each, means=means[block], is_constant=bool(census.is_constant[block].all()))
-        for each, block in design.blocks()
-    )
-    passes = PartitionedPasses(
-        partition.for_nodes(census, sample.scales),
-        sample.scales,
+    scales, outputs = start.passes.scales, start.passes.outputs
+    log_jacobian, moments = parts.map(partition.moments, outputs=outputs).total(add_each)
+    outputs = replace(outputs, moments=moments)
+    if (scatter := census.scatter) is not None:
+        sizes = tuple(((scatter.products.diagonal() / scatter.count) ** 0.5).tolist())
+        centres = tuple(scatter.means.tolist()) if outputs.covariate_centres else ()
+        outputs = replace(outputs, covariate_sizes=sizes, covariate_centres=centres)
+    prepared = parts.map(partition.prepared, scales=scales, outputs=outputs, settings=settings)
+    return PartitionedPasses(
+        partition.for_nodes(sample, census.inputs, scales),
+        scales,
         outputs,
         settings,
         Workers(1),
         log_jacobian,
-        partitions=parts.map(
-            partition.prepared, scales=sample.scales, outputs=outputs, settings=settings
-        ).kept(),
+        partitions=prepared.kept(),
         total_rows=moments.count,
         scale_prior=start.parameters.scale_prior,
     )
-    return passes, replace(schema, design=replace(design, covariates=covariates))
 
 
 def _without_rows(fitted: FittedModel, state: State, n_individuals: int) -> FittedModel:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import copy
+import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 
 from .._data.frames import Frame, is_table
 from .._data.keys import Keys
+from .._data.survey import ROW, read_apart
 from .._errors import DataError, collecting, warn
 from .._estimators.estimator import Estimator
 from ._fit import with_columns
@@ -40,7 +44,8 @@ def predict(
     -------
     dask.dataframe.DataFrame
         What `Forecast.to_frame` gives. With `given`, the rows are regrouped by individual, and
-        those of `at` keep their index. Errors and warnings come when it is computed.
+        those of `at` keep their index. A categorical ID becomes plain. Errors and warnings come when
+        it is computed.
 
     Examples
     --------
@@ -63,9 +68,10 @@ def predict(
     if given is not None:
         given = with_columns(given, [*schema.names, *schema.design.names], "given")
     if hasattr(at, "to_delayed"):
+        at = at.to_frame() if isinstance(at, dd.Series) else at
         extras = [name for name in schema.design.names if name in at.columns]
         at = with_columns(at, [*schema.id_cols, *schema.input_cols, *extras], "at")
-        meta = _empty_result(model, at._meta)
+        meta = _empty_result(model, at._meta, at._meta)
         if given is None:
             parts = Partitions(at.to_delayed(), folder).map(_forecast, None, meta=meta, **options)
         else:
@@ -79,21 +85,34 @@ def predict(
             "`at` must be a Dask DataFrame, or else inputs for a Dask DataFrame `given`"
         )
     else:
-        meta = _empty_result(model, given._meta.reset_index(drop=given.index.name is None))
+        ids = given._meta.reset_index(drop=given.index.name is None)
+        meta = _empty_result(model, ids, _inputs_of(model, at))
         rows = Partitions.by_id(given, schema.id_col, given.npartitions, folder)
         parts = rows.map(_forecast_given, at=at, meta=meta, **options)
     with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_delayed(parts.parts, meta=meta, verify_meta=False)
 
 
-def _empty_result(model: Estimator, empty: Any) -> Any:
+def _inputs_of(model: Estimator, at: Any) -> Any:
+    """The input columns that forecasts at them have, without rows."""
+    rows = model._schema.targets(at)
+    if rows.keys is None or rows.keys.backend != "pandas":
+        return pd.DataFrame(model._schema.decode(rows.x))[:0]
+    return rows.keys.to_frame(model._schema.decode(rows.x), {})[:0]
+
+
+def _empty_result(model: Estimator, ids: Any, inputs: Any) -> Any:
+    """Partitions differ in their categories, which Parquet could not then write as one type."""
     schema = model._schema
-    columns = {
-        name: empty[name].array for name in [*schema.id_cols, *schema.input_cols] if name in empty
-    }
+    columns = {name: ids[name].array for name in schema.id_cols if name in ids}
+    columns |= {name: inputs[name].array for name in schema.input_cols if name in inputs}
+    for name, column in columns.items():
+        if isinstance(column, pd.Categorical):
+            kind = column.categories.dtype
+            columns[name] = pd.array([], "string" if kind == "O" else kind)
     results = dict.fromkeys(("mean", "std", "lower", "upper"), np.zeros(0))
     names = dict.fromkeys([*schema.id_cols, *schema.input_cols])
-    return Keys("pandas", columns, empty.index).to_frame(names, results)
+    return Keys("pandas", columns, ids.index).to_frame(names, results)
 
 
 def _forecast_given(given: Any, at: Any, meta: Any, **options: Any) -> Any:
@@ -105,12 +124,36 @@ def _forecast(
 ) -> Any:
     if np.ndim(at) and len(at) == 0:
         return meta
-    with collecting() as notes:
-        result = model.predict(at, given, include_noise=include_noise).to_frame(level)
+    try:
+        with collecting() as notes, read_apart():
+            result = model.predict(at, given, include_noise=include_noise).to_frame(level)
+    except DataError as error:
+        culprit = at if _is_readable(model, given) else given
+        raise DataError(_by_index(str(error), culprit, model)) from None
     for message, category in notes:
         if not message.startswith("`given` is unused: none"):  # that may be so of one partition
-            _warn_the_client(message, category)
-    return result
+            _warn_the_client(f"in one partition, {_by_index(message, given, model)}", category)
+    return result.astype(meta.dtypes.to_dict())
+
+
+def _is_readable(model: Estimator, given: Any) -> bool:
+    with suppress(DataError), collecting():
+        model._schema.given(given)
+        return True
+    return False
+
+
+def _by_index(message: str, piece: Any, model: Estimator) -> str:
+    """A row's number within a partition would mean nothing to the user."""
+
+    def described(found: re.Match[str]) -> str:
+        if not isinstance(piece, pd.DataFrame) or int(found[1]) >= len(piece):
+            return found[0]
+        row = piece.iloc[[int(found[1])]]
+        ids = [f", {name} {row[name].iloc[0]}" for name in model._schema.id_cols if name in row]
+        return f"the row with the index {row.index[0]}{''.join(ids)}"
+
+    return ROW.sub(described, message)
 
 
 def _warn_the_client(message: str, category: type[Warning]) -> None:

@@ -64,7 +64,10 @@ def data(
         id_col, input_col, output_col = model.id_col_, model.input_col_, model.output_col_
         table, design = training_rows(model), design_of(model)
         if table is None:
-            raise DataError("this model was saved with include_data=False: it has no data to draw")
+            raise DataError(
+                "this model has no data to draw: it was saved with include_data=False, or fitted "
+                "by magma.distributed"
+            )
     else:
         table, design = tidied(table_or_model, Schema.named(id_col, input_col, output_col), PLAIN)
     names, outputs = input_names(input_col), table[output_col].to_numpy()
