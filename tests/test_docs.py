@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import magma
+from magma._cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -39,13 +41,16 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @each_page_with("sh")
-def test_the_shell_examples_run(page, tmp_path):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euc", "".join(blocks(page, "sh"))]
-    result = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stderr
+def test_the_shell_examples_run(page, tmp_path, monkeypatch):
+    """A plain `magma` command runs in this process, which spares two seconds of imports."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("magma ") and not re.search(r"[|<>$;&]", line):
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+        else:
+            result = subprocess.run(["bash", "-euc", line], capture_output=True, text=True)
+            assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("page", [*PAGES, *IN_FOLDERS], ids=lambda page: page.name)

@@ -29,9 +29,9 @@ def two_groups(*arguments, **settings):
 
 
 @pytest.mark.parametrize("seed", range(14))
-@pytest.mark.parametrize("kernel", ["eq", "matern12"])
-def test_the_best_maximum_is_reached(kernel, seed):
-    table = study(seed)
+def test_the_best_maximum_is_reached(seed):
+    """Each of the seven shapes with each kernel. bench/maxima.py runs hundreds."""
+    table, kernel = study(seed), ["eq", "matern12"][seed % 2]
     table = table[table["ID"] <= table["ID"].iloc[:200].max()]  # few enough for the dense Gaussian
     model = magma.Magma(kernel).fit(table)
     assert model.converged_

@@ -65,6 +65,8 @@ def with_the_matching_setting(name):
     return study(name, magma.Magma(EQ(), hyperparameters=hyperparameters))
 
 
+# One process runs all that share a study.
+@pytest.mark.xdist_group("studies")
 @pytest.mark.parametrize(
     ("name", "most"),
     [
@@ -78,6 +80,7 @@ def test_forecasts_come_near_the_floor_of_the_true_model(name, most):
     assert with_the_matching_setting(name)[0] <= most
 
 
+@pytest.mark.xdist_group("studies")
 @pytest.mark.parametrize(
     ("name", "most_mean_mse"),
     [
@@ -94,6 +97,7 @@ def test_coverage_and_the_mean_process(name, most_mean_mse):
     assert mean_coverage >= 0.89
 
 
+@pytest.mark.xdist_group("studies")
 def test_against_the_baselines_and_the_automatic_kernel():
     ours, models = (
         with_the_matching_setting("common_grid_common"),

@@ -22,7 +22,7 @@ from .ids import objects
 from .ragged import Ints
 from .schema import Schema
 
-ROW = re.compile(r"(?<= )row ([0-9]+)\b")  # in a message
+ROW = re.compile(r"(?<!['\w])row ([0-9]+)\b")  # in a message
 _INTEGER = re.compile(r"-?[0-9]{1,18}")
 
 
@@ -42,8 +42,8 @@ def read_apart() -> Iterator[None]:
         yield
     except AmbiguityError as error:
         raise DataError(
-            f"{str(error).partition('; pass')[0]}. Each partition of a Dask frame is read apart, so "
-            "convert the column first, with to_datetime or to_numeric"
+            f"{str(error).partition('; pass')[0]}. Each partition of a Dask frame is read apart, "
+            "so convert the column first, with to_datetime or to_numeric"
         ) from None
 
 

@@ -27,7 +27,7 @@ from .summary import summarise_blend
 _MEMBERS = ((None, "common"), (None, "scale"), (0.5, "common"), (0.0, "scale"))
 _CENSORED_MEMBERS = ((None, "common"), (0.5, "common"), (0.0, "common"))
 # A blend cannot tell its members' last hundredths of a nat apart.
-_TOL, _ALONE_TOL, _MAX_ITER = 0.5, 0.05, 100
+_TOL, _ALONE_TOL, _MAX_ITER = 0.5, 0.01, 100
 
 
 class AutoMagma(MeanCurves):

@@ -8,6 +8,8 @@ from .._model.report import Stop
 from .e_step import State
 from .m_step import Step, m_step
 
+_MANY_ROWS = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -38,7 +40,7 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     tol = max(tol, settings.tol)
     longest = min(settings.max_iter, len(history) + (more or settings.max_iter))
     while len(history) < longest:
-        if step is not None and step.sure_gain == 0 and _is_dying_away(history, tol):
+        if step is not None and _is_dying_away(step, history, tol):
             return Fit(state, history, Stop.CONVERGED, step)
         step, unfactorable = m_step(state, step), False
         state = step.state
@@ -65,9 +67,9 @@ def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool
     return promise <= tol / 4 or max(promise, rise) < tol / 2
 
 
-def _is_dying_away(history: tuple[float, ...], tol: float) -> bool:
-    """Newton's rises fall faster than geometrically, so these leave under tol / 4 to come. That
-    spares the pass which would only confirm it."""
-    return len(history) > 2 and history[-1] - history[-2] < min(
-        tol, (history[-2] - history[-3]) / 5
-    )
+def _is_dying_away(step: Step, history: tuple[float, ...], tol: float) -> bool:
+    """On many rows, Newton's rises fall faster than geometrically, so these leave under tol / 4 to
+    come. That spares the pass which would only confirm it."""
+    if step.sure_gain or len(history) < 3 or step.passes.n_rows < _MANY_ROWS:
+        return False
+    return history[-1] - history[-2] < min(tol, (history[-2] - history[-3]) / 5)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .._model.parameters import Parameters
-from .._numerics.newton import TrustRegion
+from .._numerics.newton import LONGEST_SECANT, TrustRegion
 from .._passes.passes import Passes
 from .e_step import State, try_e_step
 from .individual_parameters import individual_modes
@@ -45,7 +45,8 @@ class Step:
     measured: tuple[Floats, Floats] | None  # the θ at which its curvature was last found, and that
     earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
     streak: int  # steps since the momentum last failed
-    plain: Parameters | None = None
+    plain: Parameters | None = None  # the latest proposal, without momentum
+    gain: float = 0.0  # that its Newton step promises
 
     def attempt(self, parameters: Parameters) -> State | None:
         """The E step at a proposal, once any sites have followed it."""
@@ -69,7 +70,7 @@ class Step:
             (x,), (gain,) = self.region.propose()
             if self.passes.outputs.likelihood.is_discrete and gain < _LENIENCE * tol / 2:
                 x, gain = self.region.x[0], 0.0  # only the sites go on
-            self.plain = with_vector(self.refreshed, x)
+            self.plain, self.gain = with_vector(self.refreshed, x), gain
             if attempt == 0 and self.earlier is not None and self.streak > 0:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
                 self.streak = -1
@@ -131,7 +132,11 @@ def m_step(state: State, previous: Step | None) -> Step:
     # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
     secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
     secant |= passes is not state.passes  # but sites follow θ, and so belong to its curvature
+    before, rise = previous.region.x.copy(), state.objective - previous.state.objective
     previous.region.accept(_ONLY, x, objective, *joint_derivatives(state, *own), secant)
+    # A step too long for a secant can swing across a valley for ever, with a small gain.
+    if rise < previous.gain / 2 and np.abs(x - before).max(initial=0) > LONGEST_SECANT:
+        previous.region.reject(_ONLY, before)
     earlier = previous.plain if clustered else None
     return Step(
         state,

@@ -16,7 +16,7 @@ _FIRST_RADIUS = 2.0
 _LARGEST_RADIUS = 4.0
 _SECANTS = 3  # without them fits take a fifth longer
 # Over a longer step the curvature changes too much for the secant to say anything of it.
-_LONGEST_SECANT = 0.7
+LONGEST_SECANT = 0.7
 
 
 class TrustRegion:
@@ -33,15 +33,14 @@ class TrustRegion:
         self.x, self.value, self.gradient, self.curvature = x.copy(), value, gradient, curvature
         self.first_value, self._bounds = value.copy(), bounds
         self._radius = np.full(len(x), _FIRST_RADIUS)
-        self._promised = np.zeros(len(x))
         self._secants = np.zeros((len(x), _SECANTS, 2, x.shape[1]))
 
     def propose(self) -> tuple[Floats, Floats]:
         """The next point to try in each problem, and the gain that it promises."""
-        steps, self._promised = _core.newton_steps(
+        steps, gains = _core.newton_steps(
             self.x, self.gradient, self.curvature, self._secants, self._radius, *self._bounds
         )
-        return self.x + steps, self._promised
+        return self.x + steps, gains
 
     def clip(self, x: Floats) -> Floats:
         return np.clip(x, *self._bounds)
@@ -62,18 +61,14 @@ class TrustRegion:
             secants = self._secants[rows]
             secants[:, :-1] = secants[:, 1:]
             secants[:, -1, 0], secants[:, -1, 1] = step, self.gradient[rows] - gradient
-            secants[length > _LONGEST_SECANT] = 0
+            secants[length > LONGEST_SECANT] = 0
             self._secants[rows] = secants
-        wider = np.minimum(np.maximum(self._radius[rows], 3 * length), _LARGEST_RADIUS)
-        # A step too long for a secant can swing across a valley for ever, with a small gain.
-        overshot = (length > _LONGEST_SECANT) & (
-            value - self.value[rows] < self._promised[rows] / 2
-        )
-        self._radius[rows] = np.where(overshot, length / 2, wider)
+        self._radius[rows] = np.minimum(np.maximum(self._radius[rows], 3 * length), _LARGEST_RADIUS)
         self.x[rows], self.value[rows] = x, value
         self.gradient[rows], self.curvature[rows] = gradient, curvature
 
     def reject(self, rows: Ints | slice, x: Floats) -> None:
+        """Go at most half as far as x is from here."""
         self._radius[rows] = np.abs(x - self.x[rows]).max(axis=1, initial=0) / 2 + 1e-12
 
 

@@ -44,8 +44,8 @@ def predict(
     -------
     dask.dataframe.DataFrame
         What `Forecast.to_frame` gives. With `given`, the rows are regrouped by individual, and
-        those of `at` keep their index. A categorical ID becomes plain. Errors and warnings come when
-        it is computed.
+        those of `at` keep their index. A categorical ID becomes plain. Errors and warnings come
+        when it is computed.
 
     Examples
     --------
@@ -108,7 +108,7 @@ def _empty_result(model: Estimator, ids: Any, inputs: Any) -> Any:
     columns |= {name: inputs[name].array for name in schema.input_cols if name in inputs}
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
-            kind = column.categories.dtype
+            kind: Any = column.categories.dtype
             columns[name] = pd.array([], "string" if kind == "O" else kind)
     results = dict.fromkeys(("mean", "std", "lower", "upper"), np.zeros(0))
     names = dict.fromkeys([*schema.id_cols, *schema.input_cols])
