@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
-PIP := "$(BIN)/python" -m pip install --quiet
+PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
 CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness.py \
 	tests/test_individual.py tests/test_clusters.py tests/test_update.py tests/test_seams.py \

@@ -176,13 +176,14 @@ def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(n_threads):
 
     def prior_mean(t):  # called as the fit begins
         calls.append(threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)))
-        calls[-1].start()
+        if len(calls) == 1:
+            calls[0].start()
         return 0 * t
 
     model = magma.Magma(n_threads=n_threads).fit(curves())
     before, table = model.history_, curves(6, (1500, 1500), grid=None)
     with pytest.raises(KeyboardInterrupt):
-        model.set_params(prior_mean=prior_mean).fit(table)
+        model.set_params(kernel="eq", prior_mean=prior_mean).fit(table)  # takes many seconds
     assert model.history_ == before
 
 
