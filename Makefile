@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# pip compiles no bytecode here, so Python must be free to keep that of the few modules in use.
+unexport PYTHONDONTWRITEBYTECODE
 PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
 CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness.py \
@@ -15,7 +17,7 @@ demo: install
 	"$(BIN)/magma" demo
 
 # The test processes already fill the cores.
-test: $(VENV)/.dev
+test: $(VENV)/.core $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/.dev
@@ -35,10 +37,10 @@ sanitize: $(VENV)/.dev
 	ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
 		"$(BIN)/python" -S -P -m pytest -q --capture=sys $(CORE_TESTS)
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.core $(VENV)/.bench
 	"$(BIN)/python" bench/speed.py
 
-docs: $(VENV)/.docs
+docs: $(VENV)/.core $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
 	@echo "Open build/site/index.html"
 
@@ -56,7 +58,7 @@ endif
 sdist: $(VENV)/.packaging
 	"$(BIN)/python" -m build --sdist --outdir dist
 
-install: $(VENV)/.plot
+install: $(VENV)/.core $(VENV)/.plot
 	@"$(BIN)/python" -c "import magma"
 
 $(VENV)/.tools:
@@ -69,9 +71,15 @@ $(VENV)/.packaging: $(VENV)/.tools
 	touch $@
 
 # The build tools stay in the environment, so the core rebuilds itself on import after an edit.
-$(VENV)/.plot $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.tools pyproject.toml
+$(VENV)/.core: $(VENV)/.tools pyproject.toml
 	@echo "Compiling the core, which takes a minute or two the first time"
-	$(PIP) --no-build-isolation --editable ".[$*]"
+	$(PIP) --no-build-isolation --no-deps --editable .
+	touch $@
+
+# An extra's libraries, apart from the core, so that `make -j2` installs them while it compiles.
+$(VENV)/.plot $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: $(VENV)/.tools pyproject.toml
+	"$(BIN)/python" .ci/requirements.py $* > $@.txt
+	$(PIP) --requirement $@.txt
 	touch $@
 
 clean:
