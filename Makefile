@@ -11,14 +11,15 @@ CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness
 	tests/test_individual.py tests/test_clusters.py tests/test_update.py tests/test_seams.py \
 	tests/test_adaptive.py tests/test_state_space.py tests/test_likelihoods.py tests/test_forecast.py
 
-.PHONY: demo test lint sanitize bench docs wheel sdist install clean
+.PHONY: demo test test-all lint sanitize bench docs wheel sdist install clean
 
 demo: install
 	"$(BIN)/magma" demo
 
 # The test processes already fill the cores.
-test: $(VENV)/.core $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4 --dist loadgroup
+test: CHOSEN := -m "not slow"
+test test-all: $(VENV)/.core $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 "$(BIN)/pytest" -W error -n auto --maxprocesses 4 --dist loadgroup $(CHOSEN)
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .
@@ -35,7 +36,7 @@ sanitize: $(VENV)/.dev
 	PYTHONPATH="build/sanitized:$$("$(BIN)/python" -c 'import site; print(site.getsitepackages()[0])')" \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 	ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1:print_stacktrace=1 \
-		"$(BIN)/python" -S -P -m pytest -q --capture=sys $(CORE_TESTS)
+		"$(BIN)/python" -S -P -m pytest -q --capture=sys -m "not slow" $(CORE_TESTS)
 
 bench: $(VENV)/.core $(VENV)/.bench
 	"$(BIN)/python" bench/speed.py

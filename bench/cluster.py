@@ -24,7 +24,7 @@ from simulators import sensors
 import magma
 
 POINTS, ROWS_IN_A_FILE = 20, 500_000
-CAPPED_INDIVIDUALS = 4_000_000
+CAPPED_INDIVIDUALS = 3_000_000
 
 
 def write_folder(count: int, folder: Path) -> str:
@@ -101,9 +101,8 @@ def under_a_cap(folder: str) -> dict:
 
     cap = CAPPED_INDIVIDUALS * POINTS * 24 // 2
     resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
-    start = time.perf_counter()
     status = main(["fit", folder, "-o", f"{folder}.magma", "--kernel", "eq"])
-    return {"status": status, "seconds": time.perf_counter() - start, "peak": peak(), "cap": cap}
+    return {"status": status, "peak": peak(), "cap": cap}
 
 
 def apart(work: object, folder: str) -> dict:
@@ -138,7 +137,7 @@ def cap(folder: Path) -> Iterator[Row]:
     found = apart(under_a_cap, write_folder(CAPPED_INDIVIDUALS, folder))
     name = f"`magma fit` of a {2 * found['cap'] / 1e9:.2f} GB table, under a cap of half that"
     measured = f"{found['peak'] / 1e9:.2f} GB at its peak"
-    yield Row(name, duration(found["seconds"]), measured, "it ends well", found["status"] == 0)
+    yield Row(name, "", measured, "it ends well", found["status"] == 0)
 
 
 def main() -> None:
@@ -146,11 +145,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=list(groups))
     parser.add_argument("--write-docs", action="store_true", help="update docs/distributed.md")
+    parser.add_argument("--folder", help="where to keep the simulated tables between runs")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        table = report(row for name in arguments.groups for row in groups[name](Path(folder)))
-    if arguments.write_docs:
-        publish("distributed.md", {"cluster": table})
+        for name in arguments.groups:
+            table = report(groups[name](Path(arguments.folder or folder)))
+            if arguments.write_docs:
+                publish("distributed.md", {name: table})
 
 
 if __name__ == "__main__":

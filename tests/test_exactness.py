@@ -67,7 +67,9 @@ def test_random_compositions(seed):
     check(curves(n_dims=n_dims, grid=[21, None][seed % 2], seed=seed), kernel, mean_kernel)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(s, marks=pytest.mark.slow) for s in (3, 4, 5))]
+)
 def test_amplitudes_warps_and_noise_curves(isa, seed):
     random, n_dims = np.random.default_rng(seed), 1 + (seed % 3 == 2)
     kernels = adaptive_kernel(random, n_dims), adaptive_kernel(random, n_dims, noise=False)

@@ -28,6 +28,7 @@ def two_groups(*arguments, **settings):
     return table.assign(Output=table["Output"] + 9 * (table["ID"] % 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
 def test_the_best_maximum_is_reached(seed):
     """Each of the seven shapes with each kernel. bench/maxima.py runs hundreds."""
@@ -102,6 +103,7 @@ def test_parameters_are_recovered():
     assert model.noise_variance_ == pytest.approx(true["noise_variance"], rel=0.03)
 
 
+@pytest.mark.slow
 def test_large_data_reach_the_maximum_of_all_the_rows():
     data = magma.simulate(6000, 15, grid="continuous", random_state=4).data
     model = magma.Magma(EQ()).fit(data)

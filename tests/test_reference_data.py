@@ -72,8 +72,8 @@ def with_the_matching_setting(name):
     [
         ("common_grid_common", 1.1 * 19.1),
         ("uncommon_grid_common", 1.1 * 17.5),
-        ("common_grid_different", 1.2 * 19.9),
-        ("uncommon_grid_different", 1.2 * 13.4),
+        pytest.param("common_grid_different", 1.2 * 19.9, marks=pytest.mark.slow),
+        pytest.param("uncommon_grid_different", 1.2 * 13.4, marks=pytest.mark.slow),
     ],
 )
 def test_forecasts_come_near_the_floor_of_the_true_model(name, most):
@@ -86,8 +86,8 @@ def test_forecasts_come_near_the_floor_of_the_true_model(name, most):
     [
         ("common_grid_common", 1.4),
         ("uncommon_grid_common", 1.6),
-        ("common_grid_different", 0.7),
-        ("uncommon_grid_different", 0.7),
+        pytest.param("common_grid_different", 0.7, marks=pytest.mark.slow),
+        pytest.param("uncommon_grid_different", 0.7, marks=pytest.mark.slow),
     ],
 )
 def test_coverage_and_the_mean_process(name, most_mean_mse):
@@ -98,6 +98,7 @@ def test_coverage_and_the_mean_process(name, most_mean_mse):
 
 
 @pytest.mark.xdist_group("studies")
+@pytest.mark.slow
 def test_against_the_baselines_and_the_automatic_kernel():
     ours, models = (
         with_the_matching_setting("common_grid_common"),
@@ -109,6 +110,7 @@ def test_against_the_baselines_and_the_automatic_kernel():
 
 
 @pytest.mark.filterwarnings("ignore:.*ended up empty")
+@pytest.mark.slow
 def test_the_authors_clusters():
     results = []
     for _, rows in reference_table("clusters_uncommon_grid.csv.gz").groupby("Dataset"):
