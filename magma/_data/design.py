@@ -216,6 +216,11 @@ class Design:
 PLAIN = Design()
 
 
+def design_of(source: Any) -> Design:
+    """That of a model, or of the model of a forecast. Other people's models have none."""
+    return getattr(getattr(source, "_schema", None), "design", PLAIN)
+
+
 def is_constant_within(panel: Panel, columns: Floats) -> Any:
     changes = columns[1:] != columns[:-1]
     changes[panel.starts[1:] - 1] = False

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.design import PLAIN, Design
+from .._data.design import design_of
 from .._data.frames import Frame
 from .._data.ids import Values, encode
 from .._data.outcomes import read_sides
@@ -160,10 +160,6 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     firsts = rows.iloc[table.firsts()[scored]]
     each = pd.DataFrame({name: firsts[name].array for name in columns.id_cols} | sizes | means)
     return averaged(each, forecast=forecast, held_out=held_out, model=model)
-
-
-def design_of(model: Any) -> Design:
-    return model._schema.design if hasattr(model, "likelihood_") else PLAIN
 
 
 def _without_censored(model: Any, rows: Any, is_held_out: Mask) -> Mask:

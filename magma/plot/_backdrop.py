@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .. import MagmaClust
+from .._data.design import design_of
 from .._data.frames import Frame
 from .._data.levels import read_levels
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import owners_of
-from ._outcomes import design_of, jittered
+from ._outcomes import jittered
 from ._scales import Floats, Scale
 from ._style import BACKDROP_COLOURS, GREY, cluster_colours, thinned_label
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import DataError
-from .._data.design import PLAIN
+from .._data.design import PLAIN, design_of
 from .._data.schema import Schema
 from .._io.marks import is_clock
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
-from ._outcomes import design_of, jittered, output_label, tidied, training_rows
+from ._outcomes import jittered, output_label, tidied, training_rows
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
 from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered

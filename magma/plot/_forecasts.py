@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import Forecast
+from .._data.design import design_of
 from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import Model, draw_dashed_means
-from ._outcomes import design_of, set_up_axes, training_rows
+from ._outcomes import set_up_axes, training_rows
 from ._scales import input_names
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .. import DataError, Forecast
+from .._data.design import design_of
 from .._data.frames import Frame, is_path
 from .._data.ids import encode, objects
 from .._data.ragged import Ints
 from .._data.schema import Schema
-from ._outcomes import design_of, tidied
+from ._outcomes import tidied
 
 Rows = NDArray[np.intp]
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import AutoMagma, Forecast, Magma, MagmaClust
+from .._data.design import design_of
 from ._backdrop import draw_backdrop
 from ._marks import draw_band, draw_curve
-from ._outcomes import design_of, output_label, set_up_axes, training_rows
+from ._outcomes import output_label, set_up_axes, training_rows
 from ._scales import (
     Floats,
     Scale,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._data.design import PLAIN, Design
+from .._data.design import PLAIN, Design, design_of
 from .._data.schema import Schema
 from ._scales import Floats, Scale, clocks_of, set_up_curve_axes
 from ._text import fitted
@@ -17,11 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _JITTER = 0.04
-
-
-def design_of(source: Any) -> Design:
-    """That of a model, or of the model of a forecast."""
-    return getattr(getattr(source, "_schema", None), "design", PLAIN)
 
 
 def tidied(table: Any, columns: Schema, design: Design) -> tuple[pd.DataFrame, Design]:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import MagmaClust
+from .._data.design import design_of
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
 from ._marks import draw_curve
 from ._means import Model, live_clusters, process_of, training_grid
-from ._outcomes import design_of, output_label
+from ._outcomes import output_label
 from ._scales import Floats, clocks_of, input_names, set_up_axis, set_up_map_axes
 from ._style import BLUE, GREY, VERMILION, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered
