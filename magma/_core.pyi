@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 _Floats = NDArray[np.float64]
 _Ints = NDArray[np.int64]
@@ -45,9 +45,6 @@ class Program:
     def curve(self, values: _Floats, which: int, x: _Floats) -> _Floats: ...
     def matrix(self, values: _Floats, a: _Floats, b: _Floats) -> _Floats: ...
     def diagonal(self, values: _Floats, a: _Floats) -> _Floats: ...
-    def contract(
-        self, values: _Floats, x: _Floats, weight: _Floats, alpha: _Floats
-    ) -> tuple[_Floats, _Floats]: ...
 
 class Features:
     @property
@@ -74,6 +71,29 @@ class MeanCovariance:
     ) -> None: ...
     @staticmethod
     def on_nodes(matrix: _Floats, local: Features) -> MeanCovariance: ...
+
+LONGEST_SECANT: float
+
+class TrustRegion:
+    x: _Floats
+    value: _Floats
+    first_value: _Floats
+    gradient: _Floats
+    curvature: _Floats
+    def __init__(
+        self,
+        x: ArrayLike,
+        value: ArrayLike,
+        gradient: ArrayLike,
+        curvature: ArrayLike,
+        bounds: tuple[_Floats, _Floats],
+    ) -> None: ...
+    def propose(self) -> tuple[_Floats, float]: ...
+    def accept(
+        self, x: _Floats, value: float, gradient: _Floats, curvature: _Floats, secant: bool = True
+    ) -> None: ...
+    def reject(self, x: _Floats) -> None: ...
+    def clip(self, x: _Floats) -> _Floats: ...
 
 def available_isas() -> list[str]: ...
 def get_isa() -> str: ...
@@ -128,16 +148,30 @@ def pivoted_cholesky(matrix: _Floats, tolerance: float = ...) -> tuple[_Floats, 
 def sums_in_bins(
     bins: _Ints, values: _Floats, counts: _Ints, weights: _Floats, depth: int
 ) -> _Floats: ...
-def over_multiples(factor: _Floats, gram: _Floats, multiples: _Floats) -> _Floats: ...
-def newton_steps(
-    x: _Floats,
-    gradient: _Floats,
-    curvature: _Floats,
-    secants: _Floats,
-    radius: _Floats,
-    lower: _Floats,
-    upper: _Floats,
+def prior_factor(
+    program: Program, values: _Floats, nodes: _Floats, effect_variances: _Floats
+) -> tuple[_Floats, _Ints]: ...
+def hyper_posterior(
+    factor: _Floats, order: _Ints, gram: _Floats
+) -> tuple[_Floats, _Floats, _Floats, _Floats, float]: ...
+def mean_derivatives(
+    program: Program,
+    values: _Floats,
+    nodes: _Floats,
+    gram: _Floats,
+    alpha: _Floats,
+    explained: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
+def over_multiples(factor: _Floats, order: _Ints, gram: _Floats, multiples: _Floats) -> _Floats: ...
+def maximise(
+    objective: Callable[[_Ints, _Floats], tuple[_Floats, _Floats, _Floats]],
+    start: _Floats,
+    bounds: tuple[_Floats, _Floats],
+    tol: float,
+    max_steps: int,
+    apart: float = 0.0,
+) -> TrustRegion: ...
+def free_spare_memory() -> None: ...
 def label_equal(
     x: _Floats, limit: int, starts: _Ints | None = None, counts: _Ints | None = None
 ) -> tuple[_Index, _Ints] | None: ...

@@ -11,7 +11,7 @@ d inputs, P covariates, K clusters, G nodes and S gradient slots.
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2
 
@@ -102,6 +102,7 @@ for lane in range(MAGMA_MAX_LANES):
 
 include "lapack.pxi"
 include "variants.pxi"
+include "memory.pxi"
 include "kernel.pxi"
 include "batch.pxi"
 include "mean.pxi"
@@ -114,6 +115,7 @@ include "condition.pxi"
 include "smooth.pxi"
 include "sample.pxi"
 include "sites.pxi"
+include "matrix.pxi"
 include "nodes.pxi"
 include "newton.pxi"
 include "labels.pxi"

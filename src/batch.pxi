@@ -23,7 +23,7 @@ cdef class Batch:
     cdef const double[::1] y, noise_factors, noise_offsets
     cdef const int64_t[::1] starts, counts
     cdef ptrdiff_t n_covariates
-    cdef bint has_noise_factors, has_noise_offsets
+    cdef bint has_noise_factors, has_noise_offsets, is_all_in_lanes
     cdef list memory
 
     cdef const Algebra *algebra
@@ -55,7 +55,9 @@ cdef class Batch:
             if self.counts[i] < self.longest:
                 raise ValueError("individuals must be sorted by length")
             self.longest = self.counts[i]
+        self.is_all_in_lanes = True
         while self.plan():
+            self.is_all_in_lanes &= self.width > 1
             self.row_capacity = max(self.row_capacity, aligned(self.stride) + MAGMA_MAX_LANES)
             self.square_capacity = max(self.square_capacity, self.n * self.stride)
         self.first = self.size = 0
@@ -65,6 +67,13 @@ cdef class Batch:
 
     cdef double *rows(self, ptrdiff_t count) except NULL:
         return allocate(self.memory, count * self.row_capacity)
+
+    cdef double *scratch_rows(self, ptrdiff_t count) except NULL:
+        """For rows that each batch writes before it reads. One individual alone reads past the end
+        of a row, and so needs zeros there."""
+        if self.is_all_in_lanes:
+            return borrow(self.memory, count * self.row_capacity)
+        return self.rows(count)
 
     cdef double *square(self) except NULL:
         return allocate(self.memory, self.square_capacity)

@@ -76,22 +76,6 @@ cdef class Program:
             evaluator.assemble(left, right, shape, 1, &flat[0], right.n)
         return out[:rows * right.n].reshape(rows, right.n)
 
-    def contract(self, values, x, weight, alpha):
-        """½ tr(weight ∂K) (S) and ∂K alpha (S, n), for x (n, d) and a symmetric weight (n, n)."""
-        cdef list memory = []
-        cdef Points points = self._points(memory, x)
-        cdef Evaluator evaluator = Evaluator(self, values[None], points.n)
-        padded = np.zeros((points.n + 1, points.ld))
-        padded[:points.n, :points.n] = weight
-        padded[points.n, :points.n] = alpha
-        gradient = np.zeros((self.n_slots + 1, variant.algebra.width))
-        moved = np.zeros((self.n_slots + 1, points.ld))
-        cdef double[:, ::1] G = padded, c_gradient = gradient, c_moved = moved
-        with nogil:
-            evaluator.contract(points, 1, &G[0, 0], points.ld, &G[points.n, 0],
-                               &c_gradient[0, 0], &c_moved[0, 0])
-        return gradient[:self.n_slots].sum(1), moved[:self.n_slots, :points.n]
-
     cdef Points _points(self, list memory, const double[:, :] x) except *:
         if x.shape[1] != self.kernel.n_dims:
             raise ValueError(f"expected {self.kernel.n_dims} input columns, not {x.shape[1]}")

@@ -62,10 +62,17 @@ def sums_in_bins(const int64_t[::1] bins, const double[::1] values, const int64_
     sums = np.zeros((2, 2 << depth))
     cdef double[:, ::1] c_sums = sums
     cdef ptrdiff_t i, j, end = 0, kept, n, octave
-    cdef int64_t[::1] places = np.asarray(bins) + (1 << depth)
-    cdef double[::1] totals = np.array(values)
-    if (np.sum(counts) != bins.shape[0] or bins.shape[0] != values.shape[0] or np.min(counts) < 0
-            or counts.shape[0] != weights.shape[0] or np.any(np.right_shift(bins, depth))):
+    cdef ptrdiff_t total = bins.shape[0], left = total
+    cdef bint fits = total == values.shape[0] and counts.shape[0] == weights.shape[0]
+    cdef list memory = []
+    cdef double *totals = allocate(memory, 2 * total)
+    cdef int64_t *places = <int64_t *>(totals + total)
+    for i in range(counts.shape[0]):
+        fits, left = fits and counts[i] >= 0, left - counts[i]
+    for j in range(total if fits else 0):
+        fits &= bins[j] >> depth == 0
+        places[j], totals[j] = bins[j] + (1 << depth), values[j]
+    if left or not fits:
         raise ValueError("the bins do not match the runs")
     with nogil:
         for i in range(counts.shape[0]):

@@ -1,67 +1,155 @@
-# Algebra on the nodes that a small fit repeats so often that NumPy's overhead would be its cost.
+# The hyper-posterior's algebra, on G nodes and E effects. A fit repeats it so often that NumPy's
+# overhead would be its cost. gram (G + E + 1, G + E + 1) is [[Λ, b], [bᵀ, ·]].
+
+cdef enum:
+    PANEL = 96  # columns of a triangle that are multiplied at once
 
 
-def pivoted_cholesky(matrix, double tolerance=1e-15):
-    """L (n, r) with matrix ≈ L Lᵀ, and the r pivots: L[pivots] is lower triangular. What is left
-    is below `tolerance` of the largest variance, which by default is rounding error."""
-    cdef double[:, ::1] packed = np.array(matrix, np.float64, order="C")
-    cdef int n = packed.shape[0], rank = 0, info, i, j
-    if packed.shape[1] != n:
-        raise ValueError("the matrix is not square")
+def prior_factor(Program program, values, nodes, const double[::1] effect_variances):
+    """L (G + E, r + E), where L Lᵀ has k0(nodes, nodes) to rounding error and then the effects'
+    variances on its diagonal; and an order of its rows (G + E) that makes it lower triangular."""
     cdef list memory = []
-    cdef double *work = allocate(memory, 3 * n)
-    cdef int *order = <int *>(work + 2 * n)
-    cdef double largest = 0
-    for i in range(n):
-        largest = max(largest, packed[i, i])
-    tolerance *= largest
-    if largest > 0:
-        with nogil:
-            dpstrf(b"L", &n, &packed[0, 0], &n, order, &rank, &tolerance, work, &info)
-    factor, pivots = np.zeros((n, rank)), np.empty(rank, np.int64)
-    cdef double[:, ::1] c_factor = factor
-    cdef int64_t[::1] c_pivots = pivots
-    for j in range(rank):
-        c_pivots[j] = order[j] - 1
-        for i in range(j, n):
-            c_factor[order[i] - 1, j] = packed[j, i]
-    return factor, pivots
+    cdef Points points = program._points(memory, nodes)
+    cdef Evaluator evaluator = Evaluator(program, values[None], points.n)
+    cdef Matrix K = block(zeros(memory, points.n, points.ld), 0, points.n, 0, points.n)
+    cdef ptrdiff_t n_effects = effect_variances.shape[0], e
+    with nogil:
+        evaluator.assemble(points, points, LOWER, 1, K.at, K.ld)
+    factor, order = factor_with_pivots(K, ROUNDING, n_effects)
+    cdef double[:, ::1] L = factor
+    for e in range(n_effects):
+        L[points.n + e, L.shape[1] - n_effects + e] = sqrt(effect_variances[e])
+    return factor, order
 
 
-def over_multiples(const double[:, ::1] factor, const double[:, ::1] gram,
-                   const double[::1] multiples):
-    """½ v βᵀ (I + v A)⁻¹ β − ½ log |I + v A| for each of the multiples v, with A = Lᵀ Λ L and
-    β = Lᵀ b, for a factor L (G, r) and gram = [[Λ, b], [bᵀ, ·]].
+def hyper_posterior(const double[:, ::1] factor, const int64_t[::1] order,
+                    const double[:, ::1] gram):
+    """With B = I + Lᵀ Λ L = R Rᵀ, returns [Λ L; bᵀ L], R, u = B⁻¹ Lᵀ b, α = b − Λ L u, and
+    ½ bᵀ L u − ½ log |B|, which is NaN if B has no factor."""
+    cdef int n = factor.shape[0], rank = factor.shape[1], i
+    results = np.zeros((n + 1, rank)), np.zeros((rank, rank)), np.empty(rank), np.empty(n)
+    cdef Matrix pulled = view(results[0]), root = view(results[1])
+    cdef double[::1] u = results[2], alpha = results[3]
+    cdef double log_det, explained = 0
+    project(factor, order, gram, pulled, root)
+    with nogil:
+        for i in range(rank):
+            row_of(root, i)[i] += 1
+            clear(row_of(root, i) + i + 1, rank - i - 1)
+            u[i] = row_of(pulled, n)[i]
+        lapack_factor(root.at, rank, rank, &log_det)
+        lapack_solve(root.at, rank, rank, &u[0], 1, False)
+        lapack_dots(&explained, 1, rank, &u[0], 0, &u[0], 0)
+        lapack_solve(root.at, rank, rank, &u[0], 1, True)
+        lapack_dots(&alpha[0], n, rank, pulled.at, rank, &u[0], 0)
+        for i in range(n):
+            alpha[i] = gram[n, i] - alpha[i]
+    return *results, 0.5 * (explained - log_det)
 
-    A rotation takes β to the first axis and makes A tridiagonal, so each v costs a continued
-    fraction."""
-    cdef int size = factor.shape[0], rank = factor.shape[1], wide = size + 1, n = rank + 1, info
-    values = np.zeros(multiples.shape[0])
-    if gram.shape[0] != wide or gram.shape[1] != wide:
+
+cdef int project(const double[:, ::1] factor, const int64_t[::1] order, const double[:, ::1] gram,
+                 Matrix pulled, Matrix inner) except -1:
+    """Add [Λ L; bᵀ L] to `pulled`, and Lᵀ Λ L to the lower triangle of `inner`. Skipping the zeros
+    of the ordered L saves two thirds of the work."""
+    cdef int n = factor.shape[0], rank = factor.shape[1], i, j, left, right
+    if not n == order.shape[0] == gram.shape[0] - 1 == gram.shape[1] - 1:
         raise ValueError("the factor does not match the statistics")
+    for i in range(n):
+        if not 0 <= order[i] < n:
+            raise ValueError("the order does not match the factor")
+    cdef list memory = []
+    cdef Matrix L = zeros(memory, n, rank), ordered = zeros(memory, n + 1, n)
+    with nogil:
+        for i in range(n):
+            memcpy(row_of(L, i), &factor[order[i], 0], rank * sizeof(double))
+        for i in range(n + 1):
+            for j in range(n):
+                row_of(ordered, i)[j] = gram[i, order[j]]
+        for j in range((rank + PANEL - 1) // PANEL):
+            left, right = j * PANEL, min((j + 1) * PANEL, rank)
+            add_product(block(pulled, 0, n + 1, left, right), 1, block(ordered, 0, n + 1, left, n),
+                        block(L, left, n, left, right))
+        for i in range(n):
+            memcpy(row_of(ordered, i), row_of(pulled, order[i]), rank * sizeof(double))
+        for j in range((rank + PANEL - 1) // PANEL):
+            left, right = j * PANEL, min((j + 1) * PANEL, rank)
+            add_product(block(inner, left, right, 0, right), 1,
+                        transposed(block(L, left, n, left, right)),
+                        block(ordered, left, n, 0, right))
+    return 0
+
+
+def mean_derivatives(Program program, values, nodes, const double[:, ::1] gram,
+                     const double[::1] alpha, const double[:, ::1] explained):
+    """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in k0's parameters (S), and the average
+    information ½ (∂K α)ᵀ W (∂K α) (S, S), for W = Λ − explained explainedᵀ. Only the nodes' rows of
+    the arrays are read."""
+    cdef list memory = []
+    cdef Points points = program._points(memory, nodes)
+    cdef Evaluator evaluator = Evaluator(program, values[None], points.n)
+    cdef int n = points.n, slots = program.n_slots, depth = explained.shape[1], i, j
+    if min(gram.shape[0], gram.shape[1], alpha.shape[0], explained.shape[0]) < n:
+        raise ValueError("the statistics do not match the nodes")
+    gradient, curvature = np.zeros(slots), np.zeros((slots, slots))
+    cdef double[::1] c_gradient = gradient
+    cdef Matrix W = zeros(memory, n, n), weight = zeros(memory, n + 1, points.ld)
+    cdef Matrix sums = zeros(memory, slots, variant.algebra.width), information = view(curvature)
+    cdef Matrix moved = block(zeros(memory, slots, points.ld), 0, slots, 0, n)
+    cdef Matrix weighted = zeros(memory, slots, n)
+    cdef double one = 1, less = -1
+    with nogil:
+        for i in range(n):
+            memcpy(row_of(W, i), &gram[i, 0], (i + 1) * sizeof(double))
+            row_of(weight, n)[i] = alpha[i]
+        dsyrk(b"U", b"T", &n, &depth, &less, <double *>&explained[0, 0], &depth, &one, W.at, &n)
+        for i in range(n):
+            for j in range(i + 1):
+                row_of(W, j)[i] = row_of(W, i)[j]
+                row_of(weight, i)[j] = alpha[i] * alpha[j] - row_of(W, i)[j]
+        evaluator.contract(points, 1, weight.at, weight.ld, row_of(weight, n), sums.at, moved.at)
+        add_product(weighted, 1, moved, W)
+        add_product(information, 0.5, weighted, transposed(moved))
+        for i in range(slots):
+            for j in range(sums.columns):
+                c_gradient[i] += row_of(sums, i)[j]
+    return gradient, curvature
+
+
+def over_multiples(const double[:, ::1] factor, const int64_t[::1] order,
+                   const double[:, ::1] gram, const double[::1] multiples):
+    """½ v βᵀ (I + v A)⁻¹ β − ½ log |I + v A| for each of the multiples v, with A = Lᵀ Λ L and
+    β = Lᵀ b.
+
+    A rotation takes β to the last axis and makes A tridiagonal, so each v costs a continued
+    fraction."""
+    cdef int n = factor.shape[0], rank = factor.shape[1], wide = rank + 1, info
+    cdef ptrdiff_t count = multiples.shape[0], i, k
+    values = np.zeros(count)
+    cdef double[::1] out = values
+    cdef list memory = []
+    cdef Matrix pulled = zeros(memory, n + 1, rank), bordered = zeros(memory, wide, wide)
+    cdef double *diagonal = allocate(memory, 3 * wide + 2 * count)
+    cdef double *beside = diagonal + wide  # beside[k] joins k and k + 1
+    cdef double *pivot = beside + 2 * wide
+    cdef double *product = pivot + count
+    cdef const double *v = &multiples[0]
+    cdef double own, joined
+    project(factor, order, gram, pulled, bordered)
     if rank == 0:
         return values
-    cdef list memory = []
-    cdef double *pulled = allocate(memory, wide * rank + n * (n + 3))  # gram's first columns, times L
-    cdef double *bordered = pulled + wide * rank  # [[0, βᵀ], [β, A]]
-    cdef double *diagonal = bordered + n * n
-    cdef double *beside = diagonal + n
-    cdef double[::1] c_values = values
-    cdef double one = 1, zero = 0, v, pivot, product, log_det
-    cdef ptrdiff_t i, k
     with nogil:
-        dgemm(b"N", b"N", &rank, &wide, &size, &one, <double *>&factor[0, 0], &rank,
-              <double *>&gram[0, 0], &wide, &zero, pulled, &rank)
-        dgemm(b"N", b"T", &rank, &rank, &size, &one, <double *>&factor[0, 0], &rank, pulled, &rank,
-              &zero, bordered + n + 1, &n)
-        memcpy(bordered + 1, pulled + size * rank, rank * sizeof(double))
-        dsytd2(b"L", &n, bordered, &n, diagonal, beside, beside + n, &info)
-        for i in range(multiples.shape[0]):
-            v, pivot, product, log_det = multiples[i], 1, 1, 0
-            for k in range(rank, 0, -1):
-                pivot = max(1 + v * diagonal[k] - (v * beside[k]) ** 2 / pivot, 1)
-                product *= pivot
-                if product > 1e200:
-                    log_det, product = log_det + log(product), 1
-            c_values[i] = 0.5 * (v * beside[0] ** 2 / pivot - log_det - log(product))
+        memcpy(row_of(bordered, rank), row_of(pulled, n), rank * sizeof(double))  # [[A, ·], [βᵀ, 0]]
+        dsytd2(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, &info)
+        for i in range(count):
+            pivot[i] = product[i] = 1
+        for k in range(rank):
+            own, joined = diagonal[k], beside[k - 1] * beside[k - 1] if k else 0
+            for i in range(count):
+                pivot[i] = max(1 + v[i] * (own - v[i] * joined / pivot[i]), 1)
+                product[i] *= pivot[i]
+            for i in range(count if k % 4 == 3 else 0):
+                if product[i] > 1e100:
+                    out[i], product[i] = out[i] - 0.5 * log(product[i]), 1
+        for i in range(count):
+            out[i] += 0.5 * (v[i] * beside[rank - 1] * beside[rank - 1] / pivot[i] - log(product[i]))
     return values

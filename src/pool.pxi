@@ -28,8 +28,8 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     cdef bint scattered = features.is_local and not recursive
     cdef Features dense = None if scattered else features
     cdef ptrdiff_t n_dense = batch.n_covariates + 1 if scattered else size
-    cdef double *columns = batch.rows(n_dense)
-    cdef double *work = batch.rows(n_dense * n_dense if scattered else size)
+    cdef double *columns = batch.scratch_rows(n_dense)
+    cdef double *work = batch.rows(n_dense * n_dense if scattered else size * is_weighted(weights))
     cdef double *feature_work = features.allocate_work(batch)
     cdef int lanes = variant.algebra.width
     cdef double *lane_sums = NULL
@@ -68,6 +68,15 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     finally:
         restore_subnormals(state)
     return halves, normalisers, traces
+
+
+cdef bint is_weighted(const double[:, ::1] weights) noexcept:
+    cdef ptrdiff_t i, k
+    for i in range(weights.shape[0]):
+        for k in range(weights.shape[1]):
+            if weights[i, k] != 1:
+                return True
+    return False
 
 
 cdef void scatter(DenseSolver solver, Batch batch, Features features, const double[:, ::1] weights,

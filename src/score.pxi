@@ -100,7 +100,7 @@ cdef class Scorer:
         self.gradient, self.curvature = gradient, curvature
         self.n_clusters, self.n_slots = weights.shape[1], n_slots
         self.per_cluster = features.size // self.n_clusters
-        self.columns = batch.rows(features.size + 1 + 2 * n_slots + batch.n_covariates)
+        self.columns = batch.scratch_rows(features.size + 1 + 2 * n_slots + batch.n_covariates)
         self.alpha = self.columns + features.size * batch.row_capacity
         self.moved = self.alpha + batch.row_capacity
         self.information = self.moved + n_slots * batch.row_capacity

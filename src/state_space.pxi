@@ -27,7 +27,7 @@ cdef class StateSpaceSolver(Solver):
                     raise ValueError("an individual's inputs must not fall")
         self.seen, self.missed = batch.rows(1), batch.rows(1)
         self.chain = Chain(batch.points, 0, self.noise, self.seen, batch.rows(1), batch.rows(1),
-                           batch.rows(chain_rows(&program.kernel)))
+                           batch.scratch_rows(chain_rows(&program.kernel)))
 
     cdef int decompose(self) except -1 nogil:
         cdef ptrdiff_t j, at

@@ -9,7 +9,7 @@ from engine import start_on
 from tables import curves
 
 import magma
-from magma._fit import m_step
+from magma._fit import m_step, mean_parameters
 from magma._fit.e_step import e_step
 from magma._fit.em import Fit, em
 from magma._model.population import Population
@@ -82,7 +82,8 @@ def test_reaching_max_iter_warns():
 def test_a_loop_that_cannot_go_on_says_why(
     monkeypatch, tmp_path, kind, hyperparameters, spoil, reason
 ):
-    monkeypatch.setattr(m_step, "try_e_step", lambda *arguments: spoil(e_step(*arguments)))
+    for module in (m_step, mean_parameters):
+        monkeypatch.setattr(module, "try_e_step", lambda *arguments: spoil(e_step(*arguments)))
     with pytest.warns(magma.ConvergenceWarning, match=reason):
         model = kind(kernel=EQ(), hyperparameters=hyperparameters, tol=1e-9).fit(TABLE)
     model.save(tmp_path / "model")

@@ -99,6 +99,8 @@ class Panel:
 
     def select(self, members: slice | Ints) -> Panel:
         """Some of the individuals, in any order and with repeats, sharing the rows."""
+        if self.places is not None and type(members) is slice and members == slice(0, len(self)):
+            return self
         places = np.arange(len(self)) if self.places is None else self.places
         columns = self._columns("starts", "counts", *_BY_INDIVIDUAL) | {"places": places}
         return self.changed(**{name: column[members] for name, column in columns.items()})

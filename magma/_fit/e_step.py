@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
+from .._data.ragged import Floats
 from .._model.hyperposterior import Posterior
 from .._model.parameters import Parameters
 from .._model.posteriors import hyper_posteriors
@@ -19,6 +21,7 @@ from .._passes.passes import Passes
 
 #: What an E step raises at parameters where a covariance cannot be factored.
 UNFACTORABLE = (_core.FactorError, np.linalg.LinAlgError)
+_DIFFERENCE_STEP = 1e-4
 
 
 class Pooled(NamedTuple):
@@ -47,6 +50,35 @@ class State:
     def mean(self) -> MeanOnRows:
         moments = [posterior.moments() for posterior in self.posteriors]
         return self.passes.mean_on_rows(self.pooled.basis, moments)
+
+    @cached_property
+    def mean_derivatives(self) -> tuple[Floats, Floats]:
+        """The objective's gradient and curvature in the rows of θ0, end to end."""
+        space, rows = self.parameters.mean_space, self.parameters.mean_theta
+        blocks = []
+        for row, theta in enumerate(rows):
+            shares = [posterior.derivatives() for posterior in self.posteriors[row :: len(rows)]]
+            gradient, curvature = (reduce(add, part) for part in zip(*shares, strict=True))
+            blocks.append(space.with_prior(theta, *space.in_theta(gradient, curvature)))
+        gradient, curvature = end_to_end(blocks)
+        if self.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
+            for place, step in enumerate(_DIFFERENCE_STEP * np.eye(rows.size)):
+                moved = replace(self.parameters, mean_theta=rows + step.reshape(rows.shape))
+                nearby = try_e_step(self.passes, moved) or self
+                gradient[place] = (nearby.objective - self.objective) / _DIFFERENCE_STEP
+        return gradient, curvature
+
+
+def end_to_end(blocks: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """One gradient and a block-diagonal curvature, from those in several sets of parameters."""
+    if len(blocks) == 1:
+        return blocks[0]
+    gradient = np.concatenate([part for part, _ in blocks])
+    curvature, first = np.zeros((len(gradient), len(gradient))), 0
+    for _, block in blocks:
+        curvature[first : first + len(block), first : first + len(block)] = block
+        first += len(block)
+    return gradient, curvature
 
 
 def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None) -> State:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .._model.report import Stop
 from .e_step import State
 from .m_step import Step, m_step
-
-_MANY_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +44,11 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
         step, unfactorable = m_step(state, step), False
         state = step.state
         for parameters, promise in step.proposals(tol):
-            if _has_settled(history, promise, tol):
+            if _has_settled(step, history, promise, tol):
                 return Fit(
                     state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step
                 )
-            trial = step.attempt(parameters)
+            trial = step.attempt(parameters, tol)
             if trial is not None and step.is_raised_by(trial):
                 break
             unfactorable = trial is None
@@ -60,16 +59,17 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     return Fit(state, history, Stop.MAX_ITER, step)
 
 
-def _has_settled(history: tuple[float, ...], promise: float, tol: float) -> bool:
+def _has_settled(step: Step, history: tuple[float, ...], promise: float, tol: float) -> bool:
     """Saddles and ridges promise little at first, so the last rise must be small too, unless the
-    promise is very small."""
-    rise = abs(history[-1] - history[-2]) if len(history) > 1 else float("inf")
-    return promise <= tol / 4 or max(promise, rise) < tol / 2
+    promise is very small. Near a quadratic's top, it is enough that the promises fall quickly."""
+    rise = abs(history[-1] - history[-2]) if len(history) > 1 else math.inf
+    is_falling = step.is_quadratic and len(history) > 1 and promise < min(tol, rise / 5)
+    return is_falling or promise <= tol / 4 or max(promise, rise) < tol / 2
 
 
 def _is_dying_away(step: Step, history: tuple[float, ...], tol: float) -> bool:
-    """On many rows, Newton's rises fall faster than geometrically, so these leave under tol / 4 to
-    come. That spares the pass which would only confirm it."""
-    if step.sure_gain or len(history) < 3 or step.passes.n_rows < _MANY_ROWS:
+    """Near a quadratic's top, Newton's rises fall faster than geometrically, so these leave under
+    tol / 4 to come. That spares the pass which would only confirm it."""
+    if not step.is_quadratic or len(history) < 3:
         return False
     return history[-1] - history[-2] < min(tol, (history[-2] - history[-3]) / 5)

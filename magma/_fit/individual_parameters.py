@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from .._core import TrustRegion
 from .._data.ragged import Floats, Ints
-from .._numerics.newton import TrustRegion
 from .e_step import State
 
 _MOST_STEPS = 20

@@ -12,24 +12,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._core import LONGEST_SECANT, TrustRegion
 from .._data.ragged import Floats
 from .._model.parameters import Parameters
-from .._numerics.newton import LONGEST_SECANT, TrustRegion
 from .._passes.passes import Passes
-from .e_step import State, try_e_step
+from .e_step import State, end_to_end, try_e_step
 from .individual_parameters import individual_modes
+from .mean_parameters import with_best_mean
 from .memberships import reassign
 from .scales import rescale
 from .sites import settled
 
 _MOST_REJECTIONS = 12
+_MANY_ROWS = 1000
 _NEAR = 0.3  # in θ. It costs 2% more iterations, and 1 costs 20%
 _SURE = 1e-13  # a membership below this no longer matters
-_DIFFERENCE_STEP, _HARDLY_MOVED = 1e-4, 0.01
+_HARDLY_MOVED = 0.01
 # The likelihood of discrete rows is only approximate, and has long flat ridges. Following them to
 # the tolerance doubles the time, and changes no real panel's NLPD by 0.001.
 _LENIENCE = 10
-_ONLY = slice(None)  # the trust region's one problem
 
 
 @dataclass(eq=False)
@@ -48,11 +49,16 @@ class Step:
     plain: Parameters | None = None  # the latest proposal, without momentum
     gain: float = 0.0  # that its Newton step promises
 
-    def attempt(self, parameters: Parameters) -> State | None:
-        """The E step at a proposal, once any sites have followed it."""
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the objective is near enough to one: on many rows, with only θ and θ0 to move."""
+        return not self.sure_gain and self.passes.n_rows >= _MANY_ROWS
+
+    def attempt(self, parameters: Parameters, tol: float) -> State | None:
+        """The E step at a proposal, once θ0 or any sites have followed it."""
         pooled = self.state.pooled if self.passes is self.state.passes else None
         trial = try_e_step(self.passes, parameters, pooled)
-        return trial and settled(trial)
+        return trial and with_best_mean(settled(trial), tol)
 
     def is_raised_by(self, trial: State) -> bool:
         """With sites, the objective is only known as well as they have settled."""
@@ -67,7 +73,7 @@ class Step:
     def proposals(self, tol: float) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
         for attempt in range(_MOST_REJECTIONS):
-            (x,), (gain,) = self.region.propose()
+            x, gain = self.region.propose()
             if self.passes.outputs.likelihood.is_discrete and gain < _LENIENCE * tol / 2:
                 x, gain = self.region.x[0], 0.0  # only the sites go on
             self.plain, self.gain = with_vector(self.refreshed, x), gain
@@ -75,7 +81,7 @@ class Step:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
                 self.streak = -1
             yield self._with_best_scales(self.plain), self.sure_gain + gain
-            self.region.reject(_ONLY, x[None])
+            self.region.reject(x)
 
     def _with_best_scales(self, parameters: Parameters) -> Parameters:
         """Scales trade off against θ, so a step in θ alone would be short. This costs a pass,
@@ -125,18 +131,18 @@ def m_step(state: State, previous: Step | None) -> Step:
             parameters, gain = refresh(parameters, scores)
             gains.append(gain)
 
-    x, objective = as_vector(parameters)[None], np.array([state.objective])
+    x, (gradient, curvature) = as_vector(parameters), end_to_end([own, state.mean_derivatives])
     if previous is None:
-        region = TrustRegion(x, objective, *joint_derivatives(state, *own), _bounds(state))
+        region = TrustRegion([x], [state.objective], [gradient], [curvature], _bounds(state))
         return Step(state, passes, parameters, sum(gains), region, modes, measured, None, 0)
     # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
     secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
     secant |= passes is not state.passes  # but sites follow θ, and so belong to its curvature
-    before, rise = previous.region.x.copy(), state.objective - previous.state.objective
-    previous.region.accept(_ONLY, x, objective, *joint_derivatives(state, *own), secant)
+    before, rise = previous.region.x[0].copy(), state.objective - previous.state.objective
+    previous.region.accept(x, state.objective, gradient, curvature, secant)
     # A step too long for a secant can swing across a valley for ever, with a small gain.
     if rise < previous.gain / 2 and np.abs(x - before).max(initial=0) > LONGEST_SECANT:
-        previous.region.reject(_ONLY, before)
+        previous.region.reject(before)
     earlier = previous.plain if clustered else None
     return Step(
         state,
@@ -172,36 +178,6 @@ def with_vector(parameters: Parameters, x: Floats) -> Parameters:
     return replace(
         parameters, theta=theta, mean_theta=x[n_own:].reshape(parameters.mean_theta.shape)
     )
-
-
-def joint_derivatives(state: State, gradient: Floats, curvature: Floats) -> tuple[Floats, Floats]:
-    """The gradient (1, S) and a block-diagonal curvature (1, S, S) in the vector, given θ's."""
-    gradients, curvatures = _mean_derivatives(state)
-    joint_gradient = np.concatenate([gradient, *gradients])
-    joint_curvature, first = np.zeros((len(joint_gradient),) * 2), 0
-    for block in (curvature, *curvatures):
-        joint_curvature[first : first + len(block), first : first + len(block)] = block
-        first += len(block)
-    return joint_gradient[None], joint_curvature[None]
-
-
-def _mean_derivatives(state: State) -> tuple[Floats, Floats]:
-    """The objective's gradient (rows, S0) and curvature (rows, S0, S0) in θ0."""
-    theta = state.parameters.mean_theta
-    gradient, curvature = np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
-    for cluster, posterior in enumerate(state.posteriors if theta.size else []):
-        first, second = posterior.derivatives()
-        gradient[cluster % len(theta)] += first
-        curvature[cluster % len(theta)] += second
-    gradient, curvature = state.parameters.mean_space.in_theta(gradient, curvature)
-    gradient, curvature = state.parameters.mean_space.with_prior(theta, gradient, curvature)
-    if state.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
-        for place in np.ndindex(theta.shape):
-            moved = theta.copy()
-            moved[place] += _DIFFERENCE_STEP
-            nearby = try_e_step(state.passes, replace(state.parameters, mean_theta=moved)) or state
-            gradient[place] = (nearby.objective - state.objective) / _DIFFERENCE_STEP
-    return gradient, curvature
 
 
 def _bounds(state: State) -> tuple[Floats, Floats]:

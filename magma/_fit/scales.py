@@ -20,8 +20,7 @@ def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
     assert parameters.scale_prior is not None
     assert parameters.scale is not None
     squares = (scores.squares * scores.weights).sum(axis=1) * parameters.scale  # at a scale of 1
-    space, counts = parameters.space, scores.counts
-    is_redundant = space.scale_direction is not None and "noise" in space.roles
+    counts, is_redundant = scores.counts, parameters.space.overall_direction is not None
 
     def bound(prior: ScalePrior, scale: Floats) -> float:
         return prior.bound(counts, scale) - 0.5 * float(

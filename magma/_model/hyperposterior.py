@@ -5,8 +5,8 @@ These are Propositions 1 and 4 of Leroy et al. (2022), on nodes in place of the 
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._data.ragged import Floats
-from .._numerics.linalg import back_substitute, cholesky, whiten
+from .._numerics.linalg import whiten
 from ..kernels._splines import locate
 from .statistics import Statistics
 
@@ -36,23 +36,19 @@ class MeanPrior:
         effect_variances: Floats,
     ) -> None:
         self.program, self.values, self.knots, self.nodes = program, values, knots, nodes
-        self.node_factor, self.pivots = _core.pivoted_cholesky(program.matrix(values, nodes, nodes))
-        self.effect_scales, (size, rank) = np.sqrt(effect_variances), self.node_factor.shape
-        self.factor = np.zeros((size + len(effect_variances), rank + len(effect_variances)))
-        self.factor[:size, :rank] = self.node_factor
-        self.factor[size:, rank:] = np.diag(self.effect_scales)
+        self.effect_variances = effect_variances
+        self.factor, self.order = _core.prior_factor(program, values, nodes, effect_variances)
+        self.rank = self.factor.shape[1] - len(effect_variances)  # of k0
 
     def derivatives(
         self, statistics: Statistics, alpha: Floats, explained: Floats
     ) -> tuple[Floats, Floats]:
         """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in this kernel's parameters, and the
-        average information ½ (∂K α)ᵀ W (∂K α), for α = b − Λ m̂, W = Λ − Λ K̂ Λ and `explained` = Λ S
-        at the nodes. Neither needs the data."""
-        size = len(self.nodes)
-        unexplained = statistics.precision[:size, :size] - explained @ explained.T
-        weight = alpha[:, None] * alpha - unexplained
-        gradient, moved = self.program.contract(self.values, self.nodes, weight, alpha)
-        return gradient, 0.5 * moved @ unexplained @ moved.T
+        average information ½ (∂K α)ᵀ W (∂K α), for α = b − Λ m̂, W = Λ − Λ K̂ Λ and
+        `explained` = Λ S. Neither needs the data."""
+        return _core.mean_derivatives(
+            self.program, self.values, self.nodes, statistics.gram, alpha, explained
+        )
 
 
 class MeanAtInputs(NamedTuple):
@@ -151,24 +147,14 @@ class HyperPosterior(Posterior):
 
     def __init__(self, prior: MeanPrior, statistics: Statistics) -> None:
         self.prior, self.statistics, self._n_nodes = prior, statistics, len(prior.nodes)
-        factor = prior.factor
-        self._pulled = statistics.precision @ factor  # Λ L
-        inner = factor.T @ self._pulled
-        inner.flat[:: len(inner) + 1] += 1
-        self._root = cholesky(inner)  # of B
-        whitened = whiten((statistics.information @ factor)[None], self._root)
-        self._u = back_substitute(whitened, self._root)[0]
-        #: log p(y) = c − ½ log|B| + ½ bᵀ L u, less Titsias' penalty where there is one.
-        self.log_likelihood = float(
-            statistics.constant
-            - np.log(self._root.diagonal()).sum()
-            + 0.5 * (whitened[0] @ whitened[0] - statistics.missed)
+        # [Λ L; bᵀ L], the Cholesky factor of B, u, and α = b − Λ m̂
+        self._pulled, self._root, self._u, self._alpha, gain = _core.hyper_posterior(
+            prior.factor, prior.order, statistics.gram
         )
-
-    @property
-    def alpha(self) -> Floats:
-        """b − Λ m̂, at the nodes."""
-        return (self.statistics.information - self._pulled @ self._u)[: self._n_nodes]
+        if not math.isfinite(gain):
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        #: log p(y) = c − ½ log|B| + ½ bᵀ L u, less Titsias' penalty where there is one.
+        self.log_likelihood = statistics.constant + gain - 0.5 * statistics.missed
 
     def moments(self) -> Floats:
         return self._moments
@@ -176,22 +162,20 @@ class HyperPosterior(Posterior):
     @cached_property
     def _moments(self) -> Floats:
         factor = self.prior.factor
-        return np.hstack([(factor @ self._u)[:, None], whiten(factor, self._root)])
+        return np.concatenate([factor @ self._u[:, None], whiten(factor, self._root)], axis=1)
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        explained = whiten(self._pulled[: self._n_nodes], self._root)
-        return self.prior.derivatives(self.statistics, self.alpha, explained)
+        explained = whiten(self._pulled, self._root)
+        return self.prior.derivatives(self.statistics, self._alpha, explained)
 
     def eliminated(self) -> Statistics:
         """What the same rows say of another process that is added to this one: the Schur
         complement, with this one integrated out."""
-        statistics, size = self.statistics, self._n_nodes
-        taken = whiten(
-            statistics.gram[:, :size] @ self.prior.node_factor,
-            self._root[: len(self.prior.pivots), : len(self.prior.pivots)],
-        )
+        statistics, taken = self.statistics, whiten(self._pulled, self._root)
         normaliser = statistics.normaliser - float(np.log(self._root.diagonal()).sum())
-        return replace(statistics, gram=statistics.gram - taken @ taken.T, normaliser=normaliser)
+        return Statistics(
+            statistics.nodes, statistics.gram - taken @ taken.T, normaliser, statistics.missed
+        )
 
     def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
         here = self._from_kernel(x) if self.prior.knots is None else self._from_knots(x)
@@ -234,12 +218,12 @@ class HyperPosterior(Posterior):
         if distinct is not None:
             index, x = distinct[0], x[distinct[1]]
         prior, maps = self.prior, self._maps
-        rank, step = len(prior.pivots), max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
+        rank, step = prior.rank, max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
         mean, features = np.empty(len(x)), np.empty((len(x), rank + len(self._u)))
         for first in range(0, len(x), step):
             rows = slice(first, first + step)
             delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
-            phi = delta.take(prior.pivots, axis=1) @ maps.to_phi
+            phi = delta.take(prior.order[:rank], axis=1) @ maps.to_phi
             rest = phi @ maps.from_phi
             rest += maps.from_effects[0]
             if rank < self._n_nodes:
@@ -251,16 +235,16 @@ class HyperPosterior(Posterior):
 
     @cached_property
     def _maps(self) -> _Maps:
-        prior, rank = self.prior, len(self.prior.pivots)
+        prior, rank, size = self.prior, self.prior.rank, self._n_nodes
         from_phi = np.hstack([self._u[:, None], whiten(np.eye(len(self._u)), self._root)])
-        pulled = whiten(self._pulled[: self._n_nodes], self._root)
+        pulled = whiten(self._pulled[:size], self._root)
         return _Maps(
             # The identities above hold for any φ, so an explicit inverse does no harm.
-            to_phi=whiten(np.eye(rank), prior.node_factor[prior.pivots]),
-            explained=prior.node_factor.T.copy(),
+            to_phi=whiten(np.eye(rank), prior.factor[prior.order[:rank], :rank]),
+            explained=prior.factor[:size, :rank].T.copy(),
             from_phi=from_phi[:rank],
-            from_effects=prior.effect_scales[:, None] * from_phi[rank:],
-            from_delta=np.hstack([self.alpha[:, None], -pulled]),
+            from_effects=np.sqrt(prior.effect_variances)[:, None] * from_phi[rank:],
+            from_delta=np.hstack([self._alpha[:size, None], -pulled]),
         )
 
 

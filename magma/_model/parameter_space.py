@@ -93,6 +93,16 @@ class ParameterSpace:
         self.unit = np.where(self._is_origin, self._span, 1.0)[firsts]
         self.scale_direction = self._scale_direction(kernel, 0)
 
+    @cached_property
+    def overall_direction(self) -> Floats | None:
+        """The direction in θ that scales the kernel and the noise alike, if there is one."""
+        if self.scale_direction is None or not self.slots_of("noise"):
+            return None
+        return self.scale_direction + (self.roles == "noise")
+
+    def slots_of(self, role: str) -> list[int]:
+        return [slot for slot, own in enumerate(self.roles.tolist()) if own == role]
+
     def _theta(self, place: int, value: float) -> float:
         if self._is_origin[place]:
             return float((value - self._start[place]) / self._span[place])
@@ -120,7 +130,7 @@ class ParameterSpace:
 
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
-        spread = theta @ self._to_entries
+        spread = theta.dot(self._to_entries)
         values = self._start * np.exp(spread)
         if self._has_origin:
             return np.where(self._is_origin, self._start + self._span * spread, values)
@@ -132,7 +142,7 @@ class ParameterSpace:
 
     def for_core(self, theta: Floats, scale: Floats | None) -> tuple[_core.Program, Floats]:
         """The program and the rows of values for Ψ at θ (S) or (M, S), times any scales (M)."""
-        values = self.values(np.atleast_2d(theta))
+        values = self.values(theta if theta.ndim == 2 else theta[None])
         if scale is None:
             return self.program, values
         scaled = np.empty((len(scale), values.shape[1] + 1))
@@ -160,6 +170,8 @@ class ParameterSpace:
     @cached_property
     def prior(self) -> tuple[Floats, Floats] | None:
         """The mean (S) and the precision (S, S) of θ's Gaussian prior, if any entry has one."""
+        if not (self.weak_prior or self.group_prior or self.slots_of("curve")):
+            return None
         mean, precision = self.default.copy(), np.zeros((self.size, self.size))
         for slot, role in enumerate(self.roles):
             is_groups = self.group_prior is not None and slot >= self.halves[0].n_slots
@@ -216,9 +228,11 @@ class ParameterSpace:
     def draw(self, uniform: Floats) -> Floats:
         """Starts (..., S) from numbers in [0, 1]. Periods are spread evenly in frequency."""
         theta = self.likely_low + uniform * (self.likely_high - self.likely_low)
-        fast, slow = np.exp(-self.likely_low), np.exp(-self.likely_high)
-        by_frequency = -np.log(slow + uniform * (fast - slow))
-        return self.clip(np.where(self.roles == "period", by_frequency, theta))
+        for slot in self.slots_of("period"):
+            fast, slow = np.exp(-self.likely_low[slot]), np.exp(-self.likely_high[slot])
+            share = np.broadcast_to(uniform, theta.shape)[..., slot]
+            theta[..., slot] = -np.log(slow + share * (fast - slow))
+        return self.clip(theta)
 
     def _scale_direction(self, kernel: Kernel, first: int) -> Floats | None:
         """The direction in θ that scales the whole kernel, if there is one."""

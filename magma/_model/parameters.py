@@ -35,6 +35,11 @@ class Parameters:
             return None
         return np.log(np.maximum(self.memberships.mean(axis=0), 1e-300))
 
+    def mean_bounds(self) -> tuple[Floats, Floats]:
+        """Of the rows of θ0, end to end."""
+        space, count = self.mean_space, len(self.mean_theta)
+        return np.concatenate([space.lower] * count), np.concatenate([space.upper] * count)
+
     def log_hyperprior(self) -> float:
         """Of what the individuals share. It guides the fit, and is no part of the likelihood."""
         own = 0.0 if self.population else self.space.log_prior(self.theta)

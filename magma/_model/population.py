@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._core import TrustRegion, maximise
 from .._data.ragged import Floats, Ints
-from .._numerics.newton import Objective, TrustRegion, even_points, maximise
+from .._numerics.points import even_points
 from .parameter_space import ParameterSpace
 
 # The spread is learned as if this many more individuals had shown this variance in θ, which
@@ -47,7 +49,7 @@ class Population:
 
     def modes(
         self,
-        likelihood: Objective,
+        likelihood: Callable[[Ints, Floats], tuple[Floats, Floats, Floats]],
         space: ParameterSpace,
         start: Floats,
         counts: Ints,

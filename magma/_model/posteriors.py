@@ -67,7 +67,8 @@ class GroupPosterior(Posterior):
         statistics, size = self._departure.statistics, len(self.prior.nodes)
         pulled = statistics.precision[:size] @ self._moments
         alpha = statistics.information[:size] - pulled[:, 0]
-        gradient, curvature = self._departure.prior.derivatives(statistics, alpha, pulled[:, 1:])
+        explained = np.ascontiguousarray(pulled[:, 1:])
+        gradient, curvature = self._departure.prior.derivatives(statistics, alpha, explained)
         count, total = self._n_common, self._n_common + len(gradient)
         joint = np.zeros(total), np.zeros((total, total))
         joint[0][count:], joint[1][count:, count:] = gradient, curvature

@@ -82,7 +82,8 @@ class Statistics:
         gram, normaliser, size = self.gram, self.normaliser, len(self.nodes)
         for place, variance in enumerate(variances.tolist(), size):
             inflation = 1 + variance * gram[place, place]
-            gram = gram - np.outer(gram[place], gram[place] * (variance / inflation))
+            gram = gram - gram[place, :, None] * (gram[place] * (variance / inflation))
             normaliser -= 0.5 * math.log(inflation)
-        kept = np.append(np.arange(size), -1)
-        return Statistics(self.nodes, gram[kept][:, kept], normaliser, self.missed)
+        gram[size] = gram[-1]
+        gram[:, size] = gram[:, -1]
+        return Statistics(self.nodes, gram[: size + 1, : size + 1], normaliser, self.missed)

@@ -1,26 +1,19 @@
 """SciPy's routines without its checks, which cost more than the work on small arrays."""
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from .._data.ragged import Floats
 
 
-def cholesky(matrix: Floats) -> Floats:
-    factor, info = lapack.dpotrf(matrix.T, lower=1, clean=1)
-    if info != 0 or not np.isfinite(factor.diagonal()).all():
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return factor
-
-
 def whiten(rows: Floats, lower: Floats) -> Floats:
     """Each row b of rows (m, n) as L⁻¹ b."""
-    return blas.dtrsm(1.0, lower, rows.T, lower=1).T if rows.size else rows.copy()
+    return blas.dtrsm(1.0, lower.T, rows.T, trans_a=1).T if rows.size else rows.copy()
 
 
 def back_substitute(rows: Floats, lower: Floats) -> Floats:
     """Each row b of rows (m, n) as L⁻ᵀ b."""
-    return blas.dtrsm(1.0, lower, rows.T, lower=1, trans_a=1).T if rows.size else rows.copy()
+    return blas.dtrsm(1.0, lower.T, rows.T).T if rows.size else rows.copy()
 
 
 def softmax(log_odds: Floats, axis: int) -> Floats:

@@ -175,8 +175,11 @@ class Chebyshev(Basis):
         return lambda panel: features
 
 
+@functools.cache
 def chebyshev_points(size: int) -> Floats:
-    return np.cos(np.arange(size) * (np.pi / (size - 1)))
+    points = np.cos(np.arange(size) * (np.pi / (size - 1)))
+    points.flags.writeable = False
+    return points
 
 
 @functools.lru_cache(maxsize=32)
@@ -200,7 +203,7 @@ class Pivots(Basis):
     def __init__(self, program: _core.Program, values: Floats, nodes: Floats, capped: bool) -> None:
         self._program, self._values = program, values
         factor, pivots = _core.pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
-        self.nodes, self._factor = nodes[pivots], np.asfortranarray(factor[pivots])
+        self.nodes, self._factor = nodes[pivots], factor[pivots]
         self.approximate = capped and len(pivots) == len(nodes)
 
     def _covariance(self, a: Floats, b: Floats) -> Floats:

@@ -35,8 +35,8 @@ def pass_costs(counts: Ints, n_features: int = 32, longest: float = math.inf) ->
 
 def split_by_solver(counts: Ints, costs: Floats, longest: float, overhead: float) -> Chunks:
     """As `split`, for counts that do not fall, and with no chunk on both sides of `longest`."""
-    middle = int(counts.searchsorted(longest, side="right"))
-    if middle == len(counts):
+    if counts.item(-1) <= longest:
         return split(costs, overhead)
+    middle = int(counts.searchsorted(longest, side="right"))
     later = middle, split(costs[middle:], overhead, _LANES)  # they are few, and must fill the lanes
     return joined([(0, split(costs[:middle], overhead)), later] if middle else [later])

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats
-from .._numerics.newton import even_points
+from .._numerics.points import even_points
 from ..kernels import Interpolated, Kernel
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import columns_of

@@ -29,7 +29,7 @@ class MeanOnRows:
         group = 0 if part.groups is None else int(part.groups[0])
         moments = self.moments if part.groups is None else [self.moments[group]]
         # Where S has more columns than an individual has rows, K̂ itself is less work.
-        is_wide = len(moments) == 1 and moments[0].shape[1] > part.counts[-1] + 8
+        is_wide = len(moments) == 1 and moments[0].shape[1] > part.counts.item(-1) + 8
         if is_wide and isinstance(self.basis, Grid) and part.covariates is None and not recursive:
             if group not in self._looked_up:
                 self._looked_up[group] = self._on_nodes(moments[0])

@@ -89,19 +89,25 @@ class NodeChooser:
             return max(self._chebyshev_size(row[None]) for row in theta)
         space, (low, high) = self._space, self._interval
         limit = self._max_nodes if self.grid is None else len(self.grid.nodes)
-        leaf, *others = space.compiled.leaves
-        if not others and type(leaf) in _RADIAL:
-            relative = space.natural(theta[0])[1] / (high - low)
-            size = _radial_size(
-                type(leaf).__name__, math.floor(math.log(relative) / _CELL), 1 << limit.bit_length()
-            )
-        else:
-            cell = np.floor(theta[0] / _CELL) * _CELL
-            if cell.tobytes() not in self._sizes:
-                size = _measure_size(space.program, space.values(cell), low, high, limit)
-                self._sizes[cell.tobytes()] = size
-            size = self._sizes[cell.tobytes()]
-        return size
+        if self._radial is not None:
+            kind, log_relative, slot = self._radial
+            log_relative += 0.0 if slot < 0 else theta.item(slot)
+            return _radial_size(kind, math.floor(log_relative / _CELL), 1 << limit.bit_length())
+        cell = np.floor(theta[0] / _CELL) * _CELL
+        if cell.tobytes() not in self._sizes:
+            size = _measure_size(space.program, space.values(cell), low, high, limit)
+            self._sizes[cell.tobytes()] = size
+        return self._sizes[cell.tobytes()]
+
+    @cached_property
+    def _radial(self) -> tuple[str, float, int] | None:
+        """For a kernel of one length-scale: its kind, the logarithm of that over the interval at
+        θ0 = 0, and its slot in θ0, or -1."""
+        (leaf, *others), (low, high) = self._space.compiled.leaves, self._interval
+        if others or type(leaf) not in _RADIAL:
+            return None
+        start = self._space.natural(np.zeros(self._space.size))[1]
+        return type(leaf).__name__, math.log(start / (high - low)), self._space.compiled.slots[1]
 
     def _choose_pivots(self, theta: Floats) -> Pivots:
         """Once the cap has bound, the nodes stay, so that the bound is smooth in θ0."""

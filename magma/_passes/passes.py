@@ -252,7 +252,7 @@ def chunks_for(panel: Panel, basis: Basis, space: ParameterSpace) -> Chunks:
 
 def is_recursive(chunk: Panel, basis: Basis, space: ParameterSpace) -> bool:
     """Whether the chunk goes to the state-space solver."""
-    return bool(chunk.counts[-1] > basis.longest_dense(space.program.n_states))
+    return bool(chunk.counts.item(-1) > basis.longest_dense(space.program.n_states))
 
 
 def pool(

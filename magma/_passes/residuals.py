@@ -3,11 +3,10 @@ of how m̂ depends on their parameters."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import _core
 from .._data.ragged import Floats, starts_of
@@ -18,6 +17,7 @@ from .passes import Passes
 from .workers import split
 
 FINEST_OCTAVE = 10
+_FIRST_BINS = 2 ** np.arange(2, FINEST_OCTAVE + 1)  # of each octave that is tested
 _MOST_ROWS_TESTED = 40_000
 # In standard deviations. A false alarm in fine bins, or on many rows, would cost minutes.
 _SIGNIFICANT, _SURE, _FINE_OCTAVE = 3.0, 5.0, 7
@@ -35,29 +35,29 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     step = -(-int(panel.counts.sum()) // _MOST_ROWS_TESTED)
     members = np.arange(0, len(panel), step)
     alpha = np.empty(len(panel.y))  # only these individuals' rows are written, and read
-    passes.score(parameters, mean.alone(), members, order=0, alpha=alpha)
+    passes.score(parameters, mean.alone(), members if step > 1 else None, order=0, alpha=alpha)
     rows, counts = panel.select(members).rows(), panel.counts[members]
-    alpha, roots = alpha[rows], np.sqrt(passes.multiplicity[members])
+    alpha = alpha[rows] * parameters.space.variance**0.5  # so that its fourth power is in range
+    roots = np.sqrt(passes.multiplicity[members])
 
     gains = np.zeros(FINEST_OCTAVE + 1)
     for column in ((panel.x[rows] + scales.shift - scales.start) / scales.span).T:
         # Off the round numbers, where rounding would choose a grid point's bin.
         bins = (np.clip(column, 0, 1) * (2**FINEST_OCTAVE - 0.0137) + 0.0071).astype(np.int64)
         slopes, squares = _core.sums_in_bins(bins, alpha, counts, roots, FINEST_OCTAVE)
-        for octave in range(2, FINEST_OCTAVE + 1):
-            own = slice(2**octave, 2 ** (octave + 1))
+        totals = np.add.reduceat([slopes * slopes, squares, squares * squares], _FIRST_BINS, axis=1)
+        for octave, sums in enumerate(totals.T.tolist(), 2):
             level = _SURE if step > 1 or octave >= _FINE_OCTAVE else _SIGNIFICANT
-            gains[octave] = max(gains[octave], step * _gain(slopes[own], squares[own], level))
+            gains[octave] = max(gains[octave], step * _gain(*sums, level=level))
     return gains
 
 
-def _gain(sums: NDArray[Any], squares: NDArray[Any], level: float) -> float:
-    """Σ sums² is about χ² with Satterthwaite's degrees of freedom, and its cube root is normal."""
-    expected = float(squares.sum())
-    if not expected > 0:
+def _gain(seen: float, expected: float, squares: float, *, level: float) -> float:
+    """From sums over bins: of the slopes' squares, of their variances, and of those squared. The
+    first is about χ² with Satterthwaite's degrees of freedom, and its cube root is normal."""
+    if not 0 < squares < math.inf:
         return 0.0
-    shares = squares / expected
-    freedom, ratio = 1 / float(shares @ shares), float(sums @ sums) / expected
+    freedom, ratio = expected / squares * expected, seen / expected
     spread = (2 / (9 * freedom)) ** 0.5
     significant = ratio ** (1 / 3) > 1 - spread**2 + level * spread
     return 0.5 * freedom * (ratio - 1) if significant else 0.0

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats
 from .._model.machine import available_threads
 
@@ -36,13 +37,13 @@ def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
     """Cut items into runs of about equal cost, given what each run costs to set up. The cuts fall
     at some `multiple`. They do not depend on the number of threads, so neither do the bits of any
     sum over them."""
-    ends = np.cumsum(costs)
-    total = float(ends[-1])
+    ends = costs.cumsum()
+    total = ends.item(-1)
     size = max(
         min(math.sqrt(total * _SMALLEST_CHUNK) / 2, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead
     )
     count = 2 * int(total / size / 2)
-    if count < 2:
+    if count < 2 or total < _WORTH_SHARING:
         return Chunks([slice(0, len(costs))], total)
     cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
     edges = sorted({0, *(cuts - cuts % multiple).tolist(), len(costs)})
@@ -82,6 +83,7 @@ class Workers:
         if self._earlier:
             _set_threads(self._earlier)
         _blas.release()
+        _core.free_spare_memory()
 
     def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
         """The results, in the order of the chunks."""

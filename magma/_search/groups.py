@@ -9,6 +9,7 @@ import numpy as np
 from .._data.ragged import Ints
 from .._fit.e_step import e_step
 from .._fit.em import Fit
+from .._fit.mean_parameters import with_best_mean
 from .._model.fitted import with_group_kernel
 from .._model.parameter_space import ParameterSpace
 from .._passes.knots import KnotPlacer
@@ -35,4 +36,4 @@ def group_start(common: Fit, everyone: Passes, groups: Ints) -> Fit:
         group_prior={} if given else _PRIOR,
     )
     start = replace(parameters, mean_space=grouped, mean_theta=np.zeros((1, grouped.size)))
-    return Fit.at(e_step(passes, start))
+    return Fit.at(with_best_mean(e_step(passes, start)))

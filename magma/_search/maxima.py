@@ -13,33 +13,30 @@ from typing import Any
 
 import numpy as np
 
-from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
+from .._fit.mean_parameters import with_best_mean
 from .._fit.sites import settled
 from .._model.parameters import Parameters
-from .._numerics.newton import even_points, maximise
 from .._passes.passes import Passes
-from .mean_scan import has_few_rows, scan_mean
+from .kernel_starts import SAME_PLACE, kernel_starts
+from .mean_scan import has_few_rows, ready_to_scan, scan_mean
 
 #: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
 ROUGH = 0.5
 # A maximum in θ or in θ0, with the other held, may yet gain this much once both move. Following
 # only the best of such rivals loses 8.
 _MARGIN, _MOST_RIVALS = 3.0, 3
-_SAME_PLACE = 0.6  # in every entry of θ or θ0
-_SCREENED_FOR_A_PERIOD = 256
 _PERIOD_MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5)
 _SHORT_RUN = 5
-_ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the cost of the starts
 
 
 def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
     """Search in θ, and then with `scan` in θ0, to a rough tolerance."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
-    state = settled(try_e_step(passes, start) or e_step(passes, default))
+    state = settled(ready_to_scan(passes, start) or e_step(passes, default))
     state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
-    fit = best_run(_kernel_starts(state))  # 22, by up to 914
+    fit = best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS))  # 22, by up to 914
     first = fit
     if scan:
         fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 35 or more, by up to 281
@@ -57,7 +54,8 @@ def _multiples_of_periods(state: State) -> Iterator[list[State]]:
     inputs, a period of 3.5 steps can draw any pattern that one of 7 can, only less smoothly."""
     parameters = state.parameters
     for name, space in (("theta", parameters.space), ("mean_theta", parameters.mean_space)):
-        for period in np.eye(space.size)[space.roles == "period"]:
+        for slot in space.slots_of("period"):
+            period = np.eye(space.size)[slot]
             theta = np.where(space.roles == "shape", space.default, getattr(parameters, name))
             moved: Iterator[dict[str, Any]] = (
                 {name: space.clip(theta + np.log(k) * period)} for k in _PERIOD_MULTIPLES
@@ -86,44 +84,6 @@ def with_restarts(fit: Fit) -> Fit:
     return best_run([best_of(ends)] if ends else [], fit)
 
 
-def _kernel_starts(state: State) -> list[State]:
-    """The distinct maxima of the M step's objective in θ, from starts that move side by side."""
-    passes, parameters, space = state.passes, state.parameters, state.parameters.space
-    everyone = np.arange(len(passes))
-    mean = state.mean.alone() if len(passes) >= _ENOUGH_TO_KNOW_THE_MEAN else state.mean
-
-    def objective(_: Ints, theta: Floats, order: int = 2) -> tuple[Floats, Floats, Floats]:
-        each = replace(parameters, theta=np.tile(theta, (len(everyone), 1)))
-        scores = passes.score(each, mean, everyone.repeat(len(theta)), order=order)
-        value, gradient, curvature = (
-            part.reshape(len(everyone), len(theta), *part.shape[1:]).sum(axis=0)
-            for part in (scores.objective, scores.gradient, scores.curvature)
-        )
-        value = value + [space.log_prior(row) for row in theta]
-        return value, *(
-            space.with_prior(theta, gradient, curvature) if order else (gradient, curvature)
-        )
-
-    count = max(2 * int((space.roles != "curve").sum()) - 2, 2)  # half as many lose 3
-    screened = _SCREENED_FOR_A_PERIOD if "period" in space.roles else 0
-    starts = space.draw(even_points(screened or count, space.size))
-    if screened:
-        starts = starts[np.argsort(-objective(everyone, starts, 0)[0])[:count]]
-    starts = np.vstack([parameters.theta, starts])
-    found = maximise(objective, starts, (space.lower, space.upper), 0.2, 20, _SAME_PLACE)
-
-    kept: list[int] = []
-    for place in np.argsort(-found.value, kind="stable").tolist():
-        apart = np.abs(found.x[kept] - found.x[place]).max(axis=1) > _SAME_PLACE
-        apart &= found.value[kept] - found.value[place] > 0.3  # and not on one ridge
-        if apart.all() and found.value[place] >= found.value.max() - 3 * _MARGIN:
-            kept.append(place)
-    # Under sites, these are maxima for one set of pseudo-outputs, and their runs all end alike.
-    kept = kept[: 1 if passes.has_sites else _MOST_RIVALS]
-    states = (try_e_step(passes, replace(parameters, theta=found.x[i])) for i in kept)
-    return [each for each in states if each is not None] or [e_step(passes, parameters)]
-
-
 def _scan_under_a_smooth_kernel(state: State) -> list[State]:
     """Where individuals seldom overlap, their own kernel can take up detail that they share, and
     hide it from the scan."""
@@ -137,7 +97,7 @@ def best_run(starts: list[State], best: Fit | None = None) -> Fit:
     """The best of a fit, and of runs from some starts that do not lie beside it."""
     for state in starts[:_MOST_RIVALS]:
         if best is None or not _is_beside(state, best.state):
-            run = em(Fit.at(state), ROUGH)
+            run = em(Fit.at(with_best_mean(state, ROUGH)), ROUGH)
             # Slack, so that rounding does not choose between equal maxima.
             best = run if best is None or run.objective > best.objective + 1e-3 else best
     assert best is not None
@@ -147,7 +107,7 @@ def best_run(starts: list[State], best: Fit | None = None) -> Fit:
 def _is_beside(state: State, summit: State) -> bool:
     a, b = state.parameters, summit.parameters
     steps = np.append(a.theta - b.theta, a.mean_theta - b.mean_theta)
-    return state.objective <= summit.objective + 0.1 and bool((np.abs(steps) < _SAME_PLACE).all())
+    return state.objective <= summit.objective + 0.1 and bool((np.abs(steps) < SAME_PLACE).all())
 
 
 def best_of(states: list[State]) -> State:
