@@ -11,7 +11,7 @@ import functools
 import sys
 import time
 import timeit
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -118,11 +118,15 @@ def core() -> Iterator[Row]:
 
 
 def long() -> Iterator[Row]:
-    fit, longer = (fitter(sensors(20, length), kernel="matern32") for length in (2000, 20_000))
+    pairs = [
+        [fitter(sensors(20, length, seed), kernel="matern32") for length in (20_000, 2000)]
+        for seed in range(4)
+    ]
     if peers.installed("celerite2"):
-        times = side_by_side(fit, peers.celerite_likelihood(sensors(20, 2000)), rounds=5)
+        times = side_by_side(pairs[0][1], peers.celerite_likelihood(sensors(20, 2000)), rounds=5)
         yield costs("20 × 2,000, `Matern32()`, against one celerite2 likelihood", *times, 100)
-    yield costs("20 × 20,000 against 20 × 2,000", *side_by_side(longer, fit, rounds=5), 12)
+    times = np.mean([side_by_side(*pair, rounds=3) for pair in pairs], axis=0)
+    yield costs("20 × 20,000 against 20 × 2,000, the mean of 4 sets", *times, 12)
     if sys.platform == "linux":
         program = "import magma, simulators\n"
         program += "magma.Magma('matern32', n_threads=1).fit(simulators.sensors(20, {}))"
@@ -139,15 +143,16 @@ def columns() -> Iterator[Row]:
     works = functools.partial(fitter(wide), covariate_cols=list(values)), fitter(table)
     yield costs("5,000 × 20, ten covariates against none", *side_by_side(*works, rounds=7), 1.5)
 
-    def in_groups(count: int) -> functools.partial:
-        rows = sensors(25 * count, 20)
+    def in_groups(count: int, seed: int) -> functools.partial:
+        rows = sensors(25 * count, 20, seed)
         group = rows["ID"] % count
         own = random.normal(size=count)[group] * np.cos(rows["Input"] / 2 + group)
         rows = rows.assign(Group=group, Output=rows["Output"] + own)
         return functools.partial(fitter(rows), group_col="Group")
 
-    times = side_by_side(in_groups(200), in_groups(20), rounds=3)
-    yield costs("200 groups of 25 × 20, against 20 groups", *times, 12)
+    pairs = [(in_groups(200, seed), in_groups(20, seed)) for seed in range(4)]
+    times = np.mean([side_by_side(*pair, rounds=3) for pair in pairs], axis=0)
+    yield costs("200 groups of 25 × 20, against 20 groups, the mean of 4 sets", *times, 12)
     for name, likelihood in OUTCOMES.items() if peers.installed("gpboost") else ():
         if (table := reference(f"{name}.csv.gz")) is not None:
             ours = fitter(table, kernel="auto", likelihood=likelihood)
@@ -187,20 +192,25 @@ def threads() -> Iterator[Row]:
         with ThreadPoolExecutor(count) as pool:
             list(pool.map(lambda _: matrix @ matrix, range(40)))
 
+    def counted(work: Callable[[], object], busy: list[float]) -> None:
+        start = time.process_time()
+        wall = seconds(work)
+        busy.append((time.process_time() - start) / wall)
+
     for name, table in (("the paper's", simulated(100_000)), ("sensors", sensors(100_000, 20))):
-        busy = []
-
-        def on_two(table=table, busy=busy) -> None:
-            start = time.process_time()
-            wall = seconds(fitter(table, n_threads=2))
-            busy.append((time.process_time() - start) / wall)
-
-        works = (on_two, fitter(table), lambda: products(2), lambda: products(1))
-        two, one, *dgemm = side_by_side(*works, rounds=5)
+        ours, theirs = [], []
+        two, one, *dgemm = side_by_side(
+            functools.partial(counted, fitter(table, n_threads=2), ours),
+            fitter(table),
+            functools.partial(counted, lambda: products(2), theirs),
+            lambda: products(1),
+            rounds=7,
+        )
         row = faster(f"100,000 × 20, {name}: two threads against one", two, one, None)
         yield row._replace(measured=f"{row.measured}; `dgemm` {dgemm[1] / dgemm[0]:.1f}×")
-        cores = float(np.median(busy))
-        yield Row("the cores that they keep busy", "", f"{cores:.2f}", "at least 1.8", cores >= 1.8)
+        cores = float(np.median(ours))
+        measured = f"{cores:.2f}; `dgemm` {np.median(theirs):.2f}"
+        yield Row("the cores that they keep busy", "", measured, "at least 1.8", cores >= 1.8)
 
 
 def largest() -> Iterator[Row]:

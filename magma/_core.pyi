@@ -72,8 +72,6 @@ class MeanCovariance:
     @staticmethod
     def on_nodes(matrix: _Floats, local: Features) -> MeanCovariance: ...
 
-LONGEST_SECANT: float
-
 class TrustRegion:
     x: _Floats
     value: _Floats
@@ -148,6 +146,7 @@ def pivoted_cholesky(matrix: _Floats, tolerance: float = ...) -> tuple[_Floats, 
 def sums_in_bins(
     bins: _Ints, values: _Floats, counts: _Ints, weights: _Floats, depth: int
 ) -> _Floats: ...
+def extremes_of_runs(values: _Floats, starts: _Ints, counts: _Ints, centre: float) -> _Floats: ...
 def prior_factor(
     program: Program, values: _Floats, nodes: _Floats, effect_variances: _Floats
 ) -> tuple[_Floats, _Ints]: ...

@@ -146,10 +146,15 @@ cdef class Batch:
                        const Spans *spans) noexcept nogil:
         cdef ptrdiff_t j
         cdef int l, width = self.width
-        clear(out, self.stride)
+        cdef const double *own
+        cdef ptrdiff_t shared = spans.n
+        for l in range(width):
+            shared = min(shared, spans.count[l])
+        clear(out + shared * width, self.stride - shared * width)
         for l in range(self.size):
+            own = source + spans.start[l] * step
             for j in range(spans.count[l]):
-                out[j * width + l] = source[(spans.start[l] + j) * step]
+                out[j * width + l] = own[j * step]
 
     cdef void load_outputs(self, double *out) noexcept nogil:
         self.load_row(out, &self.y[0], 1, &self.spans)

@@ -1,4 +1,4 @@
-# Grouping rows: equal inputs and equal runs of inputs by hashing, and nearby ones in bins.
+# Plain sweeps over rows: labels for equal inputs, sums in bins, and each run's extremes.
 
 
 def label_equal(const double[:, ::1] x, ptrdiff_t limit, const int64_t[::1] starts=None,
@@ -92,3 +92,21 @@ def sums_in_bins(const int64_t[::1] bins, const double[::1] values, const int64_
                     places[j] >>= 1
             end += counts[i]
     return sums
+
+
+def extremes_of_runs(const double[::1] values, const int64_t[::1] starts, const int64_t[::1] counts,
+                     double centre):
+    """For each run of rows (2, M): its greatest distance from the centre, and between neighbours."""
+    check_spans(starts, counts, values.shape[0])
+    extremes = np.empty((2, counts.shape[0]))
+    cdef double[:, ::1] out = extremes
+    cdef double far, jump
+    cdef ptrdiff_t i, j
+    with nogil:
+        for i in range(counts.shape[0]):
+            far, jump = fabs(values[starts[i]] - centre) if counts[i] else 0, 0
+            for j in range(starts[i] + 1, starts[i] + counts[i]):
+                far = max(fabs(values[j] - centre), far)
+                jump = max(fabs(values[j] - values[j - 1]), jump)
+            out[0, i], out[1, i] = far, jump
+    return extremes

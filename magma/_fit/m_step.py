@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core import LONGEST_SECANT, TrustRegion
+from .._core import TrustRegion
 from .._data.ragged import Floats
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
@@ -47,7 +47,6 @@ class Step:
     earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
     streak: int  # steps since the momentum last failed
     plain: Parameters | None = None  # the latest proposal, without momentum
-    gain: float = 0.0  # that its Newton step promises
 
     @property
     def is_quadratic(self) -> bool:
@@ -76,7 +75,7 @@ class Step:
             x, gain = self.region.propose()
             if self.passes.outputs.likelihood.is_discrete and gain < _LENIENCE * tol / 2:
                 x, gain = self.region.x[0], 0.0  # only the sites go on
-            self.plain, self.gain = with_vector(self.refreshed, x), gain
+            self.plain = with_vector(self.refreshed, x)
             if attempt == 0 and self.earlier is not None and self.streak > 0:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
                 self.streak = -1
@@ -138,11 +137,7 @@ def m_step(state: State, previous: Step | None) -> Step:
     # A secant says nothing of the curvature if the refreshed parts made much of the last rise.
     secant = not clustered and previous.sure_gain < (state.objective - previous.state.objective) / 2
     secant |= passes is not state.passes  # but sites follow θ, and so belong to its curvature
-    before, rise = previous.region.x[0].copy(), state.objective - previous.state.objective
     previous.region.accept(x, state.objective, gradient, curvature, secant)
-    # A step too long for a secant can swing across a valley for ever, with a small gain.
-    if rise < previous.gain / 2 and np.abs(x - before).max(initial=0) > LONGEST_SECANT:
-        previous.region.reject(before)
     earlier = previous.plain if clustered else None
     return Step(
         state,

@@ -53,7 +53,7 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         check_precision(
             prior.program.diagonal(prior.values, prior.nodes).max(), space.noise(centre)
         )
-    return FittedModel(
+    model = FittedModel(
         schema=schema,
         scales=passes.scales,
         outputs=passes.outputs,
@@ -77,3 +77,6 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         scale_prior=parameters.scale_prior,
         group_kernel=group_kernel,
     )
+    if len(state.posteriors) == 1 and statistics[0] is state.pooled.statistics[0]:
+        vars(model)["posteriors"] = state.posteriors  # the same bits, for G³ less work
+    return model

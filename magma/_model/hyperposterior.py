@@ -168,6 +168,7 @@ class HyperPosterior(Posterior):
         explained = whiten(self._pulled, self._root)
         return self.prior.derivatives(self.statistics, self._alpha, explained)
 
+    @cached_property
     def eliminated(self) -> Statistics:
         """What the same rows say of another process that is added to this one: the Schur
         complement, with this one integrated out."""

@@ -200,7 +200,12 @@ class ParameterSpace:
         """A likelihood's derivatives at θ, plus the prior's."""
         if self.prior is None:
             return gradient, curvature
-        return gradient - (theta - self.prior[0]) @ self.prior[1], curvature + self.prior[1]
+        pull, curvature = (self.prior[0] - theta) @ self.prior[1], curvature + self.prior[1]
+        if self.group_prior:
+            # Where the prior holds up a variance, the likelihood's slope adds to its curvature.
+            # Without that, steps on many groups overshoot, and are half as many again.
+            curvature += np.diag(np.maximum(pull, 0) * (self.roles == "variance"))
+        return gradient + pull, curvature
 
     def kernel(self, theta: Floats) -> Kernel:
         kernel = self.compiled.with_values(self.natural(theta))

@@ -7,7 +7,8 @@ eliminated from them, so that the cost is linear in the number of groups.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def hyper_posteriors(
     first, rest = np.split(rows[0], [len(left.entries)])
     own = MeanPrior(right.program, rest, knots, nodes, 0 * variances)
     departures = [HyperPosterior(own, part) for part in (*statistics, statistics[0].emptied())]
-    total = sum((each.eliminated() for each in departures[1:]), departures[0].eliminated())
+    total = reduce(add, (each.eliminated for each in departures))
     common = HyperPosterior(
         MeanPrior(left.program, np.append(first, 0), knots, nodes, variances), total
     )
@@ -64,11 +65,10 @@ class GroupPosterior(Posterior):
         return self._moments
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        statistics, size = self._departure.statistics, len(self.prior.nodes)
-        pulled = statistics.precision[:size] @ self._moments
-        alpha = statistics.information[:size] - pulled[:, 0]
-        explained = np.ascontiguousarray(pulled[:, 1:])
-        gradient, curvature = self._departure.prior.derivatives(statistics, alpha, explained)
+        rest = self._departure.eliminated  # with δ_g integrated out, μ0 is all that is unknown
+        pulled = rest.precision @ self.common.moments()
+        alpha, explained = rest.information - pulled[:, 0], pulled[:, 1:].copy()
+        gradient, curvature = self._departure.prior.derivatives(rest, alpha, explained)
         count, total = self._n_common, self._n_common + len(gradient)
         joint = np.zeros(total), np.zeros((total, total))
         joint[0][count:], joint[1][count:, count:] = gradient, curvature
@@ -100,4 +100,4 @@ class GroupPosterior(Posterior):
         own = self._departure.moments()
         shared = self.common.moments() - own[:, 1:] @ (own[:, 1:].T @ self._pulled)
         shared[:, 0] += own[:, 0]
-        return np.hstack([shared, own[:, 1:]])
+        return np.concatenate([shared, own[:, 1:]], axis=1)

@@ -46,7 +46,7 @@ class Statistics:
         return self.normaliser - 0.5 * float(self.gram[-1, -1])
 
     def __add__(self, other: Statistics) -> Statistics:
-        if np.array_equal(self.nodes, other.nodes):
+        if self.nodes is other.nodes or np.array_equal(self.nodes, other.nodes):
             nodes, gram = self.nodes, self.gram + other.gram
         else:
             nodes = np.concatenate([self.nodes, other.nodes])

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from .. import _core
 from .._data.outcomes import is_count
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, owners
@@ -22,7 +21,6 @@ _SUSPECT, _MOST_SUSPECTS = 5.0, 32
 _GROSS, _LESSER, _SWAYING = 100.0, 10.0, 0.2
 _LEAST_Z = 8.0
 _SMALL_COUNT = 5
-_BLOCK = 1 << 14
 
 
 def copied_rows(panel: Panel) -> Ints:
@@ -80,29 +78,15 @@ def gross_outliers(model: FittedModel, workers: Workers) -> tuple[Ints, Floats]:
 
 def _suspects(panel: Panel) -> Ints:
     """Individuals worth a closer look, found without a model, so that clean data cost little."""
-    y, has_next = panel.y, np.ones(len(panel.y), dtype=bool)
-    has_next[panel.starts - 1] = False
-    some, head = y[:: 1 + len(y) // _ROWS_FOR_TYPICAL], slice(0, _ROWS_FOR_TYPICAL)
+    some, head = panel.y[:: 1 + len(panel.y) // _ROWS_FOR_TYPICAL], panel.y[:_ROWS_FOR_TYPICAL]
     median = np.partition(some, len(some) // 2)[len(some) // 2]
-
-    def jumps(rows: slice) -> Floats:
-        steps = np.diff(y[rows.start : rows.stop + 1])
-        return np.abs(steps, out=steps) * has_next[rows][: len(steps)]
-
-    far = _largest(lambda rows: np.abs(y[rows] - median), len(y), np.abs(some - median))
-    rows = np.append(far, _largest(jumps, len(y), jumps(head)))
-    return panel.starts.searchsorted(rows, side="right") - 1
-
-
-def _largest(sizes_of: Callable[[slice], Floats], n_rows: int, usual: Floats) -> Ints:
-    """The rows with the largest of the suspect sizes. Each block stays in cache."""
-    limit, rows, sizes = _SUSPECT * _typical(usual), [], []
-    for first in range(0, n_rows, _BLOCK):
-        block = sizes_of(slice(first, first + _BLOCK))
-        found = np.flatnonzero(block > limit)
-        rows.append(first + found)
-        sizes.append(block[found])
-    return np.concatenate(rows)[np.argsort(-np.concatenate(sizes), kind="stable")[:_MOST_SUSPECTS]]
+    jumps = np.abs(head[1:] - head[:-1])
+    jumps[panel.starts[1 : panel.starts.searchsorted(len(head))] - 1] = 0
+    extremes, found = _core.extremes_of_runs(panel.y, panel.starts, panel.counts, median), []
+    for sizes, usual in zip(extremes, (np.abs(some - median), jumps), strict=True):
+        (members,) = (sizes > _SUSPECT * _typical(usual)).nonzero()
+        found.append(members[(-sizes[members]).argsort(kind="stable")[:_MOST_SUSPECTS]])
+    return np.concatenate(found)
 
 
 def _typical(sizes: Floats) -> float:

@@ -41,10 +41,11 @@ def summary(passes: Passes) -> Passes:
         each is not None for each in (panel.noise_factors, panel.noise_offsets, panel.covariates)
     ):
         return passes
-    # Equal inputs are neighbours, so two members this far apart tell whether any group is large.
+    # Equal inputs are neighbours, so a large group holds two of these in a row.
     far = _FEWEST_WORTH_SUMMARISING
-    ends = panel.x[panel.starts, 0] + panel.x[panel.starts + panel.counts - 1, 0]
-    if not (ends[far:] == ends[:-far]).any():
+    some = panel.select(slice(None, None, far // 2))
+    ends = panel.x[some.starts, 0] + panel.x[some.starts + some.counts - 1, 0]
+    if len(panel) <= far or not (ends[1:] == ends[:-1]).any():
         return passes
     labels = label_inputs(panel)
     crowded = np.bincount(labels)[labels] > np.maximum(2 * panel.counts + 2, far)
@@ -76,7 +77,9 @@ def _simplex(outputs: Floats) -> Floats:
 
 def cost(passes: Passes) -> float:
     """Rough nanoseconds for one pass."""
-    return float(pass_costs(passes.panel.counts, longest=passes.longest_dense).sum())
+    how_many = np.bincount(passes.panel.counts)
+    (lengths,) = how_many.nonzero()
+    return float(pass_costs(lengths, longest=passes.longest_dense) @ how_many[lengths])
 
 
 def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1) -> Passes:
@@ -93,6 +96,8 @@ def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1)
     members = np.sort(pool[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
 
     chosen = panel.select(members)
+    if passes.longest <= longest:
+        return passes.over(chosen.compact())
     counts = np.minimum(chosen.counts, longest)
     place = rows_of(np.zeros_like(counts), counts)
     # Short runs of neighbours, evenly spaced, show both the fine and the broad structure.

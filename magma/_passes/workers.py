@@ -26,6 +26,7 @@ _SMALLEST_CHUNK = 8e5
 _LARGEST_CHUNK = 4e7
 _WORTH_SHARING = 8e6
 _TOO_LONG_TO_BLOCK = 2e8
+_WORTH_TAPERING, _TAPER = 8, 0.7
 
 
 class Chunks(NamedTuple):
@@ -34,9 +35,8 @@ class Chunks(NamedTuple):
 
 
 def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
-    """Cut items into runs of about equal cost, given what each run costs to set up. The cuts fall
-    at some `multiple`. They do not depend on the number of threads, so neither do the bits of any
-    sum over them."""
+    """Cut items into runs, given what each run costs to set up. The cuts fall at some `multiple`.
+    They do not depend on the number of threads, so neither do the bits of any sum over them."""
     ends = costs.cumsum()
     total = ends.item(-1)
     size = max(
@@ -45,7 +45,10 @@ def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
     count = 2 * int(total / size / 2)
     if count < 2 or total < _WORTH_SHARING:
         return Chunks([slice(0, len(costs))], total)
-    cuts = np.searchsorted(ends - costs / 2, np.arange(1, count) * (total / count))
+    shares = np.arange(1, count) / count
+    if count >= _WORTH_TAPERING:  # the last runs are short, so that the threads end together
+        shares += _TAPER * shares * (1 - shares)
+    cuts = np.searchsorted(ends - costs / 2, shares * total)
     edges = sorted({0, *(cuts - cuts % multiple).tolist(), len(costs)})
     slices = [slice(a, b) for a, b in pairwise(edges)]
     return Chunks(slices, max(size, float(costs.max())))

@@ -24,19 +24,23 @@ from .._estimators.magma import Magma
 from .._estimators.progress import Progress
 from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
+from .._fit.mean_parameters import with_best_mean
 from .._fit.result import fitted_model
 from .._model.fitted import FittedModel
 from .._model.limits import check_input_columns
+from .._model.parameters import Parameters
 from .._model.report import Report
 from .._model.settings import Settings
 from .._model.training_set import TrainingSet
 from .._passes import partition
 from .._passes.workers import Workers
+from .._search.maxima import best_run
 from .._search.train import best_start, explained_failures, with_history
 from ._partitions import Folder, Partitions
 from ._passes import PartitionedPasses, add_each
 
 _SAMPLED_ROWS = 100_000
+_GROWTH, _FEWEST_SAMPLED = 16, 100  # individuals, so that no sample of partitions is empty
 ROWS_IN_A_PARTITION = 1_000_000
 
 
@@ -117,8 +121,7 @@ def fit(
         passes = _partitioned(parts, start, sample, census, quiet)
         del parts
         parameters = replace(start.parameters, scale=None, scale_prior=None)
-        end = Fit.at(e_step(replace(passes, settings=settings), parameters))
-        end = em(end) if settings.optimize else end
+        end = _run(replace(passes, settings=settings), parameters, census.n_individuals)
     fitted = fitted_model(schema, sample, end.state, with_history(report, end))
     model._hold(fitted := _without_rows(fitted, end.state, census.n_individuals))
     warn_of_convergence(fitted)
@@ -183,6 +186,21 @@ def _partitioned(
         total_rows=moments.count,
         scale_prior=start.parameters.scale_prior,
     )
+
+
+def _run(passes: PartitionedPasses, parameters: Parameters, n_individuals: int) -> Fit:
+    """As on one machine, each sample is about sixteen times the last, so that the iterations on
+    all the rows do not grow with their number."""
+    if not passes.settings.optimize:
+        return Fit.at(e_step(passes, parameters))
+    most = min(
+        len(passes.partitions.parts),
+        passes.total_rows / (4 * _SAMPLED_ROWS),
+        n_individuals / _FEWEST_SAMPLED,
+    )
+    for power in range(int(math.log(max(most, 1), _GROWTH)), 0, -1):
+        parameters = best_run([e_step(passes.thinned(_GROWTH**power), parameters)]).state.parameters
+    return em(Fit.at(with_best_mean(e_step(passes, parameters))))
 
 
 def _without_rows(fitted: FittedModel, state: State, n_individuals: int) -> FittedModel:

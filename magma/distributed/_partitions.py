@@ -101,6 +101,9 @@ class Partitions:
             [dask.delayed(_apply)(task, *row) for row in zip(*columns, strict=True)], self._folder
         )
 
+    def every(self, step: int) -> Partitions:
+        return Partitions(self.parts[::step], self._folder)
+
     def kept(self) -> Partitions:
         """Computed once, for many uses."""
         if on_a_cluster():

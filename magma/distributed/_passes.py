@@ -43,6 +43,11 @@ class PartitionedPasses(Passes):
     def has_sites(self) -> bool:
         return self.scale_prior is not None
 
+    def thinned(self, step: int) -> PartitionedPasses:
+        """Over one partition in so many."""
+        some = self.partitions.every(step)
+        return replace(self, partitions=some, total_rows=self.total_rows // step)
+
     def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
         shared = self._shared(parameters, basis, [])
         return self.partitions.map(partition.pool, self.squares, shared=shared).total(_add_groups)
