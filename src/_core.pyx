@@ -8,6 +8,7 @@ both. `lanes.h` describes the layout. The shapes in docstrings use M individuals
 d inputs, P covariates, K clusters, G nodes and S gradient slots.
 """
 
+cimport cython
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t

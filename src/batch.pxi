@@ -66,14 +66,12 @@ cdef class Batch:
         self.previous_inputs = self.rows(self.x.shape[1] + 1)
 
     cdef double *rows(self, ptrdiff_t count) except NULL:
-        return allocate(self.memory, count * self.row_capacity)
+        return borrow(self.memory, count * self.row_capacity, True)
 
     cdef double *scratch_rows(self, ptrdiff_t count) except NULL:
         """For rows that each batch writes before it reads. One individual alone reads past the end
         of a row, and so needs zeros there."""
-        if self.is_all_in_lanes:
-            return borrow(self.memory, count * self.row_capacity)
-        return self.rows(count)
+        return borrow(self.memory, count * self.row_capacity, not self.is_all_in_lanes)
 
     cdef double *square(self) except NULL:
         return allocate(self.memory, self.square_capacity)

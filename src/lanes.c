@@ -23,9 +23,13 @@ static void column_dots(double *out, ptrdiff_t m, ptrdiff_t count, const double 
                         ptrdiff_t stride)
 {
     memset(out, 0, vectors_in(count, 1) * sizeof(vec));
-    for (ptrdiff_t i = 0; i < m; i++, A += stride, B += stride)
-        for (ptrdiff_t j = 0; j < vectors_in(count, 1); j++)
-            ((vec *)out)[j] += ((const vec *)A)[j] * ((const vec *)B)[j];
+    for (ptrdiff_t first = 0, end; first < vectors_in(count, 1); first = end) {
+        end = vectors_in(count, 1) - first < STRETCH ? vectors_in(count, 1) : first + STRETCH;
+        for (ptrdiff_t i = 0; i < m; i++)
+            for (ptrdiff_t j = first; j < end; j++)
+                ((vec *)out)[j] +=
+                    ((const vec *)(A + i * stride))[j] * ((const vec *)(B + i * stride))[j];
+    }
 }
 
 #define QUOTE(name) #name

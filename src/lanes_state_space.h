@@ -44,6 +44,8 @@ typedef struct {
 } Convolution;
 
 #define COLUMNS 4 /* right-hand sides at once, which hides the latency of a sweep */
+#define MOST_COLUMNS 40 /* whose states are kept on the stack */
+#define STRETCH 512     /* elements of a row that are worked on while they are in cache */
 #define WITH_STATES(count, CALL)                                                                   \
     switch (count) {                                                                               \
     case 1: CALL(1); break;                                                                        \
@@ -206,7 +208,10 @@ static void chain_solve(const Kernel *kernel, const Chain *chain, double *B, ptr
 {
     States s;
     locate_states(kernel, chain, &s);
-    AT_WIDTH(chain, solve)(kernel->n_states, transposed, &s, chain, B, m);
+    for (ptrdiff_t i = 0; i < m; i += MOST_COLUMNS)
+        AT_WIDTH(chain, solve)(kernel->n_states, transposed, &s, chain,
+                               B + i * chain->x.ld * chain->width,
+                               m - i < MOST_COLUMNS ? m - i : MOST_COLUMNS);
 }
 
 static void smooth(const Kernel *kernel, const Chain *chain)

@@ -62,16 +62,17 @@ INLINE void SWEEP(filter)(int D, const States *s, const Chain *chain)
     }
 }
 
-/* The innovations of some right-hand sides, each over its standard deviation; or the transpose. */
-INLINE void SWEEP(solve)(int D, int columns, int transposed, const States *s, const Chain *chain,
-                         real *B)
+/* The innovations of some right-hand sides, each over its standard deviation; or the transpose.
+ * Over the rows from `first` to `end`, with the states that earlier stretches have `kept`. */
+INLINE void SWEEP(solve)(int D, int columns, int transposed, const States *s, ptrdiff_t first,
+                         ptrdiff_t end, real *B, ptrdiff_t ld, real *kept)
 {
-    const ptrdiff_t n = chain->x.n, ld = chain->x.ld;
     real x[COLUMNS][MAGMA_MAX_STATES];
     for (int c = 0; c < columns; c++)
         for (int a = 0; a < D; a++)
-            x[c][a] = (real){0};
-    for (ptrdiff_t j = transposed ? n - 1 : 0; 0 <= j && j < n; j += transposed ? -1 : 1) {
+            x[c][a] = kept[c * D + a];
+    for (ptrdiff_t done = 0; done < end - first; done++) {
+        const ptrdiff_t j = transposed ? end - 1 - done : first + done;
         const real r = ROW(s->r);
         real solved[COLUMNS];
         for (int c = 0; c < columns; c++) {
@@ -89,6 +90,9 @@ INLINE void SWEEP(solve)(int D, int columns, int transposed, const States *s, co
         for (int c = 0; c < columns; c++)
             B[c * ld + j] = solved[c];
     }
+    for (int c = 0; c < columns; c++)
+        for (int a = 0; a < D; a++)
+            kept[c * D + a] = x[c][a];
 }
 
 /* The filter in reverse (Bryson and Frazier), with Lambda = d log|Psi| / dP_j. It also gives the
@@ -182,19 +186,27 @@ static void SWEEP(smooth_any)(int n_states, const States *s, const Chain *chain)
 #undef CALL
 }
 
+/* A stretch of the filter's rows serves up to MOST_COLUMNS right-hand sides while it is in cache. */
 static void SWEEP(solve_any)(int n_states, int transposed, const States *s, const Chain *chain,
                              double *B, ptrdiff_t m)
 {
-    for (ptrdiff_t i = 0, columns; i < m; i += columns) {
-        real *rows = (real *)B + i * chain->x.ld;
-        columns = m - i >= COLUMNS ? COLUMNS : 1;
+    const ptrdiff_t n = chain->x.n, ld = chain->x.ld;
+    real kept[m * n_states];
+    memset(kept, 0, sizeof kept);
+    for (ptrdiff_t done = 0; done < n; done += STRETCH) {
+        const ptrdiff_t length = n - done < STRETCH ? n - done : STRETCH;
+        const ptrdiff_t first = transposed ? n - done - length : done;
+        for (ptrdiff_t i = 0, columns; i < m; i += columns) {
+            real *rows = (real *)B + i * ld, *own = kept + i * n_states;
+            columns = m - i >= COLUMNS ? COLUMNS : 1;
 #define EITHER_WAY(D, columns)                                                                     \
-    (transposed ? SWEEP(solve)(D, columns, 1, s, chain, rows)                                      \
-                : SWEEP(solve)(D, columns, 0, s, chain, rows))
+    (transposed ? SWEEP(solve)(D, columns, 1, s, first, first + length, rows, ld, own)             \
+                : SWEEP(solve)(D, columns, 0, s, first, first + length, rows, ld, own))
 #define CALL(D) (columns > 1 ? EITHER_WAY(D, COLUMNS) : EITHER_WAY(D, 1))
-        WITH_STATES(n_states, CALL)
+            WITH_STATES(n_states, CALL)
 #undef CALL
 #undef EITHER_WAY
+        }
     }
 }
 

@@ -1,10 +1,20 @@
 # Aligned memory that lives as long as a list of its owner's.
 
-# For more doubles than this, NumPy asks for huge pages, without which a long individual takes
-# twice as long.
-cdef size_t LARGE = 1 << 19
+# Counts of doubles. From the first, the allocator goes to the system, which clears each new page:
+# that would take a third of a pass over long individuals, so passes borrow such blocks. From the
+# second, NumPy asks for huge pages, without which a long individual takes twice as long.
+cdef size_t WORTH_BORROWING = 1 << 16, WORTH_HUGE_PAGES = 1 << 19
 
 cdef list spare_blocks = []
+cdef int n_keepers = 0
+
+
+def keep_spare_memory(bint keep):
+    """Blocks that passes give back are kept from a call with True until its call with False."""
+    global n_keepers
+    n_keepers += 1 if keep else -1
+    if not keep:
+        spare_blocks.clear()
 
 
 cdef class Allocation:
@@ -14,18 +24,18 @@ cdef class Allocation:
         PyMem_RawFree(self.memory)
 
 
+@cython.no_gc_clear
 cdef class Loan:
     cdef object block
-    cdef list lender
 
     def __dealloc__(self):
-        if self.lender is not None:
-            self.lender.append(self.block)
+        if n_keepers > 0 and self.block is not None:
+            spare_blocks.append(self.block)
 
 
 cdef double *allocate(list owner, size_t count) except NULL:
     """Zeroed doubles on a cache line's boundary, with a vector's slack."""
-    if count > LARGE:
+    if count > WORTH_HUGE_PAGES:
         owner.append(np.zeros(count + 2 * MAGMA_MAX_LANES))
         return start_of(owner[len(owner) - 1])
     cdef Allocation block = Allocation.__new__(Allocation)
@@ -36,30 +46,24 @@ cdef double *allocate(list owner, size_t count) except NULL:
     return <double *>((<size_t>block.memory + 63) & ~<size_t>63)
 
 
-cdef double *borrow(list owner, size_t count) except NULL:
-    """The same, but a large block may hold what an earlier pass left. The system clears each new
-    page, which would take a third of a pass over long individuals."""
-    if count <= LARGE:
+cdef double *borrow(list owner, size_t count, bint zeroed) except NULL:
+    """The same, but unless it is `zeroed` a large block may hold what an earlier pass left."""
+    if count <= WORTH_BORROWING:
         return allocate(owner, count)
     cdef Loan loan = Loan()
-    count += 2 * MAGMA_MAX_LANES
-    spare_blocks.sort(key=len)
-    for place, block in enumerate(spare_blocks):
-        if len(block) >= count:
-            loan.block = spare_blocks.pop(place)
-            break
-    else:
+    cdef ptrdiff_t size = count + 2 * MAGMA_MAX_LANES, place, best = -1, least = 2 * size
+    for place in range(len(spare_blocks)):  # no Python code runs here, and so no other thread
+        if size <= len(spare_blocks[place]) < least:
+            best, least = place, len(spare_blocks[place])
+    if best < 0:
         spare_blocks.clear()
-        loan.block = np.zeros(count)
-    loan.lender = spare_blocks
+    loan.block = np.zeros(size) if best < 0 else spare_blocks.pop(best)
     owner.append(loan)
-    return start_of(loan.block)
-
-
-def free_spare_memory():
-    """Give back the blocks that passes have borrowed. Those still on loan go when they end."""
-    global spare_blocks
-    spare_blocks = []
+    cdef double *start = start_of(loan.block)
+    if zeroed and best >= 0:
+        with nogil:
+            clear(start, count + MAGMA_MAX_LANES)
+    return start
 
 
 cdef double *start_of(double[::1] block) noexcept:

@@ -16,6 +16,7 @@ from .._passes.workers import Workers
 from .._search.blend import are_spoilt, blend_shares, counts_are_better
 from .._search.season import seasonal_mean_kernel
 from .._search.train import train
+from .._search.transforms import Searches
 from .._storage.saved import SavedModel
 from .curves import MeanCurves
 from .diagnostics import warn_of_approximation, warn_of_outliers, without_copies
@@ -107,11 +108,12 @@ class AutoMagma(MeanCurves):
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         design = schema.design
         shared: dict[str, Any] = self._arguments() | {"tol": _TOL, "max_iter": _MAX_ITER}
+        searches = Searches()
 
         def fitted(rows: Panel = panel, **arguments: Any) -> Magma:
             member = Magma(**shared | arguments)
             own = replace(schema, design=replace(design, outcome=member._outcome(None)))
-            member._hold(train(own, rows, member._settings(own, rows, progress), workers))
+            member._hold(train(own, rows, member._settings(own, rows, progress), workers, searches))
             return member
 
         if design.outcome != "real":

@@ -77,6 +77,7 @@ class Workers:
 
     def __enter__(self) -> Self:
         _blas.hold()
+        _core.keep_spare_memory(True)
         self._earlier = _hold_this_thread()
         return self
 
@@ -86,7 +87,7 @@ class Workers:
         if self._earlier:
             _set_threads(self._earlier)
         _blas.release()
-        _core.free_spare_memory()
+        _core.keep_spare_memory(False)
 
     def map(self, work: Callable[[slice], T], chunks: Chunks) -> Iterator[T]:
         """The results, in the order of the chunks."""

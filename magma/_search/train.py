@@ -23,23 +23,31 @@ from .clusters import choose_clusters
 from .groups import group_start
 from .population import individual_start, scale_start
 from .rough_mean import knots_suffice, on_all_inputs, on_knots
-from .transforms import choose_transform
+from .transforms import Searches, choose_transform
 
 
-def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
+def train(
+    schema: Schema,
+    panel: Panel,
+    settings: Settings,
+    workers: Workers,
+    searches: Searches | None = None,
+) -> FittedModel:
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
     with explained_failures():
-        start, report = best_start(panel, settings, workers)
+        start, report = best_start(panel, settings, workers, {} if searches is None else searches)
         fit = em(start) if settings.optimize or settings.likelihood.has_sites else start
     return fitted_model(schema, panel, fit.state, with_history(report, fit))
 
 
-def best_start(panel: Panel, settings: Settings, workers: Workers) -> tuple[Fit, Report]:
+def best_start(
+    panel: Panel, settings: Settings, workers: Workers, searches: Searches
+) -> tuple[Fit, Report]:
     """The start of the last run, on all of the panel, and a report of the choices."""
     searched = on_knots(settings, panel)
-    choices = choose_transform(panel, searched, workers)
+    choices = choose_transform(panel, searched, workers, searches)
     if searched is not settings and not knots_suffice(choices[0].fit):
-        searched, choices = settings, choose_transform(panel, settings, workers)
+        searched, choices = settings, choose_transform(panel, settings, workers, searches)
     everyone, candidates = choices[0]
     fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
     if settings.n_clusters != (1,):

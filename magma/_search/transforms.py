@@ -39,7 +39,13 @@ class Choice(NamedTuple):
         return penalised(self.fit, self.everyone.outputs.transform.power not in (0, 1))
 
 
-def choose_transform(panel: Panel, settings: Settings, workers: Workers) -> list[Choice]:
+#: What fits to one panel have found, which others with the same kernels need not search for again.
+Searches = dict[tuple[object, ...], Choice]
+
+
+def choose_transform(
+    panel: Panel, settings: Settings, workers: Workers, searches: Searches
+) -> list[Choice]:
     """The choice under each transform that was tried, best first."""
 
     def under(transform: Transform, tolerant: bool = True) -> Choice:
@@ -47,8 +53,11 @@ def choose_transform(panel: Panel, settings: Settings, workers: Workers) -> list
         is_capped = settings.hyperparameters == "scale" or isinstance(settings.transform, float)
         if not transform.is_identity and (tolerant or is_capped):
             transform = bounded(transform, panel, tolerant, is_capped)
-        everyone = prepare(panel, transform, settings, workers)
-        return Choice(everyone, choose_kernels(everyone))
+        key = (panel, transform, id(settings.mean_kernel), settings.likelihood)
+        if key not in searches:
+            everyone = prepare(panel, transform, settings, workers)
+            searches[key] = Choice(everyone, choose_kernels(everyone))
+        return searches[key]
 
     wanted, ours = settings.transform, settings.transform == "auto"
     if isinstance(wanted, float):

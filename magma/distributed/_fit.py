@@ -155,7 +155,7 @@ def _refuse_unsupported(model: Any, censored_col: Hashable | None) -> None:
 def _searched(
     schema: Schema, sample: Panel, settings: Settings, workers: Workers
 ) -> tuple[State, Report]:
-    start, report = best_start(sample, settings, workers)
+    start, report = best_start(sample, settings, workers, {})
     if not settings.optimize:
         return start.state, report
     state = em(start).state
