@@ -15,7 +15,7 @@ from .._errors import DataError, warn
 from .covariates import Covariate, first_of, refuse_collinear, refuse_missing
 from .frames import Frame
 from .ids import Ids, objects, show
-from .levels import MISSING, UNKNOWN, Levels, levels_of, places_among, read_levels
+from .levels import MISSING, UNKNOWN, Levels, folded, levels_of, places_among, read_levels
 from .outcomes import read_exposures, read_sides
 from .panel import Panel
 from .ragged import Floats, Ints
@@ -110,7 +110,7 @@ class Design:
         for name, levels in named:
             seen: dict[str, Any] = {}
             for level in levels or ():
-                if (like := seen.setdefault(str(level).strip().casefold(), level)) is not level:
+                if (like := seen.setdefault(folded(level), level)) is not level:
                     warn(f"{name!r} holds both {show(like)} and {show(level)}, which count as two")
 
     def with_new_groups(self, frame: Frame, rows: Kept) -> Design:
@@ -207,9 +207,9 @@ class Design:
         return columns
 
     def _doubt_groups(self, unseen: Levels) -> None:
-        folded = {str(level).strip().casefold(): level for level in self.groups} if unseen else {}
+        known = {folded(level): level for level in self.groups} if unseen else {}
         for level in unseen:
-            if (like := folded.get(str(level).strip().casefold())) is not None:
+            if (like := known.get(folded(level))) is not None:
                 warn(f"the group {show(level)} is taken as new, though there is {show(like)}")
 
 

@@ -42,3 +42,8 @@ def cell(frame: Frame, name: Hashable, row: int) -> str:
 
 def listed(levels: Levels) -> str:
     return ", ".join(map(show, levels[:8])) + (f" and {len(levels) - 8} more" if levels[8:] else "")
+
+
+def folded(name: Any) -> str:
+    """The same for names that differ only in their case, or in the spaces around them."""
+    return str(name).strip().casefold()

@@ -57,8 +57,7 @@ class Panel:
             counts, order = np.bincount(codes, minlength=len(known)), stable_order(codes)
             columns = {name: column.take(order, axis=0) for name, column in columns.items()}
         else:
-            edges = codes.searchsorted(np.arange(len(known) + 1))
-            counts = edges[1:] - edges[:-1]
+            counts = _counts_of_sorted(codes, len(known))
         if np.count_nonzero(counts) < len(counts):
             known, counts = known.take(np.flatnonzero(counts)), counts[counts > 0]
         panel = cls(known, starts=starts_of(counts), counts=counts, **columns)
@@ -189,3 +188,12 @@ class Panel:
             order[tied] = starts[tied] + np.lexsort(keys, axis=1)
         for column in self._columns("x", "y", *_BY_ROW).values():
             column[rows] = column[order]
+
+
+def _counts_of_sorted(codes: Ints, n_codes: int) -> Ints:
+    """As `bincount`, which is slow where each code follows the same one."""
+    is_edge = np.ones(len(codes) + 1, dtype=bool)
+    np.not_equal(codes[1:], codes[:-1], out=is_edge[1:-1])
+    (edges,), counts = is_edge.nonzero(), np.zeros(n_codes, dtype=np.int64)
+    counts[codes[edges[:-1]]] = edges[1:] - edges[:-1]
+    return counts

@@ -13,7 +13,7 @@ from .._data.design import PLAIN, UNSEEN
 from .._data.frames import Frame
 from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
-from .._data.levels import levels_of, listed
+from .._data.levels import folded, levels_of, listed
 from .._data.panel import Panel
 from .._data.ragged import Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
@@ -126,8 +126,8 @@ def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | 
         ungrouped = replace(schema, design=replace(schema.design, group_col=None))
         targets = described(ungrouped, rows, targets, targets.rows(), None, [], False)
     if rows.frame is not None:  # a misspelt column would silently be taken as absent
-        folded = {str(name).strip().casefold() for name in rows.frame.names}
-        rows.frame.require([name for name in schema.design.names if str(name).casefold() in folded])
+        present = set(map(folded, rows.frame.names))
+        rows.frame.require([name for name in schema.design.names if folded(name) in present])
     return _layout(schema, None, rows, None), targets, rows.frame
 
 

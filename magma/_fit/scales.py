@@ -12,7 +12,7 @@ from .._passes.passes import Scores
 # Below 3, individuals whose outputs never move drive ν to 0. At 200 the tails are Gaussian.
 DEGREES_OF_FREEDOM = (3.0, 200.0)
 _TRIALS = np.exp([0.0, -0.05, 0.05, -0.2, 0.2, -0.7, 0.7])  # multiples of the present ν
-_NORMALISING_STEPS = 8
+_NORMALISING_STEPS, _NORMALISED = 8, 1e-8
 
 
 def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
@@ -22,18 +22,15 @@ def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
     squares = (scores.squares * scores.weights).sum(axis=1) * parameters.scale  # at a scale of 1
     counts, is_redundant = scores.counts, parameters.space.overall_direction is not None
 
-    def bound(prior: ScalePrior, scale: Floats) -> float:
-        return prior.bound(counts, scale) - 0.5 * float(
-            (counts * np.log(scale) + squares / scale).sum()
-        )
-
     def best_scale(prior: ScalePrior) -> Floats:
         """Where θ can scale all the Ψ_i, the w_i keep a mean of 1, as they have at the maximum.
         Otherwise they and θ would creep towards it together (Kent, Tyler and Vardi, 1994)."""
         nu, lift = prior.degrees_of_freedom, prior.degrees_of_freedom
         for _ in range(_NORMALISING_STEPS if is_redundant else 0):
             w = (nu + counts) / (lift + squares)
-            step = (w.mean() - 1) * w.mean() / np.mean(w / (lift + squares))
+            if abs((mean := w.sum() / len(w)) - 1) < _NORMALISED:
+                break
+            step = (mean - 1) * w.sum() / (w / (lift + squares)).sum()
             lift = max(lift + step, (lift - squares.min()) / 2)
         return (lift + squares) / (nu + counts)
 
@@ -42,6 +39,6 @@ def rescale(parameters: Parameters, scores: Scores) -> tuple[Parameters, float]:
         (prior, best_scale(prior)) for prior in map(ScalePrior, dict.fromkeys(trials.tolist()))
     ]
     options.append((parameters.scale_prior, parameters.scale))
-    bounds = [bound(*option) for option in options]
+    bounds = [prior.expected(counts, squares, scale) for prior, scale in options]
     prior, scale = options[int(np.argmax(bounds))]
     return replace(parameters, scale=scale, scale_prior=prior), max(bounds) - bounds[-1]

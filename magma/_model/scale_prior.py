@@ -29,13 +29,18 @@ class ScalePrior:
 
     def bound(self, counts: Ints, scale: Floats) -> float:
         """What the bound adds to the log-likelihood with the covariances scale_i Ψ_i."""
-        half, sizes = self.degrees_of_freedom / 2, np.bincount(counts)
-        total = sum(
-            sizes[n] * (math.lgamma(half + n / 2) - (half + n / 2) * (math.log(half + n / 2) - 1))
-            for n in np.flatnonzero(sizes).tolist()
-        )
+        half, how_many = self.degrees_of_freedom / 2, np.bincount(counts)
+        (lengths,) = how_many.nonzero()
+        shapes = half + lengths / 2
+        terms = list(map(math.lgamma, shapes.tolist())) - shapes * (np.log(shapes) - 1)
+        total = how_many[lengths] @ terms
         total += len(counts) * (half * math.log(half) - math.lgamma(half))
         return float(total - half * (np.log(scale) + 1 / scale).sum())
+
+    def expected(self, counts: Ints, squares: Floats, scale: Floats) -> float:
+        """The M step's terms in the scales, given tr(Ψ_i⁻¹ R_i) at a scale of 1."""
+        misfit = float((counts * np.log(scale) + squares / scale).sum())
+        return self.bound(counts, scale) - 0.5 * misfit
 
     def draws(self, counts: Ints, scale: Floats, posterior: bool) -> list[tuple[Floats, Floats]]:
         """Scales (M) around some likely ones, each with its log probability up to a constant: under

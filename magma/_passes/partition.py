@@ -187,8 +187,7 @@ def bounds(passes: Passes, squares: Floats, priors: list[ScalePrior]) -> list[Fl
     counts, found = passes.panel.counts, np.zeros((2, len(priors)))
     for place, prior in enumerate(priors):
         scale = prior.posterior_scale(counts, squares)
-        found[:, place] = prior.bound(counts, scale)
-        found[1, place] -= 0.5 * (counts * np.log(scale) + squares / scale).sum()
+        found[:, place] = prior.bound(counts, scale), prior.expected(counts, squares, scale)
     return list(found)
 
 

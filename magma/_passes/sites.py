@@ -151,8 +151,7 @@ def reshaped(
 
         def value(each: Likelihood) -> float:
             prior = ScalePrior(each.shape or 0)
-            scale = prior.posterior_scale(ones, squares)
-            return prior.bound(ones, scale) - 0.5 * float((np.log(scale) + squares / scale).sum())
+            return prior.expected(ones, squares, prior.posterior_scale(ones, squares))
     else:
         assert panel.noise_offsets is not None
         (mean, variance), (observed, known) = (

@@ -24,7 +24,7 @@ Counts = list[tuple[Any, int]]  # BLAS libraries, and their numbers of threads
 # for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
 _SMALLEST_CHUNK = 8e5
 _LARGEST_CHUNK = 4e7
-_WORTH_SHARING = 8e6
+_WORTH_SHARING = 4e6
 _TOO_LONG_TO_BLOCK = 2e8
 _WORTH_TAPERING, _TAPER = 8, 0.7
 
