@@ -84,7 +84,7 @@ def in_splits(
 
 def _arguments(model: Any, columns: Columns) -> dict[str, Any]:
     """A baseline takes no covariates or groups."""
-    is_baseline = type(model).__module__ == magma.baselines.__name__
+    is_baseline = type(model).__name__ in magma.baselines.__all__
     return (columns._replace(design=PLAIN) if is_baseline else columns).arguments
 
 
