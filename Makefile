@@ -9,7 +9,8 @@ PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
 CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness.py \
 	tests/test_individual.py tests/test_clusters.py tests/test_update.py tests/test_seams.py \
-	tests/test_adaptive.py tests/test_state_space.py tests/test_likelihoods.py tests/test_forecast.py
+	tests/test_adaptive.py tests/test_state_space.py tests/test_likelihoods.py tests/test_forecast.py \
+	tests/test_node_algebra.py
 
 .PHONY: demo test test-all lint sanitize bench docs wheel sdist install clean
 

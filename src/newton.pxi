@@ -10,7 +10,7 @@ cdef double EASING = 0.3
 
 
 def maximise(objective, start, bounds, double tol, int max_steps, double apart=0):
-    """Improve each of the problems that `start` (B, S) until its next step promises less than
+    """Improve each of B problems from its start (B, S), until its next step promises less than
     `tol`. objective(which problems, their x) gives their values, gradients and curvatures.
 
     If they are starts for one problem, those that head within `apart` of a better one are dropped.

@@ -295,3 +295,19 @@ def test_a_file_unlike_the_others_is_named(other, cause, tmp_path, capsys):
     assert main(["fit", str(tmp_path), "-o", str(tmp_path / "model")]) == 2
     assert cause in (error := capsys.readouterr().err)
     assert "b.parquet" in error
+
+
+@pytest.mark.parametrize("hyperparameters", ["common", "scale"])
+def test_a_sample_of_the_partitions_comes_before_them_all(monkeypatch, hyperparameters):
+    for name, value in (("_SAMPLED_ROWS", 100), ("_GROWTH", 3), ("_FEWEST_SAMPLED", 10)):
+        monkeypatch.setattr(_fit, name, value)
+    pool, sizes = _passes.PartitionedPasses.pool, []
+    monkeypatch.setattr(
+        _passes.PartitionedPasses,
+        "pool",
+        lambda *a: sizes.append(len(a[0].partitions.parts)) or pool(*a),
+    )
+    model, alone = (Magma("eq", hyperparameters=hyperparameters) for _ in range(2))
+    fit(model, scattered(TABLE, 6))
+    assert (sizes[0], sizes[-1]) == (2, 6)
+    assert model.log_likelihood_ == pytest.approx(alone.fit(TABLE).log_likelihood_, abs=0.1)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from dense import Dense, cluster_bound
 from engine import start_on
+from scipy.optimize import minimize
+from shapes import study
 from tables import curves
 
 import magma
@@ -53,6 +55,26 @@ def test_the_dense_objective_rises_at_each_iterate(individual, clusters):
     assert len(expected) > 3
     assert (np.diff(expected) > 0).all()
     assert fit.stop.value == "converged"
+
+
+def test_the_mean_parameters_are_maximised_without_a_pass():
+    passes, parameters = start_on(TABLE, Matern32(), Matern32(), prior_mean=21, tol=1e-7)
+    first = e_step(passes, parameters)
+    found = mean_parameters.with_best_mean(mean_parameters.with_best_mean(first))
+
+    def loss(theta):
+        return -dense_objective(
+            replace(first, parameters=replace(parameters, mean_theta=theta[None]))
+        )
+
+    assert found.pooled is first.pooled
+    assert found.objective > first.objective + 0.1
+    assert found.objective == pytest.approx(-minimize(loss, np.zeros(2)).fun, abs=1e-4)
+
+
+def test_a_step_that_gains_less_than_it_promised_is_not_convergence():
+    """Here the noise heads for zero, and one step on the way gains 0.02 where 1.3 is to come."""
+    assert magma.Magma("matern12").fit(study(66)).log_likelihood_ > -3234.1
 
 
 def test_the_history_is_that_of_the_last_run():

@@ -228,3 +228,29 @@ def test_the_limits_name_the_kernels_that_scale():
         magma.Magma("eq").fit(sensors(1, 10_001))
     with pytest.raises(magma.DataError, match="1,000,001 points, and the limit is 1,000,000"):
         magma.Magma("matern32").fit(sensors(1, 1_000_001))
+
+
+def test_a_pass_is_not_swayed_by_what_the_last_left_in_memory(isa):
+    table = curves(8, (1100, 1500), grid=None)
+    passes, start = start_on(table, Matern32(2, 1.5), EQ(9, 0.7))
+
+    def results():
+        state = e_step(passes, start)
+        scores = passes.score(start, state.mean, summed=True)
+        return state, [state.objective, *scores.gradient, *scores.curvature.flat]
+
+    state, fresh = results()
+    spoilt = passes.over(passes.panel.changed(y=passes.panel.y * np.nan))
+    with passes.workers:
+        spoilt.score(replace(start, theta=start.theta * np.nan), state.mean, summed=True)
+        spoilt.pool(start, state.pooled.basis)
+        assert results()[1] == pytest.approx(fresh, rel=1e-9)
+
+
+def test_sweeps_in_several_stretches_and_sets_of_columns(isa):
+    table, kernels = curves(2, (530, 600), grid=None), (Matern32(2, 1.5), EQ(9, 0.7))
+    passes, start = start_on(table, *kernels, prior_mean=21, noise_variance=0.3)
+    state, dense = e_step(passes, start), Dense(lambda i: (kernels[0], 0.3), kernels[1], 21.0)
+    assert state.mean.moments[0].shape[1] > 40
+    assert state.objective == pytest.approx(dense.log_likelihood(table), abs=1e-6)
+    check_joint_gradient(passes, start)

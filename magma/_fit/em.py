@@ -69,8 +69,10 @@ def _has_settled(step: Step, history: tuple[float, ...], promise: float, tol: fl
 
 def _is_dying_away(step: Step, history: tuple[float, ...], tol: float) -> bool:
     """Near a quadratic's top, rises that fall fivefold leave under a quarter of the last to come.
-    That spares the pass which would only confirm it."""
+    That spares the pass which would only confirm it, unless the last step promised more."""
     if not step.is_quadratic or len(history) < 3:
         return False
     enough = max(tol, 4 * step.passes.settings.tol)
-    return history[-1] - history[-2] < min(enough, (history[-2] - history[-3]) / 5)
+    return max(history[-1] - history[-2], step.promise) < min(
+        enough, (history[-2] - history[-3]) / 5
+    )

@@ -47,6 +47,7 @@ class Step:
     earlier: Parameters | None  # the previous step's plain proposal, if there is momentum
     streak: int  # steps since the momentum last failed
     plain: Parameters | None = None  # the latest proposal, without momentum
+    promise: float = 0.0  # that its Newton step made
 
     @property
     def is_quadratic(self) -> bool:
@@ -75,7 +76,7 @@ class Step:
             x, gain = self.region.propose()
             if self.passes.outputs.likelihood.is_discrete and gain < _LENIENCE * tol / 2:
                 x, gain = self.region.x[0], 0.0  # only the sites go on
-            self.plain = with_vector(self.refreshed, x)
+            self.plain, self.promise = with_vector(self.refreshed, x), gain
             if attempt == 0 and self.earlier is not None and self.streak > 0:
                 yield self._with_momentum(self.plain, self.earlier), self.sure_gain + gain
                 self.streak = -1

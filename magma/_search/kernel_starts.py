@@ -14,7 +14,6 @@ from .._passes.passes import Scores
 
 #: Two points are at one maximum if no entry of θ or θ0 differs by more.
 SAME_PLACE = 0.6
-_MERGING = 1.0  # a start that heads this near a better one stops. That saves a fifth, and loses 1
 _SCREENED_FOR_A_PERIOD = 256
 _ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the cost
 _TOLERANCE, _MOST_STEPS = 0.2, 20
@@ -25,7 +24,7 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
     """E steps at the distinct maxima that lie within `margin` of the best, best first."""
     passes, parameters, space = state.passes, state.parameters, state.parameters.space
     objective, bounds = _Objective(state), (space.lower, space.upper)
-    found = maximise(objective, _starts(objective), bounds, _TOLERANCE, _MOST_STEPS, _MERGING)
+    found = maximise(objective, _starts(objective), bounds, _TOLERANCE, _MOST_STEPS, SAME_PLACE)
     values, kept = found.value.tolist(), list[int]()
     for place in sorted(range(len(values)), key=lambda place: -values[place]):
         if values[place] >= max(values) - margin and all(
@@ -75,9 +74,8 @@ class _Objective:
 
 
 def _starts(objective: _Objective) -> Floats:
-    """The present θ, and others that are spread evenly. Half as many lose 3 fits, and so does
-    keeping only the likeliest half of twice as many. Their best multiples save a quarter of the
-    steps."""
+    """The present θ, and others that are spread evenly. Half as many lose 3 fits, and keeping
+    only the likeliest few loses more. Their best multiples save a quarter of the steps."""
     space, present = objective.parameters.space, objective.parameters.theta
     count = max(2 * (space.size - len(space.slots_of("curve"))) - 2, 2)
     spread = even_points(_SCREENED_FOR_A_PERIOD if space.slots_of("period") else count, space.size)

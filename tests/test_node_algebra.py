@@ -1,0 +1,81 @@
+"""The core's algebra on the nodes, and its Newton loop, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear
+
+from magma import _core
+from magma.kernels import EQ, Constant, Matern12
+from magma.kernels._compiled import CompiledKernel
+
+CASES = {
+    "several panels": (Matern12(2, 1.5), 230),
+    "singular": (EQ(2, 1.5), 120),
+    "one node": (EQ(2, 1.5), 1),
+    "no process": (Constant(0.0), 5),
+}
+MULTIPLES = np.exp([-20.0, -1.0, 0.0, 6.0])
+
+
+def problem(kernel, size, variances):
+    random, compiled = np.random.default_rng(size), CompiledKernel(kernel, 1)
+    nodes, rows = (
+        random.uniform(0, 10, (size, 1)),
+        random.normal(size=(300, size + len(variances) + 1)),
+    )
+    factor = _core.prior_factor(compiled.program, compiled.values(), nodes, np.array(variances))
+    return block_diag(kernel(nodes), np.diag(variances)), factor, rows.T @ rows
+
+
+def dense_gain(prior, gram):
+    inner, b = np.eye(len(prior)) + gram[:-1, :-1] @ prior, gram[-1, :-1]
+    alpha = np.linalg.solve(inner, b)
+    return alpha, 0.5 * (b @ prior @ alpha - np.linalg.slogdet(inner)[1])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_hyper_posterior(isa, case):
+    prior, (factor, order), gram = problem(*CASES[case], [3.0, 0.0])
+    np.testing.assert_allclose(factor @ factor.T, prior, atol=1e-12)
+    assert not np.triu(factor[order], 1).any()
+    _, _, u, alpha, gain = _core.hyper_posterior(factor, order, gram)
+    expected_alpha, expected_gain = dense_gain(prior, gram)
+    np.testing.assert_allclose(alpha, expected_alpha, atol=1e-7)
+    np.testing.assert_allclose(factor @ u, prior @ expected_alpha, atol=1e-8)
+    assert gain == pytest.approx(expected_gain, abs=1e-7)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_likelihood_at_each_multiple_of_the_kernel(case):
+    prior, factor, gram = problem(*CASES[case], [])
+    expected = [dense_gain(multiple * prior, gram)[1] for multiple in MULTIPLES]
+    np.testing.assert_allclose(_core.over_multiples(*factor, gram, MULTIPLES), expected, atol=1e-6)
+
+
+def test_statistics_of_another_size_are_refused():
+    _, (factor, order), gram = problem(EQ(), 6, [1.0])
+    with pytest.raises(ValueError, match="does not match the statistics"):
+        _core.hyper_posterior(factor, order, gram[1:, 1:].copy())
+    with pytest.raises(ValueError, match="order does not match"):
+        _core.hyper_posterior(factor, order + 1, gram)
+
+
+def test_each_problem_reaches_its_bounded_maximum():
+    random = np.random.default_rng(0)
+    matrices, targets = random.normal(size=(40, 9, 3)), random.normal(0, 4, (40, 9))
+    bounds = np.array([-1.0, -9, -9]), np.full(3, 9.0)
+
+    def objective(rows, x):
+        a = matrices[rows]
+        errors = targets[rows] - np.einsum("bij,bj->bi", a, x)
+        value = np.where(rows == 7, -np.inf, -0.5 * (errors**2).sum(axis=1))
+        return value, np.einsum("bij,bi->bj", a, errors), a.transpose(0, 2, 1) @ a
+
+    found = _core.maximise(objective, np.zeros((40, 3)), bounds, 1e-12, 50)
+    expected = np.array(
+        [lsq_linear(*each, bounds).x for each in zip(matrices, targets, strict=True)]
+    )
+    expected[7] = 0  # which has no value to start from
+    assert (expected[:, 0] < -0.999).any()
+    np.testing.assert_allclose(found.x, expected, atol=1e-4)
