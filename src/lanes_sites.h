@@ -34,17 +34,21 @@ INLINE vec tilted_slope(const Tilted *t, vec f, vec *curvature)
     return t->y - expected - t->precision * (f - t->mean);
 }
 
-/* Newton's method, within a bracket that is halved whenever a step is not twice as short. */
+/* Newton's method, within a bracket that is halved whenever a step is not twice as short. Each lane
+ * stops by itself, so that a row's result depends neither on its neighbours nor on their number. */
 INLINE vec tilted_mode(const Tilted *t, vec *curvature)
 {
     vec f = t->mean, slope = tilted_slope(t, f, curvature);
     const vec far = vmin(vmax(f + slope / t->precision, vmin(f, splat(0)) - 100), vmax(f, splat(0)) + 100);
     vec low = vmin(f, far), high = vmax(f, far), last = 4 * (high - low);
-    for (int k = 0; k < 80 && lane_sum(slope * slope / *curvature) > 1e-4; k++) {
+    for (int k = 0; k < 80; k++) {
         const vec step = slope / *curvature;
+        const bits moving = (bits)(slope * step > 1e-8);
+        if (lane_sum(choose(moving, splat(1), splat(0))) == 0)
+            break;
         const bits usable = (bits)(f + step >= low) & (bits)(f + step <= high) &
                             ((bits)(2 * vabs(step) <= last) | (bits)(slope * step < 1e-4));
-        const vec next = choose(usable, f + step, 0.5 * (low + high));
+        const vec next = choose(moving, choose(usable, f + step, 0.5 * (low + high)), f);
         last = vabs(next - f);
         slope = tilted_slope(t, f = next, curvature);
         low = choose((bits)(slope > 0.0), f, low);

@@ -127,6 +127,19 @@ def test_the_quadrature(isa, poisson):
         assert weights @ (f - found[1]) ** 2 == pytest.approx(found[2], rel=2e-3)
 
 
+@pytest.mark.parametrize("poisson", [False, True])
+def test_a_rows_quadrature_does_not_depend_on_its_neighbours(isa, poisson):
+    """Nor, therefore, on how many rows a machine's vectors hold."""
+    random = np.random.default_rng(0)
+    y = random.integers(0, 30 if poisson else 2, 64).astype(float)
+    mean, variance = random.normal(0, 3, 64), np.exp(random.normal(0, 2, 64))
+    trials, order = None if poisson else np.ones(64), random.permutation(64)
+    np.testing.assert_array_equal(
+        _core.tilted(y[order], trials, mean[order], variance[order]),
+        _core.tilted(y, trials, mean, variance)[:, order],
+    )
+
+
 @pytest.fixture(scope="module", params=KINDS)
 def case(request):
     table, likelihood, roles = observed(request.param, curves(60, (6, 14)))
