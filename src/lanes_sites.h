@@ -8,15 +8,22 @@
 
 #define NEGLIGIBLE_FALL 14.0 /* in the logarithm: 5.3 standard deviations of a Gaussian */
 #define QUADRATURE_POINTS 28
+#define BLOCK 4 /* vectors that take turns, since each one's steps wait for one another */
 
 typedef struct {
     vec y, trials, mean, precision;
+    vec mode, peak, curvature, reach[2];
     int is_poisson;
 } Tilted;
 
+INLINE vec log_quadratic(const Tilted *t, vec f)
+{
+    return t->y * f - 0.5 * t->precision * (f - t->mean) * (f - t->mean);
+}
+
 INLINE vec log_tilted(const Tilted *t, vec f)
 {
-    const vec rest = t->y * f - 0.5 * t->precision * (f - t->mean) * (f - t->mean);
+    const vec rest = log_quadratic(t, f);
     if (t->is_poisson)
         return rest - vexp(vmin(f, splat(600)));
     return rest - t->trials * (vmax(f, splat(0)) + vlog(1.0 + vexp(-vabs(f))));
@@ -58,42 +65,78 @@ INLINE vec tilted_mode(const Tilted *t, vec *curvature)
 }
 
 /* How far below the mode, and above it, the product becomes negligible; to a tenth or so. */
-INLINE void tilted_reach(const Tilted *t, vec mode, vec peak, vec curvature, vec far[2])
+INLINE void find_reach(Tilted *block, int size)
 {
-    vec ratio = vmin(1.0 / vsqrt(curvature), splat(1));
-    far[0] = far[1] = 5.3 / vsqrt(t->precision);
-    ratio /= far[0];
-    for (int k = 0; k < 5; k++) {
-        ratio = vsqrt(ratio);
-        for (int above = 0; above < 2; above++) {
-            const vec fall = peak - log_tilted(t, mode + (2.0 * above - 1) * ratio * far[above]);
-            far[above] *= choose((bits)(fall > NEGLIGIBLE_FALL), ratio, splat(1));
-        }
+    vec ratio[BLOCK];
+    for (int b = 0; b < size; b++) {
+        Tilted *t = block + b;
+        t->reach[0] = t->reach[1] = 5.3 / vsqrt(t->precision);
+        ratio[b] = vmin(1.0 / vsqrt(t->curvature), splat(1)) / t->reach[0];
+        t->peak = log_tilted(t, t->mode);
     }
+    for (int k = 0; k < 5; k++)
+        for (int b = 0; b < size; b++) {
+            Tilted *t = block + b;
+            ratio[b] = vsqrt(ratio[b]);
+            for (int above = 0; above < 2; above++) {
+                const vec f = t->mode + (2.0 * above - 1) * ratio[b] * t->reach[above];
+                const bits is_far = (bits)(t->peak - log_tilted(t, f) > NEGLIGIBLE_FALL);
+                t->reach[above] *= choose(is_far, ratio[b], splat(1));
+            }
+        }
+}
+
+/* The product over its peak, at the points of the rule. The loops are short so that their steps
+ * overlap. With one trial, a division takes the place of the logarithm. */
+INLINE void weigh_points(const Tilted *t, vec step, vec weights[QUADRATURE_POINTS])
+{
+    const int one_trial = !t->is_poisson && lane_sum(vabs(t->trials - 1.0)) == 0;
+    const vec first = t->mode - t->reach[0];
+    for (int k = 0; k < QUADRATURE_POINTS; k++) {
+        const vec f = first + (double)k * step;
+        if (one_trial)
+            weights[k] = log_quadratic(t, f) - vmax(f, splat(0));
+        else
+            weights[k] = log_tilted(t, f);
+    }
+    for (int k = 0; k < QUADRATURE_POINTS; k++)
+        weights[k] = vexp(vmin(weights[k] - t->peak, splat(600)));
+    for (int k = 0; one_trial && k < QUADRATURE_POINTS; k++)
+        weights[k] /= 1.0 + vexp(-vabs(first + (double)k * step));
+}
+
+INLINE void integrate(const Tilted *t, vec *log_mass, vec *mean, vec *variance)
+{
+    const vec step = (t->reach[0] + t->reach[1]) / (QUADRATURE_POINTS - 1);
+    vec weights[QUADRATURE_POINTS], sums[3] = {{0}};
+    weigh_points(t, step, weights);
+    for (int k = 0; k < QUADRATURE_POINTS; k++) {
+        const vec offset = (double)k * step - t->reach[0];
+        sums[0] += weights[k];
+        sums[1] += weights[k] * offset;
+        sums[2] += weights[k] * offset * offset;
+    }
+    const vec shift = sums[1] / sums[0];
+    *log_mass = t->peak + vlog(sums[0] * step * vsqrt(t->precision / (2 * PI)));
+    *mean = t->mode + shift;
+    *variance = sums[2] / sums[0] - shift * shift;
 }
 
 static void tilted(int is_poisson, ptrdiff_t count, double *rows, ptrdiff_t stride)
 {
     vec *y = (vec *)rows, *trials = (vec *)(rows + stride);
     vec *mean = (vec *)(rows + 2 * stride), *variance = (vec *)(rows + 3 * stride);
-    for (ptrdiff_t j = 0; j < vectors_in(count, 1); j++) {
-        const Tilted t = {y[j], trials[j], mean[j], 1.0 / variance[j], is_poisson};
-        vec curvature, reach[2], logs[QUADRATURE_POINTS], sums[3] = {{0}};
-        const vec mode = tilted_mode(&t, &curvature), peak = log_tilted(&t, mode);
-        tilted_reach(&t, mode, peak, curvature, reach);
-        const vec step = (reach[0] + reach[1]) / (QUADRATURE_POINTS - 1);
-        for (int k = 0; k < QUADRATURE_POINTS; k++) /* in short loops, whose steps overlap */
-            logs[k] = log_tilted(&t, mode + (double)k * step - reach[0]);
-        for (int k = 0; k < QUADRATURE_POINTS; k++) {
-            const vec offset = (double)k * step - reach[0];
-            const vec weight = vexp(vmin(logs[k] - peak, splat(600)));
-            sums[0] += weight;
-            sums[1] += weight * offset;
-            sums[2] += weight * offset * offset;
+    for (ptrdiff_t j = 0, end = vectors_in(count, 1); j < end; j += BLOCK) {
+        const int size = end - j < BLOCK ? end - j : BLOCK;
+        Tilted block[BLOCK];
+        for (int b = 0; b < size; b++) {
+            block[b].y = y[j + b], block[b].trials = trials[j + b];
+            block[b].mean = mean[j + b], block[b].precision = 1.0 / variance[j + b];
+            block[b].is_poisson = is_poisson;
+            block[b].mode = tilted_mode(block + b, &block[b].curvature);
         }
-        const vec shift = sums[1] / sums[0];
-        trials[j] = peak + vlog(sums[0] * step * vsqrt(t.precision / (2 * PI)));
-        mean[j] = mode + shift;
-        variance[j] = sums[2] / sums[0] - shift * shift;
+        find_reach(block, size);
+        for (int b = 0; b < size; b++)
+            integrate(block + b, trials + j + b, mean + j + b, variance + j + b);
     }
 }
