@@ -87,6 +87,8 @@ cdef extern from "lanes.h" nogil:
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
         void (*column_dots)(double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
                             ptrdiff_t) noexcept nogil
+        void (*mix_rows)(double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const double *, const double *,
+                         ptrdiff_t, ptrdiff_t, int) noexcept nogil
         void (*gram)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t) noexcept nogil
         void (*tilted)(int, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
 

@@ -37,7 +37,8 @@ static void column_dots(double *out, ptrdiff_t m, ptrdiff_t count, const double 
     const Variant variant_##name = {QUOTE(name),                                                   \
                                     {LANES, factor, solve, invert, product, dots},                 \
                                     {filter, chain_solve, smooth, chain_contract, chain_multiply}, \
-                                    assemble, contract, curve, chebyshev, column_dots, gram, tilted}
+                                    assemble, contract, curve, chebyshev, column_dots, mix_rows,   \
+                                    gram, tilted}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

@@ -134,6 +134,11 @@ typedef struct {
     /* out (count doubles) = the sum of the products of m rows of A and B, `stride` doubles apart. */
     void (*column_dots)(double *out, ptrdiff_t m, ptrdiff_t count, const double *A, const double *B,
                         ptrdiff_t stride);
+    /* out (size, count doubles) = or += C^T B, for B (depth, count doubles) and coefficients
+     * C (depth, size) that the lanes share. The strides are whole vectors, given in doubles. */
+    void (*mix_rows)(double *out, ptrdiff_t out_stride, ptrdiff_t size, ptrdiff_t count,
+                     const double *C, const double *B, ptrdiff_t stride, ptrdiff_t depth,
+                     int adding);
     /* The lower triangle of out (m, m) += A A^T for A (m, n), in each lane. */
     void (*gram)(double *out, ptrdiff_t m, ptrdiff_t n, const double *A, ptrdiff_t ld);
     /* Four rows of `count` doubles, `stride` apart: y, trials, and a Gaussian's mean and variance.

@@ -1,7 +1,8 @@
 /* Dense algebra with one individual in each lane: scalar algorithms on vectors.
  *
  * Everything rests on a tile of dot products that is held in registers: 4 x 4 where there are 32,
- * and 4 x 2 where there are 16. A factor L holds 1 / L_ii on its diagonal.
+ * 4 x 3 where there are 16, and 4 x 2 if products need registers too, for want of fused
+ * multiply-adds. A factor L holds 1 / L_ii on its diagonal.
  */
 #include <math.h>
 
@@ -11,6 +12,8 @@
 #define TALL 4
 #if LANES == 8 || defined(__aarch64__)
 #define WIDE 4
+#elif LANES == 4
+#define WIDE 3
 #else
 #define WIDE 2
 #endif
@@ -212,6 +215,44 @@ static void invert(const double *L, ptrdiff_t n, ptrdiff_t ld, double *inverse, 
         WITH_ROWS(n - i, CALL)
 #undef CALL
     }
+}
+
+/* `rows` rows of `columns` vectors of the result of `mix_rows`. */
+INLINE void mix_tile(int rows, int columns, View out, const double *coefficients, ptrdiff_t size,
+                     View B, ptrdiff_t depth, int adding)
+{
+    vec sum[TALL][WIDE];
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < columns; j++)
+            sum[i][j] = adding ? AT(out, i, j) : (vec){0};
+    for (ptrdiff_t k = 0; k < depth; k++)
+        for (int i = 0; i < rows; i++)
+            for (int j = 0; j < columns; j++)
+                sum[i][j] += coefficients[k * size + i] * AT(B, k, j);
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < columns; j++)
+            AT(out, i, j) = sum[i][j];
+}
+
+INLINE void mix_columns(int columns, View out, const double *coefficients, ptrdiff_t size,
+                        View B, ptrdiff_t depth, int adding)
+{
+    for (ptrdiff_t i = 0; i < size; i += TALL) {
+#define CALL(rows) mix_tile(rows, columns, from(out, i, 0), coefficients + i, size, B, depth, adding)
+        WITH_ROWS(size - i, CALL)
+#undef CALL
+    }
+}
+
+static void mix_rows(double *result, ptrdiff_t result_stride, ptrdiff_t size, ptrdiff_t count,
+                     const double *coefficients, const double *rows, ptrdiff_t stride,
+                     ptrdiff_t depth, int adding)
+{
+    View out = view(result, result_stride / LANES, 1), B = view(rows, stride / LANES, 1);
+#define CALL(columns, j)                                                                           \
+    mix_columns(columns, from(out, 0, j), coefficients, size, from(B, 0, j), depth, adding)
+    OVER_COLUMNS(vectors_in(count, 1), CALL)
+#undef CALL
 }
 
 static void dots(double *out, ptrdiff_t m, ptrdiff_t n, const double *left, ptrdiff_t lda,

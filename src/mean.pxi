@@ -112,18 +112,9 @@ cdef class Features:
                 polynomials[j] = first + j < rows.spans.count[j & last] * batch.width
             variant.chebyshev(work, count, degree, polynomials, stride)
             if self.combined:
-                combine_rows(out + first, batch.stride, self.size, count, &self.entries[0, 0],
-                             polynomials, stride, degree, 0)
+                variant.mix_rows(out + first, batch.stride, self.size, count, &self.entries[0, 0],
+                                 polynomials, stride, degree, False)
             first += count
-
-
-cdef void combine_rows(double *out, int out_stride, int size, int count, const double *coefficients,
-                       const double *rows, int stride, int depth, double keep) noexcept nogil:
-    """out (size, count) = keep · out + coefficients (depth, size)ᵀ rows (depth, count). The lanes
-    share their coefficients, so this is one plain product."""
-    cdef double one = 1
-    dgemm(b"N", b"T", &count, &size, &depth, &one, <double *>rows, &stride,
-          <double *>coefficients, &size, &keep, out, &out_stride)
 
 
 cdef class MeanCovariance:

@@ -119,9 +119,9 @@ cdef class Scorer:
         self.features.load(self.batch, &rows, self.columns, self.work)
         if self.effects is not None:
             self.batch.load_covariates(self.covariates)
-            combine_rows(self.columns, self.batch.stride, self.features.size, self.batch.n * width,
-                         &self.effects[0, 0], self.covariates, self.batch.stride,
-                         self.batch.n_covariates, 1)
+            variant.mix_rows(self.columns, self.batch.stride, self.features.size,
+                             self.batch.n * width, &self.effects[0, 0], self.covariates,
+                             self.batch.stride, self.batch.n_covariates, True)
         self.batch.load_outputs(self.alpha)
         for k in range(self.n_clusters):
             mean = self.columns + k * self.per_cluster * self.batch.stride
