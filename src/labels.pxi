@@ -24,6 +24,12 @@ def label_equal(const double[:, ::1] x, ptrdiff_t limit, const int64_t[::1] star
         for i in range(total):
             item = &x[starts[i] if runs else i, 0]
             size = d * counts[i] if runs else d
+            # On a common grid, most runs repeat the last, and comparing is quicker than hashing.
+            if runs and i and counts[i - 1] == counts[i] and same_doubles(
+                item, &x[starts[i - 1], 0], size
+            ):
+                c_labels[i] = c_labels[i - 1]
+                continue
             code = 0
             for j in range(size):
                 memcpy(&word, item + j, sizeof(double))
