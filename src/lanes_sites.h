@@ -8,10 +8,11 @@
 
 #define NEGLIGIBLE_FALL 14.0 /* in the logarithm: 5.3 standard deviations of a Gaussian */
 #define QUADRATURE_POINTS 28
+#define MODERATE 100.0 /* no series of exponentials overflows while |f| is below this */
 #define BLOCK 4 /* vectors that take turns, since each one's steps wait for one another */
 
 typedef struct {
-    vec y, trials, mean, precision;
+    vec y, trials, mean, precision; /* trials are 0 for Poisson's law */
     vec mode, peak, curvature, reach[2];
     int is_poisson;
 } Tilted;
@@ -51,7 +52,7 @@ INLINE vec tilted_mode(const Tilted *t, vec *curvature)
     for (int k = 0; k < 80; k++) {
         const vec step = slope / *curvature;
         const bits moving = (bits)(slope * step > 1e-8);
-        if (lane_sum(choose(moving, splat(1), splat(0))) == 0)
+        if (!any(moving))
             break;
         const bits usable = (bits)(f + step >= low) & (bits)(f + step <= high) &
                             ((bits)(2 * vabs(step) <= last) | (bits)(slope * step < 1e-4));
@@ -86,30 +87,39 @@ INLINE void find_reach(Tilted *block, int size)
         }
 }
 
-/* The product over its peak, at the points of the rule. The loops are short so that their steps
- * overlap. With one trial, a division takes the place of the logarithm. */
-INLINE void weigh_points(const Tilted *t, vec step, vec weights[QUADRATURE_POINTS])
+/* The product over its peak, at the points of the rule, in short loops whose steps overlap. */
+INLINE void weigh_points(const Tilted *t, vec first, vec step, vec weights[QUADRATURE_POINTS])
 {
-    const int one_trial = !t->is_poisson && lane_sum(vabs(t->trials - 1.0)) == 0;
-    const vec first = t->mode - t->reach[0];
-    for (int k = 0; k < QUADRATURE_POINTS; k++) {
-        const vec f = first + (double)k * step;
-        if (one_trial)
-            weights[k] = log_quadratic(t, f) - vmax(f, splat(0));
-        else
-            weights[k] = log_tilted(t, f);
-    }
+    for (int k = 0; k < QUADRATURE_POINTS; k++)
+        weights[k] = log_tilted(t, first + (double)k * step);
     for (int k = 0; k < QUADRATURE_POINTS; k++)
         weights[k] = vexp(vmin(weights[k] - t->peak, splat(600)));
-    for (int k = 0; one_trial && k < QUADRATURE_POINTS; k++)
-        weights[k] /= 1.0 + vexp(-vabs(first + (double)k * step));
+}
+
+/* The same to rounding, in `lanes` with one trial and a moderate f. The product is then a Gaussian
+ * over 1 + e^f, and on equal steps both e^f and the Gaussian's ratios are geometric series. */
+INLINE void weigh_binary(const Tilted *t, vec first, vec step, bits lanes,
+                         vec weights[QUADRATURE_POINTS])
+{
+    const vec growth = vexp(step), decay = vexp(-t->precision * step * step);
+    vec odds = vexp(first), gaussian = vexp(log_quadratic(t, first) - t->peak);
+    vec ratio = vexp(step * (t->y - t->precision * (first + 0.5 * step - t->mean)));
+    for (int k = 0; k < QUADRATURE_POINTS; k++) {
+        weights[k] = choose(lanes, gaussian / (1.0 + odds), weights[k]);
+        odds *= growth, gaussian *= ratio, ratio *= decay;
+    }
 }
 
 INLINE void integrate(const Tilted *t, vec *log_mass, vec *mean, vec *variance)
 {
     const vec step = (t->reach[0] + t->reach[1]) / (QUADRATURE_POINTS - 1);
-    vec weights[QUADRATURE_POINTS], sums[3] = {{0}};
-    weigh_points(t, step, weights);
+    vec weights[QUADRATURE_POINTS] = {{0}}, sums[3] = {{0}};
+    const vec first = t->mode - t->reach[0], farthest = vmax(-first, t->mode + t->reach[1]);
+    const bits is_binary = (bits)(t->trials == 1.0) & (bits)(farthest < MODERATE);
+    if (any(~is_binary))
+        weigh_points(t, first, step, weights);
+    if (any(is_binary))
+        weigh_binary(t, first, step, is_binary, weights);
     for (int k = 0; k < QUADRATURE_POINTS; k++) {
         const vec offset = (double)k * step - t->reach[0];
         sums[0] += weights[k];

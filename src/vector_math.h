@@ -61,6 +61,14 @@ INLINE double lane_sum(vec x)
     return sum;
 }
 
+INLINE int any(bits mask)
+{
+    uint64_t found = 0;
+    for (int l = 0; l < LANES; l++)
+        found |= mask[l];
+    return found != 0;
+}
+
 INLINE vec vsqrt(vec x)
 {
 #if LANES == 8

@@ -140,6 +140,15 @@ def test_a_rows_quadrature_does_not_depend_on_its_neighbours(isa, poisson):
     )
 
 
+def test_the_shortcut_for_one_trial_agrees_with_the_general_rule(isa):
+    random = np.random.default_rng(0)
+    y, ones = random.integers(0, 2, 2000).astype(float), np.ones(2000)
+    mean = random.normal(0, 1, 2000) * np.exp(random.normal(1, 2, 2000))
+    variance = np.exp(random.normal(0, 4, 2000))
+    short, general = (_core.tilted(y, n, mean, variance) for n in (ones, np.nextafter(ones, 2)))
+    np.testing.assert_allclose(short, general, rtol=1e-9, atol=1e-10)
+
+
 @pytest.fixture(scope="module", params=KINDS)
 def case(request):
     table, likelihood, roles = observed(request.param, curves(60, (6, 14)))
