@@ -9,7 +9,6 @@ import argparse
 import json
 import pickle
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import Row, costs, duration, publish, report, seconds
+from harness import Row, costs, duration, peak_memory, publish, report, seconds
 from simulators import sensors
 
 import magma
@@ -95,16 +94,6 @@ def on_two_threads(folder: str) -> dict:
     return {"seconds": seconds(lambda: model.fit(table)), "log_likelihood": model.log_likelihood_}
 
 
-def under_a_cap(folder: str) -> dict:
-    """RLIMIT_DATA counts all the memory that the process may write to."""
-    from magma._cli import main
-
-    cap = CAPPED_INDIVIDUALS * POINTS * 24 // 2
-    resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
-    status = main(["fit", folder, "-o", f"{folder}.magma", "--kernel", "eq"])
-    return {"status": status, "peak": peak(), "cap": cap}
-
-
 def apart(work: object, folder: str) -> dict:
     command = [sys.executable, __file__, "--run", work.__name__, folder]
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
@@ -134,10 +123,18 @@ def threads(folder: Path) -> Iterator[Row]:
 
 
 def cap(folder: Path) -> Iterator[Row]:
-    found = apart(under_a_cap, write_folder(CAPPED_INDIVIDUALS, folder))
-    name = f"`magma fit` of a {2 * found['cap'] / 1e9:.2f} GB table, under a cap of half that"
-    measured = f"{found['peak'] / 1e9:.2f} GB at its peak"
-    yield Row(name, "", measured, "it ends well", found["status"] == 0)
+    """RLIMIT_DATA counts all the memory that the process may write to. A fit that fails raises."""
+    source, size = write_folder(CAPPED_INDIVIDUALS, folder), CAPPED_INDIVIDUALS * POINTS * 24
+    command = ["magma", "fit", source, "-o", f"{source}.magma", "--kernel", "eq"]
+    most = peak_memory(
+        "import resource, sys\n"
+        f"resource.setrlimit(resource.RLIMIT_DATA, ({size // 2}, {size // 2}))\n"
+        "from magma._cli import main\n"
+        f"sys.argv = {command!r}\n"
+        "assert main() == 0"
+    )
+    name = f"`magma fit` of a {size / 1e9:.2f} GB table, under a cap of half that"
+    yield Row(name, "", f"{most / 1e9:.2f} GB at its peak", "it ends well", True)
 
 
 def main() -> None:

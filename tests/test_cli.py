@@ -481,3 +481,15 @@ def test_a_files_na_is_no_level(refused, trial):
     assert "'Sex' is missing in 1 rows, the first being line 6" in refused(
         "fit r.csv -o x.magma --covariate-cols Sex"
     )
+
+
+def test_the_command_keeps_arrow_from_reserving_memory(data, monkeypatch):
+    """Its usual allocator takes up to 1 GB of what RLIMIT_DATA allows."""
+    monkeypatch.delenv("ARROW_DEFAULT_MEMORY_POOL", raising=False)
+    data.to_parquet("train.parquet")
+    program = (
+        "from magma._cli import main; main(); import pyarrow;"
+        "print(pyarrow.default_memory_pool().backend_name)"
+    )
+    command = [sys.executable, "-c", program, "fit", "train.parquet", "-o", "x.magma"]
+    assert subprocess.check_output(command, text=True).split()[-1] == "system"

@@ -163,3 +163,14 @@ def test_a_blas_that_counts_for_each_thread_is_held_in_each(monkeypatch):
         seen = set(pool.map(lambda _: (threading.current_thread().name[:5], library.count), chunks))
         assert (seen, library.count) == ({("magma", 1)}, 1)
     assert library.count == 8
+
+
+def test_a_thread_that_cannot_start_is_explained(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    table = magma.simulate(3000, 20, grid="continuous").data
+    monkeypatch.setattr("threading.Thread.start", refuse)
+    with pytest.raises(MemoryError, match="n_threads=1"):
+        magma.Magma("eq", n_threads=2).fit(table)
+    assert magma.Magma("eq", n_threads=1).fit(table).converged_

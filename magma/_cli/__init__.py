@@ -21,6 +21,8 @@ _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. By default the arguments are the process's."""
     console.use_utf8()
+    if argv is None:  # Arrow's own allocator reserves up to 1 GB, which a memory limit counts
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         with console.warnings_as_lines():
             _run(sys.argv[1:] if argv is None else argv)

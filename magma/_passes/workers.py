@@ -97,7 +97,12 @@ class Workers:
             return map(work, chunks.slices)
         if self._executor is None:
             self._executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
-        return self._executor.map(work, chunks.slices)
+        try:
+            return self._executor.map(work, chunks.slices)
+        except RuntimeError as error:  # in handing the work out; the work's own errors come later
+            raise MemoryError(
+                f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
+            ) from error
 
 
 class _BlasLimit:
