@@ -11,6 +11,7 @@ from sklearn.base import clone
 from tables import curves, every_case
 
 import magma
+from magma._passes.season import likely_period
 
 TABLE = curves(40, (5, 12)).assign(Output=lambda t: t["Output"] ** 2 / 20)
 GIVEN, AT = every_case()
@@ -118,3 +119,16 @@ def test_a_shared_season_is_carried_on(period, length):
 
 def test_no_season_is_made_up(model):
     assert "season   none" in model.summary()
+
+
+@pytest.mark.parametrize("amplitude", [1, 3])
+def test_a_season_is_not_taken_for_its_alias(amplitude):
+    """Quarterly visits in infancy, when growth is quick, and then half-yearly ones. The weak wave
+    may go unnoticed, but on these visits it also looks like one with a period of 0.179."""
+    random, t = np.random.default_rng(0), np.r_[0, 0.08, 0.25, 0.75, np.arange(0.5, 15, 0.5)]
+    shared = 3 + 7 * (1 - np.exp(-3 * t)) + 2 * t + amplitude * np.sin(2 * np.pi * t / 2.5)
+    y = shared + random.normal(0, 1, (30, 1)) + random.normal(0, 0.05, (30, len(t)))
+    table = {"ID": np.arange(30).repeat(len(t)), "Input": np.tile(t, 30), "Output": y.ravel()}
+    plain = magma.Magma("eq").fit(table)._fitted
+    period = likely_period(plain.training_set.everyone, plain.scales, plain.noise_variance)
+    assert period == pytest.approx(2.5, rel=0.05) or (period is None and amplitude == 1)
