@@ -49,5 +49,5 @@ def draw(digits: int, path: Path) -> None:
 
 
 def _line(ax: Axes, label: str, colour: str, sizes: Sequence[int], work: Callable) -> None:
-    times = [side_by_side(work(size), rounds=1 if size >= 1000 else 3)[0] for size in sizes]
+    times = [side_by_side(work(size), rounds=3)[0] for size in sizes]
     ax.loglog(sizes, times, "o-", color=colour, label=label)
