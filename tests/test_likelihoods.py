@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import Dense
+from reference_data import reference_path
 from scipy import special, stats
 from tables import curves
 from test_state_space import solver  # noqa: F401
@@ -214,6 +215,23 @@ def test_the_gradient_at_settled_sites_is_the_likelihoods(kind):
             table, **roles
         )
         assert -0.05 < nearby.log_likelihood_ - fitted.log_likelihood_ < 0
+
+
+@pytest.mark.parametrize(
+    ("name", "likelihood", "reference"),
+    [
+        ("discrete/wheeze", "bernoulli", 0.329),
+        ("discrete/respiratory", "bernoulli", 0.482),
+        ("discrete/union", "bernoulli", 0.338),
+        ("discrete/seizures", "negative_binomial", 2.646),
+        ("panels/home_runs", "negative_binomial", 1.912),
+    ],
+)
+def test_real_outcomes_reach_the_reference_nlpd(name, likelihood, reference):
+    """The reference is a NumPy version of the method, with `Matern12() + Constant()`."""
+    table = pd.read_csv(reference_path(f"{name}.csv.gz"))
+    scores = magma.cross_validate(Magma(likelihood=likelihood), table, 3, observed=0.7).table
+    assert scores.loc[scores["n_observed"] > 0, "nlpd"].mean() <= reference + 0.01
 
 
 @pytest.mark.parametrize("wrong", [lambda y: 10 * y, lambda y: -9999.0], ids=["tenfold", "-9999"])
