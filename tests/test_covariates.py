@@ -314,10 +314,10 @@ def test_levels_keep_their_order_are_saved_and_are_doubted(tmp_path):
 
 def test_intervals_for_a_difference_cover_the_truth():
     at, covered = np.linspace(0.5, 9.5, 7), []
-    for seed in range(25):
+    for seed in range(100):
         table = curves(40, (5, 7), grid=None, seed=seed)
         table = table.assign(Arm=table["ID"] % 2)
         table["Output"] += 0.15 * table["Input"] * table["Arm"]
         lower, upper = Magma("eq").fit(table, group_col="Arm").difference(at, 1, 0).interval()
         covered.append(np.mean((lower <= 0.15 * at) & (0.15 * at <= upper)))
-    assert np.mean(covered) > 0.95 - 3 * np.std(covered) / 5 > 0.75
+    assert np.mean(covered) >= 0.92

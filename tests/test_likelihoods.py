@@ -324,6 +324,21 @@ def test_an_impossible_row_is_named(likelihood, column, value, message):
         Magma(Constant(), likelihood=likelihood).fit(table, **roles)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [-1, 1], ids=["below", "above"])
+def test_intervals_cover_the_mean_curve_with_30_percent_censored(side):
+    at, covered = np.linspace(0.5, 9.5, 7), []
+    truth = 20 + 4 * np.sin(0.8 * at) + 0.5 * at
+    for seed in range(60):
+        table = curves(40, (5, 7), grid=None, seed=seed)
+        limit = table["Output"].quantile(0.5 + 0.2 * side)
+        is_beyond = side * table["Output"] > side * limit
+        table = table.assign(Output=table["Output"].mask(is_beyond, limit), Side=side * is_beyond)
+        lower, upper = Magma("eq").fit(table, censored_col="Side").mean_process(at).interval()
+        covered.append((lower <= truth) & (truth <= upper))
+    assert np.mean(covered) >= 0.9
+
+
 def test_sides_that_look_reversed_get_a_warning():
     table, *_ = observed("censored", curves(12))
     with pytest.warns(magma.DataWarning, match="lie above their outputs, yet those are the lowest"):
