@@ -7,8 +7,12 @@ from magma import kernels
 from magma.kernels import EQ, Kernel
 
 
+def mean_curve(t):
+    return 20 + 4 * np.sin(0.8 * t) + 0.5 * t
+
+
 def curves(n_individuals=12, lengths=(1, 14), *, grid=41, n_dims=1, seed=0, first_id=0):
-    """Smooth curves on [0, 10] about a common mean. `grid=None` gives continuous inputs."""
+    """Smooth curves on [0, 10] about `mean_curve`. `grid=None` gives continuous inputs."""
     random = np.random.default_rng(seed)
     counts = random.integers(lengths[0], lengths[1] + 1, n_individuals)
     owner = np.repeat(np.arange(n_individuals), counts)
@@ -19,7 +23,7 @@ def curves(n_individuals=12, lengths=(1, 14), *, grid=41, n_dims=1, seed=0, firs
     frequencies = random.normal(0, 0.6, (n_individuals, 8))[owner]
     phases = random.uniform(0, 2 * np.pi, (n_individuals, 8))[owner]
     own = 0.7 * np.cos(frequencies * t[:, None] + phases).sum(axis=1)
-    y = 20 + 4 * np.sin(0.8 * t) + 0.5 * t + own + random.normal(0, 0.4, len(t))
+    y = mean_curve(t) + own + random.normal(0, 0.4, len(t))
     names = ["Input", *(f"Input{dim}" for dim in range(2, n_dims + 1))]
     return pd.DataFrame({"ID": owner + first_id, **dict(zip(names, x.T, strict=True)), "Output": y})
 

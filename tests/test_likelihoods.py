@@ -6,7 +6,7 @@ import pytest
 from dense import Dense
 from reference_data import reference_path
 from scipy import special, stats
-from tables import curves
+from tables import curves, mean_curve
 from test_state_space import solver  # noqa: F401
 
 import magma
@@ -328,7 +328,7 @@ def test_an_impossible_row_is_named(likelihood, column, value, message):
 @pytest.mark.parametrize("side", [-1, 1], ids=["below", "above"])
 def test_intervals_cover_the_mean_curve_with_30_percent_censored(side):
     at, covered = np.linspace(0.5, 9.5, 7), []
-    truth = 20 + 4 * np.sin(0.8 * at) + 0.5 * at
+    truth = mean_curve(at)
     for seed in range(60):
         table = curves(40, (5, 7), grid=None, seed=seed)
         limit = table["Output"].quantile(0.5 + 0.2 * side)

@@ -9,7 +9,7 @@ from dense import Dense
 from scipy import stats
 from scipy.integrate import quad
 from scipy.special import digamma
-from tables import curves
+from tables import curves, mean_curve
 
 import magma
 from magma._model.transforms import Bounded, BoxCox, Log
@@ -19,7 +19,7 @@ from magma.kernels import EQ, Constant
 def with_scales(count, nu=5, seed=0):
     table = curves(count, (8, 14), grid=None, seed=seed)
     scale = 1 / np.random.default_rng(seed).gamma(nu / 2, 2 / nu, count)
-    mean = 20 + 4 * np.sin(0.8 * table["Input"]) + 0.5 * table["Input"]
+    mean = mean_curve(table["Input"])
     return table.assign(Output=mean + np.sqrt(scale[table["ID"]]) * (table["Output"] - mean)), scale
 
 
