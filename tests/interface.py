@@ -9,6 +9,7 @@ import json
 from unittest import mock
 
 import magma
+import magma.distributed
 from magma._cli.parser import parse
 
 # Results, which the library builds and programs only read.
@@ -41,7 +42,7 @@ def names():
     simulation = magma.simulate(2, 2)
     found = describe_class("Simulation", type(simulation))
     found |= describe_class("Truth", type(simulation.truth))
-    for module in (magma, magma.kernels, magma.baselines, magma.plot):
+    for module in (magma, magma.kernels, magma.baselines, magma.plot, magma.distributed):
         for member in module.__all__:
             name, value = f"{module.__name__}.{member}", getattr(module, member)
             if inspect.isclass(value):
