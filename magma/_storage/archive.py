@@ -17,7 +17,7 @@ from .._errors import DataError
 from .._io.atomic import atomic_path
 
 FORMAT = "magma-gp model"
-VERSION = 2
+VERSION = 3
 
 _HEADER = "model.json"
 _DTYPE = re.compile(r"[<|]([fiub][1248]|[mM]8\[\w{1,12}\])")

@@ -46,4 +46,10 @@ def _from_version_1(old: Content) -> Content:
     }
 
 
-_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1}
+def _from_version_2(old: Content) -> Content:
+    if old["model"] == "AutoMagma":
+        return old | {"members": [_from_version_2(member) for member in old["members"]]}
+    return old
+
+
+_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1, 2: _from_version_2}
