@@ -1,0 +1,98 @@
+"""The rows of the calibration: which model is fitted to which study."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+from studies import Study
+
+import magma
+
+_MODELS = {
+    "Magma()": magma.Magma(),
+    "AutoMagma()": magma.AutoMagma(),
+    'Magma("matern32")': magma.Magma("matern32"),
+    'transform="log"': magma.Magma(transform="log"),
+    '"student"': magma.Magma(likelihood="student"),
+    '"bernoulli"': magma.Magma(likelihood="bernoulli"),
+    '"bernoulli", "eq"': magma.Magma("eq", likelihood="bernoulli"),
+    '"bernoulli", "matern12"': magma.Magma("matern12", likelihood="bernoulli"),
+    '"poisson"': magma.Magma(likelihood="poisson"),
+    '"negative_binomial"': magma.Magma(likelihood="negative_binomial"),
+}
+
+
+class Case(NamedTuple):
+    model: str
+    study: Study
+    has_groups: bool  # Otherwise the drug is a covariate.
+
+    def __str__(self) -> str:
+        role = "groups" if self.has_groups else "covariate"
+        return f"{role}: {self.model} on {self.study.size}, {self.study}"
+
+    @property
+    def has_link(self) -> bool:
+        return self.study.outputs in ("log-normal", "binary", "poisson", "overdispersed")
+
+    def fit(self, table: pd.DataFrame) -> Any:
+        roles: dict[str, Any] = {"covariate_cols": ["Drug", *self.study.covariates]}
+        if self.has_groups:
+            roles = {"covariate_cols": self.study.covariates, "group_col": "Drug"}
+        if self.study.outputs == "censored":
+            roles["censored_col"] = "Side"
+        model = _MODELS[self.model].set_params(n_threads=1, progress=False)
+        return model.fit(table, **roles)
+
+
+_WITH_A_COVARIATE = [
+    *(("Magma()", Study(size)) for size in (6, 12, 40, 200)),
+    ("Magma()", Study(6, "AR(1)")),
+    ("Magma()", Study(12, "skewed", times="continuous")),
+    ("Magma()", Study(12, "AR(1)", n_covariates=4)),
+    ("Magma()", Study(40, dropout=True, n_covariates=4)),
+    ("AutoMagma()", Study(6)),
+    ("AutoMagma()", Study(40, "AR(1)", n_covariates=4)),
+    ("AutoMagma()", Study(40, outputs="log-normal")),
+    ('transform="log"', Study(12, outputs="log-normal")),
+    ("Magma()", Study(12, outputs="censored")),
+    ('"student"', Study(12, outputs="heavy tails")),
+    *(('"bernoulli"', Study(size, "intercepts", outputs="binary")) for size in (12, 40)),
+    ('"bernoulli"', Study(40, outputs="binary", n_covariates=4)),
+    ('"bernoulli"', Study(200, "intercepts", outputs="binary", n_covariates=4)),
+    ('"bernoulli"', Study(40, "intercepts", times="continuous", outputs="binary")),
+    ('"bernoulli", "eq"', Study(40, "intercepts", outputs="binary", n_covariates=4)),
+    ('"bernoulli", "matern12"', Study(40, "intercepts", outputs="binary", n_covariates=4)),
+    ('"poisson"', Study(12, outputs="poisson")),
+    ('"poisson"', Study(40, "AR(1)", outputs="poisson", n_covariates=4)),
+    ('"negative_binomial"', Study(12, outputs="overdispersed")),
+    ('"negative_binomial"', Study(40, outputs="overdispersed", n_covariates=4)),
+]
+_WITH_GROUPS = [
+    *(("Magma()", Study(size, effect="growing")) for size in (6, 12, 40, 200)),
+    ("Magma()", Study(12, "AR(1)", "late")),
+    ("Magma()", Study(12, "skewed", "one visit")),
+    ("Magma()", Study(40, "AR(1)", "one visit", "uneven visits")),
+    ("Magma()", Study(12, effect="growing", times="continuous")),
+    ("Magma()", Study(40, "AR(1)", "late", "continuous")),
+    ("Magma()", Study(200, effect="late", times="continuous")),
+    ("Magma()", Study(40, effect="growing", treated=0.25, spread=2)),
+    ("Magma()", Study(40, "AR(1)", "late", treated=0.25, spread=0.5)),
+    ("Magma()", Study(40, effect="growing", treated=0.25, level_spread=2)),
+    ("Magma()", Study(40, effect="growing", dropout=True)),
+    ("Magma()", Study(40, "skewed", "late", n_covariates=4)),
+    ('Magma("matern32")', Study(12, "AR(1)", "one visit")),
+    ("AutoMagma()", Study(12, effect="growing")),
+    ("AutoMagma()", Study(40, "AR(1)", "one visit", treated=0.25, spread=2)),
+    ("AutoMagma()", Study(40, effect="growing", outputs="log-normal")),
+    ('transform="log"', Study(12, effect="growing", outputs="log-normal")),
+    ("Magma()", Study(40, effect="growing", outputs="censored")),
+    ('"student"', Study(40, effect="late", outputs="heavy tails")),
+    ('"bernoulli"', Study(40, "intercepts", "growing", outputs="binary")),
+    ("AutoMagma()", Study(200, "intercepts", "late", outputs="binary", n_covariates=4)),
+    ('"poisson"', Study(40, effect="growing", outputs="poisson")),
+    ('"negative_binomial"', Study(40, effect="late", outputs="overdispersed")),
+]
+CASES = [
+    *(Case(model, study, has_groups=False) for model, study in _WITH_A_COVARIATE),
+    *(Case(model, study, has_groups=True) for model, study in _WITH_GROUPS),
+]
