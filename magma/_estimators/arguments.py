@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.design import ROLES, Design
 from .._data.schema import Schema
+from .._model.group_kernel import ChosenGroupKernel
 from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, check_kernel
 from .._model.outputs import PriorMean, PriorMeanFunction
@@ -75,9 +76,18 @@ def as_settings(
         on_iteration=on_iteration,
         likelihood=Likelihood.first(likelihood, schema.design.censored_col is not None),
         group_kernel=None if group_kernel is None else as_kernel("group_kernel", group_kernel),
+        group_spreads=_given_spreads(group_kernel, schema.design),
     )
     _refuse_combinations(settings, schema.design, "n_clusters" in given)
     return settings
+
+
+def _given_spreads(group_kernel: Any, design: Design) -> tuple[tuple[int, tuple[float, ...]], ...]:
+    """Each with its group's place among those of this table."""
+    if not isinstance(group_kernel, ChosenGroupKernel):
+        return ()
+    spreads = group_kernel.spreads
+    return tuple((k, spreads[group]) for k, group in enumerate(design.groups) if group in spreads)
 
 
 def _refuse_combinations(settings: Settings, design: Design, has_clusters: bool) -> None:

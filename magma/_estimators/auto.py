@@ -13,7 +13,7 @@ from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._passes.screening import gross_outliers, suits_counts, suits_powers
 from .._passes.workers import Workers
-from .._search.blend import are_spoilt, blend_shares, counts_are_better
+from .._search.blend import are_spoilt, best_for_effects, blend_shares, counts_are_better
 from .._search.season import seasonal_mean_kernel
 from .._search.train import train
 from .._search.transforms import Searches
@@ -57,8 +57,8 @@ class AutoMagma(MeanCurves):
     weights_ : ndarray
         Their weights, which add up to 1.
     effects_ : table
-        For each covariate, or each level after a category's first: term, estimate, std_error,
-        lower and upper. They are the first member's.
+        As `Magma`'s. They are those of the member on the outputs' own scale, or of that on their
+        logarithms if it is clearly likelier. The column `scale` says which.
     groups_ : list
         The values of `group_col`.
     likelihood_ : str
@@ -145,12 +145,13 @@ class AutoMagma(MeanCurves):
             counts = fitted(mean_kernel=mean_kernel, likelihood="negative_binomial", tol=_ALONE_TOL)
             if counts_are_better(counts._fitted, fits, shares, workers):
                 members, shares = [counts], [1.0]
-        self._hold(members, shares)
+        self._hold(members, shares, best_for_effects([member._fitted for member in members]))
         if has_outliers and len(members) > 1:
             warn_of_outliers(self._fitted, workers)
         return warn_of_approximation(self._fitted)
 
-    def _hold(self, members: list[Magma], shares: Sequence[float]) -> None:
+    def _hold(self, members: list[Magma], shares: Sequence[float], described: int = 0) -> None:
+        self._described_place = described
         self._recipes = [member.get_params() for member in members]
         self._shares_and_fits = [
             (s, member._fitted) for s, member in zip(shares, members, strict=True)
@@ -158,9 +159,8 @@ class AutoMagma(MeanCurves):
 
     def _saved(self) -> SavedModel:
         members = tuple(member._saved() for member in self.members_)
-        return SavedModel(
-            "AutoMagma", self._arguments(), None, members, tuple(self.weights_.tolist())
-        )
+        shares, described = tuple(self.weights_.tolist()), self._described_place
+        return SavedModel("AutoMagma", self._arguments(), None, members, shares, described)
 
     def _summary(self) -> str:
-        return summarise_blend(self._models)
+        return summarise_blend(self._models, self._described)

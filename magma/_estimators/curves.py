@@ -6,7 +6,7 @@ from typing import Any
 
 from .estimator import Estimator
 from .forecast import Forecast
-from .forecasting import difference, mean_process
+from .forecasting import Models, difference, mean_process
 
 
 class MeanCurves(Estimator):
@@ -41,9 +41,9 @@ class MeanCurves(Estimator):
         (3,)
         """
         with self._workers():
-            return mean_process(self._in_use(), inputs, 0, group)
+            return mean_process(self._for_curves(), inputs, 0, group)
 
-    def difference(self, inputs: Any, a: Any, b: Any) -> Forecast:
+    def difference(self, inputs: Any, a: Any, b: Any, *, average: bool = False) -> Forecast:
         """The curve of the group `a`, less that of the group `b`.
 
         It is in the outputs' units: for binary outputs, a difference of probabilities. Under a
@@ -55,6 +55,11 @@ class MeanCurves(Estimator):
             As for `mean_process`.
         a, b
             Two values of `group_col`.
+        average : bool, default False
+            Under a transform or a link, the default compares two typical individuals: those whose
+            own departure from the group's curve is zero. True compares the groups' average outputs,
+            as a comparison of raw means or proportions does. It averages over the individuals, and
+            over the training rows' values of any covariate that `inputs` lacks.
 
         Returns
         -------
@@ -72,4 +77,12 @@ class MeanCurves(Estimator):
         True
         """
         with self._workers():
-            return difference(self._in_use(), inputs, a, b)
+            return difference(self._for_curves(), inputs, a, b, bool(average))
+
+    def _for_curves(self) -> Models:
+        """The fits of a blend whose mean curves are reported. If covariates or groups are found to
+        multiply the outputs, the members in which they add have the wrong curves."""
+        design, described = self._schema.design, self._described
+        if (design.terms or design.groups) and not described.outputs.transform.is_identity:
+            return [(1.0, described)]
+        return self._in_use()

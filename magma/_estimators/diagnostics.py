@@ -6,11 +6,13 @@ import numpy as np
 
 from .._data.ids import show
 from .._data.panel import Panel
-from .._data.ragged import Floats
+from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import ApproximationWarning, warn
 from .._model.fitted import FittedModel
 from .._model.report import Stop
+from .._passes.confounding import determined_terms
+from .._passes.later_outliers import later_outliers
 from .._passes.screening import copied_rows, gross_outliers, without_rows
 from .._passes.workers import Workers
 from ..kernels import EQ
@@ -54,16 +56,46 @@ def warn_of_copies(schema: Schema, example: Panel, count: int, n_rows: int) -> N
 def warn_of_outliers(model: FittedModel, workers: Workers, resisted: bool = False) -> None:
     (rows, z), panel = gross_outliers(model, workers), model.training_set.everyone
     if len(rows) and panel is not None:
-        named = [
-            f"{_describe(model.schema, panel.only(row))} (z = {score:.0f})"
-            for row, score in zip(rows[:_MOST_NAMED].tolist(), z.tolist(), strict=False)
-        ]
-        more = f", and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
         start = "a gross outlier can spoil every forecast, and the fit has kept"
         cure = 'Correct or remove any that is wrong, or use likelihood="student"'
         if resisted:
             start, cure = "the fit uses Student's t, to resist a gross outlier:", "Check them"
-        warn(f"{start} {'; '.join(named)}{more}. {cure}: residuals() scores every row")
+        named = _named_outliers(model.schema, panel, rows, z)
+        warn(f"{start} {named}. {cure}: residuals() scores every row")
+
+
+def warn_of_later_outliers(
+    model: FittedModel | None, schema: Schema, panel: Panel, consequence: str
+) -> None:
+    """For rows that come after the fit."""
+    if model is None:
+        return
+    rows, z = later_outliers(model, panel)
+    if len(rows):
+        warn(
+            f"a gross outlier can spoil {consequence} {_named_outliers(schema, panel, rows, z)}. "
+            'Correct or remove any that is wrong, or fit with likelihood="student"'
+        )
+
+
+def warn_of_confounding(schema: Schema, panel: Panel) -> None:
+    terms = [repr(schema.design.terms[place]) for place in determined_terms(panel)]
+    if terms:
+        warn(
+            f"the groups of {schema.design.group_col!r} determine {' and '.join(terms)}, which "
+            "thus takes some or all of the gap between them. difference() compares the groups at "
+            "equal covariates, and so leaves that part out. To compare the groups as they are, "
+            "drop the covariate"
+        )
+
+
+def _named_outliers(schema: Schema, panel: Panel, rows: Ints, z: Floats) -> str:
+    named = [
+        f"{_describe(schema, panel.only(row))} (z = {score:.0f})"
+        for row, score in zip(rows[:_MOST_NAMED].tolist(), z.tolist(), strict=False)
+    ]
+    more = f", and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
+    return "; ".join(named) + more
 
 
 def _describe(schema: Schema, row: Panel) -> str:

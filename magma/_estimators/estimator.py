@@ -21,16 +21,17 @@ from .._errors import DataError, printable
 from .._fit.update import update
 from .._model.fitted import FittedModel
 from .._model.limits import check_input_columns
+from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
+from .._predict.effects import effects
 from .._predict.residuals import residuals
 from .._storage.saved import SavedModel
 from .arguments import as_thread_count
-from .diagnostics import warn_of_approximation
+from .diagnostics import warn_of_approximation, warn_of_confounding, warn_of_later_outliers
 from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
 from .progress import Progress
-from .summary import effects
 
 _signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
@@ -56,6 +57,7 @@ class Estimator:
     random_state: Any
     progress: bool | str
     _shares_and_fits: Models | None = None
+    _described_place = 0
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in arguments.items() if name != "self"})
@@ -170,6 +172,7 @@ class Estimator:
         -----
         DataWarning
             Of rows that look entered twice, which count once, and of gross outliers, which stay.
+            Of a covariate that the groups determine.
 
         References
         ----------
@@ -193,6 +196,7 @@ class Estimator:
         schema = Schema.named(id_col, input_col, output_col, design)
         check_input_columns(len(schema.input_cols))
         schema, panel = schema.learn(data)
+        warn_of_confounding(schema, panel)
         with self._workers() as workers, Progress(self.progress) as progress:
             self._learn(schema, panel, workers, progress)
         return self
@@ -223,7 +227,8 @@ class Estimator:
         Warns
         -----
         DataWarning
-            If an ID in `at` has rows neither in `given` nor in the model.
+            If an ID in `at` has rows neither in `given` nor in the model, and of a gross outlier in
+            `given`.
 
         References
         ----------
@@ -238,7 +243,10 @@ class Estimator:
         <Forecast of 2 points for 2 individuals>
         """
         with self._workers() as workers:
-            return self._checked(predict(self._in_use(), at, given, bool(include_noise), workers))
+            models, noisy = self._in_use(), bool(include_noise)
+            return self._checked(
+                predict(models, self._judge_of_outliers(), at, given, noisy, workers)
+            )
 
     def score(self, data: Any, y: None = None) -> float:
         """How well the model forecasts, for scikit-learn's searches: higher is better.
@@ -284,7 +292,8 @@ class Estimator:
         Warns
         -----
         DataWarning
-            If the model already has some of the rows, which then count twice.
+            If the model already has some of the rows, which then count twice, and of a gross
+            outlier, which stays.
 
         Examples
         --------
@@ -293,13 +302,14 @@ class Estimator:
         >>> len(magma.Magma("eq").fit(table[:56]).update(table[56:]).ids_)
         10
         """
-        before = self._models
+        before, judge = self._models, self._judge_of_outliers()
         schema, panel = self._schema.extend(data)
         with self._workers() as workers:
             self._shares_and_fits = [
                 (share, replace(update(model, panel, workers, warns=place == 0), schema=schema))
                 for place, (share, model) in enumerate(before)
             ]
+        warn_of_later_outliers(judge, schema, panel, "every forecast, and the update has kept")
         warn_of_approximation(self._fitted, before[0][1].approximation_error)
         return self
 
@@ -330,7 +340,8 @@ class Estimator:
         """
         from .._storage.writing import write_model
 
-        write_model(path, self._saved(), include_data)
+        saved = self._saved()
+        write_model(path, saved if include_data else _independent_of_rows(saved), include_data)
 
     def summary(self) -> str:
         """A readable report of the fit.
@@ -420,7 +431,7 @@ class Estimator:
     @property
     def effects_(self) -> Any:
         """The covariates' effects on the modelled scale, with their 95% intervals, as a table."""
-        return make_frame(effects(self._fitted), self._schema.backend)
+        return make_frame(effects(self._described), self._schema.backend)
 
     @property
     def groups_(self) -> list[Any]:
@@ -447,6 +458,11 @@ class Estimator:
     def _fitted(self) -> FittedModel:
         """The first fit. Any others have the same columns and rows."""
         return self._models[0][1]
+
+    @property
+    def _described(self) -> FittedModel:
+        """The fit whose scale suits the outputs best, and whose effects are reported."""
+        return self._models[self._described_place][1]
 
     @property
     def _schema(self) -> Schema:
@@ -482,6 +498,10 @@ class Estimator:
     def _summary(self) -> str:
         raise NotImplementedError
 
+    def _judge_of_outliers(self) -> FittedModel | None:
+        """As in `fit`, parameters that were given say nothing of what is usual in the data."""
+        return self._described if getattr(self, "optimize", True) else None
+
     def _checked(self, forecast: Forecast) -> Forecast:
         return forecast
 
@@ -490,6 +510,13 @@ class Estimator:
 
     def _workers(self) -> Workers:
         return Workers(as_thread_count(self.n_threads))
+
+
+def _independent_of_rows(saved: SavedModel) -> SavedModel:
+    members = tuple(map(_independent_of_rows, saved.members))
+    return saved._replace(
+        fitted=saved.fitted and independent_of_rows(saved.fitted), members=members
+    )
 
 
 def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:

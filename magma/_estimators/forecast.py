@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     keys: Keys  # of `at`
     copies: int = 1  # how often the rows of `at` are repeated: once for each given individual
     dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
+    groups: Ints | None = None  # (M): each individual's place among the model's groups, or −1
 
 
 class Forecast:
@@ -189,6 +190,7 @@ class Forecast:
             x=layout.x[rows],
             keys=layout.keys.take(rows % (len(self) // layout.copies)),
             copies=1,
+            groups=None if layout.groups is None else layout.groups[one],
         )
         return Forecast(narrowed, self._blend.select(individual, rows), self._n_clusters)
 
@@ -425,6 +427,14 @@ class Forecast:
         """For a likelihood that is not Gaussian: the probabilities, rates or curves beneath."""
         members = tuple(member.curve for member in self._blend.members)
         return Forecast(self._layout, Blend(members, self._blend.shares), self._n_clusters)
+
+    @property
+    def _group(self) -> Any:
+        """The first individual's group, or None if the model knows none for it."""
+        groups = self._layout.groups
+        if groups is None or groups[0] < 0:
+            return None
+        return self._schema.design.groups[groups[0]]
 
     @property
     def _n_individuals(self) -> int:

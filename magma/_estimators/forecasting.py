@@ -22,6 +22,7 @@ from .._data.unmatched import warn_of_unmatched
 from .._errors import DataError, warn
 from .._model.fitted import FittedModel
 from .._model.transforms import Transform
+from .._passes.offsets import covariate_offsets
 from .._passes.workers import Workers
 from .._predict.difference import DifferenceRequest
 from .._predict.distribution import Blend, Distribution, Source
@@ -29,6 +30,7 @@ from .._predict.mean_process import MeanRequest
 from .._predict.mixtures import Mixture
 from .._predict.outcomes import Discrete, Student
 from .._predict.request import Request
+from .diagnostics import warn_of_later_outliers
 from .forecast import Forecast, Layout
 
 #: Fits to the same table, each with its positive share of the forecasts.
@@ -37,7 +39,15 @@ Models = list[tuple[float, FittedModel]]
 _NO_IDS, _NO_OUTPUTS = Ids(np.zeros(0)), np.zeros(0)
 
 
-def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: Workers) -> Forecast:
+def predict(
+    models: Models,
+    judge: FittedModel | None,
+    at: Any,
+    given: Any,
+    include_noise: bool,
+    workers: Workers,
+) -> Forecast:
+    """`judge` is the fit that says whether a given row is an outlier."""
     model = models[0][1]
     schema = model.schema
     rows, observed = schema.targets(at), schema.given(given)
@@ -74,10 +84,16 @@ def predict(models: Models, at: Any, given: Any, include_noise: bool, workers: W
         for _, each in models
     ]
     mixtures = [request.mixture(workers) for request in requests]
-    for mixture in mixtures if order is not None else ():
-        for values in (*mixture.means, *mixture.variances):
-            values[order] = values.copy()
+    if order is not None:
+        for mixture in mixtures:
+            for values in (*mixture.means, *mixture.variances):
+                values[order] = values.copy()
+    if panel is not None:
+        used = panel if aligned is panel else panel.take(np.unique(places[places >= 0]))
+        warn_of_later_outliers(judge, schema, used, "its individual's forecast, and `given` has")
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
+    if targets.groups is not None:
+        layout = layout._replace(groups=targets.groups)
     return _forecast(layout, models, mixtures, requests, include_noise)
 
 
@@ -97,12 +113,12 @@ def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -
             f"there is no group {show(group)} among {listed(design.groups)}, so this is the common "
             "curve, with a wider interval"
         )
-    requests = [MeanRequest(model.in_group(code), cluster, targets) for _, model in models]
+    requests = [MeanRequest(model, cluster, code, targets) for _, model in models]
     return _forecast(layout, models, [request.mixture() for request in requests], requests, False)
 
 
-def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
-    layout, targets, _ = _curve_targets(models[0][1].schema, inputs)
+def difference(models: Models, inputs: Any, a: Any, b: Any, average: bool) -> Forecast:
+    layout, targets, frame = _curve_targets(models[0][1].schema, inputs)
     design, members = layout.schema.design, []
     codes = design.group_code(a), design.group_code(b)
     for name in (name for name, code in zip((a, b), codes, strict=True) if code < 0):
@@ -112,10 +128,26 @@ def difference(models: Models, inputs: Any, a: Any, b: Any) -> Forecast:
     if codes[0] == codes[1]:
         raise ValueError(f"a and b are the same group, {show(a)}")
     for _, model in models:
-        request = DifferenceRequest(model, *codes, targets)
+        offsets = covariate_offsets(model, _averaged_terms(model, frame)) if average else None
+        request = DifferenceRequest(model, *codes, targets, offsets)
         members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
     layout = layout._replace(schema=replace(layout.schema, design=PLAIN))  # a gap is any number
     return Forecast(layout, Blend(tuple(members), tuple(share for share, _ in models)))
+
+
+def _averaged_terms(model: FittedModel, inputs: Frame | None) -> list[int]:
+    """The places among the terms of the covariates that the inputs leave open."""
+    schema, places = model.schema, list[int]()
+    for covariate, block in schema.design.blocks():
+        if covariate.name in schema.input_cols or (inputs is not None and covariate.name in inputs):
+            continue
+        if model.training_set.everyone is None and not model.outputs.transform.is_identity:
+            raise DataError(
+                f"average=True averages over the training rows' {covariate.name!r}, but this model "
+                "does not hold its rows: pass the inputs as a table with that column"
+            )
+        places += range(block.start, block.stop)
+    return places
 
 
 def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | None]:
@@ -155,8 +187,10 @@ def _forecast(
         elif likelihood.is_discrete:
             members.append(Discrete(*curve, likelihood=likelihood))
         else:
-            noise = model.noise_variance * model.noise_shape(model.scales.shifted(layout.x))
-            noise = np.broadcast_to(noise, len(layout.owners))
+            groups = np.zeros_like(layout.owners)
+            if layout.groups is not None:
+                groups = layout.groups[layout.owners]
+            noise = model.noise_at(model.scales.shifted(layout.x), groups)
             members.append(Student(*curve, noise=noise, degrees_of_freedom=likelihood.shape))
     return Forecast(layout, Blend(tuple(members), shares), len(fits[0].proportions))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from .._model.group_kernel import ChosenGroupKernel
 from .._model.likelihoods import OUTCOMES
 from ..kernels import Kernel
 from .arguments import one_of
@@ -29,7 +30,8 @@ class Magma(SingleFit, MeanCurves):
         How an output arises from its curve. "student" has heavy-tailed noise, and so ignores
         outliers. For "bernoulli" the curve is the log odds, and for counts the log rate.
     group_kernel : Kernel or str, optional
-        k_g, for each group's departure from the common curve. By default it is chosen.
+        k_g, for each group's departure from the common curve. By default it is chosen, the
+        differences among up to eight groups are not shrunk, and a group may have its own spread.
     noise_variance : float, optional
         The starting σ². By default it is taken from the data.
     prior_mean : float or callable, optional
@@ -70,7 +72,8 @@ class Magma(SingleFit, MeanCurves):
         σ², on the scale on which the outputs are modelled.
     effects_ : table
         For each covariate, or each level after a category's first: term, estimate, std_error,
-        lower and upper.
+        lower, upper, df, p_value and scale. On logs and log odds, also ratio, ratio_lower and
+        ratio_upper.
     groups_ : list
         The values of `group_col`.
     likelihood_ : str
@@ -78,7 +81,7 @@ class Magma(SingleFit, MeanCurves):
     likelihood_shape_ : float or None
         Student's degrees of freedom, or the negative binomial's r: its variance is m + m² / r.
     group_kernel_ : Kernel or None
-        k_g.
+        k_g. Passed back as `group_kernel`, it brings along all else that was chosen for the groups.
     individual_parameters_ : table
         Each training individual's ID and free parameters.
     transform_ : {None, "log", "boxcox"}
@@ -147,7 +150,11 @@ class Magma(SingleFit, MeanCurves):
     @property
     def group_kernel_(self) -> Kernel | None:
         """k_g, the kernel of each group's departure from the common curve."""
-        return self._fitted.group_kernel
+        model, contrasts = self._fitted, self._fitted.outputs.contrasts
+        if model.group_kernel is None or (contrasts is None and not model.own_spreads):
+            return model.group_kernel
+        sticks = None if contrasts is None else contrasts.sticks
+        return ChosenGroupKernel(model.group_kernel, sticks, model.own_spreads)
 
     @property
     def likelihood_shape_(self) -> float | None:

@@ -127,7 +127,9 @@ class SingleFit(Estimator):
     def individual_parameters_(self) -> Any:
         """A table of each training individual's free parameters, and any scale."""
         panel, fitted = self._everyone(), self._fitted
-        theta = np.zeros((len(panel), fitted.space.size)) if panel.theta is None else panel.theta
+        theta = fitted.theta_of(panel)
+        if theta is None:
+            theta = np.zeros((len(panel), fitted.space.size))
         columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
         columns |= fitted.space.table(theta)
         if fitted.outputs.likelihood.is_discrete:

@@ -2,17 +2,17 @@
 
 import textwrap
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
 from .._data.levels import listed
 from .._model.fitted import FittedModel
 from .._model.report import Stop
+from .._predict.effects import effects
 from ..kernels import Periodic
 
 _WIDTH = 100
+_GROUPS_TITLE = "Groups with a spread of their own: standard deviations over the other groups'\n"
 
 
 def summarise(kind: str, model: FittedModel) -> str:
@@ -64,6 +64,7 @@ def summarise(kind: str, model: FittedModel) -> str:
             2, ("clusters", f"{len(model.proportions)}, with weights {', '.join(weights)}")
         )
     sections = [kind + "\n" + _table(facts), *_effects(model), *_spread(model)]
+    sections += _spreads_of_groups(model)
     if report.kernels:
         rows: list[Sequence[str]] = [
             (name, f"{n:,}", *(f"{lag:.1f}" for lag in lags[:1]))
@@ -81,7 +82,7 @@ def summarise(kind: str, model: FittedModel) -> str:
     return "\n\n".join(sections)
 
 
-def summarise_blend(models: list[tuple[float, FittedModel]]) -> str:
+def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedModel) -> str:
     rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
     for share, model in models:
         form, transform = (
@@ -102,8 +103,9 @@ def summarise_blend(models: list[tuple[float, FittedModel]]) -> str:
         [
             "AutoMagma\n" + _table(facts),
             "Members\n" + _table(rows),
-            *_effects(first),
+            *_effects(described),
             *_spread(first),
+            *_spreads_of_groups(first),
         ]
     )
 
@@ -132,29 +134,17 @@ def _likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
     return [] if likelihood.name == "gaussian" else [("likelihood", text)]
 
 
-def effects(model: FittedModel) -> dict[str, Any]:
-    moments, terms = model.posteriors[0].effects[1:], model.schema.design.terms
-    estimate, error = moments[:, 0].copy(), np.linalg.norm(moments[:, 1:], axis=1)
-    reach = NormalDist().inv_cdf(0.975) * error
-    return {
-        "term": np.array(terms, dtype=object),
-        "estimate": estimate,
-        "std_error": error,
-        "lower": estimate - reach,
-        "upper": estimate + reach,
-    }
-
-
 def _effects(model: FittedModel) -> list[str]:
-    table, transform = effects(model), model.outputs.transform
+    if not model.schema.design.terms:
+        return []
+    columns = effects(model)
+    scale = columns.pop("scale")[0]
     rows = [
         (term, *(f"{value:.4g}" for value in values))
-        for term, *values in zip(*table.values(), strict=True)
+        for term, *values in zip(*columns.values(), strict=True)
     ]
-    title = "Effects, with 95% intervals" + (
-        "" if transform.is_identity else f", on the {transform.name} scale"
-    )
-    return [f"{title}\n{_table([tuple(table), *rows])}"] if rows else []
+    title = f"Effects, with 95% intervals, on the {scale} scale"
+    return [f"{title}\n{_table([tuple(columns), *rows])}"]
 
 
 def _spread(model: FittedModel) -> list[str]:
@@ -173,6 +163,19 @@ def _spread(model: FittedModel) -> list[str]:
     header = (str(model.schema.input_col), "between individuals", "noise")
     scale = "" if model.outputs.transform.is_identity else ", on the transformed scale"
     return [f"Standard deviations along the input{scale}\n" + _table([header, *rows])]
+
+
+def _spreads_of_groups(model: FittedModel) -> list[str]:
+    """A section on the groups that have a spread of their own, if any has."""
+    if not model.own_spreads:
+        return []
+    rows = [(str(model.schema.design.group_col), "between individuals", "noise")]
+    for group, spread in model.own_spreads.items():
+        between, noise = np.exp(np.divide(spread, 2))
+        rows.append((str(group), f"{between:.3g}", f"{noise:.3g}"))
+    if model.outputs.likelihood.is_discrete:
+        return [_GROUPS_TITLE + _table([row[:2] for row in rows])]
+    return [_GROUPS_TITLE + _table(rows)]
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

@@ -8,12 +8,14 @@ from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel, without_group_kernel
 from .._model.limits import check_precision
 from .._model.report import Report
+from .._model.spreads import SpreadSpace
 from .._model.training_set import TrainingSet
 from .._passes.bases import Grid
 from .._passes.nodes import compress
 from .._passes.residuals import mean_correction
 from .._passes.sites import sites_of
 from .e_step import State
+from .uncertainty import uncertainty_of
 
 #: A cluster with less than this many individuals' worth of membership is empty.
 _EMPTY = 1e-3
@@ -76,6 +78,8 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         report=report,
         scale_prior=parameters.scale_prior,
         group_kernel=group_kernel,
+        group_spreads=space.spreads(centre) if isinstance(space, SpreadSpace) else None,
+        uncertainty=uncertainty_of(state),
     )
     if len(state.posteriors) == 1 and statistics[0] is state.pooled.statistics[0]:
         vars(model)["posteriors"] = state.posteriors  # the same bits, for G³ less work

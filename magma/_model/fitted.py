@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._data.ragged import Floats
+from .._data.panel import Panel
+from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from ..kernels import Interpolated, Kernel
 from .correction import MeanCorrection
 from .hyperposterior import Posterior
+from .latent_space import log_stretch
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
 from .population import Population
@@ -21,8 +23,10 @@ from .posteriors import GroupPosterior, hyper_posteriors
 from .report import Report
 from .scale_prior import ScalePrior
 from .scales import InputScales
+from .spreads import of_groups, spread_directions
 from .statistics import Statistics
 from .training_set import TrainingSet
+from .uncertainty import STEP, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ class FittedModel:
     report: Report
     scale_prior: ScalePrior | None = None
     group_kernel: Kernel | None = None  # k_g
+    group_spreads: Floats | None = None  # as `SpreadSpace.spreads`, if some have their own
+    uncertainty: Uncertainty | None = None  # of θ, where individuals are few
+
+    group = -1  # In a view from `in_group`, the group that it serves.
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -61,14 +69,49 @@ class FittedModel:
         return ParameterSpace(self.kernel, self.scales, variance, noise, with_noise=True)
 
     def for_core(self, theta: Floats | None, scale: Floats | None) -> tuple[_core.Program, Floats]:
-        """As `ParameterSpace.for_core`, with None for the common θ."""
+        """As `ParameterSpace.for_core`, with None for this model's `theta`."""
         if theta is None and scale is None:
             return self._common
-        return self.space.for_core(np.zeros(self.space.size) if theta is None else theta, scale)
+        return self.space.for_core(self.theta if theta is None else theta, scale)
 
     @cached_property
     def _common(self) -> tuple[_core.Program, Floats]:
-        return self.space.for_core(np.zeros(self.space.size), None)
+        return self.space.for_core(self.theta, None)
+
+    @cached_property
+    def group_thetas(self) -> Floats | None:
+        """Each group's θ, in a table for `of_groups`; None if they all have the common one."""
+        if self.group_spreads is None:
+            return None
+        return self.group_spreads @ spread_directions(self.space)
+
+    @property
+    def own_spreads(self) -> dict[Any, tuple[float, ...]]:
+        """The spread of each group that has its own, by the group's name."""
+        if self.group_spreads is None:
+            return {}
+        pairs = zip(self.schema.design.groups, self.group_spreads.tolist(), strict=False)
+        return {group: tuple(spread) for group, spread in pairs if any(spread)}
+
+    @property
+    def theta(self) -> Floats:
+        """(S): the common θ, or in a view that of its group."""
+        if self.group_thetas is None:
+            return np.zeros(self.space.size)
+        return of_groups(self.group_thetas, self.group)
+
+    def theta_of(self, panel: Panel) -> Floats | None:
+        """(M, S): some individuals' own θ, or their groups'. None stands for the common one."""
+        if self.group_thetas is None or panel.groups is None:
+            return panel.theta
+        return of_groups(self.group_thetas, panel.groups)
+
+    def noise_at(self, x: Floats, groups: Ints) -> Floats:
+        """σ² e(t)² for rows with these shifted inputs, in these groups."""
+        variances = np.array([self.noise_variance])
+        if self.group_thetas is not None:
+            variances = self.space.natural(self.group_thetas)[:, -1]
+        return of_groups(variances, groups) * self.noise_shape(x)
 
     def noise_shape(self, x: Floats) -> Floats | float:
         """e(t)² at shifted inputs. Individuals never have a noise curve of their own."""
@@ -105,20 +148,54 @@ class FittedModel:
     def posteriors(self) -> list[Posterior]:
         return hyper_posteriors(list(self.statistics), *self.mean_parameters, self.outputs)
 
+    @cached_property
+    def typical_error(self) -> float:
+        """Of a row's forecast from one neighbour at the usual gap, in the inputs' middle."""
+        scales = self.scales
+        x = scales.shifted(scales.start + scales.span / 2 + np.array([[0], [1]]) * scales.gap)
+        program, values = self._common
+        matrix = program.matrix(values[0], x, x) + self.noise_variance * np.eye(2)
+        return float(np.sqrt(max(matrix[1, 1] - matrix[0, 1] ** 2 / matrix[0, 0], 0)))
+
+    @cached_property
+    def stretch_error(self) -> float:
+        """Binary rows fix the population's log odds. An individual's are larger, by a factor that
+        depends on θ. This is that factor's relative standard error, and 0 for other outputs."""
+        if self.uncertainty is None or self.outputs.transform.name != "logit":
+            return 0.0
+        stretches = np.array(
+            [log_stretch(self.space, step) for step in self.uncertainty.steps_of(-1)]
+        )
+        return float(np.linalg.norm(stretches[1:] - stretches[0])) / STEP
+
+    @cached_property
+    def nearby(self) -> list[FittedModel]:
+        """Where `nearby_models` keeps its result."""
+        return []
+
     def in_group(self, group: int | None) -> FittedModel:
         """For forecasts: a view whose one mean curve is a group's, or for None the common one."""
         if self.group_kernel is None:
             return self
-        posterior, view = (
-            self.posteriors[-1 if group is None else group],
-            object.__new__(FittedModel),
-        )
+        posterior = self.posteriors[-1]  # That of a group without rows.
+        if group is not None and group < len(self.statistics):
+            posterior = self.posteriors[group]
         assert isinstance(posterior, GroupPosterior)
-        shared = {
-            "space": self.space,
-            "posteriors": [posterior.common if group is None else posterior],
-        }
-        vars(view).update(vars(self), **shared)
+        view = self._view(posteriors=[posterior.common if group is None else posterior])
+        if group is not None and self.group_thetas is not None:
+            vars(view).update(group=group)
+            vars(view).pop("_common", None)
+        return view
+
+    def with_statistics(self, statistics: tuple[Statistics, ...]) -> FittedModel:
+        """A view whose mean curves come from other statistics."""
+        posteriors = hyper_posteriors(list(statistics), *self.mean_parameters, self.outputs)
+        return self._view(statistics=statistics, posteriors=posteriors)
+
+    def _view(self, **changes: Any) -> FittedModel:
+        """A copy that shares what this model has worked out already."""
+        view = object.__new__(FittedModel)
+        vars(view).update(vars(self), space=self.space, **changes)
         return view
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._errors import DataError
+from .contrasts import GroupContrasts
 from .likelihoods import GAUSSIAN, Likelihood
 from .scales import Moments
 from .transforms import Transform
@@ -32,6 +33,7 @@ class Outputs:
     covariate_sizes: tuple[float, ...] = ()  # the standard deviation of each
     covariate_centres: tuple[float, ...] = ()  # taken off them, where the level makes up for it
     likelihood: Likelihood = GAUSSIAN  # if it is discrete, the transform is its link
+    contrasts: GroupContrasts | None = None  # further columns of the mean, with a few groups
 
     @property
     def centre(self) -> float:
@@ -44,11 +46,15 @@ class Outputs:
 
     def effect_variances(self, n_clusters: int) -> Floats:
         """The prior variances (E) of a mean process's level, which is 0 where the prior mean is
-        given, and of its covariates' effects. Clusters can differ no more than the outputs do."""
+        given, of its covariates' effects, and of any contrasts' coefficients. Clusters can differ
+        no more than the outputs do."""
         breadth = _BREADTH_ON_A_LINK if self.likelihood.is_discrete else _BREADTH
         variance = (breadth if n_clusters == 1 else 1.0) * self.moments.variance
         level = variance if self.prior_mean is None else 0.0
-        return np.array([level, *(variance / size**2 for size in self.covariate_sizes)])
+        variances = np.array([level, *(variance / size**2 for size in self.covariate_sizes)])
+        if self.contrasts is None:
+            return variances
+        return np.append(variances, self.contrasts.variances(self.moments.variance, variance))
 
     def m0(self, x: Floats) -> Floats | float:
         """The prior mean at the inputs x (n, d), on the transformed scale."""

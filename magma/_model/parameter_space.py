@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,7 +15,7 @@ from ..kernels import Constant, Interpolated, Kernel, NoiseCurve, Product
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import CompiledKernel
 from ..kernels._values import Code
-from .ranges import apportion, noise_range, range_of
+from .ranges import apportion, at_least, noise_range, range_of
 from .scales import InputScales
 
 # Prior standard deviations for a curve's log values: of the step between neighbours, and of their
@@ -31,7 +32,8 @@ class ParameterSpace:
     A value is start · exp(θ), or start + span · θ for an origin, so θ = 0 is the start exactly
     and θ has no units. With `with_noise`, the noise variance is the last parameter. `weak_prior`
     gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation. With
-    a `group_prior`, the kernel is k0 + k_g, and that prior is k_g's.
+    a `group_prior`, the kernel is k0 + k_g, and that prior is k_g's. `shortest` bounds the
+    length-scales of each input from below.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class ParameterSpace:
         with_noise: bool = False,
         weak_prior: Mapping[str, tuple[float, float]] | None = None,
         group_prior: Mapping[str, tuple[float, float]] | None = None,
+        shortest: Floats | None = None,
     ) -> None:
         self.group_prior = group_prior
         self.given, self.scales, self.variance = kernel, scales, variance
@@ -62,6 +65,11 @@ class ParameterSpace:
 
         leaves = compiled.leaves
         ranges = [range_of(leaves[e.leaf], e, scales, variances[e.leaf]) for e in compiled.entries]
+        if shortest is not None:
+            ranges = [
+                at_least(own, leaves[entry.leaf], shortest[list(entry.dims)].min())
+                for own, entry in zip(ranges, compiled.entries, strict=True)
+            ]
         ranges.append(noise_range(variance if with_noise else 0.0))
         given = [*(entry.value for entry in compiled.entries), noise]
         self._start = np.array(
@@ -160,12 +168,10 @@ class ParameterSpace:
         n_dims, shift = len(self.scales.span), self.scales.shift
         return [CompiledKernel(half, n_dims, False, shift) for half in self.compiled.kernel._parts]
 
-    def noise_at(self, theta: Floats, x: Floats) -> Floats:
-        """σ² e(t)² at shifted inputs."""
-        values, curve = self.values(theta), self.compiled.noise_curve
-        return values[-1] * (
-            np.ones(len(x)) if curve < 0 else self.program.curve(values, curve, x) ** 2
-        )
+    def noise_shape(self, theta: Floats, x: Floats) -> Floats | float:
+        """e(t)² at shifted inputs."""
+        curve = self.compiled.noise_curve
+        return 1.0 if curve < 0 else self.program.curve(self.values(theta), curve, x) ** 2
 
     @cached_property
     def prior(self) -> tuple[Floats, Floats] | None:
@@ -176,6 +182,8 @@ class ParameterSpace:
         for slot, role in enumerate(self.roles):
             is_groups = self.group_prior is not None and slot >= self.halves[0].n_slots
             prior = self.group_prior if is_groups else self.weak_prior
+            if prior and "level" in prior and self._is_level(slot):
+                role = "level"
             offset, deviation = (prior or {}).get(role, (0.0, math.inf))
             mean[slot], precision[slot, slot] = mean[slot] + offset, deviation**-2
         entries = [self.compiled.entries[p] for p in self._firsts[: self.size - self._with_noise]]
@@ -186,6 +194,19 @@ class ParameterSpace:
             steps[-1] *= _CURVE_STEP / _LAST_STEP
             precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
         return (mean, precision) if precision.any() else None
+
+    def _is_level(self, slot: int) -> bool:
+        """Whether the slot is the variance of a `Constant`, which may have a prior of its own."""
+        if self.roles[slot] != "variance":
+            return False
+        entry = self.compiled.entries[self._firsts[slot]]
+        return isinstance(self.compiled.leaves[entry.leaf], Constant)
+
+    def with_weak_prior(self, weak_prior: Mapping[str, tuple[float, float]]) -> ParameterSpace:
+        space = copy.copy(self)
+        space.weak_prior = weak_prior
+        vars(space).pop("prior", None)
+        return space
 
     def log_prior(self, theta: Floats) -> float:
         """Of the rows of θ, up to a constant."""
@@ -226,6 +247,18 @@ class ParameterSpace:
         return gradient * self.unit, curvature * np.outer(
             self.unit, self.unit
         ) if curvature.size else curvature
+
+    def by_group(self, theta: Floats) -> Floats:
+        """Each group's θ, in a table for `spreads.of_groups`. Here one row serves them all."""
+        return theta[None]
+
+    def in_group(self, theta: Floats, group: int) -> Floats:
+        """One group's θ."""
+        return theta
+
+    def from_group(self, gradient: Floats, curvature: Floats, group: int) -> tuple[Floats, Floats]:
+        """The core's derivatives for one group's individuals, with respect to the whole θ."""
+        return self.in_theta(gradient, curvature)
 
     def clip(self, theta: Floats) -> Floats:
         return np.minimum(np.maximum(theta, self.lower), self.upper)

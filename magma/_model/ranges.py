@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Amplitude, Kernel, Linear, NoiseCurve, Periodic, Product, Sum
+from ..kernels import Amplitude, Kernel, Linear, Matern12, NoiseCurve, Periodic, Product, Sum
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import Entry, columns_of
 from ..kernels._values import PER_DIMENSION
@@ -33,6 +33,17 @@ class Range(NamedTuple):
 def noise_range(variance: float) -> Range:
     likely, bounds = (variance / 300, variance / 2), (NOISE_FLOOR * variance, 10 * variance)
     return Range("noise", variance / 20, likely, bounds)
+
+
+def at_least(original: Range, leaf: Kernel, least: float) -> Range:
+    """A length-scale's range, with a lower bound. Others stay as they are."""
+    if original.role != "lengthscale":
+        return original
+    if isinstance(leaf, Matern12):  # Its correlation falls at once, so it needs a longer one.
+        least *= 3
+    role, start, (low, high), (lowest, highest) = original
+    likely = (max(low, least), max(high, 2 * least))
+    return Range(role, max(start, least), likely, (max(lowest, least), highest))
 
 
 def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -> Range:

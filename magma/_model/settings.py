@@ -28,5 +28,6 @@ class Settings:
     on_iteration: Callable[[float], None]  # is told each new objective
     likelihood: Likelihood = GAUSSIAN
     group_kernel: Kernel | None = None  # None chooses one, if there are groups
+    group_spreads: tuple[tuple[int, tuple[float, ...]], ...] = ()  # those that come with it
     n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among
     separate_mean_kernels: bool = False

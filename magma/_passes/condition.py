@@ -58,14 +58,10 @@ class Conditioning:
     def settle_sites(self) -> Floats:
         """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns the sites."""
         model, panel = self._model, self._observed
-        noise = (
-            model.noise_variance
-            * model.noise_shape(panel.x[: len(panel.y)])
-            * np.ones(len(panel.y))
-        )
+        noise = model.noise_at(panel.x[: len(panel.y)], np.full(len(panel.y), model.group))
         share, drift, likelihood = DAMPING, np.inf, model.outputs.likelihood
         for _ in range(_MOST_SWEEPS if len(panel.y) else 0):
-            panel, _, moved = sweep(panel, likelihood, *self._cavities(), noise, None, share)
+            panel, _, moved = sweep(panel, likelihood, *self.cavities(), noise, None, share)
             self._observe(panel)
             share, drift = slowed(share, drift, moved.max()), moved.max()
             if not drift > _SETTLED:
@@ -86,7 +82,7 @@ class Conditioning:
         """As the core's `condition` returns them."""
         raise NotImplementedError
 
-    def _cavities(self) -> tuple[Floats, Floats]:
+    def cavities(self) -> tuple[Floats, Floats]:
         """Γ⁻¹ (y − m̂) and the diagonal of Γ⁻¹, on the observed rows."""
         raise NotImplementedError
 
@@ -138,7 +134,7 @@ class DenseConditioning(Conditioning):
             self._observed, self._targets, program, values, mean, covariance, mode, full=full
         )
 
-    def _cavities(self) -> tuple[Floats, Floats]:
+    def cavities(self) -> tuple[Floats, Floats]:
         alpha, precision = np.zeros((2, len(self._observed.y)))
         self._score(
             self._observed, None, None, order=1, summed=True, alpha=alpha, precision=precision
@@ -199,7 +195,7 @@ def _removal(
         pulled, _, log_density, factors = _core.condition(
             mean.placed(own),
             targets,
-            *model.for_core(own.theta, own.scale),
+            *model.for_core(model.theta_of(own), own.scale),
             *mean[1:],
             "removed",
             shares,

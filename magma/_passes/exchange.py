@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
+from .._data.ragged import Floats
 from .._model.fitted import FittedModel
 from .._model.limits import unfactorable
 from .._model.statistics import Statistics
@@ -23,15 +24,13 @@ def exchange(
 ) -> FittedModel:
     """Both panels carry their memberships, and any parameters of their own."""
     space, theta = model.mean_parameters
-    statistics, missed, held = list(model.statistics), [0.0], None
-    if model.approximation_error:  # what was pooled approximately must be taken out in the same way
-        held = Pivots(space.program, space.values(theta), statistics[0].nodes, capped=True)
+    statistics, missed = list(model.statistics), [0.0]
     for panel, combine in ((added, Statistics.__add__), (removed, Statistics.__sub__)):
         if panel is not None:
             panel = prepare_for(model, panel).in_pass_order()
-            basis = held or NodeChooser(panel.x, space, model.max_nodes).choose(theta)
+            basis = basis_for(model, panel)
             missed.append(basis.missed_variance(panel.x))
-            pooled = _pool(model, panel, basis, workers)
+            pooled = pool_for(model, panel, model.theta_of(panel), basis, workers)
             for parts in (statistics, pooled):  # either may lack some groups
                 parts += [parts[0].emptied()] * (max(len(statistics), len(pooled)) - len(parts))
             statistics = list(map(combine, statistics, pooled))
@@ -42,9 +41,21 @@ def exchange(
     return replace(model, statistics=tuple(statistics), approximation_error=error)
 
 
-def _pool(model: FittedModel, panel: Panel, basis: Basis, workers: Workers) -> list[Statistics]:
+def basis_for(model: FittedModel, panel: Panel) -> Basis:
+    """For a prepared panel. What was pooled approximately must be taken out in the same way."""
+    space, theta = model.mean_parameters
+    if model.approximation_error:
+        return Pivots(space.program, space.values(theta), model.statistics[0].nodes, capped=True)
+    return NodeChooser(panel.x, space, model.max_nodes).choose(theta)
+
+
+def pool_for(
+    model: FittedModel, panel: Panel, theta: Floats | None, basis: Basis, workers: Workers
+) -> list[Statistics]:
+    """A prepared panel's statistics, at θ (S) or (M, S), or for None at the common one."""
     assert panel.memberships is not None
-    theta = np.zeros(model.space.size) if panel.theta is None else panel.theta
+    if theta is None:
+        theta = np.zeros(model.space.size)
     chunks = chunks_for(panel, basis, model.space)
     try:
         return pool(panel, model.space, theta, panel.memberships, basis, chunks, workers)

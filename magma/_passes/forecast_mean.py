@@ -41,7 +41,7 @@ class ForecastMean(NamedTuple):
 
 def mean_at(posterior: Posterior, panels: list[Panel]) -> MeanAtInputs:
     """At the rows of some panels, end to end."""
-    covariates = [panel.covariates for panel in panels if panel.covariates is not None]
+    covariates = [each.covariates for each in panels if each.covariates is not None and len(each.x)]
     x = np.concatenate([panel.x for panel in panels])
     return posterior.at(x, np.concatenate(covariates) if covariates else None)
 
@@ -53,7 +53,8 @@ def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, F
         len(observed.x) + len(targets.x),
         observed.counts.sum() + targets.counts.sum(),
     )
-    is_plain = targets.covariates is None and not model.outputs.likelihood.has_sites
+    has_columns = targets.covariates is not None or model.outputs.contrasts is not None
+    is_plain = not has_columns and not model.outputs.likelihood.has_sites
     if n_wanted < max(_FEWEST_ROWS, n_rows / _ROWS_EACH) or not is_plain:
         return {}
     x, (space, theta) = (

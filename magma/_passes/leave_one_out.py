@@ -6,6 +6,7 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
+from .contrasts import groups_of_rows
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
 from .passes import chunks_for, is_recursive
@@ -38,7 +39,7 @@ def log_ratio(model: FittedModel, panel: Panel | None, workers: Workers) -> floa
     if panel is None:
         return 0.0
     prepared, alpha, precision = _scored(model, panel, workers)
-    noise = model.noise_variance * model.noise_shape(prepared.x) * np.ones(len(alpha))
+    noise = model.noise_at(prepared.x, groups_of_rows(prepared))
     return sweep(prepared, model.outputs.likelihood, alpha, precision, noise, share=0).log_ratio
 
 
@@ -63,7 +64,7 @@ def _scored(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Panel, 
             recursive = is_recursive(part, basis, model.space)
             _core.score(
                 part,
-                *model.for_core(part.theta, part.scale),
+                *model.for_core(model.theta_of(part), part.scale),
                 **mean.for_core(part, recursive),
                 weights=np.ones((len(part), 1)),
                 order=1,
@@ -84,7 +85,7 @@ def _from_sites(
     """From the cavities. For discrete outputs the moments are the curve's, and z is Pearson's. A
     censored row's z is that of its expected value."""
     likelihood, transform = model.outputs.likelihood, model.outputs.transform
-    noise = model.noise_variance * model.noise_shape(prepared.x)
+    noise = model.noise_at(prepared.x, groups_of_rows(prepared))
     own = sites_of(prepared)[:, 1] * (noise if likelihood.name == "student" else 1)
     mean, variance = cavities(prepared.y, own, alpha, precision)
     if likelihood.is_censored:

@@ -19,8 +19,10 @@ from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.scales import InputScales
 from .._model.settings import Settings
+from .._model.spreads import of_groups
 from .._model.statistics import Statistics
 from .bases import Basis
+from .contrasts import groups_of_rows
 from .costs import longest_dense, split_by_solver
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
@@ -150,9 +152,10 @@ class Passes:
         def work(chunk: slice) -> tuple[Floats, ...]:
             part = panel.select(chunk)
             recursive = is_recursive(part, mean.basis, space)
-            return _core.score(
+            group = _group_of(part)
+            by_cluster, squares, shared, gradient, curvature = _core.score(
                 part,
-                *space.for_core(_rows(parameters.theta, chunk), part.scale),
+                *space.for_core(space.in_group(_rows(parameters.theta, chunk), group), part.scale),
                 **mean.for_core(part, recursive),
                 weights=weights[chunk],
                 log_prior=log_prior,
@@ -162,14 +165,15 @@ class Passes:
                 precision=precision,
                 recursive=recursive,
             )
+            if order:
+                gradient, curvature = space.from_group(gradient, curvature, group)
+            return by_cluster, squares, shared, gradient, curvature
 
         parts = list(self.workers.map(work, chunks))
         joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         by_cluster, squares, shared, gradient, curvature = joined
         if summed:
             gradient, curvature = gradient.sum(0), curvature.sum(0)
-        if order:
-            gradient, curvature = space.in_theta(gradient, curvature)
         return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
 
     @property
@@ -197,7 +201,7 @@ class Passes:
         scores = self.score(
             parameters, mean, summed=True, order=order, alpha=alpha, precision=precision
         )
-        noise = parameters.space.noise_at(parameters.theta, panel.x)
+        noise = self._noise(parameters)
         if is_first:
             likelihood, gain = reshaped(panel, likelihood, alpha, precision, noise, self.workers)
         share = self.pace * (1.0 if is_first else DAMPING)
@@ -227,6 +231,15 @@ class Passes:
 
     def missed_variance(self, basis: Basis) -> float:
         return basis.missed_variance(self.panel.x)
+
+    def _noise(self, parameters: Parameters) -> Floats:
+        """σ² e(t)² for each row."""
+        space, theta = parameters.space, parameters.theta
+        variances = space.natural(space.by_group(theta))[:, -1]
+        shape = space.noise_shape(theta, self.panel.x)
+        if len(variances) == 1:
+            return np.full(len(self.panel.y), variances[0] * shape)
+        return of_groups(variances, groups_of_rows(self.panel)) * shape
 
     def _chunks_for(self, basis: Basis, space: ParameterSpace) -> Chunks:
         longest = basis.longest_dense(space.program.n_states)
@@ -269,7 +282,8 @@ def pool(
 
     def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
         part = panel.select(chunk)
-        program, values = space.for_core(_rows(theta, chunk), part.scale)
+        own_theta = space.in_group(_rows(theta, chunk), _group_of(part))
+        program, values = space.for_core(own_theta, part.scale)
         features, residual = basis.features(part), basis.residual(part)
         recursive = is_recursive(part, basis, space)
         try:
@@ -292,6 +306,11 @@ def pool(
         half = basis.to_columns(basis.to_columns(half).T)
         statistics.append(Statistics(basis.nodes, half + half.T, float(normaliser), float(missed)))
     return statistics
+
+
+def _group_of(chunk: Panel) -> int:
+    """A chunk holds one group."""
+    return 0 if chunk.groups is None else int(chunk.groups[0])
 
 
 def _rows(theta: Floats, chunk: slice) -> Floats:

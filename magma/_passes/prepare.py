@@ -19,6 +19,7 @@ from .._model.scales import InputScales, Moments
 from .._model.settings import Settings
 from .._model.transforms import Bounded, Transform
 from ..kernels import Interpolated
+from .contrasts import learn_contrasts, with_contrasts
 from .passes import Passes
 from .sites import with_sites, working_outputs
 from .subsample import label_inputs
@@ -41,6 +42,8 @@ def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Wor
     kernels = (settings.kernel, mean.kernel if isinstance(mean, Interpolated) else mean)
     scales = _input_scales(panel, not any(k is not None and k._runs_in_numpy for k in kernels))
     outputs = learn_outputs(panel, transform, settings.prior_mean, settings.likelihood)
+    if panel.groups is not None:
+        outputs = replace(outputs, contrasts=learn_contrasts(panel, settings))
     return passes_over(panel, scales, outputs, settings, workers)
 
 
@@ -60,9 +63,11 @@ def prepare_for(model: FittedModel, panel: Panel) -> Panel:
 
 
 def prepare_inputs(panel: Panel, scales: InputScales, outputs: Outputs) -> Panel:
-    """With its inputs shifted, and its covariates centred."""
+    """With its inputs shifted, its covariates centred, and the columns of any contrasts."""
     if panel.covariates is not None and outputs.covariate_centres:
         panel = panel.changed(covariates=panel.covariates - outputs.covariate_centres)
+    if outputs.contrasts is not None:
+        panel = with_contrasts(panel, outputs.contrasts)
     return panel.changed(x=scales.shifted(panel.x))
 
 

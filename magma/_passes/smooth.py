@@ -105,7 +105,7 @@ class LongConditioning(Conditioning):
             return np.array([-np.inf]), np.zeros(theta.shape), np.eye(theta.size)[None]
         return np.array([value]), *self._model.space.in_theta(*self._score(theta)[3:])
 
-    def _cavities(self) -> tuple[Floats, Floats]:
+    def cavities(self) -> tuple[Floats, Floats]:
         alpha, precision = np.zeros((2, len(self._both.y)))
         self._score(None, order=1, alpha=alpha, precision=precision)
         return alpha[~self._is_target], precision[~self._is_target]

@@ -11,6 +11,7 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._model.fitted import FittedModel
+from .._model.uncertainty import STEP
 from .._passes.condition import Conditioning, DenseConditioning, Gaussian
 from .._passes.forecast_mean import ForecastMean
 from .._passes.smooth import LongConditioning, as_chain
@@ -28,7 +29,7 @@ class Draw(NamedTuple):
     """What each of M individuals has of its own, if anything."""
 
     log_factor: Floats | float = 0.0  # (M): for the likelihood, in this draw's probability
-    theta: Floats | None = None  # (M, S)
+    theta: Floats | None = None  # (M, S), or (S) for them all
     scale: Floats | None = None  # (M)
     sites: Floats | None = None  # (N, 2)
 
@@ -53,9 +54,11 @@ def components(
     trained: Panel | None,
     means: dict[int, ForecastMean],
     full: bool = False,
+    nearby: bool = False,
 ) -> Iterator[Component]:
     """For some individuals, with their training rows if those are replaced, and any `means` that
-    many chunks share. A long individual comes alone."""
+    many chunks share. A long individual comes alone. With `nearby`, the components are those after
+    each of the uncertainty's steps in θ."""
     pooled, chain = case == "trained", as_chain(model, observed, targets)
     for cluster in model.live_clusters:
         conditioning = (
@@ -65,11 +68,12 @@ def components(
             if chain is None
             else LongConditioning(model, cluster, chain, pooled)
         )
-        draws = (
-            _trained_draws(model, observed, cluster)
-            if pooled
-            else _draws(model, conditioning, observed.counts)
-        )
+        if nearby:
+            draws = _nearby_draws(model, conditioning, pooled)
+        elif pooled:
+            draws = _trained_draws(model, observed, cluster)
+        else:
+            draws = _draws(model, conditioning, observed.counts)
         for draw in draws:
             gaussian = conditioning.forecast(draw.theta, draw.scale, full)
             if pooled:  # the draws have seen these rows already
@@ -98,6 +102,15 @@ def _draws(model: FittedModel, conditioning: Conditioning, counts: Ints) -> list
     for _ in range(_SCALE_STEPS):
         scale = prior.posterior_scale(counts, scale * np.nan_to_num(conditioning.squares(scale)))
     return [Draw(log_factor, None, each) for each, log_factor in prior.draws(counts, scale, False)]
+
+
+def _nearby_draws(model: FittedModel, conditioning: Conditioning, pooled: bool) -> list[Draw]:
+    """One after each step in θ, and a last in which the whole of Ψ is a step larger."""
+    assert model.uncertainty is not None
+    if model.outputs.likelihood.has_sites and not pooled:
+        conditioning.settle_sites()
+    draws = [Draw(theta=model.theta + step) for step in model.uncertainty.steps_of(model.group)]
+    return [*draws, Draw(scale=np.array([1 + STEP]))]
 
 
 def _trained_draws(model: FittedModel, trained: Panel, cluster: int) -> list[Draw]:

@@ -16,25 +16,28 @@ from .._model.limits import check_covariance
 from .._model.transforms import Transform
 from .._numerics.linalg import softmax
 from .._passes.workers import Workers
-from .mixtures import (
-    Joint,
-    Mixture,
-    mixture_cdf,
-    mixture_log_density,
-    mixture_quantile,
-    solve_quantile,
-)
+from .mixtures import Joint, Marginals, Mixture, solve_quantile
+from .student import standard_crps, student_multipliers
 
+# With fewer degrees of freedom, no score of a forecast is finite. With more, it is Gaussian.
+_DEGREES_OF_FREEDOM = (2.0, 1e12)
 _CRPS_POINTS = 48
 
 
 class Source(Protocol):
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]: ...
 
+    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+        """Satterthwaite's, for these individuals' rows end to end; None if θ counts as known."""
+
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """One model's forecasts of T rows: a Gaussian mixture, taken back through a transform."""
+    """One model's forecasts of T rows: a Gaussian mixture, taken back through a transform.
+
+    Where θ is uncertain, each Gaussian becomes Student's t, with its variance for the squared
+    scale. Moments and covariances stay those at the estimate of θ.
+    """
 
     mixture: Mixture
     owners: Ints  # (T): each row's individual
@@ -61,6 +64,22 @@ class Distribution:
         return softmax(self.mixture.log_odds, axis=0)
 
     @cached_property
+    def marginals(self) -> Marginals:
+        means, variances, _, _ = self.mixture
+        return Marginals(means, variances, self.probabilities, self.owners, self._df(False))
+
+    def _df(self, with_noise: bool) -> Floats | None:
+        if self.source is None:
+            return None
+        members = self.first + np.arange(self.mixture.log_odds.shape[1])
+        by_individual = self.source.degrees_of_freedom(members, with_noise)
+        if by_individual is None:
+            return None
+        df = np.empty(len(self.owners))
+        df[stable_order(self.owners)] = np.clip(by_individual, *_DEGREES_OF_FREEDOM)
+        return df
+
+    @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         means, variances, _, _ = self.mixture
         if len(means) == 1:
@@ -71,16 +90,13 @@ class Distribution:
         )
 
     def quantile(self, level: float) -> Floats:
-        z = mixture_quantile(*self.mixture[:2], self.probabilities, self.owners, level)
-        return self.transform.inverse(z)
+        return self.transform.inverse(self.marginals.quantile(level))
 
     def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
-        """For some rows, as `mixture_cdf`."""
-        means, variances, _, _ = self.mixture
+        """For some rows, as `Marginals.cdf`."""
         possible = y > self.transform.lowest
         y = np.where(possible, y, 1.0)
-        components = means[:, rows], variances[:, rows], self.probabilities, self.owners[rows]
-        tail, density = mixture_cdf(*components, self.transform.forward(y), side)
+        tail, density = self.marginals.take(rows).cdf(self.transform.forward(y), side)
         return np.where(possible, tail, side < 0), possible * density * np.exp(
             self.transform.log_slope(y)
         )
@@ -88,8 +104,7 @@ class Distribution:
     def log_density(self, y: Floats) -> Floats:
         possible = np.isfinite(y) & (y > self.transform.lowest)
         y = np.where(possible, y, 1.0)
-        z = self.transform.forward(y)
-        density = mixture_log_density(*self.mixture[:2], self.probabilities, self.owners, z)
+        density = self.marginals.log_density(self.transform.forward(y))
         return np.where(possible, density + self.transform.log_slope(y), -np.inf)
 
     def covariance(self, individual: int, rows: Ints) -> Floats:
@@ -126,10 +141,18 @@ class Distribution:
             part = draws[rows]
             _core.correlate(matrices, counts[members], noise, chosen[members] == c, part)
             draws[rows] = part
+        self._add_noise(draws, random)
+        if (df := self.marginals.df) is not None:
+            # All the rows of one draw of an individual share one quantile of χ².
+            uniform = 1 - random.random((len(counts), n))
+            draws *= student_multipliers(uniform[self.owners], df[:, None])
         draws += (
             means.T if len(means) == 1 else np.take_along_axis(means.T, chosen[self.owners], axis=1)
         )
         return self.transform.inverse(draws)
+
+    def _add_noise(self, deviations: Floats, random: np.random.Generator) -> None:
+        """For a subclass whose noise is not Gaussian."""
 
     def select(self, individual: int, rows: Ints) -> Distribution:
         means, variances, log_odds, clusters = self.mixture
@@ -165,15 +188,16 @@ class Blend:
         )
 
     def crps(self, y: Floats) -> Floats:
-        """∫ (F(x) − [x ≥ y])² dx: in closed form for a Gaussian (Gneiting and Raftery, 2007). Else
-        by Gauss-Legendre quadrature on each side of y, with x = median + unit · sinh(u) for the
-        tails."""
+        """∫ (F(x) − [x ≥ y])² dx: in closed form for one Gaussian or Student's t. Else by
+        Gauss-Legendre quadrature on each side of y, with x = median + unit · sinh(u) for the tails.
+        """
         first, *others = self.members
         if hasattr(first, "crps"):  # a discrete one, which is never blended
             return first.crps(y)
         if not others and first.is_gaussian:
-            (mean, variance), (below, density) = first.moments, first.cdf(slice(None), y)
-            return (y - mean) * (2 * below - 1) + 2 * variance * density - np.sqrt(variance / np.pi)
+            mean, variance = first.moments
+            spread = np.maximum(np.sqrt(variance), 1e-100 * np.abs(y - mean) + 1e-300)
+            return spread * standard_crps((y - mean) / spread, first.marginals.df)
         low, median, high = (self.quantile(level) for level in (1e-4, 0.5, 1 - 1e-4))
         unit = np.maximum(np.minimum(high - median, median - low) / 4, 1e-300)
         kink, total = np.arcsinh((y - median) / unit), np.zeros(len(y))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._data.panel import Panel
-from .._data.ragged import Ints
+from .._data.ragged import Floats, Ints
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.limits import check_covariance
+from .._model.uncertainty import satterthwaite
 from .._passes.forecast_mean import mean_at
+from .._passes.nearby import nearby_models
 from .._passes.prepare import prepare_inputs
 from .._passes.sites import known_part
 from .._passes.workers import Workers
@@ -23,30 +26,50 @@ _EVALUATED_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class MeanRequest:
-    """One cluster's mean process at one individual's targets, in the terms of a `Request`."""
+    """A cluster's or a group's mean curve at some targets, in the terms of a `Request`."""
 
     model: FittedModel
     cluster: int
+    group: int | None  # None for the common curve
     targets: Panel
 
     def mixture(self) -> Mixture:
-        n, step = (
-            int(self.targets.counts[0]),
-            max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1),
-        )
-        parts = (self.at(np.arange(first, min(first + step, n))) for first in range(0, n, step))
-        mean, variance = np.hstack([(part.mean, part.variance()) for part in parts])
-        mean += known_part(self.targets, self.model.outputs)
-        variance = np.maximum(variance, 0)
+        mean, variance = self.moments
+        variance = variance + self.move**2
         return Mixture(mean[None], variance[None], np.zeros((1, 1)), np.array([self.cluster]))
 
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
         check_covariance(int(self.targets.counts[0]))
-        matrix = self.at(self.targets.rows()).matrix()
+        matrix = self.at(self.targets.rows()).matrix() + np.outer(self.move, self.move)
         yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(matrix)))
 
+    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+        return self._degrees_of_freedom
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance, at the estimate of θ."""
+        n = int(self.targets.counts[0])
+        step = max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1)
+        parts = (self.at(np.arange(first, min(first + step, n))) for first in range(0, n, step))
+        mean, variance = np.hstack([(part.mean, part.variance()) for part in parts])
+        return mean + known_part(self.targets, self.model.outputs), np.maximum(variance, 0)
+
+    @property
+    def move(self) -> Floats:
+        """How far the mean moves with one standard error in θ."""
+        return self.model.stretch_error * self.moments[0]
+
+    @cached_property
+    def _degrees_of_freedom(self) -> Floats | None:
+        variances = [replace(self, model=model).moments[1] for model in nearby_models(self.model)]
+        return satterthwaite(np.array(variances) + self.move**2) if variances else None
+
     def at(self, rows: Ints) -> MeanAtInputs:
-        model, some = self.model, self.targets.with_rows(rows, np.array([len(rows)]))
+        model = self.model.in_group(self.group)
+        some = self.targets.with_rows(rows, np.array([len(rows)]))
+        if self.group is not None:
+            some = some.changed(groups=np.array([self.group]))
         posterior, correction = model.posteriors[self.cluster], model.mean_correction
         here = mean_at(posterior, [prepare_inputs(some, model.scales, model.outputs)])
         return here if correction is None else correction.applied(here, posterior, self.cluster)

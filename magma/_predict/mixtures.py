@@ -1,16 +1,14 @@
-"""Densities and quantiles of Gaussian mixtures.
+"""Densities and quantiles of mixtures of Gaussians, or of Student's t."""
 
-Each function takes means and variances (C, T), probabilities (C, M), and each row's owner (T).
-"""
-
-import math
 from collections.abc import Callable, Iterator
-from statistics import NormalDist
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.ragged import Floats, Ints
+from .student import standard_cdf, standard_log_density, standard_quantile
 
 _ENTRIES_AT_ONCE = 1 << 17
 _SMALLEST_VARIANCE = 1e-280
@@ -35,54 +33,72 @@ class Joint(NamedTuple):
     noise: Floats  # for each of their rows
 
 
-def mixture_log_density(
-    means: Floats, variances: Floats, probabilities: Floats, owners: Ints, z: Floats
-) -> Floats:
-    density = np.empty(len(z))
-    for rows in _blocks(means):
-        variance = np.maximum(variances[:, rows], _SMALLEST_VARIANCE)
-        with np.errstate(divide="ignore", over="ignore"):
-            squares = (z[rows] - means[:, rows]) ** 2 / variance
-            terms = np.log(probabilities[:, owners[rows]]) - 0.5 * (
-                np.log(2 * np.pi * variance) + squares
-            )
-        density[rows] = np.logaddexp.reduce(terms, axis=0)
-    return density
+@dataclass(frozen=True)
+class Marginals:
+    """The distribution of each of T rows alone: a mixture of C components."""
+
+    means: Floats  # (C, T)
+    variances: Floats  # (C, T). For Student's t, the squares of its scales.
+    probabilities: Floats  # (C, M)
+    owners: Ints  # (T): each row's individual
+    df: Floats | None  # (T): the components' degrees of freedom, or None for Gaussians
+
+    def take(self, rows: Ints | slice) -> "Marginals":
+        df = None if self.df is None else self.df[rows]
+        means, variances = self.means[:, rows], self.variances[:, rows]
+        return Marginals(means, variances, self.probabilities, self.owners[rows], df)
+
+    def log_density(self, z: Floats) -> Floats:
+        density = np.empty(len(z))
+        for rows, block in self._blocks():
+            with np.errstate(divide="ignore", over="ignore"):
+                spreads = block._spreads()
+                terms = standard_log_density((z[rows] - block.means) / spreads, block.df)
+                terms += np.log(block._weights() / spreads)
+            density[rows] = np.logaddexp.reduce(terms, axis=0)
+        return density
+
+    def cdf(self, z: Floats, side: int = 1) -> tuple[Floats, Floats]:
+        """The probability below z, or above it for the `side` −1; and the density."""
+        tail, density = np.empty((2, len(z)))
+        # Beyond this a Gaussian's tail underflows, or the square of Student's t overflows.
+        reach = 37 if self.df is None else 1e100
+        for rows, block in self._blocks():
+            spreads, weights = block._spreads(), block._weights()
+            scaled = np.clip(side * (z[rows] - block.means) / spreads, -reach, reach)
+            tail[rows] = (weights * standard_cdf(scaled, block.df)).sum(axis=0)
+            densities = np.exp(standard_log_density(scaled, block.df)) / spreads
+            density[rows] = (weights * densities).sum(axis=0)
+        return tail, density
+
+    def quantile(self, level: float) -> Floats:
+        if len(self.means) == 1:
+            return self._own_quantiles(level)[0]
+        result = np.empty(len(self.owners))
+        for rows, block in self._blocks():
+            own, cdf = block._own_quantiles(level), partial(_cdf_of_rows, block)
+            result[rows] = solve_quantile(cdf, own, block._weights(), level)
+        return result
+
+    def _own_quantiles(self, level: float) -> Floats:
+        return self.means + standard_quantile(level, self.df) * np.sqrt(self.variances)
+
+    def _spreads(self) -> Floats:
+        return np.sqrt(np.maximum(self.variances, _SMALLEST_VARIANCE))
+
+    def _weights(self) -> Floats:
+        return self.probabilities[:, self.owners]
+
+    def _blocks(self) -> Iterator[tuple[slice, "Marginals"]]:
+        """Rows that are few enough to stay in the cache."""
+        step = max(_ENTRIES_AT_ONCE // len(self.means), 1)
+        for first in range(0, len(self.owners), step):
+            rows = slice(first, first + step)
+            yield rows, self.take(rows)
 
 
-def mixture_cdf(
-    means: Floats, variances: Floats, probabilities: Floats, owners: Ints, z: Floats, side: int = 1
-) -> tuple[Floats, Floats]:
-    """The probability below z, or above it for the `side` −1; and the density."""
-    from scipy.special import ndtr
-
-    tail, density = np.empty((2, len(z)))
-    for rows in _blocks(means):
-        spreads = np.sqrt(np.maximum(variances[:, rows], _SMALLEST_VARIANCE))
-        scaled = np.clip(side * (z[rows] - means[:, rows]) / spreads, -37, 37)
-        shares = probabilities[:, owners[rows]]
-        tail[rows] = (shares * ndtr(scaled)).sum(axis=0)
-        density[rows] = (shares * np.exp(-0.5 * scaled**2) / spreads).sum(axis=0)
-    return tail, density / math.sqrt(2 * math.pi)
-
-
-def mixture_quantile(
-    means: Floats, variances: Floats, probabilities: Floats, owners: Ints, level: float
-) -> Floats:
-    if len(means) == 1:
-        return means[0] + NormalDist().inv_cdf(level) * np.sqrt(variances[0])
-    result = np.empty(len(owners))
-    for block in _blocks(means):
-        m, v, owner = means[:, block], variances[:, block], owners[block]
-
-        def cdf(
-            rows: Ints, z: Floats, side: int, m: Floats = m, v: Floats = v, owner: Ints = owner
-        ) -> tuple[Floats, Floats]:
-            return mixture_cdf(m[:, rows], v[:, rows], probabilities, owner[rows], z, side)
-
-        own = m + NormalDist().inv_cdf(level) * np.sqrt(v)
-        result[block] = solve_quantile(cdf, own, probabilities[:, owner], level)
-    return result
+def _cdf_of_rows(marginals: Marginals, rows: Ints, z: Floats, side: int) -> tuple[Floats, Floats]:
+    return marginals.take(rows).cdf(z, side)
 
 
 def solve_quantile(
@@ -111,8 +127,3 @@ def solve_quantile(
             (np.abs(excess) > 1e-9 * tail) & (np.abs(z[rows] - here) > 1e-15 * np.abs(here))
         ]
     return z
-
-
-def _blocks(means: Floats) -> Iterator[slice]:
-    step = max(_ENTRIES_AT_ONCE // len(means), 1)
-    return (slice(first, first + step) for first in range(0, means.shape[1], step))

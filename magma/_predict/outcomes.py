@@ -15,9 +15,10 @@ import numpy as np
 from .._data.outcomes import is_count
 from .._data.ragged import Floats, Ints
 from .._model.likelihoods import Likelihood
+from .._numerics.linalg import softmax
 from .._passes.workers import Workers
 from .distribution import Distribution
-from .mixtures import Mixture
+from .mixtures import Marginals
 
 # Where log w is sampled, in units of √(2 / ν). Student's tails come from the small w.
 _LOG_PRECISIONS = np.linspace(-30.0, 4.5, 56)
@@ -37,12 +38,6 @@ class Student(Distribution):
     def moments(self) -> tuple[Floats, Floats]:
         return self.mixture.means[0], self.mixture.variances[0] + self._noise_variance
 
-    def quantile(self, level: float) -> Floats:
-        return self._rows.quantile(level)
-
-    def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
-        return self._rows.cdf(rows, y, side)
-
     def log_density(self, y: Floats) -> Floats:
         """Beyond the mixture's reach, the curve's own spread no longer matters."""
         nu, squares = self.degrees_of_freedom, (y - self.mixture.means[0]) ** 2
@@ -50,19 +45,15 @@ class Student(Distribution):
             math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * np.log(np.pi * nu * self.noise)
         )
         tail -= (nu + 1) / 2 * np.log1p(squares / (nu * self.noise))
-        is_far = squares > self._rows.mixture.variances[4] * nu
-        return np.where(
-            is_far, np.maximum(tail, self._rows.log_density(y)), self._rows.log_density(y)
-        )
+        is_far, density = squares > self.marginals.variances[4] * nu, super().log_density(y)
+        return np.where(is_far, np.maximum(tail, density), density)
 
     def covariance(self, individual: int, rows: Ints) -> Floats:
         return self.curve.covariance(individual, rows) + np.diag(self._noise_variance[rows])
 
-    def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
-        draws = self.curve.sample(n, random, workers)
-        return draws + np.sqrt(self.noise)[:, None] * random.standard_t(
-            self.degrees_of_freedom, draws.shape
-        )
+    def _add_noise(self, deviations: Floats, random: np.random.Generator) -> None:
+        errors = random.standard_t(self.degrees_of_freedom, deviations.shape)
+        deviations += np.sqrt(self.noise)[:, None] * errors
 
     def select(self, individual: int, rows: Ints) -> Distribution:
         selected = super().select(individual, rows)
@@ -74,13 +65,13 @@ class Student(Distribution):
         return self.noise / (1 - 2 / self.degrees_of_freedom)
 
     @cached_property
-    def _rows(self) -> Distribution:
+    def marginals(self) -> Marginals:
         nu, (means, variances, _, _) = self.degrees_of_freedom, self.mixture
         log_w = _LOG_PRECISIONS[:, None] * math.sqrt(2 / nu)
         variances = variances + self.noise * np.exp(-log_w)
-        log_odds, clusters = nu / 2 * (log_w - np.exp(log_w)), np.zeros(len(log_w), dtype=np.int64)
-        mixture = Mixture(np.broadcast_to(means, variances.shape), variances, log_odds, clusters)
-        return Distribution(mixture, np.zeros_like(self.owners), self.transform, None)
+        probabilities = softmax(nu / 2 * (log_w - np.exp(log_w)), axis=0)
+        means, owners = np.broadcast_to(means, variances.shape), np.zeros_like(self.owners)
+        return Marginals(means, variances, probabilities, owners, self._df(with_noise=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +79,10 @@ class Discrete(Distribution):
     """Binary outputs or counts. Its `log_density` is that of the probability mass."""
 
     likelihood: Likelihood = field(kw_only=True)
+
+    def _df(self, with_noise: bool) -> Floats | None:
+        """The outcome's own chance outweighs the uncertainty in θ. Only `curve` allows for that."""
+        return None
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
@@ -150,7 +145,7 @@ class Discrete(Distribution):
         return matrix
 
     def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
-        expected, shape = self.curve.sample(n, random, workers), self.likelihood.shape
+        expected, shape = super().sample(n, random, workers), self.likelihood.shape
         if self.likelihood.name == "bernoulli":
             return (random.random(expected.shape) < expected).astype(np.float64)
         if shape is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, starts_of
 from .._model.fitted import FittedModel
 from .._model.limits import check_covariance, check_lengths, check_result, unfactorable
+from .._model.uncertainty import STEP, satterthwaite
 from .._passes.condition import removable
 from .._passes.costs import LONG_FORECAST, pass_costs
 from .._passes.exchange import exchange
@@ -37,6 +38,7 @@ class Request:
     targets: Panel
     given: Panel  # perhaps with no rows for an individual
     include_noise: bool = True
+    nearby: bool = False  # whether the components are those of `components(nearby=True)`
 
     def mixture(self, workers: Workers) -> Mixture:
         clusters = component_clusters(self.model)
@@ -61,6 +63,32 @@ class Request:
             for place, (*_, gaussian) in enumerate(found):
                 noise = np.broadcast_to(self.include_noise * gaussian.noise, len(gaussian.mean))
                 yield Joint(chunk, place * copies, gaussian.covariances, noise.copy())
+
+    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+        uncertainty = self.model.uncertainty
+        if uncertainty is None or not uncertainty.in_forecasts:
+            return None
+        curve, noise = self._variances_after_each_step
+        counts = self.targets.counts
+        rows = rows_of(starts_of(counts)[members], counts[members])
+        variances = curve[:, rows] + (with_noise or self.include_noise) * noise[:, rows]
+        # The steps hold the hyper-posterior, and so move only the part of a variance that is due
+        # to Ψ. The rest is taken to be as uncertain as that part is.
+        part = (variances[-1] - variances[0]) / STEP
+        return satterthwaite(variances[:-1] - variances[0] + part)
+
+    @cached_property
+    def _variances_after_each_step(self) -> Floats:
+        """(2, R + 2, T): of the curve and of the noise, summed over any clusters."""
+        assert self.model.uncertainty is not None
+        n_steps = len(self.model.uncertainty.steps) + 1
+        variances = np.zeros((2, n_steps, int(self.targets.counts.sum())))
+        with Workers(1) as workers:
+            for _, rows, found in replace(self, nearby=True).conditioned(workers):
+                for place, component in enumerate(found):
+                    variances[0, place % n_steps, rows] += component.gaussian.variance
+                    variances[1, place % n_steps, rows] += component.gaussian.noise
+        return variances
 
     def conditioned(
         self, workers: Workers, members: Ints | None = None, full: bool = False
@@ -118,7 +146,8 @@ class Request:
         """The components, of which each individual must have one that could be computed."""
         observed = self._observed(case, members)
         trained = self._observed("trained", members) if case == "replaced" else None
-        found, failures = list(components(model, case, observed, targets, trained, means, full)), []
+        found = list(components(model, case, observed, targets, trained, means, full, self.nearby))
+        failures = []
         for _, log_odds, _, gaussian in found:
             failed = log_odds == -np.inf
             if np.count_nonzero(failed):  # its probability is zero, but NaN times zero is NaN
@@ -147,6 +176,8 @@ class Request:
     @cached_property
     def _given(self) -> Panel:
         check_lengths(self.given, self.model.kernel)
+        if len(self.given.x) == 0:
+            return self.given
         is_whole = self.given.places is None  # else some of its rows are nobody's
         return prepare_for(self.model, self.given if is_whole else self.given.compact())
 

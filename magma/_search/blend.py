@@ -13,6 +13,7 @@ from .._predict.request import Request
 # A fit with 7% more squared error gets half the share. From 4 to 10, the power hardly matters.
 _SHARPNESS = 10
 _NEGLIGIBLE = 1e-3
+_CLEARLY_LIKELIER = 6.0  # in log-likelihood
 # Spoilt forecasts have this many times the squared error, on that share of the rows.
 _SPOILT, _TRIMMED = 1.2, 0.95
 
@@ -24,6 +25,18 @@ def blend_shares(models: list[FittedModel], workers: Workers) -> Floats:
     shares = (errors.min() / errors) ** _SHARPNESS
     shares[shares < _NEGLIGIBLE] = 0
     return shares / shares.sum()
+
+
+def best_for_effects(models: list[FittedModel]) -> int:
+    """The place of the likeliest member on whose scale an effect is a difference or a ratio. The
+    first, which is the plain one, keeps that place unless another is clearly likelier."""
+    plain = models[0].log_likelihood + _CLEARLY_LIKELIER
+    rivals = {
+        place: model.log_likelihood
+        for place, model in enumerate(models)
+        if model.outputs.transform.power in (0, 1) and model.log_likelihood > plain
+    }
+    return max(rivals, key=rivals.__getitem__, default=0)
 
 
 def counts_are_better(

@@ -14,13 +14,17 @@ from .._fit.sites import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
-from .forms import forms
+from .forms import for_few_individuals, forms
 from .maxima import best_maximum, best_run, carried, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
 # A form this far behind on the first subsample is dropped. After the next, only the best goes on.
 _HOPELESS = 15.0
+# So few individuals favour one form or another by chance, and the chosen one's intervals are then
+# too narrow. So the stationary sum is kept, unless another form is ahead by this margin.
+_FEW_INDIVIDUALS = 30
+_MARGIN_FOR_FEW = 4.0
 
 
 class Candidate(NamedTuple):
@@ -40,6 +44,8 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
     first, *later = _samples(everyone)
     fits: dict[str, Fit] = {}
     for name, start in starts.items():
+        if "smooth" in fits and everyone.n_individuals <= _FEW_INDIVIDUALS:
+            start = for_few_individuals(start, fits["smooth"].state.parameters)
         if fits:
             fits[name] = _from_simpler([*fits.values()][-1].state, start)
         elif start.space.weak_prior:  # which leaves it one maximum
@@ -83,12 +89,17 @@ def _samples(everyone: Passes) -> list[Passes]:
 
 def ranked(fits: dict[str, Fit]) -> list[Candidate]:
     """Of fits to one sample."""
-    scores = [penalised(fit) if len(fits) > 1 else 0.0 for fit in fits.values()]
+    scores = [_score(name, fit) if len(fits) > 1 else 0.0 for name, fit in fits.items()]
     found = [
         Candidate(*item, max(scores) - score)
         for item, score in zip(fits.items(), scores, strict=True)
     ]
     return sorted(found, key=lambda each: round(each.lag, 3))
+
+
+def _score(name: str, fit: Fit) -> float:
+    is_favoured = name == "stationary sum" and fit.state.passes.n_individuals <= _FEW_INDIVIDUALS
+    return penalised(fit) + is_favoured * _MARGIN_FOR_FEW
 
 
 def penalised(fit: Fit, n_more: int = 0) -> float:

@@ -97,7 +97,7 @@ def _lines(
     """Rows of θ0 to try in turn, from smooth to rough, with the octaves of their length-scales:
     all the length-scales together, then each alone if `singly`, then each unknown period."""
     scales, spacing = space.slots_of("lengthscale"), space.scales
-    resolved = min(math.log2(max(spacing.span / spacing.finest)) + 1.5, FINEST_OCTAVE + 1)
+    resolved = min(max(np.log2(spacing.span) - np.log2(spacing.finest)) + 1.5, FINEST_OCTAVE + 1)
     if rough:
         octaves = np.array([octave for octave in _ROUGH_OCTAVES if octave <= resolved])
     else:

@@ -96,8 +96,9 @@ def _best_power(panel: Panel, logged: Choice) -> BoxCox | None:
         passes = summary(prepare(panel, BoxCox(power, unit), settings, workers))
         nearest = starts[min(starts, key=lambda known: abs(known - power))]
         start = forms(passes)[logged.candidates[0].name]
+        space = start.space.with_weak_prior(nearest.space.weak_prior)
         state = try_e_step(
-            passes, replace(start, theta=nearest.theta, mean_theta=nearest.mean_theta)
+            passes, replace(start, space=space, theta=nearest.theta, mean_theta=nearest.mean_theta)
         )
         if state is None:
             return np.finfo(float).max

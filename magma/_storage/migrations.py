@@ -48,8 +48,9 @@ def _from_version_1(old: Content) -> Content:
 
 def _from_version_2(old: Content) -> Content:
     if old["model"] == "AutoMagma":
-        return old | {"members": [_from_version_2(member) for member in old["members"]]}
-    return old
+        members = [_from_version_2(member) for member in old["members"]]
+        return old | {"members": members, "effects_member": 0}
+    return old | dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
 
 
 _STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1, 2: _from_version_2}

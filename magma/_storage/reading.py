@@ -17,8 +17,10 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
 from .._data.schema import Schema
 from .._errors import DataError
+from .._model.contrasts import GroupContrasts, Sticks
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel
+from .._model.group_kernel import ChosenGroupKernel
 from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, LONGEST_CHAIN
 from .._model.outputs import Outputs, PriorMeanFunction
@@ -28,6 +30,7 @@ from .._model.scales import InputScales, Moments
 from .._model.statistics import Statistics
 from .._model.training_set import TrainingSet
 from .._model.transforms import Bounded, BoxCox, Log, Logit, Transform
+from .._model.uncertainty import Uncertainty
 from ..kernels import Kernel
 from .migrations import Content, migrated
 from .saved import SavedModel
@@ -45,6 +48,10 @@ class OwnCode:
     def argument(self, saved: Any) -> Any:
         if not isinstance(saved, dict):
             return saved
+        if "spreads" in saved:
+            spreads = {load_label(group): tuple(spread) for group, spread in saved["spreads"]}
+            sticks = saved["sticks"] and _sticks(saved["sticks"])
+            return ChosenGroupKernel(load_kernel(saved["kernel"], self.kernels), sticks, spreads)
         if "kernel" in saved:
             return load_kernel(saved["kernel"], self.kernels)
         if not callable(self.prior_mean):
@@ -72,7 +79,8 @@ def _read(content: Content, code: OwnCode) -> SavedModel:
         agree = len(shares) == len(members) == schemas.count(schemas[0]) and schemas[0] is not None
         if not (agree and min(shares) >= 0 and abs(sum(shares) - 1) < 1e-9):
             raise ValueError("its members do not agree")
-        return SavedModel(content["model"], arguments, None, members, shares)
+        described = _one_of(content["effects_member"], *range(len(members)))
+        return SavedModel(content["model"], arguments, None, members, shares, described)
     model = _model(content, code)
     _verify(model, content)
     return SavedModel(content["model"], arguments, model)
@@ -88,10 +96,13 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         for key in ("low", "high", "start", "span", "gap", "finest", "shift")
     )
     nu = content["degrees_of_freedom"]
+    outputs, spreads = _outputs(content, code, schema), content["group_spreads"]
+    if outputs.contrasts is not None:
+        n_terms += outputs.contrasts.size
     return FittedModel(
         schema=schema,
         scales=InputScales(*(_array(values, n_dims) for values in scales)),
-        outputs=_outputs(content, code, schema),
+        outputs=outputs,
         output_variance=_positive(content["output_variance"]),
         kernel=load_kernel(content["kernel"], code.kernels),
         noise_variance=_positive(content["noise_variance"]),
@@ -100,6 +111,8 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         hyperparameters=_one_of(content["hyperparameters"], "common", "individual", "scale"),
         scale_prior=None if nu is None else ScalePrior(_positive(nu)),
         group_kernel=None if group_kernel is None else load_kernel(group_kernel, code.kernels),
+        group_spreads=None if spreads is None else _array(spreads, None, 2),
+        uncertainty=_uncertainty(content["uncertainty"], n_dims, n_terms),
         population_covariance=None if covariance is None else _array(covariance, None, None),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
         statistics=tuple(_statistics(saved, nodes, n_terms) for saved in content["statistics"]),
@@ -183,9 +196,37 @@ def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
     sizes, centres = tuple(map(_positive, scales["sizes"])), tuple(map(_finite, scales["centres"]))
     if len(sizes) != len(schema.design.terms) or len(centres) not in (0, len(sizes)):
         raise ValueError("its covariates do not agree")
-    return Outputs(
-        transform, prior_mean, Moments(count, mean, _finite(squares)), sizes, centres, likelihood
-    )
+    moments, contrasts = Moments(count, mean, _finite(squares)), _contrasts(content, schema)
+    return Outputs(transform, prior_mean, moments, sizes, centres, likelihood, contrasts)
+
+
+def _contrasts(content: Content, schema: Schema) -> GroupContrasts | None:
+    saved = content["contrasts"]
+    if saved is None:
+        return None
+    sticks = _sticks(saved["sticks"])
+    if len(sticks.knots) != len(schema.axes):
+        raise ValueError("the knots do not match the inputs")
+    return GroupContrasts(sticks, _array(saved["coding"], None, None))
+
+
+def _sticks(saved: Content) -> Sticks:
+    knots = tuple(_array(each, None) for each in saved["knots"])
+    if any((np.diff(each) <= 0).any() for each in knots):
+        raise ValueError("the knots do not rise")
+    return Sticks(knots, _positive(saved["step_variance"]))
+
+
+def _uncertainty(saved: Content | None, n_dims: int, n_terms: int) -> Uncertainty | None:
+    if saved is None:
+        return None
+    axes, statistics = _array(saved["axes"], None, None, None), None
+    if saved["pooled"] is not None:
+        nodes = _array(saved["pooled"]["nodes"], None, n_dims)
+        size = len(nodes) + n_terms + 2
+        grams = _array(saved["pooled"]["grams"], len(axes) + 1, None, size, size)
+        statistics = tuple(tuple(Statistics(nodes, gram, 0.0) for gram in step) for step in grams)
+    return Uncertainty(axes, bool(saved["in_curves"]), bool(saved["in_forecasts"]), statistics)
 
 
 def _statistics(saved: Content, nodes: Floats, n_terms: int) -> Statistics:
@@ -258,6 +299,11 @@ def _verify(model: FittedModel, content: Content) -> None:
         and len(model.mean_kernels) in (1, len(model.proportions))
         and (covariance is None or np.linalg.cholesky(covariance).shape == (size, size))
     )
+    consistent &= model.group_spreads is None or len(model.group_spreads) > 0
+    if (uncertainty := model.uncertainty) is not None:
+        consistent &= uncertainty.axes.shape[2] == size and uncertainty.axes.size > 0
+        has_source = uncertainty.statistics is not None or bool(model.training_set.panels)
+        consistent &= has_source or not uncertainty.in_curves
     for panel in model.training_set.panels:
         n_own = 0 if panel.theta is None else panel.theta.shape[1]
         consistent &= n_own == (size if model.population else 0)

@@ -15,3 +15,4 @@ class SavedModel(NamedTuple):
     fitted: FittedModel | None
     members: tuple[SavedModel, ...] = ()
     shares: tuple[float, ...] = ()
+    described: int = 0  # the place of the member whose effects are reported

@@ -12,8 +12,11 @@ import numpy as np
 from .._data.design import Design
 from .._data.panel import Panel
 from .._data.ragged import Floats
+from .._model.contrasts import Sticks
 from .._model.fitted import FittedModel
+from .._model.group_kernel import ChosenGroupKernel
 from .._model.transforms import Bounded, BoxCox, Transform
+from .._model.uncertainty import Uncertainty
 from ..kernels import Kernel
 from .archive import write_archive
 from .disclosure import warn_of_disclosure
@@ -36,7 +39,11 @@ def _dump(saved: SavedModel, with_data: bool) -> dict[str, Any]:
     if saved.fitted is not None:
         return content | _dump_fitted(saved.fitted, with_data)
     members = [_dump(member, with_data) for member in saved.members]
-    return content | {"members": members, "weights": saved.shares}
+    return content | {
+        "members": members,
+        "weights": saved.shares,
+        "effects_member": saved.described,
+    }
 
 
 def _dump_transform(transform: Transform) -> dict[str, Any]:
@@ -80,6 +87,10 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
             "centres": outputs.covariate_centres,
         },
         "group_kernel": model.group_kernel and dump_kernel(model.group_kernel),
+        "contrasts": outputs.contrasts
+        and {"sticks": _dump_sticks(outputs.contrasts.sticks), "coding": outputs.contrasts.coding},
+        "group_spreads": model.group_spreads,
+        "uncertainty": model.uncertainty and _dump_uncertainty(model.uncertainty),
         "output_variance": model.output_variance,
         "kernel": dump_kernel(model.kernel),
         "noise_variance": model.noise_variance,
@@ -107,6 +118,25 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
         },
         "n_individuals": model.n_individuals,
         "individuals": everyone and _dump_individuals(everyone),
+    }
+
+
+def _dump_sticks(sticks: Sticks) -> dict[str, Any]:
+    return {"knots": sticks.knots, "step_variance": sticks.step_variance}
+
+
+def _dump_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
+    pooled = None
+    if uncertainty.statistics is not None:
+        pooled = {
+            "nodes": uncertainty.statistics[0][0].nodes,
+            "grams": np.array([[part.gram for part in step] for step in uncertainty.statistics]),
+        }
+    return {
+        "axes": uncertainty.axes,
+        "in_curves": uncertainty.in_curves,
+        "in_forecasts": uncertainty.in_forecasts,
+        "pooled": pooled,
     }
 
 
@@ -165,6 +195,12 @@ def fingerprints(model: FittedModel) -> dict[str, Floats]:
 
 
 def _dump_argument(name: str, value: Any) -> Any:
+    if isinstance(value, ChosenGroupKernel):
+        return {
+            "kernel": dump_kernel(value),
+            "sticks": value.sticks and _dump_sticks(value.sticks),
+            "spreads": [[dump_label(group), spread] for group, spread in value.spreads.items()],
+        }
     if isinstance(value, Kernel):
         return {"kernel": dump_kernel(value)}
     if name == "prior_mean" and callable(value):

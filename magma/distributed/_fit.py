@@ -16,6 +16,7 @@ from .._data.survey import combined, survey
 from .._errors import DataError
 from .._estimators.diagnostics import (
     warn_of_approximation,
+    warn_of_confounding,
     warn_of_convergence,
     warn_of_copies,
     warn_of_outliers,
@@ -33,6 +34,7 @@ from .._model.report import Report
 from .._model.settings import Settings
 from .._model.training_set import TrainingSet
 from .._passes import partition
+from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
 from .._search.maxima import best_run
 from .._search.train import best_start, explained_failures, with_history
@@ -113,6 +115,7 @@ def fit(
         if census.copies is not None:
             warn_of_copies(schema, census.copies, census.n_copies, n_rows)
         schema.warn_of_doubts(sample := census.sample())
+        warn_of_confounding(schema, sample)
         if census.scatter is not None:
             schema = replace(schema, design=schema.design.with_scatter(census.scatter))
 
@@ -122,7 +125,7 @@ def fit(
         del parts
         parameters = replace(start.parameters, scale=None, scale_prior=None)
         end = _run(replace(passes, settings=settings), parameters, census.n_individuals)
-    fitted = fitted_model(schema, sample, end.state, with_history(report, end))
+        fitted = fitted_model(schema, sample, end.state, with_history(report, end))
     model._hold(fitted := _without_rows(fitted, end.state, census.n_individuals))
     warn_of_convergence(fitted)
     warn_of_approximation(fitted)
@@ -208,7 +211,7 @@ def _without_rows(fitted: FittedModel, state: State, n_individuals: int) -> Fitt
     prior = state.passes.scale_prior
     own = "common" if prior is None else "scale"
     return replace(
-        fitted,
+        independent_of_rows(fitted),
         training_set=TrainingSet(),
         n_individuals=n_individuals,
         scale_prior=prior,

@@ -44,8 +44,9 @@ def forecast(
     given, held_out : table, optional
         The individual's rows are drawn: observed ones in black, and held-out ones in red.
     model : Magma, MagmaClust or AutoMagma, optional
-        Adds its mean processes, dashed, and its training data, faint. A training individual
-        without rows in `given` has its training rows drawn as observed.
+        Adds the mean process, dashed: that of the individual's group, if it has one. Adds the
+        training data, faint. A training individual without rows in `given` has its training rows
+        drawn as observed.
     id : optional
         Whom to draw. By default the first individual, and the title says so.
     level : float
@@ -92,7 +93,7 @@ def forecast(
             draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
             span = np.append(span, positions)
     if model is not None and design.exposure_col is None:  # its curve is for another exposure
-        draw_dashed_means(ax, model, scale, span, forecast.memberships[0])
+        draw_dashed_means(ax, model, scale, span, forecast.memberships[0], forecast._group)
         if show_data:
             ax.set_ymargin(0.15)  # room to see the individual among the others
             draw_backdrop(ax, model, training_rows(model), scale, widen_view=False)

@@ -233,9 +233,10 @@ def _add_band_key(ax: Axes, level: float) -> None:
 
 
 def draw_dashed_means(
-    ax: Axes, model: Model, scale: Scale, span: Floats, memberships: Floats
+    ax: Axes, model: Model, scale: Scale, span: Floats, memberships: Floats, group: Any
 ) -> None:
-    """The mean processes behind a forecast, across the positions in `span`."""
+    """The mean processes behind a forecast, across the positions in `span`. An individual with a
+    `group` has that group's."""
     if np.nanmin(span) == np.nanmax(span):
         span = np.append(span, scale.positions(model.input_range_))
     at = _grid(scale, span, _CURVE_POINTS)
@@ -245,7 +246,12 @@ def draw_dashed_means(
             colour, label = cluster_colours(model.n_clusters_)[number], f"cluster {number}"
             if len(memberships) == model.n_clusters_:  # the forecast may be another model's
                 label += f" ({memberships[number]:.0%} likely)"
-        x, y = scale.positions(at), process_of(model, at, number).mean
+        if isinstance(model, MagmaClust) or group not in model.groups_:
+            process = process_of(model, at, number)
+        else:
+            process = model.mean_process(at, group)
+            label = fitted(f"mean of {design_of(model).group_col} {group}", ax, "legend")
+        x, y = scale.positions(at), process.mean
         style = {"linestyle": "--", "linewidth": 1.5, "zorder": 2.5, "path_effects": _outline()}
         draw_curve(ax, x, y, label, color=colour, **style)
 

@@ -1,0 +1,73 @@
+"""The individuals' parameters where the outputs are discrete, and their curve is latent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._data.ragged import Floats
+from ..kernels import Kernel
+from .parameter_space import ParameterSpace
+from .scales import InputScales
+
+# In the usual gaps between an individual's inputs.
+_SHORTEST_LENGTHSCALE = 3.0
+# Random effects of the variance v divide log odds by about √(1 + 0.346 v): Zeger, Liang and Albert
+# (1988), Biometrics 44.
+_ATTENUATION = 0.346
+_STEP = 1e-6
+
+
+def log_stretch(space: ParameterSpace, theta: Floats) -> float:
+    """The logarithm of an individual's log odds over the population's, in the inputs' middle."""
+    scales = space.scales
+    middle = scales.shifted(scales.start + scales.span / 2)[None]
+    return math.log1p(_ATTENUATION * space.program.diagonal(space.values(theta), middle).item()) / 2
+
+
+class LatentSpace(ParameterSpace):
+    """For a likelihood that has a noise of its own, as binary and overdispersed outputs do.
+
+    A term with a short length-scale is noise too, and the data cannot tell the two apart. With
+    binary outputs, the more of it there is, the larger every log odds ratio must be. So no
+    length-scale falls below a few gaps, unless it was given so.
+
+    Larger log odds also fill more of their broad priors, so the likelihood rewards that stretch
+    once for each of the `n_log_odds` coefficients that it integrates out. A penalty takes the
+    reward back, as if their priors were on the population's log odds, which no stretch changes.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        scales: InputScales,
+        variance: float,
+        weak_prior: Mapping[str, tuple[float, float]] | None,
+        n_log_odds: int,
+    ) -> None:
+        shortest = _SHORTEST_LENGTHSCALE * scales.gap
+        super().__init__(kernel, scales, variance, None, True, weak_prior, shortest=shortest)
+        self._n_log_odds = n_log_odds
+
+    def log_prior(self, theta: Floats) -> float:
+        return super().log_prior(theta) - self._penalty(theta)
+
+    def with_prior(
+        self, theta: Floats, gradient: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        gradient, curvature = super().with_prior(theta, gradient, curvature)
+        if self._n_log_odds == 0:
+            return gradient, curvature
+        slopes = [self._penalty_gradient(row) for row in np.atleast_2d(theta)]
+        return gradient - np.reshape(slopes, theta.shape), curvature
+
+    def _penalty(self, theta: Floats) -> float:
+        if self._n_log_odds == 0:
+            return 0.0
+        return self._n_log_odds * log_stretch(self, theta)
+
+    def _penalty_gradient(self, theta: Floats) -> Floats:
+        after_steps = [self._penalty(theta + step) for step in _STEP * np.eye(self.size)]
+        return (np.array(after_steps) - self._penalty(theta)) / _STEP

@@ -1,0 +1,77 @@
+"""Gross outliers among rows that come after the fit: those of `given`, and of an update."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .. import _core
+from .._data.panel import Panel
+from .._data.ragged import Floats, Ints
+from .._model.fitted import FittedModel
+from .condition import DenseConditioning
+from .prepare import prepare_for
+
+# The limits on a row's z-score, from its forecast by the individual's other rows. They are those
+# at which `screening` would find it gross, had it been in the fit and swollen the noise.
+_LEAST_Z = 16.0
+_ALWAYS_GROSS = 160.0
+_SWAYING = 0.25  # its squared z-score, over the number of training rows
+# Where all of an individual's rows lie this many standard deviations from the outputs' mean, it is
+# not a row that is unusual, but the whole individual.
+_FAR = 6.0
+_MOST_SUSPECTS = 8
+_NEIGHBOURS = 50  # on each side of a suspect row, by which it is forecast
+
+
+def later_outliers(model: FittedModel, panel: Panel) -> tuple[Ints, Floats]:
+    """Rows of a compact panel, worst first and one for each individual, and their z-scores."""
+    if model.outputs.likelihood.name != "gaussian":
+        return np.zeros(0, dtype=np.int64), np.zeros(0)
+    limit = min(max(math.sqrt(_SWAYING * model.outputs.moments.count), _LEAST_Z), _ALWAYS_GROSS)
+    y = model.outputs.transform.forward(panel.y) - model.outputs.m0(panel.x)
+
+    # A gross row jumps away from its neighbours, so clean data cost one sweep and no forecast.
+    distances, jumps = _core.extremes_of_runs(y, panel.starts, panel.counts, 0.0)
+    sizes = np.where(panel.counts > 1, jumps, distances)
+    suspects = np.flatnonzero(sizes > limit * model.typical_error / 2)
+    found = {}
+    for member in suspects[np.argsort(-sizes[suspects], kind="stable")[:_MOST_SUSPECTS]].tolist():
+        own = y[panel.starts[member] :][: panel.counts[member]]
+        if len(own) > 1 and np.abs(own).min() > _FAR * math.sqrt(model.outputs.mean_square):
+            continue
+        row, z = _worst_row(model, panel, y, member)
+        if abs(z) > limit and not _is_known(model, panel, row):
+            found[row] = z
+    rows = sorted(found, key=lambda row: -abs(found[row]))
+    return np.array(rows, dtype=np.int64), np.array([found[row] for row in rows])
+
+
+def _worst_row(model: FittedModel, panel: Panel, y: Floats, member: int) -> tuple[int, float]:
+    """The row near one individual's largest jump that its others forecast worst, and its z-score.
+    With clusters, the individual is taken in the one that suits it best."""
+    one = panel.select(np.array([member]))
+    rows = one.rows()
+    jump = int(np.abs(np.diff(y[rows], prepend=y[rows[0]])).argmax())
+    rows = rows[max(jump - _NEIGHBOURS, 0) : jump + _NEIGHBOURS]
+    observed = one.with_rows(rows, np.array([len(rows)]))
+    no_targets = observed.changed(counts=np.zeros(1, dtype=np.int64))
+    view = model.in_group(None if one.groups is None else int(one.groups[0]))
+
+    candidates = []
+    for cluster in model.live_clusters:
+        conditioning = DenseConditioning(view, cluster, prepare_for(model, observed), no_targets)
+        alpha, precision = conditioning.cavities()
+        z = np.nan_to_num(alpha / np.sqrt(np.maximum(precision, 1e-6 / model.output_variance)))
+        worst = int(np.abs(z).argmax())
+        candidates.append((int(rows[worst]), z[worst]))
+    return min(candidates, key=lambda candidate: abs(candidate[1]))
+
+
+def _is_known(model: FittedModel, panel: Panel, row: int) -> bool:
+    """Whether the model has been trained on such a row, and so has judged it already."""
+    return any(
+        (trained.x[trained.y == panel.y[row]] == panel.x[row]).all(axis=1).any()
+        for trained in model.training_set.panels
+    )

@@ -1,0 +1,79 @@
+"""A group's curve in the outputs' units: for a typical individual, or averaged over them all."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.ragged import Floats
+from .._model.fitted import FittedModel
+from .._model.uncertainty import STEP
+from .._numerics.linalg import softmax
+
+_SHIFT = 1e-3  # of the curve, in its standard deviations, for a central difference
+
+
+class Linearised(NamedTuple):
+    """The curve, taken as linear in the Gaussian one that lies beneath it."""
+
+    mean: Floats  # (T)
+    slope: Floats  # (T)
+    #: (R, T): how far the mean moves along each axis of the uncertainty in θ.
+    moves: Floats
+
+
+def typical(model: FittedModel, mean: Floats, variance: Floats, move: Floats) -> Linearised:
+    """From the Gaussian curve's moments, and its `move` with θ. The slope is that which gives the
+    right variance in the outputs' units."""
+    variance = np.maximum(variance + move**2, 1e-300)
+    expected, spread = model.outputs.transform.moments(mean, variance)
+    slope = np.sqrt(spread / variance)
+    return Linearised(expected, slope, (slope * move)[None])
+
+
+def average(
+    model: FittedModel, x: Floats, mean: Floats, variance: Floats, offsets: Floats
+) -> Linearised:
+    """The expected output of a new individual of the view's group, at the shifted inputs x. The
+    `offsets` are equally likely amounts that its covariates add to its curve."""
+    if model.outputs.transform.is_identity:
+        return typical(model, mean, variance, np.zeros_like(mean))
+    scales, probabilities = _scales(model)
+
+    def expected(shift: Floats | float, theta: Floats) -> Floats:
+        own = _individual_variance(model, x, theta)
+        means, variances = np.broadcast_arrays(
+            mean + shift + offsets[:, None, None], variance + scales[:, None] * own
+        )
+        outputs, _ = model.outputs.transform.moments(means.ravel(), variances.ravel())
+        return probabilities @ outputs.reshape(means.shape).mean(axis=0)
+
+    here = expected(0.0, model.theta)
+    shift = _SHIFT * np.sqrt(np.maximum(variance, 1e-12 * model.output_variance))
+    slope = (expected(shift, model.theta) - expected(-shift, model.theta)) / (2 * shift)
+    moves = np.zeros((0, len(mean)))
+    # With discrete rows, the curve moves against the individuals' variance and leaves the average
+    # as it was. With others it stays, so that variance's uncertainty adds to the average's.
+    if model.uncertainty is not None and not model.outputs.likelihood.is_discrete:
+        steps = model.uncertainty.steps_of(model.group)[1:]
+        moves = np.array([expected(0.0, model.theta + step) - here for step in steps]) / STEP
+    return Linearised(here, slope, moves)
+
+
+def _individual_variance(model: FittedModel, x: Floats, theta: Floats) -> Floats:
+    """k_i(t, t), and any noise that lies beneath the transform."""
+    values = model.space.values(theta)
+    variance = model.space.program.diagonal(values, x)
+    if model.outputs.likelihood.is_discrete:
+        return variance
+    return variance + values[-1] * model.space.noise_shape(theta, x)
+
+
+def _scales(model: FittedModel) -> tuple[Floats, Floats]:
+    """The scales that a new individual may have, and their probabilities."""
+    if model.scale_prior is None:
+        return np.ones(1), np.ones(1)
+    draws = model.scale_prior.draws(np.zeros(1, dtype=np.int64), np.ones(1), posterior=False)
+    scales, log_odds = np.array(draws)[:, :, 0].T
+    return scales, softmax(log_odds, axis=0)
