@@ -30,6 +30,7 @@ nav:
   - Background:
       - method.md
       - accuracy.md
+      - calibration.md
       - performance.md
       - paper.md
   - API: api/

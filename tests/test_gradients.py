@@ -10,6 +10,7 @@ from tables import Cauchy, adaptive_kernel, curves, random_kernel, with_row_colu
 import magma
 from magma._fit.e_step import e_step
 from magma._fit.m_step import as_vector, m_step, with_vector
+from magma._model.latent_space import LatentSpace
 from magma._model.scale_prior import ScalePrior
 from magma._passes.condition import DenseConditioning
 from magma._passes.prepare import prepare_for
@@ -17,6 +18,7 @@ from magma._passes.subsample import summary
 from magma.kernels import (
     EQ,
     Amplitude,
+    Constant,
     Interpolated,
     Linear,
     Matern12,
@@ -152,3 +154,11 @@ def test_a_new_individuals_gradient(isa):
     theta = np.random.default_rng(0).normal(0, 0.3, (len(panel), 3))
     expected = differences(lambda x: conditioning.likelihood(everyone, x)[0], theta)
     np.testing.assert_allclose(conditioning.likelihood(everyone, theta)[1], expected, 1e-6, 1e-7)
+
+
+def test_the_penalty_on_stretched_log_odds():
+    scales = start_on(curves(), Matern32(), EQ())[0].scales
+    space = LatentSpace(Matern32() + Constant(), scales, 8.0, {"variance": (0.0, 2.0)}, 5)
+    theta = np.random.default_rng(0).normal(size=space.size)
+    gradient, _ = space.with_prior(theta, np.zeros(space.size), np.zeros((space.size, space.size)))
+    np.testing.assert_allclose(gradient, differences(space.log_prior, theta), 0, 1e-5)

@@ -152,7 +152,7 @@ class Estimator:
         covariate_cols : list of column names, optional
             Numbers or categories with linear effects, constant or changing within an individual.
         group_col : column name, optional
-            Each group gets a mean curve of its own, drawn towards the common one.
+            Each group gets a mean curve of its own. Many groups are drawn towards the common one.
         exposure_col : column name, optional
             For counts: a positive number, such as the time at risk, that the rate is multiplied by.
         censored_col : column name, optional

@@ -48,6 +48,10 @@ class Forecast:
     the real outcome, such as a count, whose `log_density` is a log probability. Every method gives
     the exact quantity of that distribution. A model's `predict` and `mean_process` make them.
 
+    Where few individuals leave the hyper-parameters uncertain, Student's t takes the Gaussian's
+    place. The mean, the variance and the covariance then stay those at the estimated parameters,
+    so `std` is a standard error, and an interval is wider than 1.96 of them on each side.
+
     Attributes
     ----------
     ids : array (T,)

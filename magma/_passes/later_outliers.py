@@ -18,6 +18,9 @@ from .prepare import prepare_for
 _LEAST_Z = 16.0
 _ALWAYS_GROSS = 160.0
 _SWAYING = 0.25  # its squared z-score, over the number of training rows
+# Real panels have such jumps now and then, so the error must also be this many standard deviations
+# of the outputs.
+_LARGE = 3.0
 # Where all of an individual's rows lie this many standard deviations from the outputs' mean, it is
 # not a row that is unusual, but the whole individual.
 _FAR = 6.0
@@ -30,6 +33,7 @@ def later_outliers(model: FittedModel, panel: Panel) -> tuple[Ints, Floats]:
     if model.outputs.likelihood.name != "gaussian":
         return np.zeros(0, dtype=np.int64), np.zeros(0)
     limit = min(max(math.sqrt(_SWAYING * model.outputs.moments.count), _LEAST_Z), _ALWAYS_GROSS)
+    spread = math.sqrt(model.outputs.mean_square)
     y = model.outputs.transform.forward(panel.y) - model.outputs.m0(panel.x)
 
     # A gross row jumps away from its neighbours, so clean data cost one sweep and no forecast.
@@ -39,18 +43,21 @@ def later_outliers(model: FittedModel, panel: Panel) -> tuple[Ints, Floats]:
     found = {}
     for member in suspects[np.argsort(-sizes[suspects], kind="stable")[:_MOST_SUSPECTS]].tolist():
         own = y[panel.starts[member] :][: panel.counts[member]]
-        if len(own) > 1 and np.abs(own).min() > _FAR * math.sqrt(model.outputs.mean_square):
+        if len(own) > 1 and np.abs(own).min() > _FAR * spread:
             continue
-        row, z = _worst_row(model, panel, y, member)
-        if abs(z) > limit and not _is_known(model, panel, row):
+        row, z, error = _worst_row(model, panel, y, member)
+        is_gross = abs(z) > _ALWAYS_GROSS or (abs(z) > limit and abs(error) > _LARGE * spread)
+        if is_gross and not _is_known(model, panel, row):
             found[row] = z
     rows = sorted(found, key=lambda row: -abs(found[row]))
     return np.array(rows, dtype=np.int64), np.array([found[row] for row in rows])
 
 
-def _worst_row(model: FittedModel, panel: Panel, y: Floats, member: int) -> tuple[int, float]:
-    """The row near one individual's largest jump that its others forecast worst, and its z-score.
-    With clusters, the individual is taken in the one that suits it best."""
+def _worst_row(
+    model: FittedModel, panel: Panel, y: Floats, member: int
+) -> tuple[int, float, float]:
+    """The row near one individual's largest jump that its others forecast worst, its z-score and
+    its error. With clusters, the individual is taken in the one that suits it best."""
     one = panel.select(np.array([member]))
     rows = one.rows()
     jump = int(np.abs(np.diff(y[rows], prepend=y[rows[0]])).argmax())
@@ -63,9 +70,10 @@ def _worst_row(model: FittedModel, panel: Panel, y: Floats, member: int) -> tupl
     for cluster in model.live_clusters:
         conditioning = DenseConditioning(view, cluster, prepare_for(model, observed), no_targets)
         alpha, precision = conditioning.cavities()
-        z = np.nan_to_num(alpha / np.sqrt(np.maximum(precision, 1e-6 / model.output_variance)))
+        variance = 1 / np.maximum(precision, 1e-6 / model.output_variance)
+        z = np.nan_to_num(alpha * np.sqrt(variance))
         worst = int(np.abs(z).argmax())
-        candidates.append((int(rows[worst]), z[worst]))
+        candidates.append((int(rows[worst]), z[worst], alpha[worst] * variance[worst]))
     return min(candidates, key=lambda candidate: abs(candidate[1]))
 
 

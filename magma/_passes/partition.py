@@ -7,6 +7,7 @@ partition without rows is None.
 from __future__ import annotations
 
 import zlib
+from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ class Census(NamedTuple):
     extreme: Panel  # those with the least and the greatest values
     inputs: Floats  # the distinct ones, or more of them than there can be nodes
     n_individuals: int
+    group_sizes: Counter[int]
     scatter: Scatter | None
     copies: Panel | None
     n_copies: int
@@ -63,6 +65,7 @@ class Census(NamedTuple):
             both.take(np.unique(owners(both.counts)[_extremes(both)])),
             inputs[_evenly(len(inputs), 16 * most)],
             self.n_individuals + other.n_individuals,
+            self.group_sizes + other.group_sizes,
             self.scatter and other.scatter and self.scatter + other.scatter,
             self.copies or other.copies,
             self.n_copies + other.n_copies,
@@ -107,7 +110,8 @@ def census(part: Checked, share: float, settings: Settings) -> Census:
         is_beyond = (panel.x[:, 0] < kernel.knots[0]) | (panel.x[:, 0] > kernel.knots[-1])
         inputs.append(_distinct(panel.x[is_beyond], settings.max_nodes))
     scatter = None if panel.covariates is None else Scatter.of(panel, panel.covariates)
-    return Census(spread, extreme, np.concatenate(inputs), len(panel), scatter, *part[1:])
+    sizes = Counter([] if panel.groups is None else panel.groups.tolist())
+    return Census(spread, extreme, np.concatenate(inputs), len(panel), sizes, scatter, *part[1:])
 
 
 def _extremes(panel: Panel) -> Ints:

@@ -66,7 +66,7 @@ def prepare_inputs(panel: Panel, scales: InputScales, outputs: Outputs) -> Panel
     """With its inputs shifted, its covariates centred, and the columns of any contrasts."""
     if panel.covariates is not None and outputs.covariate_centres:
         panel = panel.changed(covariates=panel.covariates - outputs.covariate_centres)
-    if outputs.contrasts is not None:
+    if outputs.contrasts is not None and (len(panel.x) or panel.covariates is not None):
         panel = with_contrasts(panel, outputs.contrasts)
     return panel.changed(x=scales.shifted(panel.x))
 

@@ -53,9 +53,9 @@ def average(
     shift = _SHIFT * np.sqrt(np.maximum(variance, 1e-12 * model.output_variance))
     slope = (expected(shift, model.theta) - expected(-shift, model.theta)) / (2 * shift)
     moves = np.zeros((0, len(mean)))
-    # With discrete rows, the curve moves against the individuals' variance and leaves the average
-    # as it was. With others it stays, so that variance's uncertainty adds to the average's.
-    if model.uncertainty is not None and not model.outputs.likelihood.is_discrete:
+    # Log odds stretch with the individuals' variance, and so leave the average as it was. Other
+    # curves stay, so that variance's uncertainty adds to the average's.
+    if model.uncertainty is not None and model.outputs.transform.name != "logit":
         steps = model.uncertainty.steps_of(model.group)[1:]
         moves = np.array([expected(0.0, model.theta + step) - here for step in steps]) / STEP
     return Linearised(here, slope, moves)

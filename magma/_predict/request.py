@@ -176,8 +176,6 @@ class Request:
     @cached_property
     def _given(self) -> Panel:
         check_lengths(self.given, self.model.kernel)
-        if len(self.given.x) == 0:
-            return self.given
         is_whole = self.given.places is None  # else some of its rows are nobody's
         return prepare_for(self.model, self.given if is_whole else self.given.compact())
 

@@ -13,6 +13,7 @@ from .._predict.request import Request
 # A fit with 7% more squared error gets half the share. From 4 to 10, the power hardly matters.
 _SHARPNESS = 10
 _NEGLIGIBLE = 1e-3
+_ABOUT_AS_GOOD = 1.05  # a ratio of squared errors
 _CLEARLY_LIKELIER = 6.0  # in log-likelihood
 # Spoilt forecasts have this many times the squared error, on that share of the rows.
 _SPOILT, _TRIMMED = 1.2, 0.95
@@ -42,8 +43,8 @@ def best_for_effects(models: list[FittedModel]) -> int:
 def counts_are_better(
     counts: FittedModel, models: list[FittedModel], shares: list[float], workers: Workers
 ) -> bool:
-    """Than a blend, in both squared error and probability. A density is no probability, so the
-    blend's is that of rounding to the count."""
+    """Than a blend in probability, and about as good in squared error. A density is no
+    probability, so the blend's is that of rounding to the count."""
     own, others = _HeldOut(counts, workers), [_HeldOut(model, workers) for model in models]
     kept = [(other.forecast, share) for other, share in zip(others, shares, strict=True) if share]
     blend, y = Blend(*map(tuple, zip(*kept, strict=True))), own.outputs
@@ -56,7 +57,8 @@ def counts_are_better(
         likelihood=counts.outputs.likelihood,
     )
     is_likelier = own.weights @ (ours.log_density(y) - np.log(np.maximum(mass, 1e-12))) > 0
-    return bool(is_likelier and own.squared_error() < own.weights @ (blend.moments[0] - y) ** 2)
+    blends_error = own.weights @ (blend.moments[0] - y) ** 2
+    return bool(is_likelier and own.squared_error() < _ABOUT_AS_GOOD * blends_error)
 
 
 def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._data.design import Design
 from .._data.frames import Frame
 from .._data.panel import Panel
@@ -27,6 +29,7 @@ from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
 from .._fit.result import fitted_model
+from .._model.contrasts import GroupContrasts
 from .._model.fitted import FittedModel
 from .._model.limits import check_input_columns
 from .._model.parameters import Parameters
@@ -177,6 +180,9 @@ def _partitioned(
         sizes = tuple(((scatter.products.diagonal() / scatter.count) ** 0.5).tolist())
         centres = tuple(scatter.means.tolist()) if outputs.covariate_centres else ()
         outputs = replace(outputs, covariate_sizes=sizes, covariate_centres=centres)
+    if outputs.contrasts is not None:
+        counts = np.array([census.group_sizes[k] for k in range(max(census.group_sizes) + 1)])
+        outputs = replace(outputs, contrasts=GroupContrasts.among(counts, outputs.contrasts.sticks))
     prepared = parts.map(partition.prepared, scales=scales, outputs=outputs, settings=settings)
     return PartitionedPasses(
         partition.for_nodes(sample, census.inputs, scales),
