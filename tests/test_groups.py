@@ -77,7 +77,8 @@ def test_sticks_and_spreads_against_the_dense_gaussian(isa):
 def test_the_gradient_with_spreads(isa):
     passes, start = start_on(curves(12), Matern32(), EQ())
     grouped = group_start(Fit.at(e_step(passes, start)), passes, np.arange(12) % 3).state
-    spreads = Parameters.given(SpreadSpace(start.space, [0, 2]), grouped.parameters.mean_space)
+    weak = start.space.with_weak_prior({"variance": (0.5, 1.0)})
+    spreads = Parameters.given(SpreadSpace(weak, {0: 0.3, 2: 0.3}), grouped.parameters.mean_space)
     check_joint_gradient(grouped.passes, spreads)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._data.ragged import Floats, Ints
 from .parameter_space import ParameterSpace
@@ -26,41 +27,58 @@ def spread_directions(space: ParameterSpace) -> Floats:
 
 
 class SpreadSpace(ParameterSpace):
-    """Another space's θ, and then for each of some `groups` its spread: the logarithms of what it
-    multiplies the kernel and the noise by."""
+    """Another space's θ, and then for each of some groups its spread: the logarithms of what it
+    multiplies the kernel and the noise by.
 
-    def __init__(self, shared: ParameterSpace, groups: list[int]) -> None:
+    `fractions` maps each of those groups to its fraction of the individuals. The other space's
+    prior is put on the individuals' average θ, so that it favours no group.
+    """
+
+    def __init__(self, shared: ParameterSpace, fractions: Mapping[int, float]) -> None:
         vars(self).update(vars(shared))
-        self._n_shared, self._groups = shared.size, groups
+        self._shared, self._groups = shared, list(fractions)
         directions = spread_directions(shared)
-        n_multiples = len(groups) * len(directions)
+        n_multiples = len(fractions) * len(directions)
         self.size = shared.size + n_multiples
         self.roles = np.append(shared.roles, ["spread"] * n_multiples)
         self.lower = np.append(shared.lower, [-_BOUND] * n_multiples)
         self.upper = np.append(shared.upper, [_BOUND] * n_multiples)
+        self.overall_direction = None
         if shared.overall_direction is not None:
             self.overall_direction = np.pad(shared.overall_direction, (0, n_multiples))
-        else:
-            self.overall_direction = None
-        mean, precision = shared.prior or (shared.default, np.zeros((shared.size, shared.size)))
-        self.prior = (
-            np.pad(mean, (0, n_multiples)),
-            block_diag(precision, np.eye(n_multiples) / _PRIOR_DEVIATION**2),
-        )
+        self._precisions = (self.roles == "spread") / _PRIOR_DEVIATION**2
 
-        # A group's θ is a linear map of the whole vector.
-        self._maps = np.tile(np.eye(shared.size, self.size), (max(groups) + 2, 1, 1))
-        for place, group in enumerate(groups):
+        # A group's θ is a linear map of the whole vector, and so is the average θ.
+        self._maps = np.tile(np.eye(shared.size, self.size), (max(fractions) + 2, 1, 1))
+        self._to_average = np.eye(shared.size, self.size)
+        for place, (group, fraction) in enumerate(fractions.items()):
             first = shared.size + place * len(directions)
             self._maps[group, :, first : first + len(directions)] = directions.T
+            self._to_average[:, first : first + len(directions)] = fraction * directions.T
 
     def natural(self, theta: Floats) -> Floats:
-        return super().natural(theta[..., : self._n_shared])
+        return self._shared.natural(theta[..., : self._shared.size])
+
+    def log_prior(self, theta: Floats) -> float:
+        of_spreads = -0.5 * float(self._precisions @ theta**2)
+        return self._shared.log_prior(self._to_average @ theta) + of_spreads
+
+    def with_prior(
+        self, theta: Floats, gradient: Floats, curvature: Floats
+    ) -> tuple[Floats, Floats]:
+        size, to_average = self._shared.size, self._to_average
+        pull, precision = self._shared.with_prior(
+            to_average @ theta, np.zeros(size), np.zeros((size, size))
+        )
+        gradient = gradient + pull @ to_average - self._precisions * theta
+        return gradient, curvature + to_average.T @ precision @ to_average + np.diag(
+            self._precisions
+        )
 
     def spreads(self, theta: Floats) -> Floats:
         """Each group's, in a table for `of_groups`."""
         table = np.zeros((len(self._maps), 2))
-        table[self._groups] = theta[self._n_shared :].reshape(-1, 2)
+        table[self._groups] = theta[self._shared.size :].reshape(-1, 2)
         return table
 
     def by_group(self, theta: Floats) -> Floats:

@@ -28,7 +28,8 @@ def with_own_spreads(state: State) -> State:
         spreads = dict.fromkeys(_groups_that_differ(state), (0.0, 0.0))
     if not spreads:
         return state
-    space = SpreadSpace(parameters.space, list(spreads))
+    groups = state.passes.panel.groups
+    space = SpreadSpace(parameters.space, {k: float(np.mean(groups == k)) for k in spreads})
     theta = np.concatenate([parameters.theta, *spreads.values()])
     return e_step(state.passes, replace(parameters, space=space, theta=theta))
 
@@ -50,17 +51,15 @@ def _groups_that_differ(state: State) -> list[int]:
         group: passes.score(parameters, state.mean, np.arange(run.start, run.stop), summed=True)
         for group, run in runs.items()
     }
-    gradient, curvature = parameters.space.with_prior(
-        parameters.theta,
-        np.sum([each.gradient for each in scores.values()], axis=0),
-        np.sum([each.curvature for each in scores.values()], axis=0),
-    )
+    gradient = np.sum([each.gradient for each in scores.values()], axis=0)
+    curvature = np.sum([each.curvature for each in scores.values()], axis=0)
+    _, curvature = parameters.space.with_prior(parameters.theta, gradient, curvature)
     covariance = np.linalg.inv(curvature + _RIDGE * np.eye(len(curvature)))
 
     p_values = {}
     for group, own in scores.items():
         shared = directions @ own.curvature
-        slope = directions @ own.gradient - shared @ covariance @ gradient
+        slope = directions @ (own.gradient - len(own.counts) / len(passes) * gradient)
         information = shared @ directions.T - shared @ covariance @ shared.T
         step = np.linalg.solve(information + _RIDGE * np.eye(len(slope)), slope)
         if np.abs(step).max() > _LEAST_LOG_RATIO:
