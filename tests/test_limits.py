@@ -78,6 +78,33 @@ def test_what_the_memory_cannot_hold_is_refused(monkeypatch):
             call()
 
 
+@pytest.mark.parametrize(
+    ("roles", "cause"),
+    [
+        ({"group_col": "ID"}, r"3,000 groups would take .* the 0\.1 GB"),
+        ({"categorical_cols": "A"}, r"399 terms of covariates in 12,000 rows would take"),
+        ({"categorical_cols": ["A", "B"]}, "798 terms, and the limit is 500"),
+    ],
+)
+def test_groups_and_terms_are_refused_before_their_columns_are_made(monkeypatch, roles, cause):
+    table = curves(3000, (4, 4))
+    table = table.assign(A=table["ID"] % 400, B=table["ID"] // 7 % 400)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e8)
+    monkeypatch.delattr("magma._data.design.Design.by_row")
+    with pytest.raises(magma.DataError, match=cause):
+        magma.Magma("eq").fit(table, **roles)
+    with pytest.raises(magma.DataError, match=cause):
+        magma.cross_validate(magma.Magma("eq"), table, **roles)
+
+
+def test_an_update_cannot_bring_more_groups_than_the_memory_holds(monkeypatch):
+    model = magma.Magma("eq").fit(TRAIN.assign(Arm=TRAIN["ID"] % 2), group_col="Arm")
+    table = curves(3000, (4, 4), first_id=100)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e8)
+    with pytest.raises(magma.DataError, match="3,002 groups would take"):
+        model.update(table.assign(Arm=table["ID"]))
+
+
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     """A function that lays out a process's files, and those of its control groups."""

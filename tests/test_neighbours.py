@@ -1,6 +1,7 @@
 """scikit-learn's tools take the models."""
 
 import pytest
+from sklearn import config_context
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -39,6 +40,27 @@ def test_a_pipeline_fits_forecasts_and_scores():
     alone = magma.Magma("eq").fit(doubled(TRAIN))
     assert (pipeline.predict(TRAIN).mean == alone.predict(doubled(TRAIN)).mean).all()
     assert pipeline.score(TRAIN) == alone.score(doubled(TRAIN))
+
+
+def test_searches_and_pipelines_work_with_metadata_routing():
+    table = TRAIN.rename(columns={"Input": "Age"}).assign(Site=TRAIN["ID"] % 3)
+    names = {"input_col": "Age", "covariate_cols": ["Site"], "categorical_cols": ["Site"]}
+    alone = magma.Magma("eq").fit(table, **names)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(FunctionTransformer(), magma.Magma("eq")).fit(table, **names)
+        assert pipeline.score(table) == alone.score(table)
+        curves = (
+            each.predict(table, given=table, include_noise=False) for each in (pipeline, alone)
+        )
+        assert next(curves).std.tolist() == next(curves).std.tolist()
+        search = GridSearchCV(pipeline, {"magma__kernel": ["constant", "eq"]}, cv=FOLDS["cv"])
+        assert search.fit(table, groups=table["ID"], **names).best_params_ == {
+            "magma__kernel": "eq"
+        }
+        routed = cross_val_score(
+            alone, table, cv=FOLDS["cv"], params={"groups": table["ID"]} | names
+        )
+    assert routed.tolist() == cross_val_score(alone, table, **FOLDS, params=names).tolist()
 
 
 def test_outputs_apart_from_the_table_are_not_ignored():

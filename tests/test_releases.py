@@ -15,6 +15,8 @@ def accepts_every_call(old, new):
     for place, (name, kind, default) in enumerate(old):
         if name not in by_name or default not in (None, by_name[name][1]):
             return False
+        if kind == "VAR_KEYWORD":  # It always comes last, after any new keywords.
+            place = -1
         if kind != "KEYWORD_ONLY" and new[place][:2] != [name, kind]:
             return False
     added = by_name.keys() - {name for name, _, _ in old}
@@ -59,3 +61,9 @@ def test_names_signatures_and_flags_stay(release):
 def test_the_check_of_signatures_sees_a_break(new, accepted):
     old = interface.signature(lambda a, b=1: None)
     assert accepts_every_call(old, interface.signature(new)) == accepted
+
+
+def test_a_new_keyword_may_come_before_the_other_keywords():
+    old = interface.signature(lambda a, **rest: None)
+    assert accepts_every_call(old, interface.signature(lambda a, *, b=1, **rest: None))
+    assert not accepts_every_call(old, interface.signature(lambda a, *, rest=1: None))

@@ -17,6 +17,8 @@ from .._data.frames import Frame
 from .._data.ids import encode
 from .._data.ids import show as show_id
 from .._data.unmatched import suggest
+from .._errors import collecting
+from .._io.coding import NO_CODING
 from ..kernels import parse_kernel
 from . import console, folders, outputs, picture, scores, swimmers, tables
 from .tables import Columns
@@ -29,7 +31,8 @@ def fit(options: Namespace) -> None:
     if folders.are_used(options, options.source):
         folders.fit(model, columns, options)
     else:
-        model.fit(tables.read(options.source, columns, options), **columns.arguments)
+        table, columns = tables.read_training(options.source, columns, options)
+        model.fit(table, **columns.arguments)
     model.save(options.output, include_data=not options.no_data)
     console.say(model.summary())
 
@@ -65,7 +68,7 @@ def predict(options: Namespace) -> None:
 
     given = None
     if options.given is not None:
-        given = theirs.rename(tables.read(options.given, theirs, options), own)
+        given = theirs.rename(tables.read(options.given, theirs, options, needs_ids=False), own)
     at = theirs.rename(_read_targets(options, model, theirs), own)
     if options.id:
         at = _for_individuals(at, list(map(tables.as_typed, options.id)), model, given)
@@ -91,7 +94,7 @@ def evaluate(options: Namespace) -> None:
         raise ValueError("--backtest makes its own cuts, so it takes no --observed or --cutoff")
     if options.baselines and (options.censored_col or options.exposure_col):
         raise ValueError("--baselines cannot be combined with --censored-col or --exposure-col")
-    task = _task(options, tables.read(options.source, columns, options), columns)
+    task = _task(options, *tables.read_training(options.source, columns, options))
     results = scores.compare(model, task, options.baselines)
     print(scores.as_json(results) if options.json else scores.as_text(results))
 
@@ -161,8 +164,10 @@ def _new_model(options: Namespace) -> Any:
 
 def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Task:
     def inputs(flag: str, text: str) -> list[Any]:
-        kind = kind_of(data[columns.input_col[0]].dropna()[:1])
-        return parse_targets(text, kind, options.date_order, flag).tolist()
+        name = columns.input_col[0]
+        kind = kind_of(data[name].dropna()[:1])
+        coding = Frame(data).marked_codings([name]).get(name, NO_CODING)
+        return parse_targets(text, kind, options.date_order, flag, coding).tolist()
 
     if options.backtest is not None:
         cutoffs = inputs("--backtest", options.backtest)
@@ -173,7 +178,9 @@ def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Ta
         if others:
             raise ValueError(f"--cutoff takes one input, not {options.cutoff!r}")
     if options.test is not None:
-        test = tables.read(options.test, columns, options)
+        with collecting():  # The fit will give these warnings.
+            trained, _ = columns.schema.learn(data)
+        test = tables.read(options.test, columns._replace(fitted=trained), options)
         return scores.on_test(data, test, columns, **settings)
     settings |= {} if options.folds is None else {"folds": options.folds}
     return scores.in_splits(magma.cross_validate, data, columns, **settings)
@@ -187,7 +194,9 @@ def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFr
             f"--at {options.at!r} is not a file, and a model with several inputs needs one, with "
             f"the columns {list(columns.input_col)}"
         )
-    inputs = parse_targets(options.at, kind_of(model.input_range_), options.date_order)
+    coding = columns.schema.codings.get(columns.input_col[0], NO_CODING)
+    kind = kind_of(model.input_range_)
+    inputs = parse_targets(options.at, kind, options.date_order, coding=coding)
     return inputs.to_frame(columns.input_col[0])
 
 
@@ -202,6 +211,8 @@ def _for_individuals(
         raise ValueError(f"--id needs a value for each of {names}, with commas between them")
     chosen = pd.DataFrame(parts, columns=names)
     known = [encode(model.ids_)[0]] if hasattr(model, "ids_") else []
+    if given is not None and not all(name in given for name in names):
+        return chosen.merge(at, how="cross")  # The rows in --given are then this individual's.
     if given is not None:
         known.append(Frame(given).ids(model.id_col_)[0])
     missed = Frame(chosen).ids(model.id_col_)[0].values

@@ -14,11 +14,11 @@ from typing import Any
 import magma
 
 from .._errors import DataError, import_extra
+from .._io.folder import ParquetFolder, read_piece
 from .._io.source import PARQUET_SUFFIXES
 from . import outputs
 from .tables import READING_OPTIONS, Columns
 
-_BLOCK = "16 MiB"  # of a file, for one partition. Dask's own default is sized for clusters
 _REFUSED = (*READING_OPTIONS, "wide", "where", "missing", "id", "plot")
 
 
@@ -66,18 +66,14 @@ def predict(model: Any, inputs: Any, theirs: Columns, options: Namespace) -> Non
         raise DataError("--scheduler needs Parquet files, for --given or --at")
     to_own = dict(zip(theirs.names, own.names, strict=True))
 
-    def read(path: str) -> Any:
-        frame = _read(path, theirs)
-        unused = [name for name in frame.columns if name not in theirs.every_name]
-        return frame.drop(columns=[name for name in unused if name in own.names]).rename(
-            columns=to_own
-        )
+    def read(path: str, observed: bool) -> Any:
+        return _read(path, theirs, observed).rename(columns=to_own)
 
     with _scheduler(options):
         table = magma.distributed.predict(
             model,
-            read(options.at) if inputs is None else inputs,
-            None if options.given is None else read(options.given),
+            read(options.at, observed=False) if inputs is None else inputs,
+            None if options.given is None else read(options.given, observed=True),
             include_noise=not options.no_noise,
             level=options.level,
         ).rename(columns={new: old for old, new in to_own.items()})
@@ -100,54 +96,46 @@ def _scheduler(options: Namespace) -> Iterator[None]:
         yield
 
 
-def _read(path: str, columns: Columns) -> Any:
+def _read(path: str, columns: Columns, observed: bool = True) -> Any:
     """By its whole path, which a cluster's workers must share."""
+    import dask
     import dask.dataframe as dd
 
     source = Path(path).expanduser().resolve(strict=True)
     if not is_parquet(path):
         raise DataError(f"{path}: beside a folder or --scheduler, a table must be Parquet")
-    files = [each for each in source.rglob("*") if each.is_file() and each.name[0] not in "._"]
-    for other in (each for each in files if each.suffix.lower() not in PARQUET_SUFFIXES):
-        raise DataError(f"{path}: the folder must hold only Parquet files, but has {other.name}")
-    if source.is_dir() and not files:
-        raise DataError(f"{path}: the folder holds no Parquet files")
-    _refuse_unlike(sorted(files), columns)
-    return dd.read_parquet(
-        source, split_row_groups="adaptive", blocksize=_BLOCK, parquet_file_extension=None
-    )
-
-
-def _refuse_unlike(files: list[Path], columns: Columns) -> None:
-    """Dask takes the first file's columns and types for those of all."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    def kind(of: Any) -> str:
-        of = getattr(of, "value_type", of)
-        if pa.types.is_integer(of) or pa.types.is_floating(of):
-            return "numbers"
-        return "text" if "string" in str(of) else str(of).partition("[")[0]
-
-    first: dict[str, tuple[str, Path]] = {}
-    schemas = {file: pq.read_schema(file) for file in files}
-    for file, schema in schemas.items():
-        for field in (f for f in schema if f.name in columns.every_name and f.type != pa.null()):
-            usual, other = first.setdefault(field.name, (kind(field.type), file))
-            if kind(field.type) != usual:
-                raise DataError(
-                    f"{field.name!r} holds {kind(field.type)} in {file}, but {usual} in {other}"
-                )
-    for file, schema in schemas.items():
-        for name in (name for name in first if name not in schema.names):
-            raise DataError(f"{file} has no column {name!r}, as {first[name][1]} does")
+    try:
+        folder = ParquetFolder(source, columns.schema.request(observed))
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    # Dask would make text of every column of objects, such as dates and decimals.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(
+            read_piece, folder.pieces, meta=folder.empty, enforce_metadata=False, label="parquet"
+        )
 
 
 def _write(table: Any, folder: Path) -> None:
     """The folder appears only once it is complete."""
+    import dask
+
     temporary = folder.with_name(f".magma-{os.urandom(8).hex()}")
     try:
-        table.to_parquet(temporary, write_index=False)
+        temporary.mkdir()
+        # Dask's own writer takes every column of objects, such as dates or decimals, for text.
+        tasks = [
+            dask.delayed(_write_part)(part, temporary / f"part.{place}.parquet")
+            for place, part in enumerate(table.to_delayed())
+        ]
+        dask.compute(*tasks)
+        if not any(temporary.iterdir()):
+            magma.write_table(table._meta, temporary / "part.0.parquet")
         os.replace(temporary, folder)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _write_part(part: Any, path: Path) -> None:
+    """A part without rows would not have the others' types."""
+    if len(part):
+        part.to_parquet(path, index=False)

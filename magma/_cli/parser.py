@@ -44,8 +44,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _take_back_source(options: argparse.Namespace) -> str | None:
     """A flag that takes several values also takes a file that follows them."""
-    covariates: Any = getattr(options, "covariate_cols", None)
-    lists: tuple[Any, ...] = (options.input_col, options.missing, options.where, covariates)
+    flags = ("input_col", "missing", "where", "covariate_cols", "categorical_cols")
+    lists: list[Any] = [getattr(options, flag, None) for flag in flags]
     places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
     files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
     return next((words.pop(place) for words, place in files or places), None)
@@ -201,6 +201,13 @@ def _add_roles(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="NAME",
         help="numbers or categories with linear effects",
+    )
+    add(
+        "--categorical-cols",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="covariates whose numbers stand for categories",
     )
     add("--group-col", metavar="NAME", help="each group gets a mean curve of its own")
     add("--exposure-col", metavar="NAME", help="for counts: what the rate is multiplied by")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -23,26 +24,43 @@ class Columns(NamedTuple):
     input_col: tuple[Any, ...] = ("Input",)
     output_col: Any = "Output"
     design: Design = PLAIN
+    fitted: Schema | None = None  # of the model that is to read these columns
 
     @classmethod
     def of(cls, model: Any) -> Columns:
         inputs = model.input_col_ if isinstance(model.input_col_, list) else [model.input_col_]
-        return cls(model.id_col_, tuple(inputs), model.output_col_, model._schema.design)
+        return cls(
+            model.id_col_, tuple(inputs), model.output_col_, model._schema.design, model._schema
+        )
 
     @classmethod
     def to_fit(cls, options: Namespace) -> Columns:
-        covariates, *others = (getattr(options, role) for role in ROLES)
-        design = Design.named(
-            list(map(as_typed, covariates or [])),
-            *(name and as_typed(name) for name in others),
-            outcome="any" if options.auto or options.likelihood == "bernoulli" else "real",
-        )
+        outcome = "real"
+        if options.auto:
+            outcome = "any"
+        elif options.likelihood == "bernoulli":
+            outcome = "binary"
+        design = Design.named(*(_typed(getattr(options, role)) for role in ROLES), outcome=outcome)
         return cls(design=design).in_files(options)
 
     @property
     def arguments(self) -> dict[str, Any]:
         """For `fit`."""
         return dict(zip(self._fields[:3], self, strict=False)) | self.design.roles
+
+    @property
+    def schema(self) -> Schema:
+        """Under these names, with all that a fitted model knows of the columns."""
+        if self.fitted is None:
+            return Schema(self.id_col, self.input_col, self.output_col, design=self.design)
+        names = dict(zip(self.fitted.names, self.names, strict=True))
+        return replace(
+            self.fitted,
+            id_col=self.id_col,
+            input_cols=self.input_col,
+            output_col=self.output_col,
+            codings={names.get(name, name): each for name, each in self.fitted.codings.items()},
+        )
 
     @property
     def id_cols(self) -> list[Any]:
@@ -64,42 +82,76 @@ class Columns(NamedTuple):
             tuple(map(as_typed, options.input_col or self.input_col)),
             as_typed(options.output_col or self.output_col),
             self.design,
+            self.fitted,
         )
 
     def rename(self, table: pd.DataFrame, other: Columns) -> pd.DataFrame:
         return rename(table, dict(zip(self.names, other.names, strict=True)))
 
 
-def read(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
-    """The named columns of a file. Without an output column, only the inputs must be there."""
+def read_training(path: str, columns: Columns, options: Namespace) -> tuple[pd.DataFrame, Columns]:
+    """A table to learn from, and its columns. A wide one may bring its own name for the inputs."""
+    table = _read(path, columns, options, observed=True)
+    columns = columns._replace(input_col=_inputs_in(table, columns))
+    return _named_only(table, columns), columns
+
+
+def read(path: str, columns: Columns, options: Namespace, needs_ids: bool = True) -> pd.DataFrame:
+    """The named columns of a file of observations."""
+    table = _read(path, columns, options, observed=True, needs_ids=needs_ids)
+    table = rename(table, dict(zip(_inputs_in(table, columns), columns.input_col, strict=True)))
+    if any(name in table for name in columns.id_cols):
+        return _named_only(table, columns)
+    return table  # Its other columns may show that it is not one individual's.
+
+
+def _read(
+    path: str, columns: Columns, options: Namespace, observed: bool, needs_ids: bool = True
+) -> pd.DataFrame:
     settings = {name: getattr(options, name) for name in READING_OPTIONS}
-    settings["missing"] = _missing_codes(options.missing or [], columns)
-    if columns.output_col is not None:  # a table of inputs has neither that shape nor those columns
+    settings["missing"] = _missing_codes(options.missing or [], columns, observed)
+    if observed:  # a table of inputs has neither that shape nor those columns
         settings |= {"wide": options.wide, "where": list(map(as_typed, options.where or []))}
-    schema = Schema(columns.id_col, columns.input_col, columns.output_col, design=columns.design)
-    table = schema.read_file(path, columns.output_col is not None, **settings)
-    if columns.output_col is not None:
+        if options.wide == "columns" and not options.input_col and len(columns.input_col) == 1:
+            settings |= {"input_cols": (), "usual_input": columns.input_col[0]}
+    table = columns.schema.read_file(path, observed, needs_ids=needs_ids, **settings)
+    if observed:
         try:
             Frame(table).require(columns.design.names)
         except DataError as error:
             raise DataError(f"{path}: {error}") from None
+    return table
+
+
+def _inputs_in(table: pd.DataFrame, columns: Columns) -> tuple[Any, ...]:
+    """Their usual names, or else that of a wide table's first column."""
+    if columns.input_col[0] in table:
+        return columns.input_col
+    return (next(name for name in table.columns if name not in columns.every_name),)
+
+
+def _named_only(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     return table[[name for name in dict.fromkeys(columns.every_name) if name in table]]
 
 
-def _missing_codes(words: list[str], columns: Columns) -> dict[str | None, list[str]]:
+def _missing_codes(
+    words: list[str], columns: Columns, observed: bool
+) -> dict[str | None, list[str]]:
     """Each word is CODE or COLUMN=CODE, with commas between several codes."""
     codes: dict[str | None, list[str]] = {}
     for word in map(as_typed, words):
         named = re.fullmatch(r"([^=<>]+)=(.+)", word)
         column, text = named.groups() if named else (None, word)
-        if column is None or columns.output_col is not None or column in columns.every_name:
+        is_used = column in columns.every_name and column != columns.output_col
+        if column is None or observed or is_used:
             codes.setdefault(column, []).extend([text] if is_number(text) else text.split(","))
     return codes
 
 
 def read_inputs(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
     """The rows to forecast at. Those with a gap are dropped, as they are in training."""
-    table = read(path, columns._replace(output_col=None), options)
+    table = _named_only(_read(path, columns, options, observed=False), columns)
+    table = table.drop(columns=columns.output_col, errors="ignore")
     complete = table.dropna(subset=[name for name in columns.names if name in table])
     if not 0 < len(complete) < len(table):
         return table  # if no row is complete, the model's error names the column
@@ -109,6 +161,12 @@ def read_inputs(path: str, columns: Columns, options: Namespace) -> pd.DataFrame
         f"ID or input; the first is {table.index.name or 'row'} {first}"
     )
     return complete
+
+
+def _typed(names: str | list[str] | None) -> Any:
+    if isinstance(names, list):
+        return list(map(as_typed, names))
+    return names and as_typed(names)
 
 
 def as_typed(word: Any) -> str:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from decimal import Decimal, DecimalException
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._io.coding import NO_CODING, Coding
 from .._io.columns import parse_inputs
+
+_Reader = Callable[[list[str]], pd.Series]
 
 _MOST_INPUTS = 1_000_000
 _EXAMPLES = {
@@ -29,14 +34,20 @@ def kind_of(inputs: Any) -> str:
 
 
 def parse_targets(
-    text: str, kind: str, date_order: str | None = None, flag: str = "--at"
+    text: str,
+    kind: str,
+    date_order: str | None = None,
+    flag: str = "--at",
+    coding: Coding = NO_CODING,
 ) -> pd.Series:
-    """Read START:STOP:STEP, or values between commas, as inputs of a kind."""
+    """Read START:STOP:STEP, or values between commas, as inputs of a kind. `coding` says how the
+    training inputs were written."""
+    read = partial(parse_inputs, name="input", date_order=date_order, coding=coding)
     try:
         parts = _split_range(text, kind)
         if parts is None:
-            return _values(text.split(","), kind, date_order)
-        return _number_range(*parts) if kind == "numbers" else _time_range(parts, kind, date_order)
+            return _values(text.split(","), kind, read)
+        return _number_range(*parts) if kind == "numbers" else _time_range(parts, kind, read)
     except (ValueError, OverflowError) as error:
         no_file = "is not a file, and " if flag == "--at" else ""
         raise DataError(
@@ -63,8 +74,8 @@ def _split_range(text: str, kind: str) -> list[str] | None:
     return [part.strip() for part in parts]
 
 
-def _values(texts: list[str], kind: str, date_order: str | None = None) -> pd.Series:
-    values = parse_inputs(texts, name="input", date_order=date_order)
+def _values(texts: list[str], kind: str, read: _Reader) -> pd.Series:
+    values = read(texts)
     if values.isna().any():
         raise ValueError("a value is missing")
     if (found := kind_of(values[:1])) != kind:
@@ -84,15 +95,15 @@ def _number_range(*parts: str) -> pd.Series:
     return pd.Series([float(start + index * step) for index in range(count)])
 
 
-def _time_range(parts: list[str], kind: str, date_order: str | None) -> pd.Series:
-    start, stop = _values(parts[:2], kind, date_order)
+def _time_range(parts: list[str], kind: str, read: _Reader) -> pd.Series:
+    start, stop = _values(parts[:2], kind, read)
     if kind == "dates" and (calendar := _CALENDAR_STEP.fullmatch(parts[2])):
         months = int(calendar[1]) * (1 if calendar[2] else 12)
         count = _count(12 * (stop.year - start.year) + stop.month - start.month, months)
         # Each from the start, so that a short February does not shorten the months after it.
         dates = pd.Series([start + pd.DateOffset(months=months * k) for k in range(count)])
         return dates[dates <= stop if months > 0 else dates >= stop]
-    step = _values(parts[2:], "durations")[0]
+    step = _values(parts[2:], "durations", read)[0]
     return start + pd.Series(np.arange(_count(stop - start, step)) * step.to_timedelta64())
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError
+from .._io.coding import NO_CODING, Coding
 from .ragged import Floats
 
 _DAY = np.timedelta64(86_400, "s")
+_MOST_NANOSECONDS = 9e18
 _KINDS = {"f": "numbers", "M": "dates", "m": "durations"}
 
 
@@ -22,6 +24,7 @@ class Column(NamedTuple):
     values: NDArray[Any]
     zone: str | None = None
     clock: bool = False  # whether they were written as times, such as 1:02.35
+    coding: Coding = NO_CODING  # what their text showed of how they are written
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Axis:
             raise DataError(f"{name!r} has a time zone, but the training dates had none")
         if column.zone is None and self.zone is not None:
             values = self._from_local_time(values, name)
-        return (values - np.datetime64(self.origin)) / _DAY
+        return _days_since(np.datetime64(self.origin), values)
 
     def _from_local_time(self, values: NDArray[Any], name: Any) -> NDArray[Any]:
         import pandas as pd
@@ -96,6 +99,22 @@ class Axis:
         return pd.DatetimeIndex(dates, tz="UTC").tz_convert(self.zone)
 
 
+def _days_since(origin: np.datetime64, dates: NDArray[Any]) -> Floats:
+    """A difference in nanoseconds wraps round beyond 292 years, so those go by whole seconds."""
+    if dates.dtype != "M8[ns]" or len(dates) == 0:
+        return (dates - origin) / _DAY
+    start = float(origin.astype("M8[s]").astype(np.int64)) * 1e9
+    ticks = dates.view(np.int64)
+    if max(abs(start), abs(ticks.min() - start), abs(ticks.max() - start)) < _MOST_NANOSECONDS:
+        return (dates - origin) / _DAY
+    seconds = dates.astype("M8[s]")
+    days = (seconds - origin) / _DAY + (dates - seconds) / _DAY
+    if abs(start) < _MOST_NANOSECONDS:  # A date must give the same number beside any others.
+        is_near = np.abs(ticks - start) < _MOST_NANOSECONDS
+        days[is_near] = (dates[is_near] - origin) / _DAY
+    return days
+
+
 def as_outputs(column: Column, name: Any) -> Floats:
     """A copy, with durations as seconds."""
     if column.values.dtype.kind == "M":
@@ -104,7 +123,9 @@ def as_outputs(column: Column, name: Any) -> Floats:
     return column.values / np.timedelta64(1, "s") if seconds else column.values.copy()
 
 
-def as_column(values: Any, name: Any, is_output: bool = False) -> Column:
+def as_column(
+    values: Any, name: Any, is_output: bool = False, coding: Coding = NO_CODING
+) -> Column:
     """Read a sequence, an array or a pandas series. Missing values become NaN or NaT."""
     dtype = getattr(values, "dtype", None)
     if isinstance(values, np.ma.MaskedArray):
@@ -125,7 +146,7 @@ def as_column(values: Any, name: Any, is_output: bool = False) -> Column:
             if np.datetime_data(array.dtype)[0] in ("Y", "M"):
                 raise DataError(f"{name!r} counts months or years, which have no fixed length")
             return Column(array)
-    return _with_pandas(values, name, is_output)
+    return _with_pandas(values, name, is_output, coding)
 
 
 def unmasked(values: np.ma.MaskedArray) -> NDArray[Any]:
@@ -138,7 +159,7 @@ def unmasked(values: np.ma.MaskedArray) -> NDArray[Any]:
     return data
 
 
-def _with_pandas(values: Any, name: Any, is_output: bool) -> Column:
+def _with_pandas(values: Any, name: Any, is_output: bool, coding: Coding) -> Column:
     import pandas as pd
 
     from .._io.columns import holds_text, parse_column
@@ -149,8 +170,8 @@ def _with_pandas(values: Any, name: Any, is_output: bool) -> Column:
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     if holds_text(series):
-        parsed, clock = parse_column(series, is_output=is_output)
-        return as_column(parsed, name)._replace(clock=clock)
+        parsed, clock, shown = parse_column(series, is_output=is_output, coding=coding)
+        return as_column(parsed, name)._replace(clock=clock, coding=shown)
     if series.dtype == object:  # whichever of None, NaN, NaT and NA stands for a gap
         series = series.mask(series.isna(), None)
     kind = pd.api.types.infer_dtype(series, skipna=True)
@@ -161,7 +182,7 @@ def _with_pandas(values: Any, name: Any, is_output: bool) -> Column:
         return _dates(series, name)
     if kind == "time":
         texts = series.map(datetime.time.isoformat, na_action="ignore")
-        return _with_pandas(texts, name, is_output)
+        return _with_pandas(texts, name, is_output, NO_CODING)
     if series.dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
         return Column(pd.to_timedelta(series.astype(object)).to_numpy())
     if series.dtype.kind in "fiub":

@@ -12,11 +12,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError, warn
-from .covariates import Covariate, first_of, refuse_collinear, refuse_missing
+from .._io.doubts import Doubt, doubt_covariate
+from .._io.request import Content
+from .covariates import (
+    MOST_TERMS,
+    Covariate,
+    could_pass_for_numbers,
+    first_of,
+    refuse_collinear,
+    refuse_missing,
+)
 from .frames import Frame
 from .ids import Ids, objects, show
-from .levels import MISSING, UNKNOWN, Levels, folded, levels_of, places_among, read_levels
-from .outcomes import read_exposures, read_sides
+from .levels import (
+    MISSING,
+    UNKNOWN,
+    Levels,
+    are_sorted,
+    as_categorical,
+    doubt_levels,
+    levels_of,
+    places_among,
+    read_levels,
+    resemblance,
+)
+from .outcomes import alphabetical, doubt_sides, read_exposures, read_sides
 from .panel import Panel
 from .ragged import Floats, Ints
 
@@ -24,7 +44,7 @@ Kept = NDArray[np.bool_] | slice
 #: The code of a group that the model has not seen.
 UNSEEN = -1
 #: The arguments of `fit` that name these columns.
-ROLES = ("covariate_cols", "group_col", "exposure_col", "censored_col")
+ROLES = ("covariate_cols", "group_col", "exposure_col", "censored_col", "categorical_cols")
 
 
 @dataclass(frozen=True)
@@ -64,17 +84,29 @@ class Design:
     constant_exposure: bool = False  # within each training individual
 
     @classmethod
-    def named(cls, covariate_cols: Any, *others: Any, outcome: str) -> Design:
-        """`others` are the columns of the group, the exposure and the censoring, or None."""
-        names = [] if covariate_cols is None else covariate_cols
-        names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
-        for name in (*names, *others):
+    def named(
+        cls,
+        covariate_cols: Any = None,
+        group_col: Any = None,
+        exposure_col: Any = None,
+        censored_col: Any = None,
+        categorical_cols: Any = None,
+        *,
+        outcome: str,
+    ) -> Design:
+        """From the arguments of `fit`."""
+        names = _listed(covariate_cols)
+        categorical = _listed(categorical_cols)
+        for name in (*names, *categorical, group_col, exposure_col, censored_col):
             if not isinstance(name, Hashable):
                 raise DataError(f"{name!r} is no column's name")
         for name in (name for name in names if names.count(name) > 1):
             raise DataError(f"covariate_cols names {name!r} twice")
-        group_col, exposure_col, censored_col = others
-        return cls(tuple(map(Covariate, names)), group_col, exposure_col, censored_col, outcome)
+        for name in categorical:
+            if name not in (*names, group_col):
+                names.append(name)
+        covariates = tuple(Covariate(name, () if name in categorical else None) for name in names)
+        return cls(covariates, group_col, exposure_col, censored_col, outcome)
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
@@ -84,9 +116,34 @@ class Design:
     @property
     def roles(self) -> dict[str, Any]:
         """As `fit` takes them, without those that are unused."""
-        covariates = [each.name for each in self.covariates] or None
-        columns = (covariates, self.group_col, self.exposure_col, self.censored_col)
+        covariates = self.covariate_names or None
+        categorical = [each.name for each in self.covariates if each.levels is not None] or None
+        columns = (covariates, self.group_col, self.exposure_col, self.censored_col, categorical)
         return {role: name for role, name in zip(ROLES, columns, strict=True) if name is not None}
+
+    @property
+    def contents(self) -> dict[Hashable, Content]:
+        """What each column holds, as far as is known."""
+        roles: dict[Hashable, Content] = {self.censored_col: "levels", self.exposure_col: "numbers"}
+        roles |= {each.name: each.content for each in self.covariates}
+        roles[self.group_col] = "levels"
+        return {name: roles[name] for name in self.names}
+
+    @property
+    def covariate_names(self) -> list[Hashable]:
+        return [each.name for each in self.covariates]
+
+    @property
+    def covariate_levels(self) -> dict[Hashable, Levels]:
+        """Those of the categorical covariates, once a table has shown them."""
+        return {each.name: each.levels for each in self.covariates if each.levels}
+
+    @property
+    def levels(self) -> dict[Hashable, Levels]:
+        """Those, and the groups."""
+        if not self.groups:
+            return self.covariate_levels
+        return self.covariate_levels | {self.group_col: self.groups}
 
     @property
     def terms(self) -> list[str]:
@@ -100,18 +157,24 @@ class Design:
             yield covariate, slice(first, end)
 
     def with_levels(self, frame: Frame, rows: Kept) -> Design:
-        covariates = tuple(Covariate.of(frame, each.name, rows) for each in self.covariates)
+        """Decide from a whole training table which covariates are categories, and their levels."""
+        if not self.names:
+            return self
+        covariates = tuple(each.decided(frame, rows) for each in self.covariates)
         design = replace(self.with_new_groups(frame, rows), covariates=covariates)
-        design.doubt_levels()
+        if (count := len(design.terms)) > MOST_TERMS:
+            raise DataError(f"the covariates have {count:,} terms, and the limit is {MOST_TERMS}")
         return design
 
-    def doubt_levels(self) -> None:
-        named = [(self.group_col, self.groups), *((c.name, c.levels) for c in self.covariates)]
-        for name, levels in named:
-            seen: dict[str, Any] = {}
-            for level in levels or ():
-                if (like := seen.setdefault(folded(level), level)) is not level:
-                    warn(f"{name!r} holds both {show(like)} and {show(level)}, which count as two")
+    def warn_of_doubts(self, panel: Panel) -> None:
+        """Of likely codes for a missing value, and of levels that nearly match."""
+        for name, levels in self.levels.items():
+            doubt_levels(name, levels, is_covariate=name != self.group_col)
+        for name, values in self._numbers(panel).items():
+            if doubt := doubt_covariate(np.ascontiguousarray(values)):
+                warn(doubt_in_panel(name, values, doubt, panel))
+        if self.censored_col is not None:
+            doubt_sides(self.censored_col, panel)
 
     def with_new_groups(self, frame: Frame, rows: Kept) -> Design:
         if self.group_col is None:
@@ -133,12 +196,10 @@ class Design:
             design = replace(
                 design, constant_exposure=bool(is_constant_within(panel, panel.qualifiers))
             )
-        if panel.qualifiers is not None and self.censored_col is not None:
-            _doubt_sides(self.censored_col, panel.y, panel.qualifiers)
         return design
 
     def with_scatter(self, scatter: Scatter) -> Design:
-        refuse_collinear(self.terms, scatter.means, scatter.products / scatter.count)
+        refuse_collinear(self.covariates, scatter.means, scatter.products / scatter.count)
         covariates = (
             replace(
                 each,
@@ -189,27 +250,41 @@ class Design:
         return max(int(places_among(self.groups, objects([group]))[0]), UNSEEN)
 
     def decode(self, panel: Panel) -> dict[Hashable, Any]:
-        """The columns that a panel was read from."""
-        columns: dict[Hashable, Any] = {}
+        """The columns that a panel was read from. Each would be read as the same column again,
+        for which some have to be categorical."""
+        columns = self._numbers(panel)
         for covariate, block in self.blocks():
-            assert panel.covariates is not None
-            values, levels = panel.covariates[:, block], covariate.levels
-            places = (values @ np.arange(1, values.shape[1] + 1)).astype(np.int64) if levels else 0
-            columns[covariate.name] = objects(levels)[places].tolist() if levels else values[:, 0]
-        if panel.groups is not None:
-            columns[self.group_col] = objects(self.groups)[
-                panel.groups.repeat(panel.counts)
-            ].tolist()
-        if panel.qualifiers is not None:
-            columns[self.censored_col if self.exposure_col is None else self.exposure_col] = (
-                panel.qualifiers
-            )
+            if levels := covariate.levels:
+                assert panel.covariates is not None
+                codes = (panel.covariates[:, block] @ np.arange(1, len(levels))).astype(np.int64)
+                is_plain = are_sorted(levels) and not could_pass_for_numbers(levels)
+                columns[covariate.name] = _column_of(levels, codes, is_plain)
+        if panel.groups is not None and self.group_col not in columns:
+            codes = panel.groups.repeat(panel.counts)
+            columns[self.group_col] = _column_of(self.groups, codes, are_sorted(self.groups))
+        if self.censored_col is not None:
+            columns[self.censored_col] = panel.qualifiers
+        return {name: columns[name] for name in self.names if name in columns}
+
+    def decode_outputs(self, y: Floats) -> Any:
+        if not self.labels:
+            return y
+        return _column_of(self.labels, y.astype(np.int64), self.labels == alphabetical(self.labels))
+
+    def _numbers(self, panel: Panel) -> dict[Hashable, Any]:
+        """The covariates that are numbers, and the exposure."""
+        columns = {}
+        for covariate, block in self.blocks():
+            if covariate.levels is None and panel.covariates is not None:
+                columns[covariate.name] = panel.covariates[:, block.start]
+        if self.exposure_col is not None and panel.qualifiers is not None:
+            columns[self.exposure_col] = panel.qualifiers
         return columns
 
     def _doubt_groups(self, unseen: Levels) -> None:
-        known = {folded(level): level for level in self.groups} if unseen else {}
+        known = {resemblance(level): level for level in self.groups} if unseen else {}
         for level in unseen:
-            if (like := known.get(folded(level))) is not None:
+            if (like := known.get(resemblance(level))) is not None:
                 warn(f"the group {show(level)} is taken as new, though there is {show(like)}")
 
 
@@ -227,15 +302,17 @@ def is_constant_within(panel: Panel, columns: Floats) -> Any:
     return ~changes.any(axis=0)
 
 
-def _doubt_sides(name: Hashable, y: Floats, sides: Floats) -> None:
-    """A flag of 1 often means "below the limit", where here it is "above"."""
-    exact = y[sides == 0]
-    if len(exact) == 0 and np.ptp(sides) == 0:
-        warn(f"{name!r} says that every row lies on one side of its output, so little is known")
-    for side, word, other in ((1, "above", "lowest"), (-1, "below", "highest")):
-        bounds = y[sides == side]
-        if len(bounds) > 2 and len(exact) > 2 and (side * bounds).max() <= (side * exact).min():
-            warn(
-                f"{name!r} says that {len(bounds):,} rows lie {word} their outputs, yet those are "
-                f"the {other} of all. Check the sides: -1 is below, and 1 is above"
-            )
+def doubt_in_panel(name: Hashable, values: Floats, doubt: Doubt, panel: Panel) -> str:
+    """The warning for one of the values, which has a row of the panel for each."""
+    owner = show(panel.ids.values[panel.starts.searchsorted(doubt.place, "right") - 1])
+    return f"{name!r} holds {values[doubt.place]:.15g} for individual {owner}, which {doubt.remark}"
+
+
+def _listed(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+
+
+def _column_of(levels: Levels, codes: Ints, is_plain: bool) -> Any:
+    return objects(levels)[codes].tolist() if is_plain else as_categorical(levels, codes)

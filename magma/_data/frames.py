@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, warn
-from .._io.marks import is_clock, is_marked
+from .._io.categoricals import categories_of
+from .._io.coding import NO_CODING, Coding
+from .._io.marks import is_clock, is_marked, marked_codings, outcome_of_whole
 from .._io.messages import WIDE_HINT
 from . import foreign, ids
 from .axes import Column, as_column, unmasked
@@ -29,7 +31,7 @@ def is_table(data: Any) -> bool:
     if kind is not np.ndarray and (
         hasattr(kind, "columns")
         or hasattr(kind, "column_names")
-        or isinstance(data, (*_PATHS, Mapping))
+        or isinstance(data, (*_PATHS, Mapping, Frame))
     ):
         return True
     return bool(getattr(getattr(data, "dtype", None), "names", None))
@@ -60,9 +62,13 @@ class Frame:
             data = self._wrap(data)
             self.names = data.columns
         self._data = data
+        self._codings: dict[Hashable, Coding] = {}
+        self._replaced: dict[Hashable, Any] = {}
 
     def __contains__(self, name: Hashable) -> bool:
         if name in self.names:
+            return True
+        if name in self._replaced:
             return True
         return name is not None and self.index is not None and name in self.index.names
 
@@ -70,6 +76,25 @@ class Frame:
     def is_ours(self) -> bool:
         """Whether magma made this frame, and so has voiced its doubts about it."""
         return self.index is not None and is_marked(self._data)
+
+    @property
+    def outcome_of_whole(self) -> str | None:
+        """If this is a fold or the past of a table, the kind of that whole table's outputs."""
+        return None if self.index is None else outcome_of_whole(self._data)
+
+    def marked_codings(self, names: Sequence[Hashable]) -> dict[Hashable, Coding]:
+        """How these columns were written in the file that the frame was read from."""
+        return {} if self.index is None else marked_codings(self._data, names)
+
+    def read_by(self, codings: Mapping[Hashable, Coding]) -> None:
+        """Let these settle what a column's text leaves open, such as whether 1:30 is m:ss. Those
+        that were given earlier come first."""
+        for name, coding in codings.items():
+            self._codings[name] = self._codings[name] | coding if name in self._codings else coding
+
+    def replace(self, name: Hashable, values: Any) -> None:
+        """Serve other values for a column. The user's table is not changed."""
+        self._replaced[name] = values
 
     def is_clock(self, name: Hashable) -> bool:
         return self.index is not None and is_clock(self._data, name)
@@ -132,18 +157,23 @@ class Frame:
         return f"line {self.index[row]}" if lined and self.index is not None else f"row {row}"
 
     def column(self, name: Hashable, is_output: bool = False) -> Column:
-        return read_values(self._values(name), name, is_output)
+        return read_values(self._values(name), name, is_output, self._codings.get(name, NO_CODING))
 
     def length(self, name: Hashable) -> int:
         values = self._values(name)
         return 1 if np.isscalar(values) else len(values)
 
-    def categories(self, name: Hashable) -> tuple[Any, ...]:
-        """A categorical column's own, in their order. Other columns have none."""
-        values = self._values(name)
-        if self.backend == "pyarrow" and hasattr((native := values.to_native()).type, "index_type"):
-            return tuple(native.combine_chunks().dictionary.to_pylist())
-        return tuple(getattr(getattr(values, "dtype", None), "categories", ()))
+    def categories(self, name: Hashable) -> tuple[Any, ...] | None:
+        """None unless the column is categorical. They are empty if they have no order."""
+        table = None if self.backend == "pandas" else self._data.to_native()
+        return categories_of(self._values(name), table, name)
+
+    def may_hold_text(self, name: Hashable) -> bool:
+        """A quick test, by the column's type alone."""
+        dtype: Any = getattr(self._values(name), "dtype", None)
+        if hasattr(dtype, "is_numeric"):
+            return not dtype.is_numeric()
+        return getattr(dtype, "kind", "O") in "OSTU"
 
     def copy_of(self, name: Hashable) -> Any:
         """A column as it is, but safe from later changes, for a frame of this library."""
@@ -162,7 +192,18 @@ class Frame:
                     found[name] = values
         return found
 
+    def series(self, name: Hashable) -> Any:
+        """A column as a pandas series, which may share its values."""
+        import pandas as pd
+
+        values = self._values(name)
+        if foreign.is_foreign(values):
+            values = foreign.to_array(foreign.as_series(values))
+        return pd.Series(getattr(values, "array", values), name=name, copy=False)
+
     def _values(self, name: Hashable) -> Any:
+        if name in self._replaced:
+            return self._replaced[name]
         if name not in self.names and self.index is not None:
             return _level(self.index, name)
         # pandas takes longer to wrap three columns as series than we take to make one forecast.
@@ -214,17 +255,19 @@ def own_copy(values: Any) -> Any:
     return pd.Series(ids.objects(items)).infer_objects().array
 
 
-def read_values(values: Any, name: Hashable, is_output: bool = False) -> Column:
+def read_values(
+    values: Any, name: Hashable, is_output: bool = False, coding: Coding = NO_CODING
+) -> Column:
     """One column of inputs or outputs, from any library. The role decides what 1:30 means."""
     if type(values) is np.ndarray:
         if values.dtype == np.float64 and values.ndim == 1:
             return Column(values)
     elif foreign.is_foreign(values):
         series = foreign.as_series(values)
-        column = as_column(foreign.to_array(series), name, is_output)
+        column = as_column(foreign.to_array(series), name, is_output, coding)
         zone = getattr(series.dtype, "time_zone", None)
         return column._replace(zone=zone) if zone else column
-    return as_column(values, name, is_output)
+    return as_column(values, name, is_output, coding)
 
 
 def _read_ids(values: Any, name: Hashable) -> tuple[Ids, Ints]:

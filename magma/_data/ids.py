@@ -35,6 +35,13 @@ class Ids:
     def is_text(self) -> bool:
         return self._kind is str
 
+    @property
+    def are_numbered(self) -> bool:
+        """Whether they are numbers, or digits. Letters sort after those, so the last one tells."""
+        last = self.values[-1]
+        parts = last if isinstance(last, tuple) else (last,)
+        return not any(isinstance(part, str) and not part.isdecimal() for part in parts)
+
     def take(self, ascending: Ints) -> Ids:
         return Ids(self.values[ascending], self.comparable)
 
@@ -240,7 +247,9 @@ def _factorize(values: Values) -> tuple[Values, Ints]:
 def _narrowed(values: Values) -> Values:
     """Python integers, or floats, as a plain array."""
     kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
-    if kinds and all(issubclass(kind, int | np.integer) and kind is not bool for kind in kinds):
+    are_integers = all(issubclass(kind, int | np.integer) for kind in kinds)
+    # To Python and to NumPy, truths and durations are integers too.
+    if kinds and are_integers and kinds.isdisjoint((bool, np.timedelta64)):
         try:
             return values.astype(np.int64)
         except OverflowError:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import DataError, warn
+from .._io.coding import NO_CODING, Coding
 from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
-from .._io.marks import mark_clocks
+from .._io.marks import mark_clocks, mark_codings
 from .._io.request import Request
 from .axes import Axis, Column, as_outputs
-from .design import PLAIN, Design, Kept
+from .codings import apply_codings, known_levels, learned_codings
+from .design import PLAIN, Design, Kept, doubt_in_panel
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
 from .gaps import Gaps, NoRowsError
 from .ids import Ids, Values, objects, show, split
 from .keys import Keys
-from .outcomes import binary_labels, is_count, read_labelled, refuse_impossible
+from .levels import Levels
+from .lone import supply_ids
+from .outcomes import binary_labels, outcome_of, read_labelled, refuse_impossible
 from .panel import Panel
 from .ragged import Floats, Ints
 from .repeats import repeated_inputs
@@ -28,6 +32,9 @@ from .repeats import repeated_inputs
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
 _FILTER = "take only the rows with {}"
+
+#: Raises if a design, on rows with these inputs, would be beyond a limit.
+SizeCheck = Callable[[Design, Floats], None]
 
 
 class Rows(NamedTuple):
@@ -58,6 +65,8 @@ class Schema:
     backend: str = "pandas"
     clocks: tuple[Hashable, ...] = ()  # the columns that were written as times, such as 1:02.35
     design: Design = PLAIN
+    codings: Mapping[Hashable, Coding] = field(default_factory=dict)  # where there is any
+    has_numbered_ids: bool = False  # so that a later file's labels must not replace its IDs
 
     @classmethod
     def named(
@@ -90,8 +99,11 @@ class Schema:
         """As `fit` takes it: a name, or a list of several."""
         return self.input_cols[0] if len(self.input_cols) == 1 else list(self.input_cols)
 
-    def learn(self, data: Any, reads_design: bool = True) -> tuple[Schema, Panel]:
-        """Read a training table, and note its kinds of input."""
+    def learn(
+        self, data: Any, reads_design: bool = True, check: SizeCheck | None = None
+    ) -> tuple[Schema, Panel]:
+        """Read a training table, and decide what each of its columns is. `check` may refuse the
+        design, given the inputs, before the covariates' columns are made."""
         frame, design = self.open(data, observed=True), self.design
         if not reads_design:  # its columns only explain what would otherwise be in doubt
             design = Design(outcome=design.outcome, labels=design.labels)
@@ -102,10 +114,17 @@ class Schema:
         schema = replace(self, design=design).with_axes(frame, columns)
         rows, y, kept = schema._complete_rows(frame, columns)
         if design.outcome == "any":
-            is_binary = bool(design.labels) or (y.min() == 0 and y.max() == 1 and is_count(y).all())
-            design = replace(design, outcome="binary" if is_binary else "real")
-        panel = _grouped(design := design.with_levels(frame, kept), rows, y, kept)
-        schema = replace(schema, design=design.with_habits(panel))
+            design = replace(design, outcome=outcome_of(y, design.labels, frame.outcome_of_whole))
+        design = design.with_levels(frame, kept)
+        if check is not None:
+            check(design, rows.x)
+        panel = _grouped(design, rows, y, kept)
+        # A part of a table needs none of the warnings that the whole has had.
+        if design.names and not frame.outcome_of_whole:
+            design.warn_of_doubts(panel)
+        schema = replace(
+            schema, design=design.with_habits(panel), has_numbered_ids=panel.ids.are_numbered
+        )
         # Rows of another kind explain whatever is odd about their values.
         whole = schema if reads_design else replace(schema, design=self.design)
         if not frame.is_ours and not whole._warned_of_kinds(frame, columns, panel):
@@ -114,26 +133,39 @@ class Schema:
 
     def observations(self, data: Any) -> tuple[Panel, Rows]:
         """Read IDs, inputs and outputs. The codes of the rows count the panel's individuals."""
-        frame = self.open(data, observed=True)
+        frame = self.open_given(data)
         return self._observations(frame, self._columns(frame))
 
-    def extend(self, data: Any) -> tuple[Schema, Panel]:
+    def extend(self, data: Any, check: SizeCheck | None = None) -> tuple[Schema, Panel]:
         """Read more training rows, which may bring more groups."""
         frame = self.open(data, observed=True)
         rows, y, kept = self._complete_rows(frame, self._columns(frame))
         design = self.design.with_new_groups(frame, kept)
+        if check is not None:
+            check(design, rows.x)
         return replace(self, design=design), _grouped(design, rows, y, kept)
 
-    def given(self, data: Any) -> tuple[Panel, Rows] | None:
-        """As `observations`, but None if there are none: a forecast may condition on nothing."""
+    def given(self, data: Any, wanted: Ids | None = None) -> tuple[Panel, Rows] | None:
+        """As `observations`, but None if there are none: a forecast may condition on nothing.
+        `wanted` has the IDs to forecast, if there are any."""
         if data is None or (type(data) in (list, tuple) and not data):
             return None
-        frame = self.open(data, observed=True, may_be_blank=True)
+        frame = self.open_given(data, wanted, may_be_blank=True)
+        if frame.is_empty():
+            return None
         try:
-            return None if frame.is_empty() else self._observations(frame, self._columns(frame))
+            return self._observations(frame, self._columns(frame))
         except NoRowsError as error:
             warn(f"`given` is unused, for {error}")
             return None
+
+    def open_given(self, data: Any, wanted: Ids | None = None, may_be_blank: bool = False) -> Frame:
+        """Observations, which need no ID column if they are one individual's."""
+        frame = self.open(data, observed=True, may_be_blank=may_be_blank, needs_ids=False)
+        if not any(map(frame.__contains__, self.id_cols)) and frame.names:
+            used = [*self.input_cols, self.output_col, *self.design.names]
+            supply_ids(frame, self.id_cols, self.input_cols, used, wanted)
+        return frame
 
     def targets(self, at: Any) -> Rows:
         """Read the inputs to forecast at: an array, or a table with or without IDs."""
@@ -191,12 +223,11 @@ class Schema:
     def to_frame(self, panel: Panel) -> Any:
         ids = self.id_columns(panel.ids.values)
         columns = {name: values.repeat(panel.counts) for name, values in ids.items()}
-        labels = self.design.labels
-        y = objects(labels)[panel.y.astype(np.int64)].tolist() if labels else panel.y
-        columns |= self.decode(panel.x) | {self.output_col: y}
+        columns |= self.decode(panel.x) | {self.output_col: self.design.decode_outputs(panel.y)}
         others = {k: v for k, v in self.design.decode(panel).items() if k not in columns}
         frame = make_frame(columns | others, "pandas")
         mark_clocks(frame, self.clocks)
+        mark_codings(frame, self.codings)
         return frame
 
     def decode_array(self, x: Floats) -> NDArray[Any]:
@@ -211,12 +242,25 @@ class Schema:
         dated = self.axes[0].kind != "numbers" and isinstance(at, str)
         return dated and not os.path.exists(at) and not os.path.splitext(at)[1][1:2].isalpha()
 
-    def open(self, data: Any, observed: bool = True, may_be_blank: bool = False) -> Frame:
+    def open(
+        self, data: Any, observed: bool = True, may_be_blank: bool = False, needs_ids: bool = True
+    ) -> Frame:
+        """A table with the columns that are needed, which obey what is known of them."""
         if is_path(data):
-            data = self.read_file(data, observed)
+            data = self.read_file(data, observed, needs_ids=needs_ids)
         frame = data if isinstance(data, Frame) else Frame(data)
-        if frame.names or not may_be_blank:
-            frame.require([*self.names, *self.design.names] if observed else self.input_cols)
+        if may_be_blank and not frame.names:
+            return frame
+        if not observed:
+            frame.require(self.input_cols)
+        elif needs_ids or any(map(frame.__contains__, self.id_cols)):
+            frame.require([*self.names, *self.design.names])
+        else:
+            frame.require([*self.input_cols, self.output_col, *self.design.names])
+        if self.codings:
+            # An input to forecast at is never missing: it is whatever was asked for.
+            as_given = () if observed else self.input_cols
+            apply_codings(frame, self.codings, self._levels, as_given)
         return frame
 
     def read_file(
@@ -225,16 +269,32 @@ class Schema:
         """As `read_table` does, but knowing each column's role."""
         from .._io.read import read_requested
 
-        names: tuple[Any, Any, Any] = (
-            self.id_cols,
-            self.input_cols,
-            self.output_col if observed else None,
-        )
-        may_be_binary = self.design.outcome in ("binary", "any")
-        request = Request(
-            *names, other_cols=self.design.names, may_be_binary=may_be_binary, **options
-        )
-        return read_requested(path, request, where, missing)
+        return read_requested(path, self.request(observed, **options), where, missing)
+
+    def request(self, observed: bool, **options: Any) -> Request:
+        """What a file's reader is to know of the columns."""
+        numbers = [name for name, content in self.design.contents.items() if content == "numbers"]
+        if self.has_numbered_ids:
+            numbers += self.id_cols
+        if self.axes and not self.design.labels:
+            numbers.append(self.output_col)
+        codings = dict(self.codings)
+        for name in codings.keys() & (() if observed else self.input_cols):
+            codings[name] = replace(codings[name], missing=(), missing_ranges=())
+        known: dict[str, Any] = {
+            "id_cols": self.id_cols,
+            "input_cols": self.input_cols,
+            "output_col": self.output_col if observed else None,
+            "other_cols": {k: v for k, v in self.design.contents.items() if isinstance(k, str)},
+            "codings": codings,
+            "known_levels": known_levels(dict.fromkeys(numbers, ()) | self._levels),
+        }
+        return Request(is_for_model=True, outcome=self.design.outcome, **known | options)
+
+    @property
+    def _levels(self) -> dict[Hashable, Levels]:
+        labels = self.design.labels
+        return self.design.levels | ({self.output_col: labels} if labels else {})
 
     def _columns(self, frame: Frame) -> list[Column]:
         """The inputs, and then the output."""
@@ -253,7 +313,7 @@ class Schema:
 
     def _array_columns(self, at: Any) -> list[Column]:
         if len(self.input_cols) == 1 and getattr(at, "ndim", 1) == 1 and hasattr(at, "dtype"):
-            return [read_values(at, self.input_cols[0])]
+            return [self.read_inputs(at, self.input_cols[0])]
         try:
             array = np.asarray(at)
         except ValueError:
@@ -266,7 +326,10 @@ class Schema:
                 f"the model has the input columns {list(self.input_cols)}, so the inputs must be "
                 f"of shape (n, {n_dims}), not {np.shape(at)}"
             )
-        return [read_values(c, name) for c, name in zip(array.T, self.input_cols, strict=True)]
+        return list(map(self.read_inputs, array.T, self.input_cols))
+
+    def read_inputs(self, values: Any, name: Hashable) -> Column:
+        return read_values(values, name, coding=self.codings.get(name, NO_CODING))
 
     def _inputs(self, columns: list[Column], n_rows: int | None) -> Floats:
         x = np.empty((len(columns[0].values) if n_rows is None else n_rows, len(columns)))
@@ -298,12 +361,16 @@ class Schema:
         return rows, y, Gaps.of(missing, frame, codes, x) if missing else None
 
     def with_axes(self, frame: Frame, columns: list[Column] | None = None) -> Schema:
-        """Note a training table's kinds of input."""
+        """Note a training table's kinds of input, and how its values are written."""
         columns = columns or self._columns(frame)
-        named = zip([*self.input_cols, self.output_col], columns, strict=True)
-        clocks = tuple(name for name, column in named if column.clock or frame.is_clock(name))
+        named = dict(zip([*self.input_cols, self.output_col], columns, strict=True))
+        clocks = tuple(name for name in named if named[name].clock or frame.is_clock(name))
         return replace(
-            self, axes=tuple(map(Axis.of, columns[:-1])), backend=frame.backend, clocks=clocks
+            self,
+            axes=tuple(map(Axis.of, columns[:-1])),
+            backend=frame.backend,
+            clocks=clocks,
+            codings={**learned_codings(frame, named, self.design.names), **self.codings},
         )
 
     def _complete_rows(self, frame: Frame, columns: list[Column]) -> tuple[Rows, Floats, Kept]:
@@ -352,9 +419,7 @@ class Schema:
             found.append((name, x, doubt_inputs(x) if axis.kind == "numbers" else None))
         for name, values, doubt in found:
             if doubt:
-                owner = show(panel.ids.values[panel.starts.searchsorted(doubt.place, "right") - 1])
-                value = f"{values[doubt.place]:.15g}"
-                warn(f"{name!r} holds {value} for individual {owner}, which {doubt.remark}")
+                warn(doubt_in_panel(name, values, doubt, panel))
         if panel.ids.is_text and (doubt := doubt_ids(panel.ids.values.tolist())):
             warn(f"the ID {show(panel.ids.values[doubt.place])} {doubt.remark}")
 
@@ -380,6 +445,11 @@ class Schema:
                 raise DataError(f"column {name!r} has {what}, {values[row]}, in {place}")
             missing[name] = np.isnan(values)
         return missing
+
+
+def schema_of(model: Any) -> Schema | None:
+    """That of a fitted model of ours. Other people's models have none."""
+    return getattr(model, "_schema", None)
 
 
 def tidy_table(

@@ -5,20 +5,24 @@ from __future__ import annotations
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError, collecting, warn
 from .._io.cells import AmbiguityError
+from .._io.coding import Coding
 from .._io.text import spelling
-from .covariates import refuse_missing
+from .covariates import MOST_TERMS, refuse_missing
 from .frames import Frame
 from .gaps import Gaps
 from .ids import objects
+from .levels import UNKNOWN, Levels, as_categorical, levels_of, read_levels
 from .ragged import Ints
 from .schema import Schema
 
@@ -34,16 +38,47 @@ class Survey(NamedTuple):
     gaps: Gaps | None = None
     notes: Sequence[tuple[str, type[Warning]]] = ()
     examples: Any = None  # a few rows with its earliest inputs, and every level and group
+    places: Any = None  # of those rows
+    categories: Mapping[Hashable, Levels] = {}  # of the categorical covariates and group
+
+
+def text_columns(empty: Any, schema: Schema) -> list[Hashable]:
+    """Those that may be written in ways that only other rows explain, by a frame's types."""
+    frame = Frame(empty)
+    names = [*schema.input_cols, schema.output_col]
+    names += [each.name for each in schema.design.covariates if each.levels is None]
+    return [name for name in dict.fromkeys(names) if name in frame and frame.may_hold_text(name)]
+
+
+def notations(piece: Any, names: Sequence[Hashable]) -> list[Coding]:
+    """What one piece shows of how these columns are written."""
+    from .._io.columns import notation_of
+
+    return [notation_of(Frame(piece).series(name)) for name in names]
+
+
+def joint_notations(names: Sequence[Hashable], found: list[list[Coding]]) -> dict[Hashable, Coding]:
+    """What all the pieces show, by which each is read as it would be in the whole table."""
+    codings = {}
+    for name, shown in zip(names, zip(*found, strict=True), strict=True):
+        if len({each.date_order for each in shown} - {None}) > 1:
+            raise DataError(f"{name!r} has the day first in some dates, and the month in others")
+        if len({each.decimal for each in shown} - {None}) > 1:
+            raise DataError(f"{name!r} mixes decimal points and commas")
+        if coding := reduce(or_, shown):
+            codings[name] = coding
+    return codings
 
 
 @contextmanager
 def read_apart() -> Iterator[None]:
+    """A Dask frame takes none of the options that settle how a file is read."""
     try:
         yield
     except AmbiguityError as error:
         raise DataError(
-            f"{str(error).partition('; pass')[0]}. Each partition of a Dask frame is read apart, "
-            "so convert the column first, with to_datetime or to_numeric"
+            f"{str(error).partition('; pass')[0]}. Convert the column first, with to_datetime or "
+            "to_numeric"
         ) from None
 
 
@@ -61,7 +96,10 @@ def survey(piece: Any, schema: Schema) -> Survey:
     except DataError as error:
         return Survey(len(piece), str(error))
     gaps = gaps and gaps._replace(kept=kept[:0])
-    return Survey(len(piece), None, gaps, notes, piece.iloc[np.unique(np.concatenate(chosen))])
+    places = np.unique(np.concatenate(chosen))
+    categories = {name: frame.categories(name) for name in schema.design.names}
+    categorical = {name: order for name, order in categories.items() if order is not None}
+    return Survey(len(piece), None, gaps, notes, piece.iloc[places], places, categorical)
 
 
 def _least(values: Any) -> Ints:
@@ -70,25 +108,36 @@ def _least(values: Any) -> Ints:
 
 def _each_level(frame: Frame, schema: Schema, kept: Any) -> list[Ints]:
     """A complete row for each level and group. It checks that such rows have every covariate."""
-    design, rows = schema.design, np.flatnonzero(kept)
-    names = [] if design.group_col is None else [design.group_col]
-    for covariate in design.covariates:
-        if covariate.holds_numbers(frame):
-            covariate.read(frame, kept)
-        else:
-            names.append(covariate.name)
+    design = schema.design
+    rows = np.flatnonzero(kept)
     found = [rows[:1]]
-    for name in names:
-        codes, role = frame.ids(name)[1], "group" if name == design.group_col else "covariate"
-        refuse_missing(frame, name, role, codes < 0, kept)
-        found.append(rows[np.unique(codes[rows], return_index=True)[1]])
+    for covariate in design.covariates:
+        name = covariate.name
+        is_plain = covariate.levels is None and frame.categories(name) is None
+        if is_plain and not frame.may_hold_text(name):
+            covariate.read(frame, kept)
+            continue
+        firsts = _first_rows(frame, name, "covariate", kept)
+        if len(firsts) > MOST_TERMS:  # So many values are numbers, or else an error.
+            with collecting():
+                covariate.decided(frame, kept).read(frame, kept)
+        found.append(firsts[: MOST_TERMS + 1])
+    if design.group_col is not None:
+        found.append(_first_rows(frame, design.group_col, "group", kept))
     return found
+
+
+def _first_rows(frame: Frame, name: Hashable, role: str, kept: Any) -> Ints:
+    """One for each of a column's values."""
+    codes = frame.ids(name)[1]
+    refuse_missing(frame, name, role, codes < 0, kept)
+    rows = np.flatnonzero(kept)
+    return rows[np.unique(codes[rows], return_index=True)[1]]
 
 
 def combined(surveys: list[Survey], schema: Schema) -> tuple[Schema, int]:
     """The whole table's schema and its complete rows' number, with its errors and its warnings."""
-    import pandas as pd
-
+    starts = []
     n_rows, all_gaps, notes = 0, list[Gaps](), dict[str, tuple[str, type[Warning]]]()
     for each in surveys:
         if each.error is not None:
@@ -99,6 +148,8 @@ def combined(surveys: list[Survey], schema: Schema) -> tuple[Schema, int]:
             notes.setdefault(
                 re.sub(r"[0-9][0-9,.]*", "", message), (_renumbered(message, n_rows), category)
             )
+        if each.n_rows:
+            starts.append(n_rows)
         n_rows += each.n_rows
     if n_rows == 0:
         raise DataError("the table is empty: it has no rows")
@@ -111,13 +162,45 @@ def combined(surveys: list[Survey], schema: Schema) -> tuple[Schema, int]:
             {name: counts[name] for name in [*schema.names, *counts] if name in counts}
         )
         all_gaps[0]._replace(n_dropped=n_dropped, causes=causes).report(n_rows)
-    with collecting():
-        frame = Frame(pd.concat([each.examples for each in surveys if each.n_rows]))
-        schema = schema.with_axes(frame)
-        gaps = schema.screen(frame)[2]
+    return _decided(schema, [each for each in surveys if each.n_rows], starts), n_rows - n_dropped
+
+
+def _decided(schema: Schema, surveys: list[Survey], starts: list[int]) -> Schema:
+    """From the examples, which have every value that a decision could turn on."""
+    import pandas as pd
+
+    pairs = list(zip(surveys, starts, strict=True))
+    places = np.concatenate([start + each.places for each, start in pairs])
+    try:
+        with collecting():  # Each piece has given these warnings.
+            frame = schema.open(pd.concat([each.examples for each in surveys]))
+            _restore_categories(frame, surveys)
+            schema = schema.with_axes(frame)
+            rows, _, gaps = schema.screen(frame)
         design = schema.design.with_levels(frame, slice(None) if gaps is None else gaps.kept)
-    design.doubt_levels()
-    return replace(schema, design=design), n_rows - n_dropped
+    except DataError as error:
+        raise DataError(ROW.sub(lambda row: f"row {places[int(row[1])]}", str(error))) from None
+    assert rows.ids is not None
+    return replace(schema, design=design, has_numbered_ids=rows.ids.are_numbered)
+
+
+def _restore_categories(frame: Frame, surveys: list[Survey]) -> None:
+    """pandas makes a plain column of pieces whose categories differ."""
+    for name in {name for each in surveys for name in each.categories}:
+        orders = [each.categories.get(name, ()) for each in surveys]
+        frame.replace(name, np.asarray(frame.series(name), dtype=object))
+        present = levels_of(frame, name)
+        # One piece's order serves if it has every level, and no other piece contradicts it.
+        longest = max(orders, key=len)
+        levels = longest if all(_follows(order, longest) for order in orders) else present
+        if (read_levels(frame, name, levels) == UNKNOWN).any():
+            levels = present
+        frame.replace(name, as_categorical(levels, read_levels(frame, name, levels)))
+
+
+def _follows(some: Levels, every: Levels) -> bool:
+    remaining = iter(every)
+    return all(level in remaining for level in some)
 
 
 def _renumbered(message: str, first_row: int) -> str:

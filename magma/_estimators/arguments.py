@@ -94,7 +94,7 @@ def _refuse_combinations(settings: Settings, design: Design, has_clusters: bool)
     """docs/covariates-and-groups.md lists them."""
     name, own = settings.likelihood.name, settings.hyperparameters
     other = name != "gaussian" and f"likelihood={name!r}"
-    covariates, groups, exposure, censored = (role in design.roles and role for role in ROLES)
+    covariates, groups, exposure, censored, _ = (role in design.roles and role for role in ROLES)
     pairs = [
         (has_clusters and "MagmaClust", covariates or groups or censored),
         (own != "common" and f"hyperparameters={own!r}", other or censored),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
@@ -12,13 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data.axes import Axis, as_outputs
-from .._data.design import PLAIN, Design
+from .._data.design import Design
 from .._data.frames import Frame, read_values
 from .._data.ids import Ids
+from .._data.levels import as_categorical, read_levels
+from .._data.outcomes import is_count
+from .._data.panel import Panel
 from .._data.ragged import Ints
 from .._data.schema import Schema
 from .._errors import DataError, warn
 from .._io.marks import rename
+from .._model.limits import check_design
 
 Mask = NDArray[np.bool_]
 
@@ -30,6 +35,7 @@ class Cut(NamedTuple):
 
     n_observed: Ints
     scored: Mask
+    n_reached: Ints | None = None  # the first rows up to a horizon, beyond which none count
 
 
 class Table(NamedTuple):
@@ -42,32 +48,70 @@ class Table(NamedTuple):
     counts: Ints
 
     @classmethod
-    def read(
-        cls, data: Any, theirs: Schema, own: Schema | None = None, design: Design = PLAIN
-    ) -> Table:
-        """`theirs` names the columns in `data`, and `own` what they are to be called. The model
-        will read those of the `design`. Binary outputs keep their texts."""
-        own = own or theirs
-        theirs = replace(theirs, design=replace(design, outcome="any"))
+    def for_fits(cls, data: Any, columns: Schema) -> Table:
+        """With each column decided from the whole table, in a type that its parts will keep."""
+        frame = columns.open(data)
+        learned, panel = columns.learn(frame, check=check_design)
+        rows = _tidy_rows(frame, learned, panel)
+        design = learned.design
+        for name, values in design.decode(panel).items():
+            is_text = name not in rows or rows[name].dtype.kind == "O"
+            is_numbers = name not in design.levels and name != design.censored_col
+            if name not in learned.names and (name in design.levels or (is_numbers and is_text)):
+                rows[name] = values
+        if design.labels:
+            codes = read_levels(Frame(rows), learned.output_col, design.labels)
+            rows[learned.output_col] = as_categorical(design.labels, codes)
+        return cls._of(rows, learned)
+
+    @classmethod
+    def for_model(cls, data: Any, theirs: Schema, own: Schema, fitted: Schema | None) -> Table:
+        """`theirs` names the columns in `data`, and `own` what they are to be called. They are
+        read as the model's own were, if it is `fitted` by us. Binary outputs keep their texts."""
+        names = dict(zip(own.names, theirs.names, strict=True))
+        theirs = replace(theirs, design=Design(outcome="any"))
+        if fitted is not None:
+            theirs = replace(
+                theirs,
+                design=fitted.design,
+                codings={names.get(name, name): each for name, each in fitted.codings.items()},
+                has_numbered_ids=fitted.has_numbered_ids,
+            )
         frame = theirs.open(data)
         learned, panel = theirs.learn(frame, reads_design=False)
-        rows = rename(learned.to_frame(panel), dict(zip(theirs.names, own.names, strict=True)))
-        levels = [] if frame.index is None else list(filter(None, frame.index.names))
-        taken = {*theirs.names, *own.names, *({"line"} - {*frame.names})}  # a file's own index
-        if others := [name for name in [*frame.names, *levels] if name not in taken]:
-            order, n_rows = _tidy_order(frame, learned)
-            for name, values in frame.readable(others, n_rows).items():
-                rows[name] = values[order]
-        rows = _with_ties_shuffled(rows, own.names[:-1])
-        ids, owners = Frame(rows).ids(own.id_col)
-        return cls(rows, own, ids, owners, np.bincount(owners))
+        rows = _tidy_rows(frame, learned, panel, leaving_out=own.names)
+        renamed = dict(zip(theirs.names, own.names, strict=True))
+        codings = {renamed.get(name, name): each for name, each in learned.codings.items()}
+        return cls._of(rename(rows, renamed), replace(own, codings=codings))
+
+    @classmethod
+    def _of(cls, rows: Any, columns: Schema) -> Table:
+        rows = _with_ties_shuffled(rows, columns.names[:-1])
+        ids, owners = Frame(rows).ids(columns.id_col)
+        return cls(rows, columns, ids, owners, np.bincount(owners))
+
+    def outcome(self) -> str:
+        """The kind of the whole table's outputs, for a split whose own rows cannot show it."""
+        design = self.columns.design
+        if design.outcome != "real" or design.censored_col is not None:
+            return design.outcome
+        return "count" if is_count(self.rows[self.columns.output_col].to_numpy()).all() else "real"
 
     def firsts(self) -> Ints:
         """Each individual's first row."""
         return np.cumsum(self.counts) - self.counts
 
     def is_observed(self, cut: Cut) -> Mask:
-        return np.arange(len(self.owners)) < (self.firsts() + cut.n_observed)[self.owners]
+        return self._is_among_first(cut.n_observed)
+
+    def is_held_out(self, cut: Cut) -> Mask:
+        is_later = ~self.is_observed(cut) & cut.scored[self.owners]
+        if cut.n_reached is None:
+            return is_later
+        return is_later & self._is_among_first(cut.n_reached)
+
+    def _is_among_first(self, counts: Ints) -> Mask:
+        return np.arange(len(self.owners)) < (self.firsts() + counts)[self.owners]
 
     def cut(self, observed: Any, cutoff: Any) -> Cut:
         """By `evaluate`'s arguments, with a warning that counts those who cannot be scored."""
@@ -85,26 +129,34 @@ class Table(NamedTuple):
             warn(f"{np.sum(~cut.scored)} of {len(self.ids)} individuals {why}, and are not scored")
         return cut
 
-    def cut_at(self, cutoff: Any) -> Cut:
-        """Show the rows up to and at a value of the first input."""
+    def cut_at(self, cutoff: Any, horizon: Any = None) -> Cut:
+        """Show the rows up to and at a value of the first input. Of the later ones, only those
+        within any `horizon` count."""
         if np.ndim(cutoff):
             raise ValueError(f"a cutoff must be one value of the input, not {cutoff!r}")
         name = self.columns.input_cols[0]
         column, limit = Frame(self.rows).column(name), None
         with suppress(DataError):  # its advice is for a table's cells
-            limit = read_values([cutoff], "cutoff")
+            limit = self.columns.read_inputs([cutoff], name)
         axis = Axis.of(column)
         if limit is None or np.isnan(limit.values[0]) or Axis.of(limit).kind != axis.kind:
             raise DataError(f"{name!r} holds {axis.kind}, so it cannot be cut at {cutoff!r}")
-        is_early = axis.encode(column, name) <= axis.encode(limit, "cutoff")[0]
-        n_observed = np.bincount(self.owners[is_early], minlength=len(self.counts))
+        x = axis.encode(column, name)
+        last = axis.encode(limit, "cutoff")[0]
+        n_observed = np.bincount(self.owners[x <= last], minlength=len(self.counts))
         scored = (n_observed > 0) & (n_observed < self.counts)
         if not scored.any():
             raise DataError(
                 f"no individual has points on both sides of the cutoff {cutoff}: {name!r} runs "
                 f"from {self.rows[name].min()} to {self.rows[name].max()}"
             )
-        return Cut(n_observed, scored)
+        if horizon is None:
+            return Cut(n_observed, scored)
+        span = _length_of(horizon, name, axis)
+        # 0.7 + 0.1 is a hair under 0.8 in floating point.
+        end = last + span + 4 * np.spacing(abs(last) + span)
+        n_reached = np.bincount(self.owners[x <= end], minlength=len(self.counts))
+        return Cut(n_observed, scored & (n_reached > n_observed), n_reached)
 
 
 def named_columns(model: Any, id_col: Any, input_col: Any, output_col: Hashable | None) -> Schema:
@@ -118,6 +170,38 @@ def named_columns(model: Any, id_col: Any, input_col: Any, output_col: Hashable 
 
 def column_arguments(columns: Schema) -> dict[str, Any]:
     return {name: getattr(columns, name) for name in ("id_col", "input_col", "output_col")}
+
+
+def _length_of(horizon: Any, name: Hashable, axis: Axis) -> float:
+    """In the units of the axis. Along dates and durations those are days."""
+    length = math.nan
+    if not np.ndim(horizon) and not isinstance(horizon, bool):
+        with suppress(DataError):
+            column = read_values([horizon], "horizon")
+            own = Axis.of(column)
+            if own.kind == "numbers" or (own.kind == "durations" and axis.kind != "numbers"):
+                length = float(own.encode(column, "horizon")[0])
+    if not 0 < length < math.inf:
+        rule = "number" if axis.kind == "numbers" else 'duration such as "12h", or number of days'
+        raise ValueError(
+            f"{name!r} holds {axis.kind}, so horizon must be a positive {rule}, not {horizon!r}"
+        )
+    return length
+
+
+def _tidy_rows(
+    frame: Frame, schema: Schema, panel: Panel, leaving_out: Sequence[Hashable] = ()
+) -> Any:
+    """The panel's IDs, inputs and outputs, beside the frame's other columns as they are."""
+    plain = Design(outcome=schema.design.outcome, labels=schema.design.labels)
+    rows = replace(schema, design=plain).to_frame(panel.changed(groups=None))
+    levels = [] if frame.index is None else list(filter(None, frame.index.names))
+    taken = {*schema.names, *leaving_out, *({"line"} - {*frame.names})}  # a file's own index
+    if others := [name for name in [*frame.names, *levels] if name not in taken]:
+        order, n_rows = _tidy_order(frame, schema)
+        for name, values in frame.readable(others, n_rows).items():
+            rows[name] = values[order]
+    return rows
 
 
 def _tidy_order(frame: Frame, schema: Schema) -> tuple[Ints, int]:

@@ -20,7 +20,7 @@ from .._data.schema import Schema
 from .._errors import DataError, printable
 from .._fit.update import update
 from .._model.fitted import FittedModel
-from .._model.limits import check_input_columns
+from .._model.limits import check_design, check_input_columns
 from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
 from .._predict.effects import effects
@@ -125,6 +125,30 @@ class Estimator:
         inputs = InputTags(allow_nan=True, string=True)
         return Tags(None, TargetTags(required=False), input_tags=inputs)
 
+    def get_metadata_routing(self) -> Any:
+        """Ask scikit-learn's searches and pipelines to pass the names of columns on to `fit`.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+
+        Examples
+        --------
+        >>> import magma
+        >>> magma.Magma().get_metadata_routing().consumes("fit", ["input_col", "groups"])
+        {'input_col'}
+        """
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        for method in ("fit", "predict"):
+            for name, parameter in inspect.signature(getattr(self, method)).parameters.items():
+                if name != "y" and parameter.default is not parameter.empty:
+                    getattr(request, method).add_request(param=name, alias=True)
+        # A pipeline passes this on even when it is None. None lets it, and refuses real weights.
+        request.score.add_request(param="sample_weight", alias=None)
+        return request
+
     def fit(
         self,
         data: Any,
@@ -137,6 +161,7 @@ class Estimator:
         group_col: Hashable | None = None,
         exposure_col: Hashable | None = None,
         censored_col: Hashable | None = None,
+        categorical_cols: Hashable | Sequence[Hashable] | None = None,
     ) -> Self:
         """Learn from many individuals.
 
@@ -158,6 +183,8 @@ class Estimator:
         censored_col : column name, optional
             -1 or "below" where the truth is only known to lie below the output, 1 or "above" where
             above, and otherwise 0 or nothing.
+        categorical_cols : list of column names, optional
+            Covariates whose numbers stand for categories, such as the sites 1, 2 and 3.
 
         Returns
         -------
@@ -191,11 +218,12 @@ class Estimator:
             group_col,
             exposure_col,
             censored_col,
+            categorical_cols,
             outcome=self._outcome(exposure_col),
         )
         schema = Schema.named(id_col, input_col, output_col, design)
         check_input_columns(len(schema.input_cols))
-        schema, panel = schema.learn(data)
+        schema, panel = schema.learn(data, check=check_design)
         warn_of_confounding(schema, panel)
         with self._workers() as workers, Progress(self.progress) as progress:
             self._learn(schema, panel, workers, progress)
@@ -215,7 +243,8 @@ class Estimator:
             appearance; with no `given`, for an individual of whom nothing is known. A group, or a
             covariate that individuals never change, may be left to each one's own rows.
         given : table, optional
-            Observations, with the columns of the training table. An empty one is as none.
+            Observations, with the columns of the training table. An empty one is as none. One
+            individual's need no ID column.
         include_noise : bool
             Whether to forecast new observations, or the curve beneath them: for binary outputs and
             counts, the probability or the rate.
@@ -303,7 +332,7 @@ class Estimator:
         10
         """
         before, judge = self._models, self._judge_of_outliers()
-        schema, panel = self._schema.extend(data)
+        schema, panel = self._schema.extend(data, check_design)
         with self._workers() as workers:
             self._shares_and_fits = [
                 (share, replace(update(model, panel, workers, warns=place == 0), schema=schema))

@@ -11,14 +11,19 @@ import numpy as np
 
 from .._data.design import design_of
 from .._data.frames import Frame
-from .._data.ids import Values, encode
+from .._data.ids import Values, encode, show
+from .._data.levels import UNKNOWN, levels_of, listed, read_levels
 from .._data.outcomes import read_sides
-from .._data.schema import Schema
+from .._data.schema import Schema, schema_of
 from .._data.unmatched import expecting_unmatched
 from .._errors import DataError, warn
 from .cuts import OBSERVED, Cut, Mask, Table, named_columns
 
 SCORES = ("mse", "coverage", "nlpd", "crps")
+
+
+class NothingToScoreError(DataError):
+    """None of the rows that were held out can be scored."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,7 @@ def evaluate(
     [3, 3, 3]
     """
     theirs = named_columns(model, id_col, input_col, output_col)
-    table = Table.read(data, theirs, _model_columns(model, theirs), design_of(model))
+    table = Table.for_model(data, theirs, _model_columns(model, theirs), schema_of(model))
     return score(model, table, table.cut(observed, cutoff))
 
 
@@ -127,9 +132,18 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     """`has_learned` says that the observed rows are the model's own, so need not be given."""
     import pandas as pd
 
-    (n_observed, scored), (rows, columns, ids, owners, counts) = cut, table
+    rows, columns, ids, owners, counts = table
     is_observed = table.is_observed(cut)
-    is_held_out = _without_censored(model, rows, ~is_observed & scored[owners])
+    is_held_out = _without_censored(model, rows, table.is_held_out(cut))
+    is_usable = _has_known_levels(model, table, is_held_out | (is_observed & cut.scored[owners]))
+    is_observed &= is_usable
+    is_held_out &= is_usable
+    if not is_held_out.any():
+        raise NothingToScoreError(
+            "every row to forecast has a level that the model has not seen, so there is nothing to "
+            "score"
+        )
+    n_observed = np.bincount(owners[is_observed], minlength=len(counts))
     n_forecast = np.bincount(owners[is_held_out], minlength=len(counts))
     scored = n_forecast > 0
     held_out, given = rows[is_held_out].reset_index(drop=True), rows[is_observed & scored[owners]]
@@ -143,7 +157,8 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     with expecting_unmatched():
         forecast = model.predict(at, None if has_learned or len(given) == 0 else given)
     y, (lower, upper) = held_out[columns.output_col].to_numpy(), forecast.interval(0.95)
-    y = forecast._outputs(y) if y.dtype == object else y
+    if y.dtype == object:
+        y = forecast._outputs(y)
     losses = {
         "mse": (y - forecast.mean) ** 2,
         "coverage": (lower <= y) & (y <= upper),
@@ -162,6 +177,23 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     return averaged(each, forecast=forecast, held_out=held_out, model=model)
 
 
+def _has_known_levels(model: Any, table: Table, is_needed: Mask) -> Mask:
+    """A row cannot be used if the fit saw nothing of its level of some covariate."""
+    frame = Frame(table.rows)
+    is_known = np.ones(len(is_needed), dtype=bool)
+    for name, levels in design_of(model).covariate_levels.items():
+        is_new = is_needed & (read_levels(frame, name, levels) == UNKNOWN)
+        if is_new.any():
+            first = table.ids.values[table.owners[is_new.argmax()]]
+            warn(
+                f"the model was fitted without the level {listed(levels_of(frame, name, is_new))} "
+                f"of {name!r}, so {is_new.sum():,} rows are not used or scored, the first being "
+                f"of individual {show(first)}"
+            )
+        is_known &= ~is_new
+    return is_known
+
+
 def _without_censored(model: Any, rows: Any, is_held_out: Mask) -> Mask:
     name = design_of(model).censored_col
     if name is None:
@@ -169,7 +201,7 @@ def _without_censored(model: Any, rows: Any, is_held_out: Mask) -> Mask:
     (frame := Frame(rows)).require([name])
     is_bound = is_held_out & (read_sides(frame, name, slice(None)) != 0)
     if is_bound.sum() == is_held_out.sum():
-        raise DataError("every row to forecast is censored, so there is nothing to score")
+        raise NothingToScoreError("every row to forecast is censored, so there is nothing to score")
     if is_bound.any():
         warn(f"{is_bound.sum():,} of the rows to forecast are censored, and are not scored")
     return is_held_out & ~is_bound

@@ -14,6 +14,7 @@ from .._data.frames import Frame
 from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
 from .._data.levels import folded, levels_of, listed
+from .._data.lone import is_nameless
 from .._data.panel import Panel
 from .._data.ragged import Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
@@ -50,7 +51,8 @@ def predict(
     """`judge` is the fit that says whether a given row is an outlier."""
     model = models[0][1]
     schema = model.schema
-    rows, observed = schema.targets(at), schema.given(given)
+    rows = schema.targets(at)
+    observed = schema.given(given, rows.ids)
     panel, given_rows = observed or (None, None)
     if rows.ids is not None and rows.codes is not None:
         individuals: Values | None = rows.ids.values
@@ -66,7 +68,8 @@ def predict(
     else:
         _warn_if_ids_were_meant(schema, rows.frame)
         places = np.array([-1]) if given_rows is None else given_rows.by_first_appearance()
-        individuals, order = None if panel is None else panel.ids.values[places], None
+        individuals = None if panel is None or is_nameless(panel.ids) else panel.ids.values[places]
+        order = None
         starts = np.zeros(len(places), np.int64)
         targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
 
@@ -76,9 +79,8 @@ def predict(
         if individuals is not None and rows.ids is not None:
             known.append(_aligned(*model.training_set.find(individuals), targets))
         of_at = targets.rows() if order is None else order
-        targets = described(
-            schema, rows, targets.compact(), of_at, individuals, known, include_noise
-        )
+        names = panel.ids.values if individuals is None and panel is not None else individuals
+        targets = described(schema, rows, targets.compact(), of_at, names, known, include_noise)
     requests = [
         Request(each, individuals, targets, aligned, include_noise and _has_gaussian_noise(each))
         for _, each in models

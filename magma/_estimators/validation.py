@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.covariates import RedundantCovariateError
 from .._data.design import ROLES, Design
 from .._data.frames import Frame
 from .._data.ids import Ids
 from .._data.ragged import Ints
 from .._data.schema import Schema
 from .._errors import DataError, collecting, warn
+from .._io.marks import mark_split
 from .arguments import whole_number
 from .cuts import OBSERVED, Cut, Mask, Table, column_arguments, named_columns
-from .evaluation import SCORES, Evaluation, averaged, score
+from .evaluation import SCORES, Evaluation, NothingToScoreError, averaged, score
 
 
 class _Split(NamedTuple):
@@ -76,11 +78,10 @@ def cross_validate(
     {'fold': [0, 1, 2], 'n_individuals': [4, 3, 3]}
     """
     folds = whole_number("folds", folds, 2)
-    design = _design(fit_arguments)
-    table = _read(data, named_columns(model, id_col, input_col, output_col), design)
+    table = _read(model, data, named_columns(model, id_col, input_col, output_col), fit_arguments)
     if folds > len(table.ids):
         raise DataError(f"{folds} folds need as many individuals, and there are {len(table.ids)}")
-    cut, fold_of = table.cut(observed, cutoff), _places(table, design) % folds
+    cut, fold_of = table.cut(observed, cutoff), _places(table) % folds
     splits = (
         _Split(k, fold_of[table.owners] != k, cut._replace(scored=cut.scored & (fold_of == k)))
         for k in np.unique(fold_of[cut.scored]).tolist()
@@ -93,12 +94,13 @@ def backtest(
     data: Any,
     cutoffs: Any,
     *,
+    horizon: Any = None,
     id_col: Any = None,
     input_col: Any = None,
     output_col: Hashable | None = None,
     **fit_arguments: Any,
 ) -> Evaluation:
-    """Score forecasts of the future: fit to the rows up to a cutoff, and forecast all later ones.
+    """Score forecasts of the future: fit to the rows up to a cutoff, and forecast the later ones.
 
     An individual that has no rows until after a cutoff is not scored there, and a warning counts
     them.
@@ -111,6 +113,9 @@ def backtest(
         Its other columns, if they hold one value in each row, also reach `fit` and `predict`.
     cutoffs : number, date or duration, or a sequence of them
         Values of the first input. A row at a cutoff is a training row.
+    horizon : number or duration, optional
+        Score only the rows at most this far beyond each cutoff, in the first input's units. For
+        dates and durations it is a duration, such as ``"12h"``, or a number of days.
     id_col, input_col, output_col : column names, optional
         As in `fit`. If the model has been fitted, its own are the defaults.
     **fit_arguments
@@ -136,8 +141,15 @@ def backtest(
     cutoffs = list(cutoffs) if np.iterable(cutoffs) and not isinstance(cutoffs, str) else [cutoffs]
     if not cutoffs:
         raise ValueError("cutoffs is empty: give at least one value of the input")
-    table = _read(data, named_columns(model, id_col, input_col, output_col), _design(fit_arguments))
-    cuts = [(cutoff, table.cut_at(cutoff)) for cutoff in cutoffs]  # all checked before any fit
+    table = _read(model, data, named_columns(model, id_col, input_col, output_col), fit_arguments)
+    # All are checked before any fit.
+    cuts = [(cutoff, table.cut_at(cutoff, horizon)) for cutoff in cutoffs]
+    if empty := ", ".join(str(cutoff) for cutoff, cut in cuts if not cut.scored.any()):
+        cuts = [(cutoff, cut) for cutoff, cut in cuts if cut.scored.any()]
+        fault = f"nobody has a point to score within the horizon {horizon} of the cutoff {empty}"
+        if not cuts:
+            raise DataError(fault)
+        warn(f"{fault}, which is left out")
     late = [f"{n} after {at}" for at, cut in cuts if (n := np.sum(cut.n_observed == 0))]
     if late:
         warn(
@@ -148,16 +160,15 @@ def backtest(
     return _fit_and_score(model, table, "cutoff", splits, fit_arguments)
 
 
-def _design(fit_arguments: dict[str, Any]) -> Design:
-    return Design.named(*map(fit_arguments.get, ROLES), outcome="any")
-
-
-def _read(data: Any, columns: Schema, design: Design) -> Table:
-    if design.names:  # while a bad cell still has the user's row
-        data = replace(columns, design=design).open(data)
-        with collecting():
-            replace(columns, design=design).learn(data)
-    return Table.read(data, columns, design=design)
+def _read(model: Any, data: Any, columns: Schema, fit_arguments: dict[str, Any]) -> Table:
+    """The whole table decides what its columns are, while a bad cell still has the user's row."""
+    if isinstance(model, type):
+        raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
+    outcome = "any"
+    if hasattr(model, "_outcome"):
+        outcome = model._outcome(fit_arguments.get("exposure_col"))
+    design = Design.named(*map(fit_arguments.get, ROLES), outcome=outcome)
+    return Table.for_fits(data, replace(columns, design=design))
 
 
 @contextmanager
@@ -174,19 +185,29 @@ def _fit_and_score(
 ) -> Evaluation:
     import pandas as pd
 
-    if isinstance(model, type):
-        raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
-    parts, lines = [], []
-    for label, is_training, cut in splits:
-        fitted, start = copy.deepcopy(model), time.perf_counter()
+    parts = []
+    lines = []
+    faults = []
+    for split in splits:
+        label = split.label
+        start = time.perf_counter()
         with _named_errors(f"the fit for the {kind} {label}"):
-            fitted.fit(table.rows[is_training], **column_arguments(table.columns), **fit_arguments)
+            fitted = _fitted(model, table, split, kind, fit_arguments)
         seconds = time.perf_counter() - start
         with _named_errors(f"the forecasts for the {kind} {label}"):
-            parts.append(part := score(fitted, table, cut, has_learned=kind == "cutoff"))
+            try:
+                part = score(fitted, table, split.cut, has_learned=kind == "cutoff")
+            except NothingToScoreError as error:
+                faults.append(f"for the {kind} {label}, {error}")
+                continue
+        parts.append(part)
         sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
         scores = {name: getattr(part, name) for name in (*SCORES, "brier") if name in part.table}
         lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
+    if not parts:
+        raise DataError(faults[0])
+    for fault in faults:
+        warn(fault)
     summary = pd.DataFrame(lines)
     each = pd.concat([part.table for part in parts], ignore_index=True)
     labels = summary[kind].repeat(summary["n_individuals"].tolist()).array
@@ -195,13 +216,54 @@ def _fit_and_score(
     return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=tuple(parts))
 
 
-def _places(table: Table, design: Design) -> Ints:
+def _fitted(
+    model: Any, table: Table, split: _Split, kind: str, fit_arguments: dict[str, Any]
+) -> Any:
+    """A fitted copy, without the covariates whose effects the split's rows cannot show."""
+    design = table.columns.design
+    rows = table.rows[split.is_training]
+    mark_split(rows, table.outcome())
+    names = design.covariate_names
+    arguments = column_arguments(table.columns) | fit_arguments
+
+    def leave_out(name: Hashable, fault: str) -> None:
+        warn(f"the fit for the {kind} {split.label} leaves out {name!r}: in its rows, {fault}")
+        names.remove(name)
+        arguments["covariate_cols"] = list(names)
+        if arguments.get("categorical_cols") is not None:
+            arguments["categorical_cols"] = [other for other in names if other in design.levels]
+
+    for name in _changed_throughout(table, split):
+        leave_out(name, "none of the levels that are to be forecast occur")
+    while True:
+        fitted = copy.deepcopy(model)
+        try:
+            fitted.fit(rows, **arguments)
+        except RedundantCovariateError as error:
+            if error.name not in names:
+                raise
+            leave_out(error.name, error.fault)
+        else:
+            return fitted
+
+
+def _changed_throughout(table: Table, split: _Split) -> Iterator[Hashable]:
+    """The categorical covariates that would leave the split no row to score."""
+    frame = Frame(table.rows)
+    is_held_out = table.is_held_out(split.cut)
+    for name in table.columns.design.covariate_levels:
+        codes = frame.ids(name)[1]
+        if not np.isin(codes[is_held_out], np.unique(codes[split.is_training])).any():
+            yield name
+
+
+def _places(table: Table) -> Ints:
     """Arms are often given out in turn, and so a fold by IDs alone could be one whole arm."""
-    firsts, names = (
-        Frame(table.rows.iloc[table.firsts()]),
-        [*design.roles.get("covariate_cols", [])],
-    )
-    names = [design.group_col] * (design.group_col is not None) + names
+    design = table.columns.design
+    firsts = Frame(table.rows.iloc[table.firsts()])
+    names = design.covariate_names
+    if design.group_col is not None:
+        names.insert(0, design.group_col)
     with collecting():
         strata = [firsts.ids(name)[1] for name in reversed(names)]
     return np.argsort(np.lexsort([_ranks(table.ids), *strata]))

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,8 +75,26 @@ def iso_dates(cells: Cells) -> pd.Index | None:
     return _from_iso(cells, cells.texts, offsets, len(cells.shapes & {"", "NA"}))
 
 
-def parse_dates(cells: Cells, order: str | None, notes: list[str]) -> pd.Index:
-    """One timestamp for each distinct text."""
+def evident_order(cells: Cells) -> str | None:
+    """Whether the day or the month comes first, if some date is valid in only one order."""
+    if not any(re.search(r"(?<![0/.-])00?([-/.]) ?00?\1", shape) for shape in cells.shapes):
+        return None
+    return _evident_order(filter(None, map(_split, cells.present.values())))
+
+
+def _evident_order(dates: Iterable[_Written]) -> str | None:
+    for date in dates:
+        if date.order is None:
+            valid = [order for order in ("dmy", "mdy") if date.day(order)]
+            if len(valid) == 1:
+                return valid[0]
+    return None
+
+
+def parse_dates(
+    cells: Cells, order: str | None, usual_order: str | None, notes: list[str]
+) -> pd.Index:
+    """One timestamp for each distinct text. `usual_order` serves unless a date rules it out."""
     dates: dict[int, _Written] = {}
     for position, text in cells.present.items():
         if written := _split(text):
@@ -91,6 +110,8 @@ def parse_dates(cells: Cells, order: str | None, notes: list[str]) -> pd.Index:
             f"{cells.describe(naive)} has no time zone, but {cells.describe(zoned)} has one; "
             "give every time an offset, or none"
         )
+    if not order and usual_order and all(date.day(usual_order) for date in dates.values()):
+        order = usual_order
     order = order or _decide_order(cells, dates, notes)
     texts = [""] * len(cells.texts)
     for position, date in dates.items():
@@ -141,12 +162,8 @@ def _from_iso(cells: Cells, texts: list[str], offsets: set[str], n_missing: int)
 
 def _decide_order(cells: Cells, dates: dict[int, _Written], notes: list[str]) -> str:
     open_dates = {position: date for position, date in dates.items() if date.order is None}
-    for date in open_dates.values():
-        valid = [order for order in ("dmy", "mdy") if date.day(order)]
-        if len(valid) == 1:
-            order = valid[0]
-            break
-    else:
+    order = _evident_order(open_dates.values())
+    if order is None:
         order = "dmy"
         for position, date in open_dates.items():
             # No locale writes the month first with points.

@@ -28,6 +28,7 @@ _CODE = re.compile(r"-?(9+[789]|8{2,}|7{2,}|6{3,}|9)(\.9+)?|-1|0|-?3276[78]")
 _FLAG = re.compile(r"c|evid|mdv|amt|blq|bloq|(is.?)?(excluded?|omit|ignored?|outlier|invalid)")
 _SAMPLE_SIZE = 2048
 _JOINS = re.compile(r"(?<=\w)[ _.,'’-]+(?=\w)")
+_COMMENT = re.compile(r"\s*(#+|//|%+|;+|\*+|!) ?\w")
 _NAMES = ("na", "nan", "nat", "nil", "none")  # of places, people and groups too
 
 
@@ -56,6 +57,26 @@ def doubt_inputs(x: Numbers) -> Doubt | None:
             f"(--date-order {order})",
         )
     return _missing_code(x, 99)
+
+
+def doubt_covariate(values: Numbers) -> Doubt | None:
+    """A small code such as 0, −1 or 9 is often a dose or a score, so it must also be rare."""
+    for least in 10, 1, 0:
+        doubt = _missing_code(values, least)
+        if doubt and (least == 10 or np.mean(values == values[doubt.place]) < 0.1):
+            return doubt
+    return None
+
+
+def doubt_level_numbers(levels: Numbers) -> Doubt | None:
+    """Among the distinct numbers that name categories, one such as −99 or 999."""
+    # Each level stands for many rows, which is evidence enough however few the levels are.
+    rows = np.tile(levels, 8)
+    doubt = _missing_code(rows, 9)
+    # The doses 0, 1, 3 and 9 are no sign of a code, where the sites 1, 2, 3 and 9 are.
+    if doubt and levels[doubt.place] == 9 and (np.diff(np.sort(levels)[:-1]) != 1).any():
+        return None
+    return doubt
 
 
 def _missing_code(values: Numbers, least: float) -> Doubt | None:
@@ -166,7 +187,20 @@ def doubt_ids(ids: Sequence[str]) -> Doubt | None:
         return Doubt(place, "has lost digits, so individuals may have merged; store IDs as text")
     if len(shapes) < 2:
         return None
-    return _nobody(ids, shapes) or _lookalike(ids, shapes)
+    return doubt_comments(ids, shapes) or _nobody(ids, shapes) or _lookalike(ids, shapes)
+
+
+def doubt_comments(texts: Sequence[str], shapes: set[str]) -> Doubt | None:
+    """Among the distinct texts that begin the rows, some that start as a comment does."""
+    marked = {shape for shape in shapes if _COMMENT.match(shape) and not is_missing(shape)}
+    if not marked or marked == shapes - {""}:
+        return None
+    place = next(i for i, text in enumerate(texts) if shapes_of([text]) <= marked)
+    return Doubt(
+        place,
+        "starts as a comment does, but its row is read as data; if it is none, delete the row, or "
+        "leave it out with where= (--where)",
+    )
 
 
 def _nobody(ids: Sequence[str], shapes: set[str]) -> Doubt | None:

@@ -100,10 +100,11 @@ def is_clock_text(cells: Cells) -> bool:
 
 def has_two_readings(cells: Cells) -> bool:
     """Whether it takes the column's role to say if 1:30 is h:mm or m:ss."""
-    return not _is_stopwatch(cells) and any(_PAIR.fullmatch(s.strip()) for s in cells.shapes)
+    return not is_stopwatch(cells) and any(_PAIR.fullmatch(s.strip()) for s in cells.shapes)
 
 
-def _is_stopwatch(cells: Cells) -> bool:
+def is_stopwatch(cells: Cells) -> bool:
+    """Whether a time such as 1:02.35 shows that the column counts minutes and seconds."""
     return any(re.fullmatch(r"0+:00[.,]0+", shape.strip()) for shape in cells.shapes)
 
 
@@ -127,9 +128,9 @@ def clock_outputs(cells: Cells, notes: list[str]) -> dict[int, float]:
     return found
 
 
-def parse_durations(cells: Cells, notes: list[str]) -> pd.Index:
-    """One duration for each distinct text. An input of 1:30 is h:mm, unless beside 1:30.5."""
-    stopwatch, unread = _is_stopwatch(cells), []
+def parse_durations(cells: Cells, stopwatch: bool, notes: list[str]) -> pd.Index:
+    """One duration for each distinct text. An input of 1:30 is h:mm, unless on a `stopwatch`."""
+    unread = []
     values = np.full(len(cells.texts), np.timedelta64("NaT", "ns"))
     for position, text in cells.present.items():
         bare = stopwatch and re.fullmatch(_AMOUNT, text)

@@ -128,9 +128,9 @@ def first_data_row(rows: Rows, header: Header, names: Sequence[str], request: Re
 def name_columns(labels: Sequence[str], request: Request) -> list[str]:
     """Unique names, with the caller's spelling for those it named. An unnamed column gets ''."""
     names = list(labels)
-    exact = {name for name in request.names if name in labels}
+    exact = {name for name in request.every_name if name in labels}
     claimed: set[int] = set()
-    for name in request.names:
+    for name in request.every_name:
         matches = [i for i, label in enumerate(labels) if label == name] or [
             i
             for i, label in enumerate(labels)
@@ -148,7 +148,7 @@ def name_columns(labels: Sequence[str], request: Request) -> list[str]:
         names[0] = request.names[0]  # The corner of a wide table is often blank.
     if not set(request.required) <= set(names):
         raise missing_columns(names, request)
-    taken, seen = set(names) | set(request.names), set()
+    taken, seen = set(names) | set(request.every_name), set()
     for position, name in enumerate(names):
         if name and name in seen:
             # An input that heads two columns stays the same input.

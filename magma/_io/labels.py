@@ -1,6 +1,7 @@
 """Inputs that are written as labels: Week 4, wk4, 3 months, Jan."""
 
 import re
+from collections.abc import Iterable
 
 from .dates import month_number
 from .text import fold, simplify
@@ -8,6 +9,7 @@ from .text import fold, simplify
 _LABEL = re.compile(r"(?P<before>\D*?)(?P<minus>-?)(?P<number>\d+(?:[.,]\d+)?)(?P<after>\D*)")
 _ORDINAL = re.compile(r"^(st|nd|rd|th)(?![a-z])")
 _CALENDAR_UNIT = re.compile(r"mo|mos|mth|month|y|yr|year|week|day|visit")
+_HYPHENATED = re.compile(r"[^\W\d_]-\d")
 _MONTH = "month's name"
 
 
@@ -34,8 +36,14 @@ def is_step(text: str) -> bool:
     return bool(words) and (words[0] != "#" or bool(_CALENDAR_UNIT.fullmatch(words[1:])))
 
 
-def label_numbers(texts: list[str]) -> list[str]:
+def label_numbers(texts: list[str], are_signed: bool = False) -> list[str]:
     """The numbers in labels. Where each is joined to its word by a hyphen, that is no sign."""
     numbers = [(split_label(text) or ("", text))[1] for text in texts]
-    hyphenated = all(re.search(r"[^\W\d_]-\d", text) for text in texts)
-    return [number.lstrip("-") for number in numbers] if hyphenated else numbers
+    if are_signed or not all(map(_HYPHENATED.search, texts)):
+        return numbers
+    return [number.lstrip("-") for number in numbers]
+
+
+def has_signed_labels(texts: Iterable[str]) -> bool:
+    """Whether labels such as Day0 show that the hyphen of those such as Day-1 is a sign."""
+    return {bool(_HYPHENATED.search(text)) for text in texts if is_step(text)} == {True, False}

@@ -3,10 +3,16 @@
 A "clock" is a column of seconds that was written as a clock shows them, such as 1:02.35.
 """
 
+import json
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-_CLOCKS, _KEYS = "magma_clocks", "magma_index_keys"
+from .coding import Coding
+
+_CLOCKS = "magma_clocks"
+_KEYS = "magma_index_keys"
+_CODINGS = "magma_codings"
+_OUTCOME = "magma_outcome"
 
 
 def mark_clocks(frame: Any, names: Iterable[Hashable]) -> None:
@@ -34,7 +40,50 @@ def rename(frame: Any, names: Mapping[Any, Any]) -> Any:
     if is_marked(frame):
         marks = frame.attrs[_CLOCKS]
         renamed.attrs[_CLOCKS] = [[names.get(name, name), *ends] for name, *ends in marks]
+    if _CODINGS in frame.attrs:
+        marks = json.loads(frame.attrs[_CODINGS])
+        renamed.attrs[_CODINGS] = json.dumps({str(names.get(k, k)): v for k, v in marks.items()})
     return renamed
+
+
+def mark_codings(frame: Any, codings: Mapping[Any, Coding]) -> None:
+    """As one text, since pandas copies the attrs deeply at every step, and writes them as JSON."""
+    marks = {
+        name: [coding.to_json(), _numeric_range(frame[name])]
+        for name, coding in codings.items()
+        if coding and isinstance(name, str) and name in frame
+    }
+    if marks:
+        frame.attrs[_CODINGS] = json.dumps(marks)
+
+
+def marked_codings(frame: Any, names: Iterable[Hashable]) -> dict[Hashable, Coding]:
+    """Numbers beyond the range that was marked have been changed since, so their codes are void."""
+    if _CODINGS not in frame.attrs:
+        return {}
+    marks = json.loads(frame.attrs[_CODINGS])
+    codings = {}
+    for name in names:
+        if name in marks and name in frame:
+            saved, marked = marks[name]
+            now = _numeric_range(frame[name])
+            if now is None or marked is None or marked[0] <= now[0] <= now[1] <= marked[1]:
+                codings[name] = Coding.from_json(saved)
+    return codings
+
+
+def mark_split(frame: Any, outcome: str) -> None:
+    """Note that this is a part of a table that has been checked, and what kind its outputs are."""
+    frame.attrs[_OUTCOME] = outcome
+
+
+def outcome_of_whole(frame: Any) -> str | None:
+    """None, unless the frame is marked as a part of a table."""
+    return frame.attrs.get(_OUTCOME)
+
+
+def _numeric_range(column: Any) -> tuple[float, float] | None:
+    return _range(column) if column.dtype.kind in "iuf" else None
 
 
 def _range(column: Any) -> tuple[float, float]:

@@ -36,6 +36,11 @@ def _first_few(items: Sequence[str], limit: int) -> str:
     return ", ".join(items[:limit]) + rest
 
 
+def cause_of(error: BaseException) -> str:
+    """A library's message, on one short line."""
+    return printable(" ".join(str(error).split())[:_MAX_CAUSE] or type(error).__name__)
+
+
 @contextmanager
 def reporting_damage(kind: str) -> Iterator[None]:
     """Turn a library's failure into a DataError: on damaged files they raise almost anything."""
@@ -44,5 +49,4 @@ def reporting_damage(kind: str) -> Iterator[None]:
     except (DataError, ImportError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:_MAX_CAUSE] or type(error).__name__
-        raise DataError(f"not a readable {kind} file ({printable(cause)})") from error
+        raise DataError(f"not a readable {kind} file ({cause_of(error)})") from error

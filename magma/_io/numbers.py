@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._errors import DataError
 from .cells import AmbiguityError, Cells
+from .text import simplify
 
 DECIMAL_HINT = 'pass decimal="." or "," (--decimal)'
 INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
@@ -39,6 +40,8 @@ class DecimalClues:
     elsewhere: Callable[[], set[str]] = set
     # The file's separator, which hints at its locale.
     sep: str | None = ","
+    # The mark of this column in the table that the model learned from.
+    usual: str | None = None
 
 
 def to_number(text: str, mark: str) -> float | int | None:
@@ -70,6 +73,14 @@ def evident_mark(text: str) -> str | None:
 
 def evident_marks(texts: Iterable[str]) -> set[str]:
     return {mark for mark in map(evident_mark, texts) if mark}
+
+
+def mark_beside_commas(cells: Cells) -> str | None:
+    """The decimal mark that a column shows, if it has numbers with commas."""
+    examples = (shape.replace("0", "1") for shape in cells.shapes if "," in shape)
+    if not any(is_number(simplify(example)) for example in examples):
+        return None
+    return next(filter(None, map(evident_mark, map(simplify, cells.texts))), None)
 
 
 def plain_numbers(cells: Cells, clues: DecimalClues) -> NDArray[Any] | None:
@@ -146,6 +157,8 @@ def _decide_mark(
         return mark
     if points_only and not elsewhere and clues.sep != ";":
         return "."
+    if clues.usual:
+        return clues.usual
     raise AmbiguityError(
         f"{cells.describe(position)} could be {to_number(text, '.'):g} or "
         f"{to_number(text, ','):g}; {DECIMAL_HINT}"

@@ -12,6 +12,7 @@ from . import typed, workbook
 from .columns import typed_frame
 from .delimited import read_delimited
 from .encoding import decode
+from .in_memory import frame_grid
 from .request import Request
 from .rows import Grid, data_rows
 from .selection import Selection
@@ -20,7 +21,7 @@ from .wide import lengthen
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     id_col: str | Sequence[str] | None = "ID",
     input_col: str | Sequence[str] | None = None,
@@ -42,8 +43,9 @@ def read_table(
 
     Parameters
     ----------
-    path : str or path-like
-        A local file, which may be compressed with gzip, bzip2, xz or zip.
+    path : str, path-like or frame
+        A local file, which may be compressed with gzip, bzip2, xz or zip. A pandas, polars or
+        pyarrow frame, such as a wide one, is read as a Parquet file is.
     id_col : str, list of str or None, default "ID"
         The columns of IDs, which stay text. They have to exist only if `output_col` is given.
     input_col : str or list of str, optional
@@ -115,12 +117,16 @@ def read_table(
 
 
 def read_requested(
-    path: str | os.PathLike[str], request: Request, where: Any = None, missing: Any = None
+    source: Any, request: Request, where: Any = None, missing: Any = None
 ) -> pd.DataFrame:
-    selection, name = Selection.of(where, missing), os.fspath(path)
-    prefix = f"{name if name.isprintable() else repr(name)}: "
+    selection = Selection.of(where, missing)
+    prefix = ""
+    if isinstance(source, str | os.PathLike):
+        name = os.fspath(source)
+        prefix = f"{name if name.isprintable() else repr(name)}: "
+        source = Path(os.path.expanduser(name))
     try:
-        grid = _read_grid(Path(os.path.expanduser(name)), request.as_written())
+        grid = _read_grid(source, request.as_written())
         if request.wide:
             grid, request = lengthen(grid, request)
         frame = typed_frame(selection.apply(grid, request), request)
@@ -136,8 +142,10 @@ def _names(names: Any) -> tuple[Any, ...]:
     return () if names is None else (names,) if isinstance(names, str | int) else tuple(names)
 
 
-def _read_grid(path: Path, request: Request) -> Grid:
-    data, kind = load(path)
+def _read_grid(source: Any, request: Request) -> Grid:
+    if not isinstance(source, Path):
+        return frame_grid(source, request)
+    data, kind = load(source)
     if kind in typed.FORMATS:
         return typed.read_typed(data, kind, request)
     if kind in workbook.FORMATS:

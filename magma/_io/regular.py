@@ -11,11 +11,13 @@ from .arrow import Kind, parse_with_arrow
 from .cells import is_text
 from .dates import is_date
 from .numbers import INTEGER, PLAIN, evident_marks, is_number
+from .numerals import FEW_LEVELS
 from .request import Request
 from .rows import Grid
 from .text import clean
 
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
+_SCATTERED_LINES = 200
 _BLOCK_BYTES = 1 << 18
 _COMMON_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "NULL", "null"]
 # From 3.1 the default parser rounds correctly, and the option is deprecated.
@@ -51,13 +53,14 @@ def read_regular(
     ]
     mark = request.decimal or ("," if sep != "," and {","} in marks else ".")
     certain = request.decimal is not None or sep == ","
+    scattered = _scattered_cells(body, sep, len(names))
     numeric = [
         position
         for position, (name, cells) in enumerate(zip(names, columns, strict=True))
         if name not in request.id_cols
         and mark != sep
         and (certain or marks[position] == {mark})
-        and _plainly_numbers(cells, mark, name in request.value_cols)
+        and _plainly_numbers(cells, scattered[position], mark, name, request)
     ]
     kinds = {
         position: _kind(cells, position in numeric, name, request)
@@ -89,9 +92,28 @@ def _is_dated(cell: str) -> bool:
     return is_date(cell) and not is_number(cell)
 
 
-def _plainly_numbers(cells: list[str], mark: str, named: bool) -> bool:
-    # Whole numbers in a column without a role may be codes, whose leading zeros matter.
-    if not cells or (not named and all(map(INTEGER.fullmatch, cells))):
+def _scattered_cells(body: bytes, sep: str, width: int) -> list[set[str]]:
+    """Each column's cells on lines from all over the file, since the first have few individuals."""
+    columns = [set[str]() for _ in range(width)]
+    for offset in range(0, len(body), max(len(body) // _SCATTERED_LINES, 8 * width)):
+        start = body.find(b"\n", offset) + 1
+        cells = body[start : body.find(b"\n", start)].decode(errors="replace").split(sep)
+        if start and len(cells) == width:
+            for column, cell in zip(columns, cells, strict=True):
+                column.add(cell.strip('" '))
+    return columns
+
+
+def _plainly_numbers(
+    cells: list[str], scattered: set[str], mark: str, name: str, request: Request
+) -> bool:
+    content = "numbers" if name in request.value_cols else request.other_cols.get(name)
+    if not cells or content == "levels":
+        return False
+    # Whole numbers, or a few distinct ones, may be labels whose zeros matter, as in 007 and 1.10.
+    are_few = len(scattered.union(cells)) <= FEW_LEVELS
+    may_be_labels = are_few or all(map(INTEGER.fullmatch, cells))
+    if may_be_labels and content != "numbers":
         return False
     return all(map(PLAIN[mark].fullmatch, cells))
 

@@ -1,14 +1,22 @@
 """What the caller asked of a file."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from .._errors import DataError, warn
+from .coding import NO_CODING, Coding
+
+#: What a model's further column holds. A covariate holds "either" until its values have decided.
+Content = Literal["numbers", "levels", "either"]
 
 
 @dataclass(frozen=True)
 class Request:
-    """The columns wanted and the options given. `notes` collects the warnings for the caller."""
+    """The columns wanted and the options given. `notes` collects the warnings for the caller.
+
+    A model also says what it knows of its columns, so that every file is read as its first was.
+    """
 
     id_cols: Sequence[str] = ()
     input_cols: Sequence[str] = ()
@@ -19,8 +27,14 @@ class Request:
     date_order: str | None = None
     sheet: str | int | None = None
     wide: str | None = None
-    other_cols: Sequence[Hashable] = ()  # that a model will read, such as its covariates
-    may_be_binary: bool = False  # so that the outputs may be two texts
+    is_for_model: bool = False
+    needs_ids: bool = True  # beside outputs; one individual's rows need none
+    usual_input: str = "Input"  # the inputs of wide="columns", if none are named and it is there
+    other_cols: Mapping[str, Content] = field(default_factory=dict)  # such as covariates
+    outcome: str = "real"  # with "binary" or "any", the outputs may be two texts
+    codings: Mapping[str, Coding] = field(default_factory=dict)
+    # Each column's levels, by their spelling. There are none if it is known to hold numbers.
+    known_levels: Mapping[str, frozenset[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -56,9 +70,15 @@ class Request:
         return [*self.id_cols, *self.value_cols]
 
     @property
+    def every_name(self) -> list[str]:
+        return list(dict.fromkeys([*self.names, *self.other_cols]))
+
+    @property
     def required(self) -> list[str]:
         """A file of inputs to forecast at needs no ID column."""
-        return self.value_cols if self.output_col is None and not self.wide else self.names
+        if self.wide or (self.output_col is not None and self.needs_ids):
+            return self.names
+        return self.value_cols
 
     def as_written(self) -> "Request":
         """Only the columns that the file itself has: in a wide one, those down its side."""
@@ -72,6 +92,15 @@ class Request:
 
     def has_role(self, name: str) -> bool:
         return name in self.names or name in self.other_cols
+
+    def takes_labels(self, name: str) -> bool:
+        """Whether value labels replace the codes of a column of which nothing is known yet."""
+        if name == self.output_col:
+            return self.outcome == "binary"
+        return self.output_col is not None or (self.is_for_model and self.has_role(name))
+
+    def coding(self, name: str) -> Coding:
+        return self.codings.get(name, NO_CODING)
 
     def issue_notes(self, prefix: str = "") -> None:
         for note in self.notes:

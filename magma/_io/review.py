@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .cells import Cells
 from .doubts import (
     Doubt,
+    doubt_comments,
     doubt_ids,
     doubt_inputs,
     doubt_magnitudes,
@@ -29,9 +31,13 @@ Coded = tuple[NDArray[Any], list[Any]]  # Each row's place among the distinct va
 
 
 def review(
-    frame: pd.DataFrame, written: pd.DataFrame, ids: dict[str, Coded], request: Request
+    frame: pd.DataFrame,
+    written: pd.DataFrame,
+    ids: dict[str, Coded],
+    cells: dict[str, Cells],
+    request: Request,
 ) -> None:
-    """Add notes about a table of observations, whose cells were `written` so."""
+    """Add notes about a table of observations, which was `written` so. `cells` has its text."""
     if frame.empty or request.output_col is None:
         return
 
@@ -45,6 +51,9 @@ def review(
     for name, (codes, distinct) in ids.items():
         if set(map(type, distinct)) == {str} and (doubt := doubt_ids(distinct)):
             note(name, doubt._replace(place=int((codes == doubt.place).argmax())))
+    first = cells.get(frame.columns[0])
+    if first and first.name not in ids and (doubt := doubt_comments(first.texts, first.shapes)):
+        note(first.name, doubt._replace(place=int((first.codes == doubt.place).argmax())))
     owners = _owners(ids, len(frame))
     # Rows of another kind explain whatever is odd about their values.
     if remark := doubt_rows(frame, owners, request):
@@ -147,7 +156,10 @@ def _told_apart(
     keys = [pd.Series(owners[rows]), *(sample[name] for name in request.input_cols)]
     observed = (sample[request.output_col].notna() & keys[1].notna()).to_numpy()
     points = pd.concat(keys, axis=1, ignore_index=True)[observed]
-    n_repeats = points.duplicated().sum()
+    try:
+        n_repeats = points.duplicated().sum()
+    except TypeError:  # The inputs are lists, which the model will refuse.
+        return None
     if n_repeats < max(len(points) / 20, 1):
         return None
     for name in others:

@@ -1,14 +1,15 @@
 """The cells under a header, and the rows and columns among them that are not data."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .cells import is_text
+from .coding import Coding
 from .limits import check_cells
 from .messages import on_lines, quote
 from .request import Request
@@ -37,6 +38,8 @@ class Grid:
     sep: str | None = None  # None for a workbook.
     marks: frozenset[str] = frozenset()  # The decimal mark that the ready numbers showed.
     typed: bool = False  # Whether the format has types of its own, and no lines.
+    codings: Mapping[str, Coding] = field(default_factory=dict)  # As the file or the caller says.
+    clocks: tuple[str, ...] = ()  # The typed columns that their own program shows as times.
 
 
 def frame_of(rows: Sequence[Sequence[Any]], lines: Sequence[int], width: int) -> pd.DataFrame:

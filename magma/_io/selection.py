@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._errors import DataError
 from .cells import is_text
+from .coding import NO_CODING, Coding
 from .header import label_key
 from .messages import listing, quote
 from .numbers import CODE, is_number, to_number
@@ -50,14 +51,22 @@ class Selection:
         frame = grid.frame
         for conditions, wanted in (self.kept, True), (self.refused, False):
             for name, values in conditions.items():
-                _note_absent(grid.frame, _find(frame, name, "where"), values, request.notes)
-                frame = _rows_where(frame, _find(frame, name, "where"), values, wanted)
+                column = _find(frame, name, "where")
+                labels = dict(grid.codings.get(column, NO_CODING).labels)
+                values = _as_labels(values, labels)
+                _note_absent(grid.frame, column, values, request.notes)
+                frame = _rows_where(frame, column, values, wanted)
+        codings = dict(grid.codings)
         for name, codes in self._codes_by_column(frame, request).items():
-            coded = _holds(frame[name], codes)
-            if coded.any():
+            own = codings.get(name, NO_CODING)
+            codings[name] = replace(own, missing=(*own.missing, *map(_code, codes)))
+        for name in frame.columns:
+            own = codings.get(name, NO_CODING)
+            coding = _both_missing(own, request.coding(name), dict(own.labels))
+            if coding.declares_missing and (coded := is_coded(frame[name], coding)).any():
                 frame = frame.copy(deep=False)
                 frame[name] = _emptied(frame[name], coded, grid.typed, name in request.id_cols)
-        return replace(grid, frame=frame)
+        return replace(grid, frame=frame, codings=codings)
 
     def _codes_by_column(self, frame: pd.DataFrame, request: Request) -> dict[str, list[Any]]:
         general = self.codes.get(None, [])
@@ -69,6 +78,40 @@ class Selection:
                 column = _find(frame, name, "missing")
                 codes[column] = codes[column] + own
         return {name: each for name, each in codes.items() if each}
+
+
+def is_coded(column: pd.Series, coding: Coding) -> NDArray[np.bool_]:
+    """Which cells hold a code for a missing value."""
+    coded = _holds(column, list(coding.missing))
+    if coding.missing_ranges and column.dtype.kind not in "mM":
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+        for low, high in coding.missing_ranges:
+            coded = coded | ((low <= numbers) & (numbers <= high))
+    return coded
+
+
+def without_missing(column: pd.Series, coding: Coding) -> pd.Series:
+    """A typed column, with gaps for its codes. It is the same object if it has none."""
+    if not coding.declares_missing or not (coded := is_coded(column, coding)).any():
+        return column
+    return _emptied(column, coded, typed=True, is_id=False)
+
+
+def _both_missing(own: Coding, known: Coding, labels: Mapping[str, str]) -> Coding:
+    """The missing codes of a file, and those that the model knows."""
+    return Coding(
+        missing=tuple(_as_labels([*own.missing, *known.missing], labels)),
+        missing_ranges=own.missing_ranges + known.missing_ranges,
+    )
+
+
+def _as_labels(values: list[Any], labels: Mapping[str, str]) -> list[Any]:
+    """A labelled column's values may be named by their codes too."""
+    words = set(map(spelling, labels.values()))
+    return [
+        value if spelling(value) in words else labels.get(spelling(value), value)
+        for value in values
+    ]
 
 
 def _listed(values: Any) -> list[Any]:
@@ -111,11 +154,15 @@ def _holds(column: pd.Series, values: list[Any]) -> NDArray[np.bool_]:
     return np.array([key in keys or ("" in keys and is_missing(str(key))) for key in found])[codes]
 
 
-def _key(value: Any) -> Any:
-    """What a value equals: 1 is "1.0" and "1,0", but "007" is not 7."""
+def _code(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    text = simplify(spelling(value))
+    return spelling(value)
+
+
+def _key(value: Any) -> Any:
+    """What a value equals: 1 is "1.0" and "1,0", but "007" is not 7."""
+    text = simplify(_code(value))
     if not is_number(text) or CODE.fullmatch(text):
         return text
     number = to_number(text, ".")

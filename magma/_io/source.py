@@ -28,7 +28,7 @@ _SIGNATURES = {
     "sav": rb"\$FL[23]@\(#\)",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
-    "rdata": rb"RD[XA][23]\n[XA]\n|X\n\0\0\0[\x02\x03]",
+    "rdata": rb"RD[XA][23]\n[XA]\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
 }
 _FOREIGN = {
     rb"%PDF-": "a PDF document",

@@ -67,6 +67,11 @@ def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
 
 
+def is_gap(text: str) -> bool:
+    """R's NA and the like, among categories. "None" is often a treatment, and "-" a result."""
+    return is_missing(text) and text.lower() not in ("none", "nil", "-")
+
+
 def shapes_of(texts: Sequence[str]) -> set[str]:
     """The texts with every digit as 0. A clean column has few, so they are quick to check."""
     if not texts:

@@ -9,17 +9,18 @@ import pandas as pd
 
 from .._errors import DataError
 from .cells import is_text
+from .coding import NO_CODING
 from .header import is_value
 from .labels import label_numbers, split_label
 from .messages import listing, quote
 from .request import Request
 from .rows import SUMMARY_LABEL, Grid
 from .text import clean, fold, is_missing
+from .wide_doubts import doubt_descriptions, doubt_headers, doubt_input_column
 
 # R puts an X before a name that starts with a digit, and the World Bank adds [YR2019].
 _TRIMMINGS = re.compile(r"^[Xx_](?=\d)|\s*\[YR\d+\]$")
 _CONDITIONS = re.compile(r"t ?°.*|temp(erature)?\b.*|cycle\b.*")  # beside a plate's wells
-_FIRST_VISIT = re.compile(r"baseline|screening|birth|pre|start")
 
 
 def lengthen(grid: Grid, request: Request) -> tuple[Grid, Request]:
@@ -28,12 +29,13 @@ def lengthen(grid: Grid, request: Request) -> tuple[Grid, Request]:
     if request.wide == "rows":
         inputs = request.input_cols or ("Input",)
         new, headers = inputs[0], _input_headers(frame, request)
+        doubt_headers(headers, request)
         request = replace(request, input_cols=inputs, output_col=output)
     else:
         if not request.input_cols:
-            if frame.columns[0] == "Unnamed: 0":
-                frame = frame.rename(columns={"Unnamed: 0": "Input"})
-            request = replace(request, input_cols=(frame.columns[0],))
+            frame, name = _with_default_input(frame, request)
+            request = replace(request, input_cols=(name,))
+        doubt_input_column(frame, request)
         ids = request.id_cols or ("ID",)
         new, headers = ids[-1], _id_headers(frame, request)
         request = replace(request, id_cols=ids, output_col=output)
@@ -54,7 +56,26 @@ def lengthen(grid: Grid, request: Request) -> tuple[Grid, Request]:
     labels = np.array(list(headers.values()), dtype=object)[columns]
     long.insert(0 if request.wide == "columns" else long.shape[1], new, labels)
     long[output] = pd.Series(cells[rows, columns], long.index, dtype=cells.dtype)
-    return replace(grid, frame=long), replace(request, wide=None)
+    # The outputs are written as the columns that they came from are.
+    first = next(iter(headers))
+    codings = {name: grid.codings[name] for name in side.columns if name in grid.codings}
+    codings[output] = replace(grid.codings.get(first, NO_CODING), labels=())
+    clocks = [name for name in grid.clocks if name in side] + [output] * (first in grid.clocks)
+    grid = replace(grid, frame=long, codings=codings, clocks=tuple(clocks))
+    return grid, replace(request, wide=None)
+
+
+def _with_default_input(frame: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, str]:
+    """The column that has the inputs' usual name, and otherwise the first."""
+    usual = request.usual_input
+    if usual in frame.columns:
+        return frame, usual
+    others = [name for name in frame.columns if not request.as_written().has_role(name)]
+    if not others:
+        raise DataError('wide="columns" needs a column of inputs, and one for each individual')
+    if others[0] == "Unnamed: 0":
+        return frame.rename(columns={others[0]: usual}), usual
+    return frame, others[0]
 
 
 def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
@@ -62,7 +83,7 @@ def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
     series: dict[str, dict[str, str]] = defaultdict(dict)
     for name in frame.columns:
         text = _TRIMMINGS.sub("", clean(name))
-        if name in request.as_written().names or name.startswith("Unnamed: "):
+        if request.as_written().has_role(name) or name.startswith("Unnamed: "):
             continue
         if is_value(text):
             series[""][name] = text
@@ -84,18 +105,14 @@ def _input_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
             f"the inputs are {listing(list(headers), 3)}, but not {listing(others, 3)}; to choose "
             "a series, pass the word in its headers as output_col (--output-col)"
         )
-    for name in frame.columns:
-        if _FIRST_VISIT.fullmatch(fold(name)):
-            request.notes.append(
-                f"column {quote(name)} was read as a description; if it holds outputs, give it a "
-                f"header like {quote(next(iter(headers)))}"
-            )
+    # Those that have just been warned of, or that the caller has ruled out, need no other warning.
+    doubt_descriptions(frame.drop(columns=others), list(headers), request)
     texts = list(headers.values())
     return dict(zip(headers, label_numbers(texts) if words else texts, strict=True))
 
 
 def _id_headers(frame: pd.DataFrame, request: Request) -> dict[str, str]:
-    names = [name for name in frame.columns if name not in request.as_written().names]
+    names = [name for name in frame.columns if not request.as_written().has_role(name)]
     others = [name for name in names if _is_nobody(frame[name])]
     if len(others) == len(names):
         raise DataError(
@@ -119,6 +136,8 @@ def _is_nobody(column: pd.Series) -> bool:
 def _cells(frame: pd.DataFrame) -> np.ndarray:
     if all(dtype.kind in "iuf" for dtype in frame.dtypes):
         return frame.to_numpy(np.float64, na_value=np.nan)
+    if all(dtype.kind == "m" for dtype in frame.dtypes):
+        return frame.to_numpy("m8[ns]")
     return frame.to_numpy(object)
 
 

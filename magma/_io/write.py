@@ -23,6 +23,7 @@ from .formulas import protect
 from .marks import index_keys
 from .messages import quote
 from .source import PARQUET_SUFFIXES
+from .xlsx import escaped
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 _UNWRITABLE = (
@@ -75,7 +76,7 @@ def write_table(frame: Any, target: str | os.PathLike[str] | IO[str]) -> None:
     {'ID': ['007'], 'mean': [62.35]}
     """
     if not isinstance(target, str | os.PathLike):
-        table = _as_pandas(frame)
+        table = as_pandas(frame)
         if getattr(target, "isatty", bool)():
             table = with_texts(table, printable)
         table.to_csv(target, index=False, lineterminator="\n")
@@ -88,12 +89,12 @@ def write_table(frame: Any, target: str | os.PathLike[str] | IO[str]) -> None:
             raise DataError(f"cannot write {suffix} files; use .csv, .tsv, .xlsx or .parquet")
         with atomic_path(path) as temporary, _open(temporary, path, content.name) as file:
             if suffix == ".xlsx":
-                _write_workbook(_as_pandas(frame), file)
+                _write_workbook(as_pandas(frame), file)
             elif suffix in PARQUET_SUFFIXES:
                 _write_parquet(frame, file)
             else:
                 sep = "\t" if suffix in (".tsv", ".tab") else ","
-                table = with_texts(_as_pandas(frame), _protected)
+                table = with_texts(as_pandas(frame), _protected)
                 table.to_csv(file, sep=sep, index=False, lineterminator="\n", mode="wb")
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
@@ -118,7 +119,7 @@ def _open(temporary: Path, target: Path, member: str) -> Iterator[Any]:
             yield file
 
 
-def _foreign(frame: Any) -> Any:
+def as_narwhals(frame: Any) -> Any:
     import narwhals.stable.v2 as nw
 
     if type(frame).__name__ == "RecordBatch":
@@ -129,13 +130,13 @@ def _foreign(frame: Any) -> Any:
     return table.collect() if isinstance(table, nw.LazyFrame) else table
 
 
-def _as_pandas(frame: Any) -> pd.DataFrame:
+def as_pandas(frame: Any) -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         keys = [name for name in index_keys(frame) if name not in frame.columns]
         return frame.reset_index(keys) if keys else frame
     # Column by column, for polars would need pyarrow, and integers beside a null become floats.
     columns = {}
-    for series in _foreign(frame).iter_columns():
+    for series in as_narwhals(frame).iter_columns():
         plain = series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
         if plain and str(series.dtype) not in ("Int128", "UInt128"):
             columns[series.name] = pd.Series(series.to_numpy())
@@ -168,9 +169,9 @@ def _write_parquet(frame: Any, file: IO[bytes]) -> None:
     content = io.BytesIO()
     try:
         if isinstance(frame, pd.DataFrame):
-            _as_pandas(frame).to_parquet(content, engine="pyarrow", index=False)
+            as_pandas(frame).to_parquet(content, engine="pyarrow", index=False)
         else:
-            _foreign(frame).write_parquet(content)
+            as_narwhals(frame).write_parquet(content)
     except (pyarrow.ArrowException, ValueError, OverflowError) as error:
         raise DataError(f"cannot be written as Parquet ({' '.join(str(error).split())})") from error
     file.write(content.getvalue())
@@ -190,7 +191,7 @@ def _write_workbook(frame: pd.DataFrame, file: IO[bytes]) -> None:
     sheet = book.create_sheet("Sheet1")
 
     def text_cell(text: str) -> Any:
-        cell = openpyxl.cell.WriteOnlyCell(sheet, text)
+        cell = openpyxl.cell.WriteOnlyCell(sheet, escaped(text))
         cell.data_type = "s"
         return cell
 

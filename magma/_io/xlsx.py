@@ -20,6 +20,8 @@ _DECORATION = re.compile(
     rb"<(fonts|fills|borders|cellStyleXfs|cellStyles|dxfs|colors|alignment)\b([^>]*/>|.*?</\1>)",
     re.DOTALL,
 )
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+_UNDERSCORE_OF_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")
 _ANY_MARKUP = re.compile(rb"""hidden=["'][1t]|mergeCell|[<:]f[ >/]""")
 
 
@@ -30,6 +32,8 @@ def xlsx_sheets(data: bytes) -> list[Sheet]:
         book = load(io.BytesIO(data))
     except (ValueError, TypeError, IndexError):
         book = load(_with_plain_styles(data))
+    if book.worksheets:
+        _restore_escapes(book.worksheets[0]._shared_strings, data)
     return [
         Sheet(
             sheet.title,
@@ -39,6 +43,32 @@ def xlsx_sheets(data: bytes) -> list[Sheet]:
         )
         for sheet in book.worksheets
     ]
+
+
+def escaped(text: str) -> str:
+    """Text as a workbook stores it, where _x000D_ stands for a carriage return."""
+    return _UNDERSCORE_OF_ESCAPE.sub("_x005F_", text)
+
+
+def _unescaped(text: str) -> str:
+    """openpyxl leaves this undone. A character beyond 16 bits takes two escapes."""
+    if "_x" not in text:
+        return text
+    units = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
+    return units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _restore_escapes(strings: list[str], data: bytes) -> None:
+    """From the strings that all sheets share, openpyxl deletes the escape of an underscore. The ID
+    tile_x0001_ would then look like an escape itself."""
+    from openpyxl.cell.text import Text
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if name.lower().endswith("sharedstrings.xml")]
+        xml = archive.read(names[0]) if names else b""
+    if b"x005F_" in xml:
+        items = (element for _, element in iterparse(io.BytesIO(xml)))
+        strings[:] = [Text.from_tree(item).content for item in items if item.tag.endswith("}si")]
 
 
 def _with_plain_styles(data: bytes) -> io.BytesIO:
@@ -62,6 +92,8 @@ def _rows(sheet: Any) -> Iterator[Row]:
 
 
 def _shown(cell: Any) -> str | int | float:
+    if isinstance(cell.value, str):
+        return content(_unescaped(cell.value))
     value = content(cell.value)
     if not isinstance(value, int):
         return value

@@ -3,8 +3,12 @@
 import re
 from typing import Any
 
+import numpy as np
+
+from .._data.design import Design
 from .._data.ids import show
 from .._data.panel import Panel
+from .._data.ragged import Floats
 from .._errors import DataError, warn
 from ..kernels import Kernel
 from ..kernels._compiled import CompiledKernel
@@ -17,6 +21,13 @@ LONGEST_CHAIN, _CHAIN_ROWS = 1_000_000, 250
 MOST_KERNEL_TERMS = 32
 MOST_INPUT_COLUMNS = 64
 MOST_CLUSTERS = 100
+# What a fit holds at its peak, as measured with tracemalloc.
+_COPIES_OF_COVARIATES = 3
+_MATRICES_OF_A_GROUP = 11
+_BYTES_OF_A_GROUP = 25_000
+_LARGEST_GRID = 128
+_FEWEST_NODES = 32
+_SAMPLED_INPUTS = 10_000
 # Any process that has come this far has so many bytes, and asking would slow a small forecast.
 _SURELY_FREE, _SURELY_SHORT = 2**25, 1000
 
@@ -44,6 +55,35 @@ def check_input_columns(count: int) -> None:
             f"there are {count:,} input columns, and the limit is {MOST_INPUT_COLUMNS}. Keep those "
             'that matter; if each is a time of measurement, read the table with wide="rows"'
         )
+
+
+def check_design(design: Design, x: Floats) -> None:
+    """The memory for the covariates' columns and the groups' curves, on rows with the inputs x."""
+    n_terms = len(design.terms)
+    check_terms(n_terms, len(x))
+    if design.groups:
+        n_distinct = len(np.unique(x[:: len(x) // _SAMPLED_INPUTS + 1], axis=0))
+        # A few distinct inputs are themselves the nodes. Otherwise only their least is known yet.
+        n_nodes = n_distinct if n_distinct <= _LARGEST_GRID else _FEWEST_NODES
+        check_groups(len(design.groups), n_nodes + n_terms)
+
+
+def check_terms(n_terms: int, n_rows: int) -> None:
+    _check_memory(
+        8 * _COPIES_OF_COVARIATES * n_rows * n_terms,
+        f"{n_terms:,} terms of covariates in {n_rows:,} rows",
+        "Use fewer covariates or levels, or magma.distributed.fit on small partitions",
+    )
+
+
+def check_groups(n_groups: int, n_columns: int) -> None:
+    """Each group has its own matrices, whose side is the number of nodes and of terms."""
+    each = 8 * _MATRICES_OF_A_GROUP * (n_columns + 2) ** 2 + _BYTES_OF_A_GROUP
+    _check_memory(
+        n_groups * each,
+        f"{n_groups:,} groups",
+        "Merge the small groups, or round the inputs so that there are fewer nodes",
+    )
 
 
 def check_clusters(count: int) -> None:

@@ -50,7 +50,10 @@ def _from_version_2(old: Content) -> Content:
     if old["model"] == "AutoMagma":
         members = [_from_version_2(member) for member in old["members"]]
         return old | {"members": members, "effects_member": 0}
-    return old | dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
+    # IDs were saved as an array unless they were text or other objects.
+    ids = (old["individuals"] or {}).get("ids")
+    columns = {"codings": [], "numbered_ids": not isinstance(ids, list)}
+    return old | columns | dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
 
 
 _STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1, 2: _from_version_2}

@@ -17,6 +17,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
 from .._data.schema import Schema
 from .._errors import DataError
+from .._io.coding import Coding
 from .._model.contrasts import GroupContrasts, Sticks
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel
@@ -142,6 +143,8 @@ def _schema(content: Content) -> Schema:
         _one_of(content["backend"], "pandas", "polars", "pyarrow"),
         tuple(map(load_label, columns["clocks"])),
         _design(content["design"], OUTCOMES[content["likelihood"]["name"]]),
+        {load_label(name): Coding.from_json(saved) for name, saved in content["codings"]},
+        bool(content["numbered_ids"]),
     )
 
 

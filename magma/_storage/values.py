@@ -33,6 +33,9 @@ def dump_label(label: Any) -> Any:
         return ["bytes", label.hex()]
     if type(label) in (uuid.UUID, decimal.Decimal, np.datetime64):
         return [type(label).__name__, str(label)]
+    if isinstance(label, np.timedelta64 | datetime.timedelta):
+        exact = np.timedelta64(getattr(label, "asm8", label))  # pandas' own has nanoseconds.
+        return ["timedelta64", [int(exact.astype(np.int64)), np.datetime_data(exact.dtype)[0]]]
     for kind in (datetime.datetime, datetime.date, datetime.time):
         if isinstance(label, kind):  # Of the subclasses, only pandas' can be made again.
             name = "Timestamp" if type(label).__name__ == "Timestamp" else kind.__name__
@@ -51,6 +54,8 @@ def load_label(saved: Any) -> Any:
     kind, text = saved
     if kind == "tuple":
         return tuple(map(load_label, text))
+    if kind == "timedelta64":
+        return np.timedelta64(*text)
     if kind in ("Timestamp", "Interval"):
         import pandas as pd
 

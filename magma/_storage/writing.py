@@ -66,6 +66,8 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
             "output": dump_label(schema.output_col),
             "clocks": [dump_label(name) for name in schema.clocks],
         },
+        "codings": [[dump_label(name), each.to_json()] for name, each in schema.codings.items()],
+        "numbered_ids": schema.has_numbered_ids,
         "design": _dump_design(schema.design),
         "axes": [{"kind": a.kind, "origin": a.origin, "zone": a.zone} for a in schema.axes],
         "backend": schema.backend,

@@ -123,6 +123,10 @@ class Baseline:
         return self._model.output_col_
 
     @property
+    def _schema(self) -> Schema:
+        return self._model._schema
+
+    @property
     def _model(self) -> Magma:
         if self._fitted is None:
             raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
 from .. import DataWarning, Forecast, Magma
+from .._data.lone import is_nameless
 from .._data.ragged import Floats
 from ._base import NO_MEAN_PROCESS, Baseline, Rows, Ruler, output_moments
 
@@ -46,10 +47,12 @@ class LastValue(Baseline):
         ids, x = layout.ids, self._ruler.measure(layout.inputs)[:, 0]
         mean, variance = np.full(len(x), self._mean), np.full(len(x), self._variance)
         tables = [self._rows]
-        schema = self._model._schema
+        schema = self._schema
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            if observed := schema.given(given):
+            if observed := schema.given(given, schema.targets(at).ids):
                 tables.append(Rows.decoded(schema, observed[0]))
+                if is_nameless(observed[0].ids):
+                    ids = observed[0].ids.values.repeat(len(x))
         for rows in tables:
             places = rows.ids.find(ids)
             known, seen = places >= 0, self._ruler.measure(rows.inputs)[:, 0]

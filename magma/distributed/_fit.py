@@ -14,7 +14,7 @@ from .._data.design import Design
 from .._data.frames import Frame
 from .._data.panel import Panel
 from .._data.schema import Schema
-from .._data.survey import combined, survey
+from .._data.survey import combined, joint_notations, notations, survey, text_columns
 from .._errors import DataError
 from .._estimators.diagnostics import (
     warn_of_approximation,
@@ -31,7 +31,7 @@ from .._fit.mean_parameters import with_best_mean
 from .._fit.result import fitted_model
 from .._model.contrasts import GroupContrasts
 from .._model.fitted import FittedModel
-from .._model.limits import check_input_columns
+from .._model.limits import check_design, check_input_columns, check_terms
 from .._model.parameters import Parameters
 from .._model.report import Report
 from .._model.settings import Settings
@@ -60,6 +60,7 @@ def fit(
     group_col: Hashable | None = None,
     exposure_col: Hashable | None = None,
     censored_col: Hashable | None = None,
+    categorical_cols: Hashable | Sequence[Hashable] | None = None,
 ) -> Magma:
     """Fit a model to a Dask frame, without collecting it.
 
@@ -72,7 +73,7 @@ def fit(
         With Gaussian outputs, and common parameters or scales.
     frame : dask.dataframe.DataFrame
         One row for each observation. An individual's rows may lie in any partitions.
-    id_col, input_col, output_col, covariate_cols, group_col
+    id_col, input_col, output_col, covariate_cols, group_col, categorical_cols
         As in `Magma.fit`.
     exposure_col, censored_col : None
         Refused: they need other likelihoods.
@@ -96,20 +97,21 @@ def fit(
     True
     """
     _refuse_unsupported(model, censored_col)
-    design = Design.named(covariate_cols, group_col, exposure_col, None, outcome="real")
+    design = Design.named(
+        covariate_cols, group_col, exposure_col, None, categorical_cols, outcome="real"
+    )
     schema = Schema.named(id_col, input_col, output_col, design)
     check_input_columns(len(schema.input_cols))
     frame = with_columns(frame, [*schema.names, *design.names], "frame")
     with Folder() as folder, Progress(model.progress) as progress, explained_failures():
         model._settings(schema, None, progress)  # a bad argument is reported before any work
         progress.step("checking the rows")
-        schema, n_rows = combined(
-            Partitions(frame.to_delayed(), folder).map(survey, schema=schema).results(), schema
-        )
+        schema, n_rows = _surveyed(frame, schema, folder)
         settings = model._settings(schema, None, progress)
         quiet = replace(settings, on_iteration=Progress(False))  # a bar cannot be sent away
         progress.step("shuffling the rows")
         count = max(frame.npartitions, math.ceil(n_rows / ROWS_IN_A_PARTITION))
+        check_terms(len(schema.design.terms), n_rows // count)
         parts = Partitions.by_id(frame, schema.id_col, count, folder)
         parts = parts.map(partition.checked, schema=schema, settings=quiet).kept()
         census = parts.map(
@@ -118,6 +120,8 @@ def fit(
         if census.copies is not None:
             warn_of_copies(schema, census.copies, census.n_copies, n_rows)
         schema.warn_of_doubts(sample := census.sample())
+        schema.design.warn_of_doubts(sample)
+        check_design(schema.design, sample.x)
         warn_of_confounding(schema, sample)
         if census.scatter is not None:
             schema = replace(schema, design=schema.design.with_scatter(census.scatter))
@@ -141,6 +145,15 @@ def with_columns(frame: Any, names: list[Hashable], role: str) -> Any:
         raise DataError(f"`{role}` must be a Dask DataFrame, not {type(frame).__name__}")
     Frame(frame._meta).require(names)
     return frame[[name for name in frame.columns if name in names]]
+
+
+def _surveyed(frame: Any, schema: Schema, folder: Folder) -> tuple[Schema, int]:
+    """With each column decided from the whole table, and the number of its complete rows."""
+    pieces = Partitions(frame.to_delayed(), folder)
+    if names := text_columns(frame._meta, schema):
+        found = pieces.map(notations, names=names).results()
+        schema = replace(schema, codings=joint_notations(names, found))
+    return combined(pieces.map(survey, schema=schema).results(), schema)
 
 
 def _refuse_unsupported(model: Any, censored_col: Hashable | None) -> None:

@@ -101,6 +101,10 @@ class Partitions:
             [dask.delayed(_apply)(task, *row) for row in zip(*columns, strict=True)], self._folder
         )
 
+    def beside(self, others: Partitions) -> Partitions:
+        """A lone partition, once for each of the others."""
+        return Partitions(self.parts * len(others.parts), self._folder)
+
     def every(self, step: int) -> Partitions:
         return Partitions(self.parts[::step], self._folder)
 

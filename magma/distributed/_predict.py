@@ -5,7 +5,9 @@ from __future__ import annotations
 import copy
 import re
 import sys
+from collections.abc import Hashable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask
@@ -15,9 +17,11 @@ import pandas as pd
 
 from .._data.frames import Frame, is_table
 from .._data.keys import Keys
-from .._data.survey import ROW, read_apart
+from .._data.survey import ROW, joint_notations, notations, read_apart, text_columns
 from .._errors import DataError, collecting, warn
 from .._estimators.estimator import Estimator
+from .._io.casts import with_types
+from .._io.coding import Coding
 from ._fit import with_columns
 from ._partitions import Folder, Partitions
 
@@ -69,17 +73,19 @@ def predict(
         given = with_columns(given, [*schema.names, *schema.design.names], "given")
     if hasattr(at, "to_delayed"):
         at = at.to_frame() if isinstance(at, dd.Series) else at
-        extras = [name for name in schema.design.names if name in at.columns]
+        extras = [name for name in schema.design.names if name in Frame(at._meta)]
         at = with_columns(at, [*schema.id_cols, *schema.input_cols, *extras], "at")
         meta = _empty_result(model, at._meta, at._meta)
         if given is None:
-            parts = Partitions(at.to_delayed(), folder).map(_forecast, None, meta=meta, **options)
+            targets = Partitions(at.to_delayed(), folder)
+            rows = None
         else:
             count = max(at.npartitions, given.npartitions)
             targets, rows = (
                 Partitions.by_id(each, schema.id_col, count, folder) for each in (at, given)
             )
-            parts = targets.map(_forecast, rows, meta=meta, **options)
+        written = _notations(model, at, given, folder).beside(targets)
+        parts = targets.map(_forecast, rows, written, meta=meta, **options)
     elif given is None or (is_table(at) and any(name in Frame(at) for name in schema.id_cols)):
         raise DataError(
             "`at` must be a Dask DataFrame, or else inputs for a Dask DataFrame `given`"
@@ -88,9 +94,31 @@ def predict(
         ids = given._meta.reset_index(drop=given.index.name is None)
         meta = _empty_result(model, ids, _inputs_of(model, at))
         rows = Partitions.by_id(given, schema.id_col, given.npartitions, folder)
-        parts = rows.map(_forecast_given, at=at, meta=meta, **options)
+        written = _notations(model, None, given, folder).beside(rows)
+        parts = rows.map(_forecast_given, written, at=at, meta=meta, **options)
     with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_delayed(parts.parts, meta=meta, verify_meta=False)
+
+
+def _notations(model: Estimator, at: Any, given: Any, folder: Folder) -> Partitions:
+    """One lazy result: how the text of each of the two frames is written, as a whole."""
+    found = []
+    for frame in (at, given):
+        names = [] if frame is None else text_columns(frame._meta, model._schema)
+        if names:
+            shown = Partitions(frame.to_delayed(), folder).map(notations, names=names)
+            found.append(dask.delayed(partial(joint_notations, names))(shown.parts))
+        else:
+            found.append({})
+    return Partitions([dask.delayed(list)(found)], folder)
+
+
+def _written_so(piece: Any, codings: dict[Hashable, Coding]) -> Any:
+    if not codings:
+        return piece
+    frame = Frame(piece)
+    frame.read_by(codings)
+    return frame
 
 
 def _inputs_of(model: Estimator, at: Any) -> Any:
@@ -115,25 +143,33 @@ def _empty_result(model: Estimator, ids: Any, inputs: Any) -> Any:
     return Keys("pandas", columns, ids.index).to_frame(names, results)
 
 
-def _forecast_given(given: Any, at: Any, meta: Any, **options: Any) -> Any:
-    return _forecast(at, given, meta, **options) if len(given) else meta
+def _forecast_given(given: Any, written: list[Any], at: Any, meta: Any, **options: Any) -> Any:
+    return _forecast(at, given, written, meta, **options) if len(given) else meta
 
 
 def _forecast(
-    at: Any, given: Any, meta: Any, model: Estimator, include_noise: bool, level: float
+    at: Any,
+    given: Any,
+    written: list[Any],
+    meta: Any,
+    model: Estimator,
+    include_noise: bool,
+    level: float,
 ) -> Any:
     if np.ndim(at) and len(at) == 0:
         return meta
     try:
         with collecting() as notes, read_apart():
-            result = model.predict(at, given, include_noise=include_noise).to_frame(level)
+            targets = _written_so(at, written[0])
+            observed = _written_so(given, written[1])
+            result = model.predict(targets, observed, include_noise=include_noise).to_frame(level)
     except DataError as error:
         culprit = at if _is_readable(model, given) else given
         raise DataError(_by_index(str(error), culprit, model)) from None
     for message, category in notes:
         if not message.startswith("`given` is unused: none"):  # that may be so of one partition
             _warn_the_client(f"in one partition, {_by_index(message, given, model)}", category)
-    return result.astype(meta.dtypes.to_dict())
+    return with_types(result, meta.dtypes.to_dict())
 
 
 def _is_readable(model: Estimator, given: Any) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .. import DataError, Forecast
-from .._data.design import design_of
+from .._data.design import Design, design_of
 from .._data.frames import Frame, is_path
 from .._data.ids import encode, objects
 from .._data.ragged import Ints
@@ -52,7 +53,12 @@ def observations(table: Any, forecast: Forecast, individual: Individual) -> pd.D
     if table is None or (not is_path(table) and Frame(table).is_empty()):
         return None
     columns = Schema.named(forecast.id_col, forecast.input_col, forecast.output_col)
-    tidy = tidied(table, columns, design_of(forecast))[0]
+    wanted = None if individual.id is None else encode(objects([individual.id]))[0]
+    design = design_of(forecast)
+    outputs_only = Design(outcome="any", labels=design.labels)
+    columns = replace(columns, design=outputs_only, codings=forecast._schema.codings)
+    frame = columns.open_given(table, wanted)
+    tidy = tidied(frame, columns, design)[0]
     return tidy if individual.id is None else rows_of(tidy, forecast.id_col, individual.id)
 
 
