@@ -21,7 +21,7 @@ LONGEST_CHAIN, _CHAIN_ROWS = 1_000_000, 250
 MOST_KERNEL_TERMS = 32
 MOST_INPUT_COLUMNS = 64
 MOST_CLUSTERS = 100
-# What a fit holds at its peak, as measured with tracemalloc.
+# The least that a fit held at its peak under tracemalloc, so that none that would fit is refused.
 _COPIES_OF_COVARIATES = 3
 _MATRICES_OF_A_GROUP = 11
 _BYTES_OF_A_GROUP = 25_000
