@@ -247,6 +247,12 @@ def test_hostile_tables_end_in_finite_results_or_our_own_errors(rows, model):
     assert np.isfinite(results).all() or (model.transform_ and not np.isnan(results).any())
 
 
+@pytest.mark.parametrize("value", [2.0**53, -1.7e18])
+def test_a_vast_constant_input_is_fitted(value):
+    model = magma.Magma().fit({"ID": [0, 1], "Input": [value, value], "Output": [3.0, 5.0]})
+    assert model.mean_process([value]).mean[0] == pytest.approx(4, abs=0.1)
+
+
 def test_a_polars_forecast_joins_its_table():
     table = pl.from_pandas(TABLE).with_columns(
         pl.col("ID").cast(pl.String).cast(pl.Categorical),

@@ -47,7 +47,8 @@ class KnotPlacer:
         start, span = self._scales.start[dim], self._scales.span[dim]
         near = np.abs(t - start - span / 2) <= span * (0.5 + 1e-9)
         if near.sum() < 2:
-            return np.array([start, start + span])
+            # Beside a vast constant input, a span of 1 would be lost to rounding.
+            return np.array([start, start + max(span, 4 * abs(np.spacing(start)))])
         t, places = t[near], places[near]
         return np.interp(
             np.linspace(places[0], places[-1], min(_CURVE_KNOTS, len(t))),
@@ -61,7 +62,13 @@ class KnotPlacer:
         if len(t) > self.most:  # off the round numbers, where rounding would choose
             t = t[places.searchsorted((np.arange(1, self.most - 1) + 0.0137) / self.most)]
         low, high = self._scales.low[0], self._scales.high[0]
-        return np.unique([low, *t[(low < t) & (t < high)], high if high > low else low + 1])
+        return np.unique(
+            [
+                low,
+                *t[(low < t) & (t < high)],
+                high if high > low else low + max(1, abs(np.spacing(low))),
+            ]
+        )
 
     @cached_property
     def _first_scale(self) -> tuple[Floats, Floats]:
