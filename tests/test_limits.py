@@ -97,6 +97,13 @@ def test_groups_and_terms_are_refused_before_their_columns_are_made(monkeypatch,
         magma.cross_validate(magma.Magma("eq"), table, **roles)
 
 
+def test_groups_are_checked_again_once_a_rough_mean_has_its_nodes(monkeypatch):
+    table = curves(100, (4, 4), grid=None)
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e8)
+    with pytest.raises(magma.DataError, match="100 groups would take"):
+        magma.Magma("eq", "matern12").fit(table, group_col="ID")
+
+
 def test_an_update_cannot_bring_more_groups_than_the_memory_holds(monkeypatch):
     model = magma.Magma("eq").fit(TRAIN.assign(Arm=TRAIN["ID"] % 2), group_col="Arm")
     table = curves(3000, (4, 4), first_id=100)

@@ -12,6 +12,7 @@ from .._fit.e_step import State, e_step
 from .._fit.em import Fit
 from .._fit.mean_parameters import with_best_mean
 from .._model.fitted import with_group_kernel
+from .._model.limits import check_groups
 from .._model.parameter_space import ParameterSpace
 from .._passes.knots import KnotPlacer
 from .._passes.passes import Passes
@@ -26,6 +27,8 @@ _DEFAULT_FRACTION = 0.25  # of the outputs' variance, which k_g has at the defau
 
 
 def group_start(common: Fit, everyone: Passes, groups: Ints) -> Fit:
+    # Only now are the nodes known, of which a rough mean has more than `fit` reckoned with.
+    check_groups(int(groups.max()) + 1, len(common.state.pooled.statistics[0].gram) - 2)
     parameters, passes = common.state.parameters, everyone.in_groups(groups)
     space, kernel = parameters.mean_space, passes.settings.group_kernel
     prior = {}
