@@ -176,6 +176,7 @@ def test_evaluate(run):
         ("--folds 2 --observed 3", magma.cross_validate, {"folds": 2, "observed": 3}),
         ("--cutoff 5", magma.cross_validate, {"cutoff": 5}),
         ("--backtest 5:7:2", magma.backtest, {"cutoffs": [5, 7]}),
+        ("--backtest 5,7 --horizon 1.5", magma.backtest, {"cutoffs": [5, 7], "horizon": 1.5}),
     ],
 )
 def test_one_file_is_enough_to_evaluate(run, flags, validate, settings):
@@ -199,6 +200,11 @@ def test_a_backtest_on_dates(run, data):
     report = json.loads(run("evaluate dated.csv --backtest 2020-05-01 --json"))
     assert report["n_forecasts"] == (dates > "2020-05-01").sum()
     assert report["splits"][0]["cutoff"] == "2020-05-01 00:00:00"
+    for horizon in ("30", "30d", "720h"):
+        line = f"evaluate dated.csv --backtest 2020-05-01 --horizon {horizon} --kernel eq --json"
+        assert (
+            json.loads(run(line))["n_forecasts"] == dates.between("2020-05-02", "2020-05-31").sum()
+        )
 
 
 @pytest.mark.parametrize(
@@ -244,6 +250,9 @@ def test_simulate(run):
         ("evaluate train.csv --observed 2 --cutoff 5", "not allowed with"),
         ("evaluate train.csv --backtest 5 --observed 0", "takes no --observed"),
         ("evaluate train.csv --backtest -2,-1", "both sides of the cutoff -2"),
+        ("evaluate train.csv --horizon 2", "--horizon needs --backtest"),
+        ("evaluate train.csv --backtest 5 --horizon -1", "horizon must be a positive number"),
+        ("evaluate train.csv --backtest 5 --horizon 12h", "horizon must be a positive number"),
         ("evaluate train.csv --backtest soon", "--backtest 'soon' cannot be read"),
         ("evaluate train.csv --cutoff 4,5", "one input"),
         ("simulate --hyperparameters scale", "invalid choice"),

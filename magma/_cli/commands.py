@@ -92,6 +92,8 @@ def evaluate(options: Namespace) -> None:
     model, columns = _new_model(options), Columns.to_fit(options)
     if options.backtest is not None and (options.observed, options.cutoff) != (None, None):
         raise ValueError("--backtest makes its own cuts, so it takes no --observed or --cutoff")
+    if options.horizon is not None and options.backtest is None:
+        raise ValueError("--horizon needs --backtest")
     if options.baselines and (options.censored_col or options.exposure_col):
         raise ValueError("--baselines cannot be combined with --censored-col or --exposure-col")
     task = _task(options, *tables.read_training(options.source, columns, options))
@@ -171,7 +173,9 @@ def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Ta
 
     if options.backtest is not None:
         cutoffs = inputs("--backtest", options.backtest)
-        return scores.in_splits(magma.backtest, data, columns, cutoffs=cutoffs)
+        return scores.in_splits(
+            magma.backtest, data, columns, cutoffs=cutoffs, horizon=options.horizon
+        )
     settings = {} if options.observed is None else {"observed": options.observed}
     if options.cutoff is not None:
         settings["cutoff"], *others = inputs("--cutoff", options.cutoff)

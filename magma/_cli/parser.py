@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
-_SIGNED = ("--at", "--prior-mean", "--cutoff", "--backtest")
+_SIGNED = ("--at", "--prior-mean", "--cutoff", "--backtest", "--horizon")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,6 +117,11 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     )
     add("--cutoff", metavar="INPUT", help="or give each one's points up to this input")
     add = parser.add_argument
+    add(
+        "--horizon",
+        metavar="LENGTH",
+        help="with --backtest, score only this far beyond each cutoff, such as 3 or 12h",
+    )
     add("--baselines", action="store_true", help="also score three simpler models")
     add("--json", action="store_true", help="print the scores as JSON")
     _add_reading(parser)
