@@ -36,6 +36,7 @@ LEVELS = [
     (["3", "1", "2"], True),
     (["low", "mid", "high"], True),
     ([1, 2, 10], True),
+    (["2", "10", "1"], True),
 ]
 NUMBERS = [([1, 2, 10], False), ([0.5, 1.25, -3.0], False), ([True, False, False], False)]
 ANSWERS = [
@@ -196,16 +197,37 @@ def test_scoring_gives_the_same_fits(tmp_path, kind):
             assert result.mse == pytest.approx(expected.mse, rel=1e-8)
 
 
+@pytest.mark.parametrize("texts", [["2", "9", "10"], ["-10", "-2", "3"], ["2.5", "9.5", "10.5"]])
+def test_levels_that_are_digits_come_in_the_order_of_their_numbers(tmp_path, texts):
+    table = described((texts, False), (texts, False))
+    roles = {"categorical_cols": "Site", "group_col": "Arm"}
+    lazy = dd.from_pandas(table.sort_values("Site"), 3, sort=False)
+    models = [held().fit(data, **roles) for data in (table, *routes(table, tmp_path))]
+    models.append(magma.distributed.fit(held(), lazy, **roles))
+    models.append(held().fit(models[0].training_data(), **roles))
+    for model in models:
+        assert list(map(str, model.groups_)) == texts
+        assert list(map(str, model.effects_["term"])) == [f"Site[{text}]" for text in texts[1:]]
+
+
+def test_levels_that_are_digits_give_the_folds_of_their_numbers():
+    table = described(NUMBERS[0], NUMBERS[0])
+    expected = magma.cross_validate(held(), table, 4, group_col="Arm")
+    result = magma.cross_validate(held(), table.astype({"Arm": str}), 4, group_col="Arm")
+    pd.testing.assert_frame_equal(result.table, expected.table)
+
+
 def test_categoricals_without_an_order_of_their_own_are_sorted():
-    table = described(LEVELS[6], LEVELS[6]).astype({"Site": str})
+    """They come in the order that pandas gives to the categories of such a column."""
+    table = described(LEVELS[10], LEVELS[6]).astype({"Site": str})
     arrow = pa.table(table)
     encoded = arrow.set_column(3, "Site", arrow["Site"].dictionary_encode())
     for data in (encoded, pl.from_pandas(table).cast({"Site": pl.Categorical})):
         terms = held().fit(data, **ROLES).effects_["term"]
-        assert list(map(str, terms)) == ["Site[2]", "Site[3]"]
+        assert list(map(str, terms)) == ["Site[10]", "Site[2]"]
     lazy = dd.from_pandas(table.sort_values("Site"), 3, sort=False).astype({"Site": "category"})
     terms = magma.distributed.fit(held(), lazy, **ROLES).effects_["term"]
-    assert terms.tolist() == ["Site[2]", "Site[3]"]
+    assert terms.tolist() == ["Site[10]", "Site[2]"]
 
 
 @pytest.mark.parametrize(("no", "yes"), [("no", "yes"), ("no", "Yes"), ("-", "+")])

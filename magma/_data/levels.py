@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import DataError, collecting, warn
 from .._io.doubts import doubt_level_numbers, likeness
-from .._io.text import is_gap, spelling
+from .._io.text import PLAIN_NUMERAL, is_gap, spelling
 from .axes import as_column
 from .frames import Frame
 from .ids import Values, encode, objects, show
@@ -33,7 +33,18 @@ def levels_of(frame: Frame, name: Hashable, rows: Any = slice(None)) -> Levels:
     elif present.dtype.kind == "f" and _are_whole(present):
         # A statistical file, or a gap, makes floats of the same codes that are integers elsewhere.
         present = present.astype(np.int64)
+    elif categories is None:
+        present = present[_numeric_order(present)]
     return tuple(objects(present).tolist())
+
+
+def _numeric_order(ascending: Values) -> Ints:
+    """Put the text "2" before "10", as a text file has them, since it reads them as numbers."""
+    texts = ascending.tolist()
+    if not all(isinstance(text, str) and PLAIN_NUMERAL.fullmatch(text) for text in texts):
+        return np.arange(len(texts))
+    numbers = [float(text.replace(",", ".")) for text in texts]
+    return np.argsort(numbers, kind="stable")
 
 
 def _are_whole(numbers: Values) -> bool:
@@ -49,7 +60,8 @@ def as_categorical(levels: Levels, codes: Ints) -> Any:
 
 def are_sorted(levels: Levels) -> bool:
     """Whether a column that is not categorical would give them in this order."""
-    return bool((np.diff(encode(objects(levels))[1]) > 0).all())
+    known, codes = encode(objects(levels))
+    return np.array_equal(codes, _numeric_order(known.values))
 
 
 def doubt_levels(name: Hashable, levels: Levels, is_covariate: bool) -> None:

@@ -22,7 +22,7 @@ from .covariates import MOST_TERMS, refuse_missing
 from .frames import Frame
 from .gaps import Gaps
 from .ids import objects
-from .levels import UNKNOWN, Levels, as_categorical, levels_of, read_levels
+from .levels import UNKNOWN, Levels, as_categorical, read_levels
 from .ragged import Ints
 from .schema import Schema
 
@@ -189,7 +189,7 @@ def _restore_categories(frame: Frame, surveys: list[Survey]) -> None:
     for name in {name for each in surveys for name in each.categories}:
         orders = [each.categories.get(name, ()) for each in surveys]
         frame.replace(name, np.asarray(frame.series(name), dtype=object))
-        present = levels_of(frame, name)
+        present = tuple(objects(frame.ids(name)[0].values).tolist())
         # One piece's order serves if it has every level, and no other piece contradicts it.
         longest = max(orders, key=len)
         levels = longest if all(_follows(order, longest) for order in orders) else present

@@ -265,7 +265,8 @@ def _places(table: Table) -> Ints:
     if design.group_col is not None:
         names.insert(0, design.group_col)
     with collecting():
-        strata = [firsts.ids(name)[1] for name in reversed(names)]
+        columns = [firsts.ids(name) for name in reversed(names)]
+    strata = [_ranks(values)[codes] for values, codes in columns]
     return np.argsort(np.lexsort([_ranks(table.ids), *strata]))
 
 

@@ -1,11 +1,10 @@
 """Whether a column of text holds numbers, or labels that only look like them."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 from .durations import to_seconds
 from .numbers import CODE, is_number
-from .text import is_gap, shapes_of, simplify, spelling
+from .text import PLAIN_NUMERAL, is_gap, shapes_of, simplify, spelling
 
 #: A column with more distinct values than this is a measurement, even with 1.1 beside 1.10.
 FEW_LEVELS = 30
@@ -46,6 +45,5 @@ def are_codes(distinct: Sequence[str]) -> bool:
 
 
 def are_plain_numerals(distinct: Iterable[str]) -> bool:
-    """Whether labels are written just as their numbers are: 2, 2.0 and 0.5, but not 02 or 0.50."""
-    numeral = re.compile(r"-?(0|[1-9][0-9]{0,14})([.,](0|[0-9]{0,14}[1-9]))?")
-    return all(numeral.fullmatch(text) or is_gap(text) for text in map(simplify, distinct))
+    """Whether labels are written just as their numbers are, so that a conversion loses nothing."""
+    return all(PLAIN_NUMERAL.fullmatch(text) or is_gap(text) for text in map(simplify, distinct))

@@ -14,6 +14,8 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
     | {"nil", "missing", "\\n", ".", "..", "...", "?", "-", "--", "---", "–", "—"}
 )
+#: Written just as its number is: 2, 2.0 and 0.5, but not 02 or 0.50.
+PLAIN_NUMERAL = re.compile(r"-?(0|[1-9][0-9]{0,14})([.,](0|[0-9]{0,14}[1-9]))?")
 _PADDING = re.compile(r"^[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+$")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
