@@ -366,3 +366,43 @@ def test_the_side_of_censoring_is_checked_against_each_limit(recwarn, limits, si
     assert list(recwarn) == []
     with pytest.warns(DataWarning, match=f"'C' says that {is_beyond.sum()} rows lie"):
         schema.learn(table.assign(C=side * is_beyond))
+
+
+LABELS = [["12h", "24h", "6h"], ["1.10", "1.20", "2.50"], ["2020Q1", "2020Q2", "2021Q1"]]
+
+
+@pytest.mark.parametrize("labels", LABELS, ids=str)
+@pytest.mark.parametrize("names", [{}, {"input_col": "Input", "output_col": "Output"}])
+@pytest.mark.parametrize("role", ["covariate_cols", "categorical_cols"])
+def test_labels_that_read_table_converted_stay_labels(tmp_path, labels, names, role):
+    described((labels, False), (labels, False)).to_csv(path := tmp_path / "t.csv", index=False)
+    roles = {role: "Site", "group_col": "Arm"}
+    expected = held().fit(path, **roles)
+    frame = magma.read_table(path, **names)
+    assert frame["Arm"].dtype.kind in "fmM"
+    model = held().fit(frame, **roles)
+    assert model.groups_ == labels
+    pd.testing.assert_frame_equal(model.effects_, expected.effects_)
+    spread = magma.distributed.fit(held(), dd.from_pandas(frame, 3), **roles)
+    assert spread.groups_ == labels
+    assert spread.effects_["term"].tolist() == expected.effects_["term"].tolist()
+
+    # The converted values still find their levels in a frame that has no marks.
+    bare = pd.DataFrame(frame.to_dict("list"))
+    for at in (frame, bare):
+        assert_allclose(model.predict(at).mean, expected.predict(path).mean)
+    scores = [magma.cross_validate(held(), data, 2, **roles).mse for data in (frame, path)]
+    assert scores[0] == pytest.approx(scores[1])
+
+
+def test_a_column_that_was_changed_after_read_table_keeps_its_new_values(tmp_path):
+    table = described((LABELS[0], False), (LABELS[1], False))
+    table.to_csv(tmp_path / "t.csv", index=False)
+    frame = magma.read_table(tmp_path / "t.csv")
+    frame["Site"] = frame["Site"] / pd.Timedelta("1h")
+    frame["Arm"] = frame["Arm"].replace(2.5, 3.5)
+    model = held().fit(frame, **ROLES)
+    assert model.effects_["term"].tolist() == ["Site"]
+    assert model.groups_ == [1.1, 1.2, 3.5]
+    frame["Arm"] = pd.Categorical(frame["Arm"].replace(3.5, 2.5), [2.5, 1.2, 1.1])
+    assert held().fit(frame, **ROLES).groups_ == [2.5, 1.2, 1.1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._io.coding import NO_CODING, Coding
+from .._io.request import Content
 from .._io.text import spelling
 from .axes import Column
 from .frames import Frame
@@ -46,6 +47,35 @@ def apply_codings(
             frame.replace(name, values)
         if coding.labels and name in levels:
             _label(frame, name, dict(coding.labels), levels[name])
+
+
+def restore_labels(frame: Frame, contents: Mapping[Hashable, Content]) -> None:
+    """Give covariates and groups the labels, such as 12h or 1.10, that `read_table` converted.
+
+    A column that has gained other values since then stays as it is.
+    """
+    for name, texts in frame.marked_texts().items():
+        if name not in frame or not _takes_labels(contents.get(name), texts):
+            continue
+        if frame.categories(name) is not None:  # The user has chosen its levels and their order.
+            continue
+        known, codes = frame.ids(name)
+        places = places_among(tuple(texts), known.values)
+        if (places == UNKNOWN).any():
+            continue
+        labels = [texts[place] for place in places]
+        # A value that is spelled as its label is, such as the date 2020-01-31, can keep its type.
+        if list(map(spelling, labels)) != list(map(spelling, objects(known.values))):
+            frame.replace(name, objects([*labels, None])[codes])
+
+
+def _takes_labels(content: Content | None, texts: list[str]) -> bool:
+    """Whether these texts would have stayed labels, had the model read the file itself."""
+    if content == "either":
+        from .._io.numerals import are_amounts
+
+        return not are_amounts(texts)
+    return content == "levels"
 
 
 def known_levels(levels: Mapping[Hashable, Levels]) -> dict[Any, frozenset[str]]:

@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import DataError, warn
 from .._io.categoricals import categories_of
 from .._io.coding import NO_CODING, Coding
-from .._io.marks import is_clock, is_marked, marked_codings, outcome_of_whole
+from .._io.marks import is_clock, is_marked, marked_codings, marked_texts, outcome_of_whole
 from .._io.messages import WIDE_HINT
 from . import foreign, ids
 from .axes import Column, as_column, unmasked
@@ -85,6 +85,10 @@ class Frame:
     def marked_codings(self, names: Sequence[Hashable]) -> dict[Hashable, Coding]:
         """How these columns were written in the file that the frame was read from."""
         return {} if self.index is None else marked_codings(self._data, names)
+
+    def marked_texts(self) -> dict[Hashable, list[str]]:
+        """The texts that `read_table` converted, in the columns whose role it did not know."""
+        return {} if self.index is None else marked_texts(self._data)
 
     def read_by(self, codings: Mapping[Hashable, Coding]) -> None:
         """Let these settle what a column's text leaves open, such as whether 1:30 is m:ss. Those

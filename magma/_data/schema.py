@@ -16,7 +16,7 @@ from .._io.doubts import doubt_ids, doubt_inputs, doubt_outputs, is_flag
 from .._io.marks import mark_clocks, mark_codings
 from .._io.request import Request
 from .axes import Axis, Column, as_outputs
-from .codings import apply_codings, known_levels, learned_codings
+from .codings import apply_codings, known_levels, learned_codings, restore_labels
 from .design import PLAIN, Design, Kept, doubt_in_panel
 from .frames import Frame, is_path, is_table, make_frame, own_copy, read_values
 from .gaps import Gaps, NoRowsError
@@ -257,6 +257,9 @@ class Schema:
             frame.require([*self.names, *self.design.names])
         else:
             frame.require([*self.input_cols, self.output_col, *self.design.names])
+        if self.design.names:
+            contents = self.design.contents
+            restore_labels(frame, {k: v for k, v in contents.items() if k not in self.names})
         if self.codings:
             # An input to forecast at is never missing: it is whatever was asked for.
             as_given = () if observed else self.input_cols

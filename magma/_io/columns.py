@@ -25,7 +25,7 @@ from .durations import (
 )
 from .formulas import unprotect
 from .labels import has_signed_labels, is_step, label_numbers, split_label
-from .marks import mark_clocks, mark_codings
+from .marks import mark_clocks, mark_codings, mark_texts
 from .messages import row_name
 from .numbers import (
     DecimalClues,
@@ -35,7 +35,7 @@ from .numbers import (
     parse_numbers,
     plain_numbers,
 )
-from .numerals import TRUTHS, are_amounts, are_codes, are_plain_numerals, are_truths
+from .numerals import FEW_LEVELS, TRUTHS, are_amounts, are_codes, are_plain_numerals, are_truths
 from .request import Request
 from .review import Coded, doubt_forms, review
 from .rows import Grid
@@ -153,7 +153,23 @@ def typed_frame(grid: Grid, request: Request) -> pd.DataFrame:
     if clocks or request.output_col:
         mark_clocks(typed, clocks)
     mark_codings(typed, _codings(grid, cells, request))
+    if not request.is_for_model:
+        mark_texts(typed, _possible_labels(typed, cells, request))
     return typed
+
+
+def _possible_labels(
+    typed: pd.DataFrame, cells: dict[str, Cells], request: Request
+) -> dict[str, list[str]]:
+    """The texts, such as 12h or 1.10, of the converted columns that could yet serve as groups."""
+    labels = {}
+    for name, column in cells.items():
+        is_converted = typed[name].dtype.kind != "O"
+        if request.has_role(name) or not is_converted or len(column.texts) > FEW_LEVELS:
+            continue
+        if not are_plain_numerals(column.texts):
+            labels[name] = sorted({clean(column.texts[place]) for place in column.present})
+    return labels
 
 
 def _codings(grid: Grid, cells: dict[str, Cells], request: Request) -> dict[str, Coding]:

@@ -13,6 +13,7 @@ _CLOCKS = "magma_clocks"
 _KEYS = "magma_index_keys"
 _CODINGS = "magma_codings"
 _OUTCOME = "magma_outcome"
+_TEXTS = "magma_texts"
 
 
 def mark_clocks(frame: Any, names: Iterable[Hashable]) -> None:
@@ -70,6 +71,16 @@ def marked_codings(frame: Any, names: Iterable[Hashable]) -> dict[Hashable, Codi
             if now is None or marked is None or marked[0] <= now[0] <= now[1] <= marked[1]:
                 codings[name] = Coding.from_json(saved)
     return codings
+
+
+def mark_texts(frame: Any, texts: Mapping[str, list[str]]) -> None:
+    """Note the distinct texts of columns that were converted, but that may be labels."""
+    if texts:
+        frame.attrs[_TEXTS] = json.dumps(texts)
+
+
+def marked_texts(frame: Any) -> dict[Hashable, list[str]]:
+    return json.loads(frame.attrs[_TEXTS]) if _TEXTS in frame.attrs else {}
 
 
 def mark_split(frame: Any, outcome: str) -> None:
