@@ -139,3 +139,11 @@ def test_a_cutoff_with_nothing_within_its_horizon():
 def test_a_bad_horizon_is_refused(horizon):
     with pytest.raises(ValueError, match="horizon must be a positive number"):
         magma.backtest(LastValue(), DATA, 4, horizon=horizon)
+
+
+@pytest.mark.parametrize("role", ["covariate_cols", "categorical_cols", "group_col"])
+def test_a_column_of_lists_that_the_model_needs_is_refused_by_name(role):
+    table = DATA.assign(Site=DATA["ID"] % 2)
+    model = Magma("eq", n_threads=1).fit(table, **{role: "Site"})
+    with pytest.raises(DataError, match=r"'Site'.*list"):
+        magma.evaluate(model, table.assign(Site=[[site] for site in table["Site"]]))

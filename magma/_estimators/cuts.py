@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .._data.axes import Axis, as_outputs
 from .._data.design import Design
 from .._data.frames import Frame, read_values
-from .._data.ids import Ids
+from .._data.ids import Ids, objects
 from .._data.levels import as_categorical, read_levels
 from .._data.outcomes import is_count
 from .._data.panel import Panel
@@ -79,7 +79,7 @@ class Table(NamedTuple):
             )
         frame = theirs.open(data)
         learned, panel = theirs.learn(frame, reads_design=False)
-        rows = _tidy_rows(frame, learned, panel, leaving_out=own.names)
+        rows = _tidy_rows(frame, learned, panel, leaving_out=own.names, needed=theirs.design.names)
         renamed = dict(zip(theirs.names, own.names, strict=True))
         codings = {renamed.get(name, name): each for name, each in learned.codings.items()}
         return cls._of(rename(rows, renamed), replace(own, codings=codings))
@@ -190,17 +190,27 @@ def _length_of(horizon: Any, name: Hashable, axis: Axis) -> float:
 
 
 def _tidy_rows(
-    frame: Frame, schema: Schema, panel: Panel, leaving_out: Sequence[Hashable] = ()
+    frame: Frame,
+    schema: Schema,
+    panel: Panel,
+    leaving_out: Sequence[Hashable] = (),
+    needed: Sequence[Hashable] = (),
 ) -> Any:
-    """The panel's IDs, inputs and outputs, beside the frame's other columns as they are."""
+    """The panel's IDs, inputs and outputs, beside the frame's other columns as they are. One that
+    lacks a plain value in each row is left out, unless it is `needed`."""
     plain = Design(outcome=schema.design.outcome, labels=schema.design.labels)
     rows = replace(schema, design=plain).to_frame(panel.changed(groups=None))
     levels = [] if frame.index is None else list(filter(None, frame.index.names))
     taken = {*schema.names, *leaving_out, *({"line"} - {*frame.names})}  # a file's own index
     if others := [name for name in [*frame.names, *levels] if name not in taken]:
         order, n_rows = _tidy_order(frame, schema)
-        for name, values in frame.readable(others, n_rows).items():
-            rows[name] = values[order]
+        readable = frame.readable(others, n_rows)
+        for name in others:
+            if name in readable:
+                rows[name] = readable[name][order]
+            elif name in needed:  # Structs serve as levels, and lists are refused by name.
+                known, codes = frame.ids(name)
+                rows[name] = objects([*objects(known.values), None])[codes[order]]
     return rows
 
 
