@@ -139,7 +139,7 @@ def test_the_commands_take_a_wide_tables_first_column_for_its_inputs(tmp_path, m
     np.testing.assert_allclose(pd.read_csv("out.csv")["mean"], expected)
 
 
-@pytest.mark.parametrize("mark", ["#", "##", "//", "%", "*"])
+@pytest.mark.parametrize("mark", ["#", "##", "//", "/*", "--", "%", "*"])
 @pytest.mark.parametrize("first", ["ID", "Site"])
 def test_a_row_that_was_commented_out_is_warned_of(tmp_path, mark, first):
     second = {"ID": "Site", "Site": "ID"}[first]

@@ -28,7 +28,7 @@ _CODE = re.compile(r"-?(9+[789]|8{2,}|7{2,}|6{3,}|9)(\.9+)?|-1|0|-?3276[78]")
 _FLAG = re.compile(r"c|evid|mdv|amt|blq|bloq|(is.?)?(excluded?|omit|ignored?|outlier|invalid)")
 _SAMPLE_SIZE = 2048
 _JOINS = re.compile(r"(?<=\w)[ _.,'’-]+(?=\w)")
-_COMMENT = re.compile(r"\s*(#+|//|%+|;+|\*+|!) ?\w")
+_COMMENT = re.compile(r"\s*(#+|//+|/\*+|--+|%+|;+|\*+|!) ?\w")
 _NAMES = ("na", "nan", "nat", "nil", "none")  # of places, people and groups too
 
 
