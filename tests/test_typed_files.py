@@ -36,6 +36,7 @@ def formatted(tmp_path, kind, form, numbers, name="x"):
         ("sav", "MTIME8", 1),
         ("xpt", "TIME11.2", 1),
         ("xpt", "HHMM5.", 1),
+        ("xpt", "HOUR5.", 1),
         ("xpt", "MMSS8.", 1),
         ("dta", "%tcHH:MM:SS", 1000),
         ("dta", "%tcMM:SS.ss", 1000),
@@ -163,6 +164,19 @@ def test_r_long_integers(r_file, numbers):
     column = r_vector([0.0, 0.0], lambda _: struct.pack(">q", next(stored)), kind=["integer64"])
     found = read_table(r_file(n=column), **NAMES)["n"]
     assert [None if number is pd.NA else number for number in found.tolist()] == numbers
+
+
+def test_r_classes_that_extend_long_integers(r_file):
+    def column(kind):
+        stored = iter([1_600_000_000_000_000_001, -(2**63)])
+        classes = {"kind": [kind], ".S3Class": ["integer64"]}
+        return r_vector([0.0, 0.0], lambda _: struct.pack(">q", next(stored)), **classes)
+
+    frame = read_table(r_file(at=column("nanotime"), took=column("nanoduration")), **NAMES)
+    assert frame["at"].tolist() == [pd.Timestamp("2020-09-13 12:26:40.000000001Z"), pd.NaT]
+    assert frame["took"].tolist() == [pd.Timedelta(1_600_000_000_000_000_001), pd.NaT]
+    with pytest.warns(magma.DataWarning, match="R class 'serial'"):
+        assert read_table(r_file(n=column("serial")))["n"][0] == 1_600_000_000_000_000_001
 
 
 def test_r_columns_with_attributes_keep_their_values(r_file):

@@ -27,7 +27,7 @@ _EPOCH = np.datetime64("1970-01-01")
 _DECORATIONS = {
     *("AsIs", "labelled", "haven_labelled", "haven_labelled_spss", "vctrs_vctr", "glue", "noquote"),
     *("double", "numeric", "integer", "character", "logical", "matrix", "array", "table", "ts"),
-    *("units", "yearmon", "yearqtr", "ITime", "Duration"),
+    *("units", "yearmon", "yearqtr", "ITime", "Duration", "integer64"),
 }
 
 
@@ -135,12 +135,15 @@ def _chosen_table(file: _File, request: Request) -> Any:
 
 
 def _column(file: _File, item: Any) -> Stored:
-    classes = file.listed(item, "class")
+    # An S4 class, such as nanotime, names the older class that it extends in .S3Class.
+    classes = file.listed(item, "class") + file.listed(item, ".S3Class")
     if np.prod(file.listed(item, "dim")[1:]) != 1:
         raise DataError("it is a matrix of several columns")
-    if "integer64" in classes:
-        return Stored(_long_integers(item.value))
-    values = file.vector(item)
+    if "nanotime" in classes:
+        return Stored(pd.Series(_int64(item).view("M8[ns]")).dt.tz_localize("UTC"))
+    if "nanoduration" in classes:
+        return Stored(pd.Series(_int64(item).view("m8[ns]")))
+    values = _long_integers(item) if "integer64" in classes else file.vector(item)
     if "factor" in classes:
         levels = pd.Series(file.listed(item, "levels"), dtype=object)
         # Levels may repeat, and addNA makes one of NA.
@@ -171,11 +174,15 @@ def _elapsed(counts: pd.Series, unit_seconds: float) -> Any:
     return durations(counts.to_numpy(np.float64, na_value=np.nan), unit_seconds)
 
 
-def _long_integers(bits: Any) -> pd.Series:
-    """bit64 keeps each integer in the bits of a float, and takes the least for NA."""
-    integers = np.ascontiguousarray(bits, dtype=np.float64).view(np.int64)
+def _int64(item: Any) -> Any:
+    """bit64 keeps each integer in the bits of a float. The least is NA, as it is NaT in NumPy."""
+    return np.array(item.value, dtype=np.float64).view(np.int64)
+
+
+def _long_integers(item: Any) -> pd.Series:
+    integers = _int64(item)
     is_missing = integers == np.iinfo(np.int64).min
-    return pd.Series(pd.arrays.IntegerArray(integers.copy(), is_missing))
+    return pd.Series(pd.arrays.IntegerArray(integers, is_missing))
 
 
 def _declared(file: _File, item: Any) -> Coding:
