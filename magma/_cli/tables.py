@@ -53,13 +53,12 @@ class Columns(NamedTuple):
         """Under these names, with all that a fitted model knows of the columns."""
         if self.fitted is None:
             return Schema(self.id_col, self.input_col, self.output_col, design=self.design)
-        names = dict(zip(self.fitted.names, self.names, strict=True))
         return replace(
             self.fitted,
             id_col=self.id_col,
             input_cols=self.input_col,
             output_col=self.output_col,
-            codings={names.get(name, name): each for name, each in self.fitted.codings.items()},
+            codings=self.fitted.codings_as(self.names),
         )
 
     @property

@@ -15,6 +15,7 @@ import numpy as np
 from .._errors import DataError, warn
 from .._io.categoricals import categories_of
 from .._io.coding import NO_CODING, Coding
+from .._io.libraries import as_narwhals
 from .._io.marks import is_clock, is_marked, marked_codings, marked_texts, outcome_of_whole
 from .._io.messages import WIDE_HINT
 from . import foreign, ids
@@ -24,6 +25,10 @@ from .ragged import Ints
 
 _FEW_ROWS = 200
 _PATHS = (str, os.PathLike)
+_TABLES = (
+    "a table must be a pandas, polars or pyarrow frame, a mapping of column names to arrays, or a "
+    "file's path"
+)
 
 
 def is_table(data: Any) -> bool:
@@ -74,7 +79,7 @@ class Frame:
 
     @property
     def is_ours(self) -> bool:
-        """Whether magma made this frame, and so has voiced its doubts about it."""
+        """Whether magma made this frame, and so has already issued the warnings about it."""
         return self.index is not None and is_marked(self._data)
 
     @property
@@ -110,18 +115,7 @@ class Frame:
         return all(hasattr(column, "__len__") and len(column) == 0 for column in columns)
 
     def _wrap(self, data: Any) -> Any:
-        import narwhals.stable.v2 as nw
-
-        if type(data).__name__ == "RecordBatch":
-            data = sys.modules["pyarrow"].table(data)
-        frame: Any = nw.from_native(data, pass_through=True)
-        if isinstance(frame, nw.LazyFrame):
-            frame = frame.collect()
-        if not isinstance(frame, nw.DataFrame):
-            raise DataError(
-                "a table must be a pandas, polars or pyarrow frame, a mapping of column names to "
-                f"arrays, or a file's path, not {type(data).__name__}"
-            )
+        frame = as_narwhals(data, _TABLES)
         if str(frame.implementation) in foreign.BACKENDS:
             self.backend = str(frame.implementation)
         return frame

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -98,6 +98,11 @@ class Schema:
     def input_col(self) -> Any:
         """As `fit` takes it: a name, or a list of several."""
         return self.input_cols[0] if len(self.input_cols) == 1 else list(self.input_cols)
+
+    def codings_as(self, names: Sequence[Hashable]) -> dict[Hashable, Coding]:
+        """The codings, for a table in which the IDs, inputs and output have these other names."""
+        renamed = dict(zip(self.names, names, strict=True))
+        return {renamed.get(name, name): each for name, each in self.codings.items()}
 
     def learn(
         self, data: Any, reads_design: bool = True, check: SizeCheck | None = None

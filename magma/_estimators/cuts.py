@@ -68,20 +68,19 @@ class Table(NamedTuple):
     def for_model(cls, data: Any, theirs: Schema, own: Schema, fitted: Schema | None) -> Table:
         """`theirs` names the columns in `data`, and `own` what they are to be called. They are
         read as the model's own were, if it is `fitted` by us. Binary outputs keep their texts."""
-        names = dict(zip(own.names, theirs.names, strict=True))
         theirs = replace(theirs, design=Design(outcome="any"))
         if fitted is not None:
             theirs = replace(
                 theirs,
                 design=fitted.design,
-                codings={names.get(name, name): each for name, each in fitted.codings.items()},
+                codings=fitted.codings_as(theirs.names),
                 has_numbered_ids=fitted.has_numbered_ids,
             )
         frame = theirs.open(data)
         learned, panel = theirs.learn(frame, reads_design=False)
         rows = _tidy_rows(frame, learned, panel, leaving_out=own.names, needed=theirs.design.names)
         renamed = dict(zip(theirs.names, own.names, strict=True))
-        codings = {renamed.get(name, name): each for name, each in learned.codings.items()}
+        codings = learned.codings_as(own.names)
         return cls._of(rename(rows, renamed), replace(own, codings=codings))
 
     @classmethod

@@ -7,18 +7,20 @@ import pandas as pd
 
 from .._errors import DataError
 from .categoricals import categories_of
+from .libraries import as_narwhals
 from .request import Request
 from .rows import Grid
 from .stored import Stored, stored_grid
-from .write import as_narwhals, as_pandas
+from .write import as_pandas
 
 
 def frame_grid(table: Any, request: Request) -> Grid:
-    frame = _with_index_as_columns(_as_frame(table), request)
+    frame = _as_frame(table)
     if frame.columns.nlevels > 1:
         raise DataError(
             "the frame's columns have several levels: choose one series, as in frame['weight']"
         )
+    frame = _with_index_as_columns(frame, request)
 
     def read_columns(positions: Sequence[int]) -> list[Stored]:
         return [Stored(frame.iloc[:, position].copy()) for position in positions]
@@ -49,8 +51,6 @@ def _as_frame(table: Any) -> pd.DataFrame:
 def _with_index_as_columns(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """An index without a name is a wide table's blank corner, unless it only numbers the rows."""
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if frame.columns.nlevels > 1:
-        return frame
     frame = frame.set_axis(frame.columns.astype(object), axis="columns")
     if levels:
         return frame.reset_index(levels)

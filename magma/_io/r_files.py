@@ -17,11 +17,10 @@ from .header import label_key
 from .messages import listing, quote
 from .request import Request
 from .rows import Grid
-from .stored import Stored, coding_of, durations, stored_grid
-from .workbook import sheet_position
+from .stored import DAY, Stored, coding_of, durations, stored_grid
+from .workbook import SHEET_HINT, sheet_position
 
-_DAY = 86_400
-_UNIT_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
+_UNIT_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _EPOCH = np.datetime64("1970-01-01")
 # Under these classes, the bare vector has the values: in their own unit, in years or in seconds.
 _DECORATIONS = {
@@ -128,8 +127,7 @@ def _chosen_table(file: _File, request: Request) -> Any:
     chosen = max(names, key=n_wanted)
     if others := [name for name in names if name != chosen]:
         request.notes.append(
-            f"only {quote(chosen)} was read, not {listing(others)}; "
-            'to choose, pass sheet="NAME" (--sheet)'
+            f"only {quote(chosen)} was read, not {listing(others)}; to choose, {SHEET_HINT}"
         )
     return tables[chosen]
 
@@ -153,7 +151,7 @@ def _column(file: _File, item: Any) -> Stored:
         categories = pd.Index(distinct.tolist())
         return Stored(pd.Series(pd.Categorical.from_codes(codes, categories, ordered)))
     if "Date" in classes:
-        return Stored(pd.Series(_EPOCH + _elapsed(values, _DAY)))
+        return Stored(pd.Series(_EPOCH + _elapsed(values, DAY)))
     if "POSIXct" in classes:
         times = pd.Series(_EPOCH + _elapsed(values, 1)).dt.tz_localize("UTC")
         zone, *_ = file.listed(item, "tzone") or [""]

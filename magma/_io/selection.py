@@ -63,9 +63,11 @@ class Selection:
         for name in frame.columns:
             own = codings.get(name, NO_CODING)
             coding = _both_missing(own, request.coding(name), dict(own.labels))
-            if coding.declares_missing and (coded := is_coded(frame[name], coding)).any():
+            cells = frame[name]
+            emptied = without_missing(cells, coding, grid.typed, name in request.id_cols)
+            if emptied is not cells:
                 frame = frame.copy(deep=False)
-                frame[name] = _emptied(frame[name], coded, grid.typed, name in request.id_cols)
+                frame[name] = emptied
         return replace(grid, frame=frame, codings=codings)
 
     def _codes_by_column(self, frame: pd.DataFrame, request: Request) -> dict[str, list[Any]]:
@@ -80,7 +82,23 @@ class Selection:
         return {name: each for name, each in codes.items() if each}
 
 
-def is_coded(column: pd.Series, coding: Coding) -> NDArray[np.bool_]:
+def without_missing(
+    column: pd.Series, coding: Coding, typed: bool = True, is_id: bool = False
+) -> pd.Series:
+    """The column with gaps for its codes. It is the same object if it has none."""
+    if not coding.declares_missing:
+        return column
+    coded = _is_coded(column, coding)
+    if not coded.any():
+        return column
+    if is_text(column) and not typed:
+        return column.astype(object).mask(coded, "")
+    if is_id:  # Floats could merge IDs.
+        column = column.astype(object)
+    return column.mask(coded)
+
+
+def _is_coded(column: pd.Series, coding: Coding) -> NDArray[np.bool_]:
     """Which cells hold a code for a missing value."""
     coded = _holds(column, list(coding.missing))
     if coding.missing_ranges and column.dtype.kind not in "mM":
@@ -88,13 +106,6 @@ def is_coded(column: pd.Series, coding: Coding) -> NDArray[np.bool_]:
         for low, high in coding.missing_ranges:
             coded = coded | ((low <= numbers) & (numbers <= high))
     return coded
-
-
-def without_missing(column: pd.Series, coding: Coding) -> pd.Series:
-    """A typed column, with gaps for its codes. It is the same object if it has none."""
-    if not coding.declares_missing or not (coded := is_coded(column, coding)).any():
-        return column
-    return _emptied(column, coded, typed=True, is_id=False)
 
 
 def _both_missing(own: Coding, known: Coding, labels: Mapping[str, str]) -> Coding:
@@ -167,9 +178,3 @@ def _key(value: Any) -> Any:
         return text
     number = to_number(text, ".")
     return to_number(text, ",") if number is None else number
-
-
-def _emptied(column: pd.Series, coded: NDArray[np.bool_], typed: bool, is_id: bool) -> pd.Series:
-    if is_text(column) and not typed:
-        return column.astype(object).mask(coded, "")
-    return (column.astype(object) if is_id else column).mask(coded)  # Floats could merge IDs.

@@ -17,9 +17,7 @@ from .._errors import import_extra
 from .limits import check_cells
 from .request import Request
 from .rows import Grid
-from .stored import Stored, coding_of, durations, stored_grid
-
-_DAY = 86_400
+from .stored import DAY, Stored, coding_of, durations, stored_grid
 
 
 class _Time(NamedTuple):
@@ -47,13 +45,13 @@ _SAS = [
         r"((DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|DATE|MONYY|YYMON|JULIAN|NLDATE"
         rf"|(WEEK|WORD)DAT[EX]|(IS|E|B)8601DA){_WIDTH}",
         "1960-01-01",
-        seconds=_DAY,
+        seconds=DAY,
     ),
 ]
 _STATA = [
     _Time(r"%-?t[cC](H[Hh]|h[Hh]|MM|mm|SS|ss|[AaPp][Mm]|[:._!s ])+", None, seconds=1e-3),
     _Time(r"%-?t[cC].*", "1960-01-01", seconds=1e-3),
-    _Time(r"%-?t?d.*", "1960-01-01", seconds=_DAY),
+    _Time(r"%-?t?d.*", "1960-01-01", seconds=DAY),
     _Time(r"%-?tm.*", "1960-01", months=1),
     _Time(r"%-?tq.*", "1960-01", months=3),
     _Time(r"%-?th.*", "1960-01", months=6),
@@ -103,7 +101,7 @@ def _as_time(counts: pd.Series, time: _Time) -> Stored:
             return Stored(elapsed, is_clock=True)
         time = time._replace(origin="1960-01-01")
     if time.months:
-        durations(counts, 31 * _DAY * time.months)  # This checks their range.
+        durations(counts, 31 * DAY * time.months)  # This checks their range.
         months = (np.floor(counts.to_numpy(np.float64)) * time.months).astype("m8[M]")
         return Stored(pd.Series((np.datetime64(time.origin) + months).astype("M8[us]")))
     return Stored(pd.Series(np.datetime64(time.origin) + durations(counts, time.seconds)))

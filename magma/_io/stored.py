@@ -17,6 +17,7 @@ from .rows import Grid
 from .selection import without_missing
 from .text import spelling
 
+DAY = 86_400  # seconds
 _LARGEST_TICK = 2**62  # microseconds, which span about 146,000 years
 
 

@@ -23,7 +23,7 @@ from .xls_ods import calamine_sheets
 from .xlsx import xlsx_sheets
 
 FORMATS = ("xlsx", "xls", "ods")
-_SHEET_HINT = 'pass sheet="NAME" (--sheet)'
+SHEET_HINT = 'pass sheet="NAME" (--sheet)'
 
 
 def read_workbook(data: bytes, kind: str, request: Request) -> Grid:
@@ -73,7 +73,7 @@ def _choose_sheet(sheets: list[Sheet], request: Request) -> tuple[Sheet, Header]
     if others := [rival.title for rival, _ in rivals if rival.visible]:
         request.notes.append(
             f"only sheet {quote(sheet.title)} was read, not {listing(others)}; "
-            f"to choose, {_SHEET_HINT}"
+            f"to choose, {SHEET_HINT}"
         )
     return sheet, header
 

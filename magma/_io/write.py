@@ -7,7 +7,6 @@ import io
 import lzma
 import math
 import os
-import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,6 +19,7 @@ import pandas as pd
 from .._errors import DataError, import_extra, printable
 from .atomic import atomic_path
 from .formulas import protect
+from .libraries import as_narwhals
 from .marks import index_keys
 from .messages import quote
 from .source import PARQUET_SUFFIXES
@@ -117,17 +117,6 @@ def _open(temporary: Path, target: Path, member: str) -> Iterator[Any]:
             yield stack.enter_context(archive.open(member, "w", force_zip64=True))
         else:
             yield file
-
-
-def as_narwhals(frame: Any) -> Any:
-    import narwhals.stable.v2 as nw
-
-    if type(frame).__name__ == "RecordBatch":
-        frame = sys.modules["pyarrow"].table(frame)
-    table: Any = nw.from_native(frame, pass_through=True)
-    if not isinstance(table, nw.DataFrame | nw.LazyFrame):
-        raise DataError(f"expected a pandas, polars or pyarrow frame, not {type(frame).__name__}")
-    return table.collect() if isinstance(table, nw.LazyFrame) else table
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
