@@ -108,6 +108,7 @@ def test_outputs_stay_binary_before_the_first_event(answers):
 
 
 START = pd.Timestamp("2020-01-01")
+MONTHS = DATA["Input"].map(lambda count: START + pd.DateOffset(months=int(count)))
 
 
 @pytest.mark.parametrize(
@@ -119,12 +120,27 @@ START = pd.Timestamp("2020-01-01")
         (START + pd.to_timedelta(DATA["Input"], "D"), "2020-01-05", 3),
         (START + pd.to_timedelta(DATA["Input"], "h"), "2020-01-01 04:00", "3h"),
         (pd.to_timedelta(DATA["Input"], "min"), "4min", pd.Timedelta(minutes=3)),
+        (START + pd.to_timedelta(DATA["Input"], "D"), "2020-01-05", pd.offsets.Day(3)),
+        (MONTHS, "2020-05-01", "3 months"),
+        (MONTHS, "2020-05-01", pd.DateOffset(months=3)),
+        (MONTHS.dt.tz_localize("Australia/Sydney"), "2020-05-01", "3mo"),
+        (pd.to_datetime((2020 + DATA["Input"]).astype(int).astype(str)), "2024-01-01", "3y"),
     ],
 )
 def test_a_horizon_keeps_the_rows_within_it(inputs, cutoff, horizon):
     result = magma.backtest(LastValue(), DATA.assign(Input=inputs), cutoff, horizon=horizon)
     assert result.splits["n_forecast"].tolist() == [36]
     assert result.mse == magma.backtest(LastValue(), DATA[DATA["Input"] <= 7], 4).mse
+
+
+@pytest.mark.parametrize(
+    ("origin", "horizon"),
+    [(START, "Visit 2"), (START, "1.5 years"), (START, "-1y"), (pd.Timedelta(0), "3 months")],
+)
+def test_a_label_is_no_number_of_days(origin, horizon):
+    table = DATA.assign(Input=origin + pd.to_timedelta(DATA["Input"], "D"))
+    with pytest.raises(ValueError, match="horizon must be a positive duration"):
+        magma.backtest(LastValue(), table, origin + pd.Timedelta(days=4), horizon=horizon)
 
 
 def test_a_cutoff_with_nothing_within_its_horizon():

@@ -14,6 +14,7 @@ import pandas as pd
 from .._errors import DataError
 from .._io.coding import NO_CODING, Coding
 from .._io.columns import parse_inputs
+from .._io.durations import calendar_months
 
 _Reader = Callable[[list[str]], pd.Series]
 
@@ -25,7 +26,6 @@ _EXAMPLES = {
 }
 # Times of day have colons too, so a range is split at the colon that a date follows.
 _BEFORE_DATE = re.compile(r":(?=\s*(?:\d{4}[-/.]|\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][A-Za-z]{3}))")
-_CALENDAR_STEP = re.compile(r"([+-]?\d+)\s*(?:(mo|months?)|y|years?)", re.IGNORECASE)
 
 
 def kind_of(inputs: Any) -> str:
@@ -97,8 +97,8 @@ def _number_range(*parts: str) -> pd.Series:
 
 def _time_range(parts: list[str], kind: str, read: _Reader) -> pd.Series:
     start, stop = _values(parts[:2], kind, read)
-    if kind == "dates" and (calendar := _CALENDAR_STEP.fullmatch(parts[2])):
-        months = int(calendar[1]) * (1 if calendar[2] else 12)
+    months = calendar_months(parts[2])
+    if kind == "dates" and months is not None:
         count = _count(12 * (stop.year - start.year) + stop.month - start.month, months)
         # Each from the start, so that a short February does not shorten the months after it.
         dates = pd.Series([start + pd.DateOffset(months=months * k) for k in range(count)])

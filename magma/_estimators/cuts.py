@@ -151,7 +151,7 @@ class Table(NamedTuple):
             )
         if horizon is None:
             return Cut(n_observed, scored)
-        span = _length_of(horizon, name, axis)
+        span = _length_of(horizon, name, axis, last)
         # 0.7 + 0.1 is a hair under 0.8 in floating point.
         end = last + span + 4 * np.spacing(abs(last) + span)
         n_reached = np.bincount(self.owners[x <= end], minlength=len(self.counts))
@@ -171,21 +171,58 @@ def column_arguments(columns: Schema) -> dict[str, Any]:
     return {name: getattr(columns, name) for name in ("id_col", "input_col", "output_col")}
 
 
-def _length_of(horizon: Any, name: Hashable, axis: Axis) -> float:
-    """In the units of the axis. Along dates and durations those are days."""
+def _length_of(horizon: Any, name: Hashable, axis: Axis, start: float) -> float:
+    """From `start`, in the units of the axis. Along dates and durations those are days."""
     length = math.nan
-    if not np.ndim(horizon) and not isinstance(horizon, bool):
-        with suppress(DataError):
-            column = read_values([horizon], "horizon")
-            own = Axis.of(column)
-            if own.kind == "numbers" or (own.kind == "durations" and axis.kind != "numbers"):
-                length = float(own.encode(column, "horizon")[0])
+    if axis.kind == "dates" and (offset := _calendar_offset(horizon)) is not None:
+        length = _days_in(offset, axis, start)
+    elif not np.ndim(horizon) and not isinstance(horizon, bool):
+        length = _fixed_length(horizon, axis)
     if not 0 < length < math.inf:
         rule = "number" if axis.kind == "numbers" else 'duration such as "12h", or number of days'
         raise ValueError(
             f"{name!r} holds {axis.kind}, so horizon must be a positive {rule}, not {horizon!r}"
         )
     return length
+
+
+def _calendar_offset(horizon: Any) -> Any:
+    """A pandas offset for a horizon such as "6mo", and None for one of a fixed length."""
+    import pandas as pd
+
+    from .._io.durations import calendar_months
+
+    if isinstance(horizon, pd.offsets.BaseOffset):
+        return horizon
+    months = calendar_months(horizon.strip()) if isinstance(horizon, str) else None
+    return None if months is None else pd.DateOffset(months=months)
+
+
+def _days_in(offset: Any, axis: Axis, start: float) -> float:
+    """Months and years follow the calendar, so their days depend on where they start."""
+    import pandas as pd
+
+    first = pd.Timestamp(axis.decode(np.array([start]))[0])
+    return float((first + offset - first) / pd.Timedelta(days=1))
+
+
+def _fixed_length(horizon: Any, axis: Axis) -> float:
+    """NaN unless the horizon is a number, or a duration along dates or durations."""
+    from .._io.labels import is_step
+
+    try:
+        column = read_values([horizon], "horizon")
+    except DataError:
+        return math.nan
+    own = Axis.of(column)
+    if axis.kind == "numbers":
+        is_usable = own.kind == "numbers"
+    elif own.kind == "numbers":
+        # A label such as "Visit 2" is read as the number 2, which is no number of days.
+        is_usable = not (isinstance(horizon, str) and is_step(horizon))
+    else:
+        is_usable = own.kind == "durations"
+    return float(own.encode(column, "horizon")[0]) if is_usable else math.nan
 
 
 def _tidy_rows(

@@ -115,7 +115,8 @@ def backtest(
         Values of the first input. A row at a cutoff is a training row.
     horizon : number or duration, optional
         Score only the rows at most this far beyond each cutoff, in the first input's units. For
-        dates and durations it is a duration, such as ``"12h"``, or a number of days.
+        dates and durations it is a duration, such as ``"12h"``, or a number of days. Along
+        dates, ``"6mo"``, ``"1y"`` and a pandas ``DateOffset`` follow the calendar.
     id_col, input_col, output_col : column names, optional
         As in `fit`. If the model has been fitted, its own are the defaults.
     **fit_arguments

@@ -37,6 +37,7 @@ _UNIT_SECONDS = {
     }.items()
     for unit in units.split()
 }
+_CALENDAR = re.compile(r"([+-]?\d+)\s*(?:(mo|months?)|y|years?)", re.IGNORECASE)
 _PAIR = re.compile(r"[+-]?\d+:\d\d")
 _NANOSECOND_LIMIT = 2**63
 
@@ -96,6 +97,14 @@ def _clock_seconds(clock: re.Match[str], pair_is_hours: bool) -> Decimal | None:
 
 def is_clock_text(cells: Cells) -> bool:
     return any(re.fullmatch(r"\s*-?0+(:00){1,2}([.,]0+)?\s*", shape) for shape in cells.shapes)
+
+
+def calendar_months(text: str) -> int | None:
+    """The months in a length such as 6mo or 1y, which has no fixed number of days."""
+    found = _CALENDAR.fullmatch(text)
+    if found is None:
+        return None
+    return int(found[1]) * (1 if found[2] else 12)
 
 
 def has_two_readings(cells: Cells) -> bool:
