@@ -38,7 +38,8 @@ cdef class Batch:
     cdef bint repeated  # the same inputs and noise factors as the batch before
 
     def __init__(self, panel, ptrdiff_t limit, ptrdiff_t tile=0, ptrdiff_t fewest=0):
-        self.x, self.y, self.starts, self.counts = panel.x, panel.y, panel.starts, panel.counts
+        self.x, self.y = panel.x, panel.residuals
+        self.starts, self.counts = panel.starts, panel.counts
         cdef ptrdiff_t i, rows = min(self.x.shape[0], self.y.shape[0])
         if panel.noise_factors is not None:
             self.noise_factors, self.has_noise_factors = panel.noise_factors, True

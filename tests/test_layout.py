@@ -10,11 +10,11 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "magma"
 # From the bottom up: each may import those before it.
 ENGINE = [
-    *("_core", "_errors", "_io", "_data", "kernels", "_numerics", "_model"),
-    *("_passes", "_predict", "_fit", "_search"),
+    *("_core", "_errors", "_io", "_data", "kernels", "_numerics", "_model", "_observations"),
+    *("_passes", "_effects", "_predict", "_fit", "_search"),
 ]
 ALLOWED = {part: set(ENGINE[:place]) for place, part in enumerate(ENGINE[1:], 1)}
-ALLOWED["_storage"] = ALLOWED["_passes"]
+ALLOWED["_storage"] = {*ALLOWED["_passes"], "_effects"}
 ALLOWED["_estimators"] = {*ENGINE, "_storage"}
 ALLOWED["distributed"] = {*ENGINE, "_estimators"}
 ALLOWED["_config"] = {"_core", "_model"}
@@ -81,7 +81,7 @@ def test_no_modules_import_each_other():
 
 
 @pytest.mark.parametrize(
-    "part", ["_model", "_predict", "_fit", "_search", "_estimators", "distributed"]
+    "part", ["_model", "_effects", "_predict", "_fit", "_search", "_estimators", "distributed"]
 )
 def test_only_the_passes_touch_rows(part):
     found = [
@@ -91,7 +91,7 @@ def test_only_the_passes_touch_rows(part):
         if isinstance(node, ast.Attribute)
         and (
             ast.unparse(node) in ("_core.pool", "_core.score", "_core.condition", "_core.smooth")
-            or node.attr in ("y", "noise_factors", "covariates")
+            or node.attr in ("y", "residuals", "noise_factors", "covariates")
             or ast.unparse(node).endswith(("panel.x", "observed.x", "given.x"))
         )
     ]

@@ -94,8 +94,10 @@ def evaluate(options: Namespace) -> None:
         raise ValueError("--backtest makes its own cuts, so it takes no --observed or --cutoff")
     if options.horizon is not None and options.backtest is None:
         raise ValueError("--horizon needs --backtest")
-    if options.baselines and (options.censored_col or options.exposure_col):
-        raise ValueError("--baselines cannot be combined with --censored-col or --exposure-col")
+    if options.baselines and (options.censored_col or options.exposure_col or options.trials_col):
+        raise ValueError(
+            "--baselines cannot be combined with --censored-col, --exposure-col or --trials-col"
+        )
     task = _task(options, *tables.read_training(options.source, columns, options))
     results = scores.compare(model, task, options.baselines)
     print(scores.as_json(results) if options.json else scores.as_text(results))
@@ -156,6 +158,8 @@ def _new_model(options: Namespace) -> Any:
         return magma.AutoMagma(**taken)
     if options.n_clusters is not None and options.likelihood not in (None, "gaussian"):
         raise ValueError(f"--clusters cannot be combined with --likelihood {options.likelihood}")
+    if options.n_clusters is not None and options.bounds is not None:
+        raise ValueError("--clusters cannot be combined with --bounds")
     for text in (options.kernel, options.mean_kernel):
         if text is not None and text.strip().lower() != "auto":
             parse_kernel(text)  # a typing mistake is reported before a large file is read

@@ -217,6 +217,8 @@ def _add_roles(parser: argparse.ArgumentParser) -> None:
     add("--group-col", metavar="NAME", help="each group gets a mean curve of its own")
     add("--exposure-col", metavar="NAME", help="for counts: what the rate is multiplied by")
     add("--censored-col", metavar="NAME", help="below or above, where the output is only a bound")
+    add("--trials-col", metavar="NAME", help="for successes: how many trials each row has")
+    add("--error-col", metavar="NAME", help="each output's known standard error")
 
 
 def _add_scheduler(parser: argparse.ArgumentParser) -> None:
@@ -239,8 +241,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--likelihood",
-        choices=("gaussian", "student", "bernoulli", "poisson", "negative_binomial"),
+        choices=("gaussian", "student", "bernoulli", "binomial", "poisson", "negative_binomial"),
         help="(default: gaussian)",
+    )
+    add(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="the least and the greatest possible outputs; none for an open end",
     )
     add("--transform", choices=("none", "log", "boxcox", "auto"), help="(default: none)")
     add("--clusters", dest="n_clusters", type=_clusters, metavar="K|auto", help="(default: none)")
@@ -307,6 +316,10 @@ def _checked(
 
 def _whole(least: int) -> Callable[[str], Any]:
     return _checked(int, lambda value: value >= least, f"a whole number from {least}")
+
+
+def _bound(text: str) -> float | None:
+    return None if text.lower() == "none" else _FINITE(text)
 
 
 def _clusters(text: str) -> Any:

@@ -95,7 +95,7 @@ def compare(model: Any, task: Task, with_baselines: bool) -> list[Score]:
     if not with_baselines:
         return [own]
     models = [part.model for part in own.evaluation.parts or [own.evaluation]]
-    for name in sorted({each.likelihood_ for each in models} - {"gaussian", "student"}):
+    for name in sorted({each.likelihood_ for each in models if each._fitted.noise is None}):
         warn(f"the baselines are left out: their densities do not compare with {name} masses")
         return [own]
     kernel = _plain_terms(own.kernel()) or Constant()

@@ -40,7 +40,8 @@ class Columns(NamedTuple):
             outcome = "any"
         elif options.likelihood == "bernoulli":
             outcome = "binary"
-        design = Design.named(*(_typed(getattr(options, role)) for role in ROLES), outcome=outcome)
+        roles = {role: _typed(getattr(options, role)) for role in ROLES}
+        design = Design.named(**roles, outcome=outcome)
         return cls(design=design).in_files(options)
 
     @property

@@ -36,15 +36,15 @@ from .levels import (
     read_levels,
     resemblance,
 )
-from .outcomes import alphabetical, doubt_sides, read_exposures, read_sides
+from .outcomes import alphabetical, doubt_sides
 from .panel import Panel
 from .ragged import Floats, Ints
+from .row_columns import ROW_COLUMNS, Kept
 
-Kept = NDArray[np.bool_] | slice
 #: The code of a group that the model has not seen.
 UNSEEN = -1
 #: The arguments of `fit` that name these columns.
-ROLES = ("covariate_cols", "group_col", "exposure_col", "censored_col", "categorical_cols")
+ROLES = ("covariate_cols", "group_col", "categorical_cols", *ROW_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -78,26 +78,27 @@ class Design:
     group_col: Hashable | None = None
     exposure_col: Hashable | None = None
     censored_col: Hashable | None = None
+    trials_col: Hashable | None = None
+    error_col: Hashable | None = None
     outcome: str = "real"  # or "binary" or "count"; before a table is seen, also "any"
     groups: Levels = ()
     labels: Levels = ()  # the texts that stand for the outputs 0 and 1
-    constant_exposure: bool = False  # within each training individual
+    constant_roles: tuple[str, ...] = ()  # the `row_columns` that no training individual changed
 
     @classmethod
     def named(
         cls,
         covariate_cols: Any = None,
         group_col: Any = None,
-        exposure_col: Any = None,
-        censored_col: Any = None,
         categorical_cols: Any = None,
         *,
         outcome: str,
+        **row_columns: Any,
     ) -> Design:
         """From the arguments of `fit`."""
         names = _listed(covariate_cols)
         categorical = _listed(categorical_cols)
-        for name in (*names, *categorical, group_col, exposure_col, censored_col):
+        for name in (*names, *categorical, group_col, *row_columns.values()):
             if not isinstance(name, Hashable):
                 raise DataError(f"{name!r} is no column's name")
         for name in (name for name in names if names.count(name) > 1):
@@ -106,25 +107,42 @@ class Design:
             if name not in (*names, group_col):
                 names.append(name)
         covariates = tuple(Covariate(name, () if name in categorical else None) for name in names)
-        return cls(covariates, group_col, exposure_col, censored_col, outcome)
+        return cls(covariates, group_col, outcome=outcome, **row_columns)
+
+    @cached_property
+    def row_columns(self) -> dict[str, Hashable]:
+        """The name of each of the `ROW_COLUMNS` that is in use, by its role."""
+        names = {role: getattr(self, role) for role in ROW_COLUMNS}
+        return {role: name for role, name in names.items() if name is not None}
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
-        others = (self.group_col, self.exposure_col, self.censored_col)
-        return *(each.name for each in self.covariates), *(n for n in others if n is not None)
+        group = () if self.group_col is None else (self.group_col,)
+        return *self.covariate_names, *group, *self.row_columns.values()
+
+    @property
+    def is_binary(self) -> bool:
+        return self.outcome == "binary"
+
+    @property
+    def size_col(self) -> Hashable | None:
+        """The exposure or the trials, by which a count becomes a rate or a proportion."""
+        return self.trials_col if self.exposure_col is None else self.exposure_col
 
     @property
     def roles(self) -> dict[str, Any]:
         """As `fit` takes them, without those that are unused."""
         covariates = self.covariate_names or None
         categorical = [each.name for each in self.covariates if each.levels is not None] or None
-        columns = (covariates, self.group_col, self.exposure_col, self.censored_col, categorical)
-        return {role: name for role, name in zip(ROLES, columns, strict=True) if name is not None}
+        roles = dict(zip(ROLES, (covariates, self.group_col, categorical), strict=False))
+        return {role: name for role, name in roles.items() if name is not None} | self.row_columns
 
     @property
     def contents(self) -> dict[Hashable, Content]:
         """What each column holds, as far as is known."""
-        roles: dict[Hashable, Content] = {self.censored_col: "levels", self.exposure_col: "numbers"}
+        roles: dict[Hashable, Content] = {
+            name: ROW_COLUMNS[role].content for role, name in self.row_columns.items()
+        }
         roles |= {each.name: each.content for each in self.covariates}
         roles[self.group_col] = "levels"
         return {name: roles[name] for name in self.names}
@@ -187,16 +205,18 @@ class Design:
         self._doubt_groups(new)
         return replace(self, groups=self.groups + new)
 
-    def with_habits(self, panel: Panel) -> Design:
+    def with_covariate_summaries(self, panel: Panel) -> Design:
         """Check the training rows, and note the averages and what individuals never change."""
         design = self
         if panel.covariates is not None:
             design = self.with_scatter(Scatter.of(panel, panel.covariates))
-        if panel.qualifiers is not None and self.exposure_col is not None:
-            design = replace(
-                design, constant_exposure=bool(is_constant_within(panel, panel.qualifiers))
-            )
-        return design
+        constant_roles = tuple(
+            role
+            for role in self.row_columns
+            if ROW_COLUMNS[role].is_needed
+            and is_constant_within(panel, getattr(panel, ROW_COLUMNS[role].field))
+        )
+        return replace(design, constant_roles=constant_roles) if constant_roles else design
 
     def with_scatter(self, scatter: Scatter) -> Design:
         refuse_collinear(self.covariates, scatter.means, scatter.products / scatter.count)
@@ -217,10 +237,8 @@ class Design:
             columns["covariates"] = np.empty((n_rows, len(self.terms)))
             for covariate, block in self.blocks():
                 columns["covariates"][:, block] = covariate.read(frame, rows)
-        if self.exposure_col is not None:
-            columns["qualifiers"] = read_exposures(frame, self.exposure_col, rows)
-        if self.censored_col is not None:
-            columns["qualifiers"] = read_sides(frame, self.censored_col, rows)
+        for role, name in self.row_columns.items():
+            columns[ROW_COLUMNS[role].field] = ROW_COLUMNS[role].read(frame, name, rows)
         return columns
 
     def read_groups(self, frame: Frame, rows: Kept, ids: Ids | None, owners: Ints) -> Ints:
@@ -263,7 +281,7 @@ class Design:
             codes = panel.groups.repeat(panel.counts)
             columns[self.group_col] = _column_of(self.groups, codes, are_sorted(self.groups))
         if self.censored_col is not None:
-            columns[self.censored_col] = panel.qualifiers
+            columns[self.censored_col] = panel.sides
         return {name: columns[name] for name in self.names if name in columns}
 
     def decode_outputs(self, y: Floats) -> Any:
@@ -272,13 +290,15 @@ class Design:
         return _column_of(self.labels, y.astype(np.int64), self.labels == alphabetical(self.labels))
 
     def _numbers(self, panel: Panel) -> dict[Hashable, Any]:
-        """The covariates that are numbers, and the exposure."""
+        """The covariates that are numbers, and the row columns that are."""
         columns = {}
         for covariate, block in self.blocks():
             if covariate.levels is None and panel.covariates is not None:
                 columns[covariate.name] = panel.covariates[:, block.start]
-        if self.exposure_col is not None and panel.qualifiers is not None:
-            columns[self.exposure_col] = panel.qualifiers
+        for role, name in self.row_columns.items():
+            values = getattr(panel, ROW_COLUMNS[role].field)
+            if ROW_COLUMNS[role].content == "numbers" and values is not None:
+                columns[name] = values
         return columns
 
     def _doubt_groups(self, unseen: Levels) -> None:

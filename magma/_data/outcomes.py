@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._errors import DataError, warn
 from .._io.text import is_missing, spelling
 from .axes import Column
-from .covariates import first_of, read_numbers
+from .covariates import first_of
 from .frames import Frame
 from .levels import MISSING, UNKNOWN, Levels, are_sorted, cell, levels_of, listed, read_levels
 from .panel import Panel
@@ -85,16 +85,6 @@ def refuse_impossible(frame: Frame, name: Hashable, y: Floats, outcome: str) -> 
             raise DataError(f"{name!r} holds {y[row]:.15g} in {frame.place(row)}, but {rule}")
 
 
-def read_exposures(frame: Frame, name: Hashable, rows: NDArray[np.bool_] | slice) -> Floats:
-    values = read_numbers(frame, name, rows, "exposure")
-    if values.min(initial=1) <= 0:
-        row = int(np.arange(len(frame.column(name, True).values))[rows][values.argmin()])
-        raise DataError(
-            f"the exposure {name!r} must be positive, but is {values.min():g} in {frame.place(row)}"
-        )
-    return values
-
-
 def read_sides(frame: Frame, name: Hashable, rows: NDArray[np.bool_] | slice) -> Floats:
     """−1 where the truth lies below the output, 1 where above, and otherwise 0."""
     known, codes = frame.ids(name)
@@ -112,7 +102,7 @@ def read_sides(frame: Frame, name: Hashable, rows: NDArray[np.bool_] | slice) ->
 
 def doubt_sides(name: Hashable, panel: Panel) -> None:
     """A flag of 1 often means "below the limit", where here it is "above"."""
-    sides = panel.qualifiers
+    sides = panel.sides
     assert sides is not None
     n_exact = np.count_nonzero(sides == 0)
     if n_exact == 0 and np.ptp(sides) == 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,12 @@ from .ragged import Floats, Ints, equal_runs, rows_of, stable_order, starts_of
 # Rows sorted at once, which bounds the temporary arrays.
 _BLOCK = 1 << 18
 _BY_INDIVIDUAL = ("multiplicity", "theta", "scale", "memberships", "groups")
-_BY_ROW = ("noise_factors", "noise_offsets", "covariates", "qualifiers", "outcomes", "sites")
+_BY_ROW = (
+    *("x", "y", "covariates", "exposures", "trials", "sides", "errors", "sites"),
+    *("residuals", "noise_factors", "noise_offsets", "known", "limits"),
+)
+#: In place of a column that a panel has no values for.
+NO_OUTPUTS = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +28,8 @@ class Panel:
     """Individual i has the rows starts[i] .. starts[i] + counts[i] of x (N, d) and y (N).
 
     As `group` builds it, the individuals are in the order of their IDs, and the rows in the order
-    of inputs and then outputs, so the same rows in any order give the same panel. Inputs to
-    forecast at are a panel with an empty y.
+    of inputs and then outputs, so the same rows in any order give the same panel. y always
+    holds the user's outputs, and is empty where they are unknown or no longer needed.
     """
 
     ids: Ids
@@ -34,15 +39,22 @@ class Panel:
     counts: Ints
     places: Ints | None = None  # (M) among the IDs, once `select` has changed the order
 
+    # What else the user's table says of each row.
+    covariates: Floats | None = None  # (N, P): further columns of the mean
+    exposures: Floats | None = None  # (N): what a count's rate is multiplied by
+    trials: Floats | None = None  # (N): of which the output counts the successes
+    sides: Floats | None = None  # (N): −1 or 1 where the truth lies below or above the output
+    errors: Floats | None = None  # (N): each output's known standard error
+    sites: Floats | None = None  # (N, 2): the stand-in and its noise that a fit gave each row
+
+    # The rows as the passes see them, once an observation model has prepared them.
+    residuals: Floats = field(default_factory=NO_OUTPUTS.view)  # (N): Gaussian, about their curve
     noise_factors: Floats | None = None  # (N): each row's noise variance, as a multiple of σ²
     noise_offsets: Floats | None = None  # (N): added to that
-    covariates: Floats | None = None  # (N, P): further columns of the mean
-    qualifiers: Floats | None = None  # (N): exposures, or the side on which each row is censored
-    outcomes: Floats | None = None  # (N, 2): what was observed, once y holds a site's pseudo-output
-    sites: Floats | None = (
-        None  # (N, 2): each row's fitted pseudo-output and noise, while y does not
-    )
+    known: Floats | None = None  # (N): the part of each curve that the residuals leave out
+    limits: Floats | None = None  # (N): a censored row's limit, in the residuals' terms
 
+    # What is known of each individual.
     multiplicity: Floats | None = None  # (M): how many individuals each one stands for
     theta: Floats | None = None  # (M, S): each one's own parameters
     scale: Floats | None = None  # (M): what each one's covariance is multiplied by
@@ -74,12 +86,12 @@ class Panel:
             return {
                 name: np.concatenate(parts)
                 for name, parts in columns.items()
-                if all(part is not None for part in parts)
+                if all(part is not None and (len(part) or name in ("x", "y")) for part in parts)
             }
 
         known, places = encode(join([panel.ids.values for panel in panels]))
         codes = np.repeat(places, np.concatenate([panel.counts for panel in panels]))
-        whole = cls.group(known, codes, **joined(("x", "y", *_BY_ROW)))
+        whole = cls.group(known, codes, **joined(_BY_ROW))
         firsts = np.unique(places, return_index=True)[1]
         return whole.changed(**{k: v[firsts] for k, v in joined(_BY_INDIVIDUAL).items()}), places
 
@@ -90,10 +102,12 @@ class Panel:
     def n_dims(self) -> int:
         return self.x.shape[1]
 
-    def changed(self, **fields: Any) -> Panel:
+    def changed(self, **changes: Any) -> Panel:
         """`dataclasses.replace`, at a third of its cost: a single forecast calls this often."""
+        if not changes.keys() <= _FIELDS:
+            raise TypeError(f"a Panel has no field {min(changes.keys() - _FIELDS)!r}")
         panel = object.__new__(Panel)
-        vars(panel).update(vars(self), **fields)
+        vars(panel).update(vars(self), **changes)
         return panel
 
     def select(self, members: slice | Ints) -> Panel:
@@ -106,8 +120,7 @@ class Panel:
 
     def with_rows(self, rows: Ints, counts: Ints) -> Panel:
         """A copy in which the individuals have these rows, end to end."""
-        columns = self._columns("x", "y", *_BY_ROW).items()
-        taken = {name: column.take(rows, axis=0) for name, column in columns if len(column)}
+        taken = {name: column.take(rows, axis=0) for name, column in self._by_row().items()}
         return self.changed(starts=starts_of(counts), counts=counts, **taken)
 
     def compact(self) -> Panel:
@@ -142,10 +155,10 @@ class Panel:
         """Which individuals have the very rows of those in the same places of another panel."""
         same = (self.counts == other.counts) & (self.counts > 0)
         ours, theirs = self, other
-        if not (same.all() and len(self.y) == len(other.y) and (self.starts == other.starts).all()):
+        if not (same.all() and len(self.x) == len(other.x) and (self.starts == other.starts).all()):
             ours, theirs = (panel.select(np.flatnonzero(same)).compact() for panel in (self, other))
-        differs = np.zeros(len(ours.y), dtype=bool)
-        for name, column in ours._columns("x", "y", *_BY_ROW).items():
+        differs = np.zeros(len(ours.x), dtype=bool)
+        for name, column in ours._by_row().items():
             unequal = column != getattr(theirs, name)
             differs |= unequal if unequal.ndim == 1 else unequal.any(axis=1)
         rows = np.flatnonzero(differs)
@@ -158,8 +171,13 @@ class Panel:
         return self.ids.values[member if self.places is None else self.places[member]]
 
     def _columns(self, *names: str) -> dict[str, Any]:
-        fields = vars(self)
-        return {name: fields[name] for name in names if fields[name] is not None}
+        values = vars(self)
+        return {name: values[name] for name in names if values[name] is not None}
+
+    def _by_row(self) -> dict[str, Any]:
+        """The columns that have a value for each row."""
+        values = vars(self)
+        return {k: values[k] for k in _BY_ROW if values[k] is not None and len(values[k])}
 
     def _sort_rows(self) -> None:
         first = self.x[:, 0]
@@ -186,8 +204,11 @@ class Panel:
         if tied.any():
             keys = [self.y[rows[tied]], *np.moveaxis(self.x[rows[tied]], -1, 0)[::-1]]
             order[tied] = starts[tied] + np.lexsort(keys, axis=1)
-        for column in self._columns("x", "y", *_BY_ROW).values():
+        for column in self._by_row().values():
             column[rows] = column[order]
+
+
+_FIELDS = frozenset(each.name for each in fields(Panel))
 
 
 def _counts_of_sorted(codes: Ints, n_codes: int) -> Ints:

@@ -28,6 +28,7 @@ from .outcomes import binary_labels, outcome_of, read_labelled, refuse_impossibl
 from .panel import Panel
 from .ragged import Floats, Ints
 from .repeats import repeated_inputs
+from .row_columns import refuse_excess_successes
 
 # Squares and products of variances must stay within the range of a float.
 _LARGEST = 1e50
@@ -123,12 +124,14 @@ class Schema:
         design = design.with_levels(frame, kept)
         if check is not None:
             check(design, rows.x)
-        panel = _grouped(design, rows, y, kept)
+        panel = _grouped(design, self.output_col, rows, y, kept)
         # A part of a table needs none of the warnings that the whole has had.
         if design.names and not frame.outcome_of_whole:
             design.warn_of_doubts(panel)
         schema = replace(
-            schema, design=design.with_habits(panel), has_numbered_ids=panel.ids.are_numbered
+            schema,
+            design=design.with_covariate_summaries(panel),
+            has_numbered_ids=panel.ids.are_numbered,
         )
         # Rows of another kind explain whatever is odd about their values.
         whole = schema if reads_design else replace(schema, design=self.design)
@@ -148,7 +151,7 @@ class Schema:
         design = self.design.with_new_groups(frame, kept)
         if check is not None:
             check(design, rows.x)
-        return replace(self, design=design), _grouped(design, rows, y, kept)
+        return replace(self, design=design), _grouped(design, self.output_col, rows, y, kept)
 
     def given(self, data: Any, wanted: Ids | None = None) -> tuple[Panel, Rows] | None:
         """As `observations`, but None if there are none: a forecast may condition on nothing.
@@ -348,7 +351,7 @@ class Schema:
 
     def _observations(self, frame: Frame, columns: list[Column]) -> tuple[Panel, Rows]:
         rows, y, kept = self._complete_rows(frame, columns)
-        panel = _grouped(self.design, rows, y, kept)
+        panel = _grouped(self.design, self.output_col, rows, y, kept)
         return panel, rows._replace(x=panel.x)
 
     def screen(
@@ -489,12 +492,15 @@ def tidy_table(
     return schema.to_frame(panel)
 
 
-def _grouped(design: Design, rows: Rows, y: Floats, kept: Kept) -> Panel:
+def _grouped(design: Design, output_col: Hashable, rows: Rows, y: Floats, kept: Kept) -> Panel:
     known, codes, x, frame, _ = rows
     assert known is not None
     assert codes is not None
     assert frame is not None
-    panel = Panel.group(known, codes, x, y, **design.by_row(frame, kept, len(y)))
+    columns = design.by_row(frame, kept, len(y))
+    if design.trials_col is not None:
+        refuse_excess_successes(frame, (output_col, design.trials_col), y, columns["trials"], kept)
+    panel = Panel.group(known, codes, x, y, **columns)
     if design.group_col is None:
         return panel
     return panel.changed(groups=design.read_groups(frame, kept, known, codes))

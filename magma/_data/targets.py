@@ -1,4 +1,4 @@
-"""The covariates, exposures and groups of the rows to forecast: from `at`, or else from the
+"""The covariates, row columns and groups of the rows to forecast: from `at`, or else from the
 individuals' own rows."""
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ import numpy as np
 from .._errors import DataError
 from .design import UNSEEN
 from .ids import Values, show
-from .outcomes import read_exposures
 from .panel import Panel
 from .ragged import Floats, Ints, owners
+from .row_columns import ROW_COLUMNS
 from .schema import Rows, Schema
 
 
@@ -24,7 +24,7 @@ def described(
     rows: Ints,
     ids: Values | None,
     known: list[Panel],
-    needs_exposure: bool,
+    of_outputs: bool,
 ) -> Panel:
     """`targets` is compact, and has these `rows` of `at`. The `known` panels have the same
     individuals' observations, if any, and the first that has some is believed. Without IDs, the
@@ -77,13 +77,15 @@ def described(
                 values[:, block] = own(
                     "covariates", covariate.name, covariate.is_constant, block, shape
                 )
-    if (name := design.exposure_col) is not None:
+    for role, name in design.row_columns.items():
+        column = ROW_COLUMNS[role]
+        if role == "censored_col":  # Forecasts are of the true values.
+            continue
         if frame is not None and name in frame:
-            columns["qualifiers"] = read_exposures(frame, name, slice(None))[rows]
-        elif needs_exposure and ids is not None:
-            columns["qualifiers"] = own(
-                "qualifiers", name, design.constant_exposure, slice(None), ()
-            )
+            columns[column.field] = column.read(frame, name, slice(None))[rows]
+        elif column.is_needed and of_outputs and ids is not None:
+            is_constant = role in design.constant_roles
+            columns[column.field] = own(column.field, name, is_constant, slice(None), ())
     if design.group_col is not None:
         columns["groups"] = _groups(schema, at, ids, known, source)
     return targets.changed(**columns)

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._data.design import ROLES, Design
+from .. import _effects
+from .._data.design import Design
 from .._data.schema import Schema
 from .._model.group_kernel import ChosenGroupKernel
-from .._model.likelihoods import OUTCOMES, Likelihood
 from .._model.limits import LARGEST_MATRIX, check_kernel
+from .._model.observation import Observation
 from .._model.outputs import PriorMean, PriorMeanFunction
 from .._model.settings import Settings
+from .._observations import observation_for
 from ..kernels import EQ, Kernel, NoiseCurve, parse_kernel
 
 
@@ -30,56 +32,79 @@ def as_settings(
     given: dict[str, Any], schema: Schema, on_iteration: Callable[[float], None]
 ) -> Settings:
     """From an estimator's arguments."""
-    one_of("hyperparameters", given["hyperparameters"], ("common", "individual", "scale"))
-    transform = given["transform"]
-    if _is_number(transform):
-        _require(
-            0 <= transform <= 2, "transform", "a power from 0 to 2, if it is a number", transform
-        )
-        transform = None if transform == 1 else float(transform)
-    else:
-        one_of("transform", transform, (None, "none", "log", "boxcox", "auto"))
+    one_of("hyperparameters", given["hyperparameters"], tuple(_effects.KINDS))
     one_of("progress", given["progress"], ("auto", True, False))
     for name in ("shrinkage", "optimize"):
         one_of(name, given[name], (True, False))
-    group_kernel, likelihood = given.get("group_kernel"), given.get("likelihood", "gaussian")
-    noise, tol = given["noise_variance"], given["tol"]
-    if OUTCOMES[likelihood] != "real":  # 0 is what such a model reports, so it may be passed back
-        _require(
-            noise in (None, 0), "noise_variance", f"None with likelihood={likelihood!r}", noise
-        )
-        noise = None
-    usable = noise is None or (_is_number(noise) and noise > 0)
-    _require(usable, "noise_variance", "None or a positive number", noise)
-    _require(_is_number(tol) and tol >= 0, "tol", "a number from 0", tol)
+    _require(_is_number(given["tol"]) and given["tol"] >= 0, "tol", "a number from 0", given["tol"])
+
+    design, group_kernel = schema.design, given.get("group_kernel")
+    if group_kernel is not None and design.group_col is None:
+        raise ValueError("group_kernel needs groups: pass group_col to fit")
+    observation = observation_for(given.get("likelihood", "gaussian"), design)
     kernel = None if _is_auto(given["kernel"]) else as_kernel("kernel", given["kernel"])
-    mean_kernel = given["mean_kernel"]
-    if mean_kernel is None:  # with a named kernel, that is the paper's model
-        mean_kernel = "auto" if kernel is None else EQ()
-    mean_kernel = None if _is_auto(mean_kernel) else as_kernel("mean_kernel", mean_kernel)
-    if mean_kernel is not None and any(isinstance(k, NoiseCurve) for k in mean_kernel.leaves()):
-        raise ValueError("mean_kernel cannot have a NoiseCurve: the noise is the individuals'")
-    settings = Settings(
+    return Settings(
         kernel=kernel,
-        mean_kernel=mean_kernel,
-        noise_variance=None if noise is None else float(noise),
+        mean_kernel=_as_mean_kernel(given["mean_kernel"], kernel),
+        noise_variance=_as_noise_variance(given["noise_variance"], observation),
         prior_mean=_as_prior_mean(given["prior_mean"], schema),
         hyperparameters=given["hyperparameters"],
         shrinkage=bool(given["shrinkage"]),
-        transform=transform,
+        transform=_as_transform(given["transform"]),
         optimize=bool(given["optimize"]),
         n_restarts=whole_number("n_restarts", given["n_restarts"], 0),
-        tol=float(tol),
+        tol=float(given["tol"]),
         max_iter=whole_number("max_iter", given["max_iter"], 1),
         max_nodes=whole_number("max_nodes", given["max_nodes"], 2, LARGEST_MATRIX),
         random=as_generator(given["random_state"]),
         on_iteration=on_iteration,
-        likelihood=Likelihood.first(likelihood, schema.design.censored_col is not None),
+        observation=observation,
+        bounds=_as_bounds(given.get("bounds")),
         group_kernel=None if group_kernel is None else as_kernel("group_kernel", group_kernel),
-        group_spreads=_given_spreads(group_kernel, schema.design),
+        group_spreads=_given_spreads(group_kernel, design),
     )
-    _refuse_combinations(settings, schema.design, "n_clusters" in given)
-    return settings
+
+
+def _as_mean_kernel(value: Any, kernel: Kernel | None) -> Kernel | None:
+    if value is None:  # With a named kernel, that is the paper's model.
+        return None if kernel is None else EQ()
+    if _is_auto(value):
+        return None
+    mean_kernel = as_kernel("mean_kernel", value)
+    if any(isinstance(leaf, NoiseCurve) for leaf in mean_kernel.leaves()):
+        raise ValueError("mean_kernel cannot have a NoiseCurve: the noise is the individuals'")
+    return mean_kernel
+
+
+def _as_noise_variance(value: Any, observation: Observation) -> float | None:
+    if not observation.has_noise:  # Such a model reports 0, so that may be passed back.
+        rule = f"None with likelihood={observation.name!r}"
+        _require(value in (None, 0), "noise_variance", rule, value)
+        return None
+    if value is None:
+        return None
+    _require(_is_number(value) and value > 0, "noise_variance", "None or a positive number", value)
+    return float(value)
+
+
+def _as_transform(value: Any) -> str | float | None:
+    if not _is_number(value):
+        one_of("transform", value, (None, "none", "log", "boxcox", "auto"))
+        return value
+    _require(0 <= value <= 2, "transform", "a power from 0 to 2, if it is a number", value)
+    return "none" if value == 1 else float(value)
+
+
+def _as_bounds(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    rule = "None, or a pair (low, high) of rising numbers, of which either may be None"
+    _require(np.ndim(value) == 1 and len(value) == 2, "bounds", rule, value)
+    low = -math.inf if value[0] is None else value[0]
+    high = math.inf if value[1] is None else value[1]
+    are_numbers = all(isinstance(end, Real) and not isinstance(end, bool) for end in (low, high))
+    _require(are_numbers and low < high, "bounds", rule, value)
+    return None if math.isinf(low) and math.isinf(high) else (float(low), float(high))
 
 
 def _given_spreads(group_kernel: Any, design: Design) -> tuple[tuple[int, tuple[float, ...]], ...]:
@@ -88,26 +113,6 @@ def _given_spreads(group_kernel: Any, design: Design) -> tuple[tuple[int, tuple[
         return ()
     spreads = group_kernel.spreads
     return tuple((k, spreads[group]) for k, group in enumerate(design.groups) if group in spreads)
-
-
-def _refuse_combinations(settings: Settings, design: Design, has_clusters: bool) -> None:
-    """docs/covariates-and-groups.md lists them."""
-    name, own = settings.likelihood.name, settings.hyperparameters
-    other = name != "gaussian" and f"likelihood={name!r}"
-    covariates, groups, exposure, censored, _ = (role in design.roles and role for role in ROLES)
-    pairs = [
-        (has_clusters and "MagmaClust", covariates or groups or censored),
-        (own != "common" and f"hyperparameters={own!r}", other or censored),
-        (own == "individual" and f"hyperparameters={own!r}", groups),
-        (settings.transform not in (None, "none") and f"transform={settings.transform!r}", other),
-        (other, censored),
-        (OUTCOMES[name] != "count" and f"likelihood={name!r}", exposure),
-    ]
-    for first, second in pairs:
-        if first and second:
-            raise ValueError(f"{first} cannot be combined with {second}")
-    if settings.group_kernel is not None and not groups:
-        raise ValueError("group_kernel needs groups: pass group_col to fit")
 
 
 def as_generator(random_state: Any) -> np.random.Generator:

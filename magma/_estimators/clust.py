@@ -95,7 +95,8 @@ class MagmaClust(SingleFit):
     noise_variance_ : float
         σ², on the scale on which the outputs are modelled.
     effects_, groups_, likelihood_
-        As for `Magma`: with clusters, always empty and "gaussian".
+        As for `Magma`. Each cluster has effects of its own, and a last column names it. With
+        clusters, there are no groups, and the likelihood is "gaussian".
     individual_parameters_ : table
         Each training individual's ID and free parameters.
     transform_ : {None, "log", "boxcox"}

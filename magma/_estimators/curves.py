@@ -4,12 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._model.fitted import FittedModel
+from .._model.scales import InputScales
+from .._passes.bounds import looks_like_percentages
+from .diagnostics import warn_of_percentages
 from .estimator import Estimator
 from .forecast import Forecast
 from .forecasting import Models, difference, mean_process
 
 
 class MeanCurves(Estimator):
+    _scales_looked_at: InputScales | None = None  # They are new with each fit, and not each update.
+    _may_pass_100 = False
+
     def mean_process(self, inputs: Any, group: Any = None) -> Forecast:
         """The hyper-posterior of μ0, or of one group's curve.
 
@@ -19,7 +26,7 @@ class MeanCurves(Estimator):
         ----------
         inputs : array or table
             Where to evaluate it. A covariate that is not a column here takes its average over the
-            training rows, and an exposure is 1.
+            training rows, and an exposure or a number of trials is 1.
         group : optional
             A value of `group_col`, which may also be a column of `inputs`. One that was never seen
             gets the common curve with a wider interval, and a warning.
@@ -79,6 +86,16 @@ class MeanCurves(Estimator):
         with self._workers():
             return difference(self._for_curves(), inputs, a, b, bool(average))
 
+    def _checked(self, forecast: Forecast) -> Forecast:
+        # Each fit is looked at once, and warns once.
+        model = self._fitted
+        if self._scales_looked_at is not model.scales:
+            self._scales_looked_at = model.scales
+            self._may_pass_100 = _has_unbounded_percentages(model)
+        if self._may_pass_100:
+            self._may_pass_100 = not warn_of_percentages(forecast.mean)
+        return forecast
+
     def _for_curves(self) -> Models:
         """The fits of a blend whose mean curves are reported. If covariates or groups are found to
         multiply the outputs, the members in which they add have the wrong curves."""
@@ -86,3 +103,10 @@ class MeanCurves(Estimator):
         if (design.terms or design.groups) and not described.outputs.transform.is_identity:
             return [(1.0, described)]
         return self._in_use()
+
+
+def _has_unbounded_percentages(model: FittedModel) -> bool:
+    if model.noise is None or model.outputs.transform.limits is not None:
+        return False
+    panels = model.training_set.panels
+    return bool(panels) and looks_like_percentages(panels[0])

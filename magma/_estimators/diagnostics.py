@@ -11,6 +11,7 @@ from .._data.schema import Schema
 from .._errors import ApproximationWarning, warn
 from .._model.fitted import FittedModel
 from .._model.report import Stop
+from .._model.settings import Settings
 from .._passes.confounding import determined_terms
 from .._passes.later_outliers import later_outliers
 from .._passes.screening import copied_rows, gross_outliers, without_rows
@@ -37,7 +38,10 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-def without_copies(schema: Schema, panel: Panel) -> Panel:
+def without_copies(schema: Schema, panel: Panel, settings: Settings) -> Panel:
+    """Rows that are discrete or censored tie as a matter of course, and so are all kept."""
+    if not (settings.optimize and settings.observation.has_noise and panel.sides is None):
+        return panel
     copies = copied_rows(panel)
     if len(copies) == 0:
         return panel
@@ -54,6 +58,8 @@ def warn_of_copies(schema: Schema, example: Panel, count: int, n_rows: int) -> N
 
 
 def warn_of_outliers(model: FittedModel, workers: Workers, resisted: bool = False) -> None:
+    if not _is_swayed_by_outliers(model):
+        return
     (rows, z), panel = gross_outliers(model, workers), model.training_set.everyone
     if len(rows) and panel is not None:
         start = "a gross outlier can spoil every forecast, and the fit has kept"
@@ -68,7 +74,7 @@ def warn_of_later_outliers(
     model: FittedModel | None, schema: Schema, panel: Panel, consequence: str
 ) -> None:
     """For rows that come after the fit."""
-    if model is None:
+    if model is None or not _is_swayed_by_outliers(model):
         return
     rows, z = later_outliers(model, panel)
     if len(rows):
@@ -87,6 +93,21 @@ def warn_of_confounding(schema: Schema, panel: Panel) -> None:
             "equal covariates, and so leaves that part out. To compare the groups as they are, "
             "drop the covariate"
         )
+
+
+def warn_of_percentages(mean: Floats) -> bool:
+    """For a forecast of outputs that look like percentages. Returns whether it has warned."""
+    if not (mean > 100).any():
+        return False
+    warn(
+        f"the outputs look like percentages, but forecasts pass 100, up to {mean.max():.4g}. If "
+        "100 is their limit, fit with bounds=(0, 100)"
+    )
+    return True
+
+
+def _is_swayed_by_outliers(model: FittedModel) -> bool:
+    return model.noise is not None and not model.outputs.observation.has_heavy_tails
 
 
 def _named_outliers(schema: Schema, panel: Panel, rows: Ints, z: Floats) -> str:

@@ -32,6 +32,7 @@ from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
 from .progress import Progress
+from .refusals import options_in, refuse_combinations
 
 _signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
@@ -56,7 +57,7 @@ class Estimator:
     n_threads: int | None
     random_state: Any
     progress: bool | str
-    _shares_and_fits: Models | None = None
+    _weights_and_fits: Models | None = None
     _described_place = 0
 
     def _keep(self, arguments: dict[str, Any]) -> None:
@@ -116,7 +117,7 @@ class Estimator:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._shares_and_fits is not None
+        return self._weights_and_fits is not None
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags  # only scikit-learn calls this
@@ -162,6 +163,8 @@ class Estimator:
         exposure_col: Hashable | None = None,
         censored_col: Hashable | None = None,
         categorical_cols: Hashable | Sequence[Hashable] | None = None,
+        trials_col: Hashable | None = None,
+        error_col: Hashable | None = None,
     ) -> Self:
         """Learn from many individuals.
 
@@ -185,6 +188,10 @@ class Estimator:
             above, and otherwise 0 or nothing.
         categorical_cols : list of column names, optional
             Covariates whose numbers stand for categories, such as the sites 1, 2 and 3.
+        trials_col : column name, optional
+            For successes out of some trials: the number of trials in each row.
+        error_col : column name, optional
+            Each output's known standard error, whose square is added to the fitted noise variance.
 
         Returns
         -------
@@ -213,13 +220,14 @@ class Estimator:
         True
         """
         _refuse_outputs_apart(y)
-        design = Design.named(
-            covariate_cols,
-            group_col,
-            exposure_col,
-            censored_col,
-            categorical_cols,
-            outcome=self._outcome(exposure_col),
+        design = self._design(
+            covariate_cols=covariate_cols,
+            group_col=group_col,
+            categorical_cols=categorical_cols,
+            exposure_col=exposure_col,
+            censored_col=censored_col,
+            trials_col=trials_col,
+            error_col=error_col,
         )
         schema = Schema.named(id_col, input_col, output_col, design)
         check_input_columns(len(schema.input_cols))
@@ -334,9 +342,9 @@ class Estimator:
         before, judge = self._models, self._judge_of_outliers()
         schema, panel = self._schema.extend(data, check_design)
         with self._workers() as workers:
-            self._shares_and_fits = [
-                (share, replace(update(model, panel, workers, warns=place == 0), schema=schema))
-                for place, (share, model) in enumerate(before)
+            self._weights_and_fits = [
+                (weight, replace(update(model, panel, workers, warns=place == 0), schema=schema))
+                for place, (weight, model) in enumerate(before)
             ]
         warn_of_later_outliers(judge, schema, panel, "every forecast, and the update has kept")
         warn_of_approximation(self._fitted, before[0][1].approximation_error)
@@ -470,7 +478,7 @@ class Estimator:
     @property
     def likelihood_(self) -> str:
         """The name of the likelihood."""
-        return self._fitted.outputs.likelihood.name
+        return self._fitted.outputs.observation.name
 
     @property
     def ids_(self) -> NDArray[Any]:
@@ -479,9 +487,9 @@ class Estimator:
 
     @property
     def _models(self) -> Models:
-        if not self._shares_and_fits:
+        if not self._weights_and_fits:
             raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
-        return self._shares_and_fits
+        return self._weights_and_fits
 
     @property
     def _fitted(self) -> FittedModel:
@@ -517,9 +525,16 @@ class Estimator:
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         raise NotImplementedError
 
-    def _outcome(self, exposure_col: Hashable | None) -> str:
+    def _design(self, **roles: Any) -> Design:
+        """For a fit to columns with these roles, unless it must be refused."""
+        design = Design.named(**roles, outcome="real")
+        design = replace(design, outcome=self._outcome(design))
+        refuse_combinations(options_in(self._kind.__name__, self._arguments(), design.roles))
+        return design
+
+    def _outcome(self, design: Design) -> str:
         """The kind of output to read."""
-        return "real"
+        return design.outcome
 
     def _saved(self) -> SavedModel:
         raise NotImplementedError

@@ -165,7 +165,7 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
         "nlpd": -forecast.log_density(y),
         "crps": forecast.crps(y),
     }
-    if getattr(model, "likelihood_", None) == "bernoulli":
+    if design_of(model).is_binary:
         losses["brier"] = losses["mse"]
     means: dict[Any, Any] = {
         name: np.bincount(owners[is_held_out], loss, len(counts))[scored] / n_forecast[scored]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
 from .._data.levels import folded, levels_of, listed
 from .._data.lone import is_nameless
-from .._data.panel import Panel
-from .._data.ragged import Ints, stable_order, starts_of
+from .._data.panel import NO_OUTPUTS, Panel
+from .._data.ragged import Floats, Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
 from .._data.targets import described
 from .._data.unmatched import warn_of_unmatched
@@ -29,7 +30,7 @@ from .._predict.difference import DifferenceRequest
 from .._predict.distribution import Blend, Distribution, Source
 from .._predict.mean_process import MeanRequest
 from .._predict.mixtures import Mixture
-from .._predict.outcomes import Discrete, Student
+from .._predict.outcomes import of_outputs
 from .._predict.request import Request
 from .diagnostics import warn_of_later_outliers
 from .forecast import Forecast, Layout
@@ -37,7 +38,7 @@ from .forecast import Forecast, Layout
 #: Fits to the same table, each with its positive share of the forecasts.
 Models = list[tuple[float, FittedModel]]
 
-_NO_IDS, _NO_OUTPUTS = Ids(np.zeros(0)), np.zeros(0)
+_NO_IDS = Ids(np.zeros(0))
 
 
 def predict(
@@ -64,14 +65,14 @@ def predict(
             stable_order(rows.codes) if np.count_nonzero(rows.codes[1:] < rows.codes[:-1]) else None
         )
         x, counts = rows.x if order is None else rows.x[order], np.bincount(rows.codes)
-        targets = Panel(rows.ids, x, _NO_OUTPUTS, starts_of(counts), counts)
+        targets = Panel(rows.ids, x, NO_OUTPUTS, starts_of(counts), counts)
     else:
         _warn_if_ids_were_meant(schema, rows.frame)
         places = np.array([-1]) if given_rows is None else given_rows.by_first_appearance()
         individuals = None if panel is None or is_nameless(panel.ids) else panel.ids.values[places]
         order = None
         starts = np.zeros(len(places), np.int64)
-        targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, starts, starts + len(rows.x))
+        targets = Panel(_NO_IDS, rows.x, NO_OUTPUTS, starts, starts + len(rows.x))
 
     aligned = _aligned(panel, places, targets)
     if schema.design.names:
@@ -81,10 +82,7 @@ def predict(
         of_at = targets.rows() if order is None else order
         names = panel.ids.values if individuals is None and panel is not None else individuals
         targets = described(schema, rows, targets.compact(), of_at, names, known, include_noise)
-    requests = [
-        Request(each, individuals, targets, aligned, include_noise and _has_gaussian_noise(each))
-        for _, each in models
-    ]
+    requests = [Request(each, individuals, targets, aligned, include_noise) for _, each in models]
     mixtures = [request.mixture(workers) for request in requests]
     if order is not None:
         for mixture in mixtures:
@@ -96,7 +94,12 @@ def predict(
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
     if targets.groups is not None:
         layout = layout._replace(groups=targets.groups)
-    return _forecast(layout, models, mixtures, requests, include_noise)
+    if not include_noise:
+        return _of_curves(layout, models, mixtures, requests)
+    trials = targets.trials
+    if trials is not None and order is not None:
+        trials = trials[np.argsort(order)]
+    return _of_outputs(layout, models, mixtures, requests, trials)
 
 
 def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -> Forecast:
@@ -116,7 +119,7 @@ def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -
             "curve, with a wider interval"
         )
     requests = [MeanRequest(model, cluster, code, targets) for _, model in models]
-    return _forecast(layout, models, [request.mixture() for request in requests], requests, False)
+    return _of_curves(layout, models, [request.mixture() for request in requests], requests)
 
 
 def difference(models: Models, inputs: Any, a: Any, b: Any, average: bool) -> Forecast:
@@ -155,7 +158,7 @@ def _averaged_terms(model: FittedModel, inputs: Frame | None) -> list[int]:
 def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | None]:
     """The inputs of a mean curve, with the covariates that they have or else the average ones."""
     rows = schema.targets(inputs)._replace(ids=None, codes=None)
-    targets = Panel(_NO_IDS, rows.x, _NO_OUTPUTS, np.zeros(1, np.int64), np.array([len(rows.x)]))
+    targets = Panel(_NO_IDS, rows.x, NO_OUTPUTS, np.zeros(1, np.int64), np.array([len(rows.x)]))
     if schema.design.names:
         ungrouped = replace(schema, design=replace(schema.design, group_col=None))
         targets = described(ungrouped, rows, targets, targets.rows(), None, [], False)
@@ -165,43 +168,47 @@ def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | 
     return _layout(schema, None, rows, None), targets, rows.frame
 
 
-def _has_gaussian_noise(model: FittedModel) -> bool:
-    return model.outputs.likelihood.name == "gaussian"
+def _of_curves(
+    layout: Layout, models: Models, mixtures: list[Mixture], sources: Sequence[Source]
+) -> Forecast:
+    members = [
+        Distribution(mixture, layout.owners, model.outputs.transform, source)
+        for (_, model), mixture, source in zip(models, mixtures, sources, strict=True)
+    ]
+    return _blended(layout, models, members)
 
 
-def _forecast(
+def _of_outputs(
     layout: Layout,
     models: Models,
     mixtures: list[Mixture],
     sources: Sequence[Source],
-    observed: bool,
+    trials: Floats | None,
 ) -> Forecast:
-    """Of `observed` outputs, or of the curves beneath them."""
-    shares, fits = zip(*models, strict=True)
-    members: list[Distribution] = []
-    for mixture, model, source in zip(mixtures, fits, sources, strict=True):
-        curve, likelihood = (
-            (mixture, layout.owners, model.outputs.transform, source),
-            model.outputs.likelihood,
-        )
-        if not observed or _has_gaussian_noise(model):
-            members.append(Distribution(*curve))
-        elif likelihood.is_discrete:
-            members.append(Discrete(*curve, likelihood=likelihood))
-        else:
-            groups = np.zeros_like(layout.owners)
-            if layout.groups is not None:
-                groups = layout.groups[layout.owners]
-            noise = model.noise_at(model.scales.shifted(layout.x), groups)
-            members.append(Student(*curve, noise=noise, degrees_of_freedom=likelihood.shape))
-    return Forecast(layout, Blend(tuple(members), shares), len(fits[0].proportions))
+    members = [
+        of_outputs(model, mixture, layout.owners, source, partial(_noise, model, layout), trials)
+        for (_, model), mixture, source in zip(models, mixtures, sources, strict=True)
+    ]
+    return _blended(layout, models, members)
+
+
+def _noise(model: FittedModel, layout: Layout) -> Floats:
+    groups = np.zeros_like(layout.owners)
+    if layout.groups is not None:
+        groups = layout.groups[layout.owners]
+    return model.noise_at(model.scales.shifted(layout.x), groups)
+
+
+def _blended(layout: Layout, models: Models, members: list[Distribution]) -> Forecast:
+    weights, fits = zip(*models, strict=True)
+    return Forecast(layout, Blend(tuple(members), weights), len(fits[0].proportions))
 
 
 def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:
     """The given individuals in the targets' order, with no rows for the place −1."""
     if given is None:
         none = np.zeros(len(places), np.int64)
-        return Panel(_NO_IDS, targets.x[:0], _NO_OUTPUTS, none, none)
+        return Panel(_NO_IDS, targets.x[:0], NO_OUTPUTS, none, none)
     if len(places) == len(given) and not np.count_nonzero(places - np.arange(len(places))):
         return given
     chosen = given.select(places)

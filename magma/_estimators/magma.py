@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
+from .._data.design import Design
 from .._model.group_kernel import ChosenGroupKernel
-from .._model.likelihoods import OUTCOMES
+from .._observations import KINDS
 from ..kernels import Kernel
 from .arguments import one_of
 from .curves import MeanCurves
@@ -26,9 +27,14 @@ class Magma(SingleFit, MeanCurves):
     mean_kernel : Kernel or str, optional
         k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
         ``EQ()``, as in the paper.
-    likelihood : {"gaussian", "student", "bernoulli", "poisson", "negative_binomial"}
+    likelihood : str, default "gaussian"
         How an output arises from its curve. "student" has heavy-tailed noise, and so ignores
-        outliers. For "bernoulli" the curve is the log odds, and for counts the log rate.
+        outliers. For "bernoulli" and "binomial" the curve is the log odds. For the counts of
+        "poisson" and "negative_binomial" it is the log rate.
+    bounds : (low, high), optional
+        The least and the greatest possible outputs, of which either may be None. Forecasts stay
+        within them. The outputs are modelled as log odds between them, unless there is a
+        `transform`, which may be "none".
     group_kernel : Kernel or str, optional
         k_g, for each group's departure from the common curve. By default it is chosen, the
         differences among up to eight groups are not shrunk, and a group may have its own spread.
@@ -46,7 +52,7 @@ class Magma(SingleFit, MeanCurves):
         The scale on which the outputs are modelled. Forecasts are always in the user's units.
         A number from 0 to 2 is a Box-Cox power, which also takes zeros and negative outputs.
     optimize : bool, default True
-        False keeps every given value, and runs the E step alone.
+        False keeps the kernels and the noise as given. A likelihood's own shape is still fitted.
     n_restarts : int, default 0
         Extra short EM runs from random starts; the best one is continued.
     tol : float, default 0.01
@@ -84,14 +90,14 @@ class Magma(SingleFit, MeanCurves):
         k_g. Passed back as `group_kernel`, it brings along all else that was chosen for the groups.
     individual_parameters_ : table
         Each training individual's ID and free parameters.
-    transform_ : {None, "log", "boxcox"}
-        The transform in use.
+    transform_ : {None, "log", "boxcox", "logit", "log distance"}
+        The transform in use. The last two come from two bounds, and from one.
     power_ : float
         Its Box-Cox power: 0 for the logarithm, and 1 for none.
     log_likelihood_ : float
         log p(y) of the training outputs, in the user's units.
     history_ : list of float
-        The objective at each iteration on all the data.
+        The objective after each iteration on all the data, shifted to end at `log_likelihood_`.
     n_iter_ : int
         The number of those iterations.
     converged_ : bool
@@ -130,6 +136,7 @@ class Magma(SingleFit, MeanCurves):
         mean_kernel: Kernel | str | None = None,
         *,
         likelihood: str = "gaussian",
+        bounds: tuple[float | None, float | None] | None = None,
         group_kernel: Kernel | str | None = None,
         noise_variance: float | None = None,
         prior_mean: float | Callable[[Any], Any] | None = None,
@@ -159,8 +166,8 @@ class Magma(SingleFit, MeanCurves):
     @property
     def likelihood_shape_(self) -> float | None:
         """Student's degrees of freedom, or the negative binomial's r; otherwise None."""
-        return self._fitted.outputs.likelihood.shape
+        return self._fitted.outputs.observation.shape
 
-    def _outcome(self, exposure_col: Hashable | None) -> str:
-        one_of("likelihood", self.likelihood, tuple(OUTCOMES))
-        return OUTCOMES[self.likelihood]
+    def _outcome(self, design: Design) -> str:
+        one_of("likelihood", self.likelihood, tuple(KINDS))
+        return KINDS[self.likelihood].outcome

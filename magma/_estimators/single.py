@@ -35,18 +35,16 @@ class SingleFit(Estimator):
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         settings = self._settings(schema, panel, progress)
-        is_screened = settings.optimize and not settings.likelihood.is_discrete
-        if is_screened and not settings.likelihood.is_censored:
-            panel = without_copies(schema, panel)
+        panel = without_copies(schema, panel, settings)
         model = train(schema, panel, settings, workers)
         self._hold(model)
-        if is_screened and settings.likelihood.name == "gaussian":
+        if settings.optimize:
             warn_of_outliers(model, workers)
         warn_of_convergence(model)
         warn_of_approximation(model)
 
     def _hold(self, model: FittedModel) -> None:
-        self._shares_and_fits = [(1.0, model)]
+        self._weights_and_fits = [(1.0, model)]
         is_papers = self._arguments()["mean_kernel"] is None and not model.report.kernels
         is_papers &= isinstance(model.mean_kernels[0], EQ)
         self._may_fall_back = is_papers and len(model.scales.span) == 1
@@ -57,7 +55,7 @@ class SingleFit(Estimator):
     def _checked(self, forecast: Forecast) -> Forecast:
         if self._may_fall_back:
             self._may_fall_back = not warn_of_fallback(self._fitted, forecast._layout.x)
-        return forecast
+        return super()._checked(forecast)
 
     def _saved(self) -> SavedModel:
         return SavedModel(self._kind.__name__, self._arguments(), self._fitted)
@@ -78,14 +76,14 @@ class SingleFit(Estimator):
     @property
     def noise_variance_(self) -> float:
         """σ², on the modelled scale; with individual parameters, at the population's centre."""
-        return 0.0 if self._fitted.outputs.likelihood.is_discrete else self._fitted.noise_variance
+        return self._fitted.noise or 0.0
 
     @property
     def transform_(self) -> str | None:
-        """None, "log" or "boxcox"."""
-        outputs = self._fitted.outputs
-        is_plain = outputs.transform.is_identity or outputs.likelihood.is_discrete
-        return None if is_plain else outputs.transform.name
+        """None, "log" or "boxcox"; or with bounds, "logit" or "log distance"."""
+        name = self._fitted.outputs.transform.name
+        # Outputs without a noise have a link, which is no transform of theirs.
+        return None if name == "none" or self._fitted.noise is None else name
 
     @property
     def power_(self) -> float:
@@ -99,7 +97,7 @@ class SingleFit(Estimator):
 
     @property
     def history_(self) -> list[float]:
-        """The log-likelihood at each iteration on all the data."""
+        """The objective after each iteration on all the data, shifted to end at the likelihood."""
         return list(self._fitted.report.history)
 
     @property
@@ -132,7 +130,7 @@ class SingleFit(Estimator):
             theta = np.zeros((len(panel), fitted.space.size))
         columns: dict[Any, Any] = fitted.schema.id_columns(self.ids_)
         columns |= fitted.space.table(theta)
-        if fitted.outputs.likelihood.is_discrete:
+        if fitted.noise is None:
             del columns["noise_variance"]
         columns |= {} if panel.scale is None else {"scale": panel.scale.copy()}
         return make_frame(columns, fitted.schema.backend)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._data.levels import listed
+from .._data.row_columns import ROW_COLUMNS
 from .._model.fitted import FittedModel
 from .._model.report import Stop
 from .._predict.effects import effects
-from ..kernels import Periodic
+from .._search.season import periods_of
 
 _WIDTH = 100
 _GROUPS_TITLE = "Groups with a spread of their own: standard deviations over the other groups'\n"
@@ -18,13 +19,6 @@ _GROUPS_TITLE = "Groups with a spread of their own: standard deviations over the
 def summarise(kind: str, model: FittedModel) -> str:
     report, outputs, clustered = model.report, model.outputs, kind == "MagmaClust"
     prior_mean = "a function" if callable(outputs.prior_mean) else outputs.prior_mean
-    parameters = "common"
-    if model.population is not None:
-        shrinkage = "without" if model.population_covariance is None else "with"
-        parameters = f"individual, {shrinkage} shrinkage (the population's are shown)"
-    if model.scale_prior is not None:
-        nu = model.scale_prior.degrees_of_freedom
-        parameters = f"a scale for each individual, with {nu:.3g} degrees of freedom"
     nodes = f"{len(model.statistics[0].nodes)}, exact to rounding"
     if model.approximation_error:
         nodes = (
@@ -34,8 +28,8 @@ def summarise(kind: str, model: FittedModel) -> str:
     bound = (
         clustered
         or model.approximation_error
-        or model.scale_prior
-        or outputs.likelihood.name == "student"
+        or model.effect.is_bound
+        or outputs.observation.is_bound
     )
     outcome = (
         "converged" if report.stop is Stop.CONVERGED else f"NOT converged: {report.stop.value}"
@@ -44,10 +38,10 @@ def summarise(kind: str, model: FittedModel) -> str:
     facts = [
         *_data_facts(model),
         *_likelihood_facts(model),
-        ("link" if outputs.likelihood.is_discrete else "transform", str(outputs.transform)),
-        ("parameters", parameters),
+        ("link" if model.noise is None else "transform", str(outputs.transform)),
+        ("parameters", model.effect.description()),
         ("kernel", f"{model.kernel:.4g}"),
-        *[("noise variance", f"{model.noise_variance:.4g}")] * (not outputs.likelihood.is_discrete),
+        *[("noise variance", f"{model.noise_variance:.4g}")] * (model.noise is not None),
         *[
             (f"mean kernel {cluster}" if several else "mean kernel", f"{kernel:.4g}")
             for cluster, kernel in enumerate(model.mean_kernels)
@@ -86,18 +80,20 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
     rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
     for share, model in models:
         form, transform = (
-            model.report.kernels[0][0] if model.report.kernels else "rough",
+            model.report.kernels[0][0]
+            if model.report.kernels
+            else model.outputs.observation.tuning.forms[0],
             str(model.outputs.transform),
         )
         rows.append(
-            (f"{share:.3f}", transform, model.hyperparameters, form, f"{model.log_likelihood:.2f}")
+            (f"{share:.3f}", transform, model.effect.name, form, f"{model.log_likelihood:.2f}")
         )
     first = models[0][1]
-    periods = [leaf.period for leaf in first.mean_kernels[0].leaves() if isinstance(leaf, Periodic)]
+    periods = [f"a period of {period:.4g}" for period in periods_of(first.mean_kernels[0])]
     facts = [
         *_data_facts(first),
         *_likelihood_facts(first),
-        ("season", f"a period of {periods[0]:.4g}" if periods else "none"),
+        ("season", ", and ".join(periods) or "none"),
     ]
     return "\n\n".join(
         [
@@ -120,18 +116,16 @@ def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
         ("data", f"{model.n_individuals:,} individuals, {n_rows:,} observations"),
         ("columns", f"{schema.output_col} against {inputs}, by {schema.id_col}"),
         *([("groups", f"{design.group_col}: {listed(design.groups)}")] if design.groups else []),
-        *([("exposure", str(design.exposure_col))] if design.exposure_col is not None else []),
-        *([("censoring", str(design.censored_col))] if design.censored_col is not None else []),
+        *((ROW_COLUMNS[role].title, str(name)) for role, name in design.row_columns.items()),
         *([] if model.training_set.panels else [("training rows", "not saved")]),
     ]
 
 
 def _likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
-    likelihood, labels = model.outputs.likelihood, model.schema.design.labels
-    text = likelihood.name + (f", of {labels[1]!r} against {labels[0]!r}" if labels else "")
-    if likelihood.shape is not None:
-        text += f", with {'r' if likelihood.is_discrete else 'ν'} = {likelihood.shape:.3g}"
-    return [] if likelihood.name == "gaussian" else [("likelihood", text)]
+    text, labels = model.outputs.observation.description(), model.schema.design.labels
+    if labels:
+        text += f", of {labels[1]!r} against {labels[0]!r}"
+    return [("likelihood", text)]
 
 
 def _effects(model: FittedModel) -> list[str]:
@@ -149,7 +143,7 @@ def _effects(model: FittedModel) -> list[str]:
 
 def _spread(model: FittedModel) -> list[str]:
     """A section on how spread and noise change along the input, if they do."""
-    if len(model.scales.span) > 1 or model.outputs.likelihood.is_discrete:
+    if len(model.scales.span) > 1 or model.noise is None:
         return []
     x = model.scales.start + np.linspace(0, 1, 5)[:, None] * model.scales.span
     spread = np.sqrt(model.kernel(x).diagonal())
@@ -173,7 +167,7 @@ def _spreads_of_groups(model: FittedModel) -> list[str]:
     for group, spread in model.own_spreads.items():
         between, noise = np.exp(np.divide(spread, 2))
         rows.append((str(group), f"{between:.3g}", f"{noise:.3g}"))
-    if model.outputs.likelihood.is_discrete:
+    if model.noise is None:
         return [_GROUPS_TITLE + _table([row[:2] for row in rows])]
     return [_GROUPS_TITLE + _table(rows)]
 

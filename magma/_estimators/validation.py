@@ -165,10 +165,11 @@ def _read(model: Any, data: Any, columns: Schema, fit_arguments: dict[str, Any])
     """The whole table decides what its columns are, while a bad cell still has the user's row."""
     if isinstance(model, type):
         raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
-    outcome = "any"
-    if hasattr(model, "_outcome"):
-        outcome = model._outcome(fit_arguments.get("exposure_col"))
-    design = Design.named(*map(fit_arguments.get, ROLES), outcome=outcome)
+    roles = {role: fit_arguments.get(role) for role in ROLES}
+    if hasattr(model, "_design"):
+        design = model._design(**roles)
+    else:
+        design = Design.named(**roles, outcome="any")
     return Table.for_fits(data, replace(columns, design=design))
 
 

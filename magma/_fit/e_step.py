@@ -86,21 +86,15 @@ def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None)
     used again if only θ0 has moved, and its basis still holds."""
     mean_space, mean_theta = parameters.mean_space, parameters.mean_theta
     nodes = passes.nodes(mean_space)
-    if not (
-        pooled is not None
-        and pooled.parameters.theta is parameters.theta
-        and pooled.parameters.memberships is parameters.memberships
-        and pooled.parameters.scale is parameters.scale
-        and nodes.covers(pooled.basis, mean_theta)
-    ):
+    is_reusable = pooled is not None and pooled.parameters.pools_as(parameters)
+    if pooled is None or not is_reusable or not nodes.covers(pooled.basis, mean_theta):
         basis = nodes.choose(mean_theta)
         pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
     posteriors = hyper_posteriors(pooled.statistics, mean_space, mean_theta, passes.outputs)
-    log_likelihood = sum(posterior.log_likelihood for posterior in posteriors) + passes.log_jacobian
-    log_likelihood += passes.log_ratio + parameters.log_prior(passes.panel.counts)
-    return State(
-        passes, parameters, pooled, posteriors, log_likelihood + _log_hyperprior(passes, parameters)
-    )
+    objective = sum(posterior.log_likelihood for posterior in posteriors)
+    objective += passes.log_jacobian + passes.sweeps.log_ratio + parameters.log_prior()
+    objective += _log_hyperprior(passes, parameters)
+    return State(passes, parameters, pooled, posteriors, objective)
 
 
 def try_e_step(
@@ -115,4 +109,4 @@ def try_e_step(
 
 
 def _log_hyperprior(passes: Passes, parameters: Parameters) -> float:
-    return parameters.log_hyperprior() + passes.outputs.likelihood.log_prior
+    return parameters.log_hyperprior() + passes.outputs.observation.log_prior

@@ -20,7 +20,7 @@ def with_best_mean(state: State, tol: float = 0.0) -> State:
     if (
         parameters.mean_theta.size == 0
         or not passes.settings.optimize
-        or passes.has_sites  # which would have to follow each step
+        or not passes.is_settled  # The stand-ins would have to follow each step.
         or cost > _CHEAP * max(passes.n_rows, _FEWEST_ROWS)
         or not nodes.covers(basis, parameters.mean_theta)
     ):

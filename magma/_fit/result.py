@@ -3,18 +3,19 @@
 import numpy as np
 
 from .._data.panel import Panel
+from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel, without_group_kernel
+from .._model.individual_effect import COMMON, IndividualEffect
 from .._model.limits import check_precision
 from .._model.report import Report
 from .._model.spreads import SpreadSpace
 from .._model.training_set import TrainingSet
 from .._passes.bases import Grid
 from .._passes.nodes import compress
-from .._passes.residuals import mean_correction
-from .._passes.sites import sites_of
 from .e_step import State
+from .scoring import PassScoring
 from .uncertainty import uncertainty_of
 
 #: A cluster with less than this many individuals' worth of membership is empty.
@@ -23,38 +24,37 @@ _EMPTY = 1e-3
 
 def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> FittedModel:
     """Individuals go back to the order of their IDs, and clusters into that of their sizes."""
-    passes, parameters, population = state.passes, state.parameters, state.parameters.population
-    space, mean_space, settings = parameters.space, parameters.mean_space, passes.settings
-    centre, theta, memberships = parameters.theta, None, np.ones((len(panel), 1))
-    if population is not None:
-        centre = space.clip(population.centre)
-        theta = passes.by_id(parameters.theta - centre)
-    if parameters.memberships is not None:
-        memberships = passes.by_id(parameters.memberships)
-    scale = None if parameters.scale is None else passes.by_id(parameters.scale)
-    sizes = memberships.sum(axis=0)
+    passes, parameters = state.passes, state.parameters
+    space, mean_space = parameters.space, parameters.mean_space
+    # Clusters become the model's proportions, so they are not its effect.
+    effects = [each for each in parameters.effects if each.log_proportions is None]
+    effect = effects[0] if effects else COMMON
+    centre = effect.centre(space, parameters.theta)
+
+    panel = _with_fitted_values(panel, state, centre)
+    assert panel.memberships is not None
+    sizes = panel.memberships.sum(axis=0)
     order = np.argsort(-sizes.round(6), kind="stable")
     sizes = np.where(sizes < _EMPTY, 0.0, sizes)[order]
-    mean_theta = parameters.mean_theta[order if len(parameters.mean_theta) > 1 else [0]]
+    panel = panel.changed(memberships=panel.memberships[:, order])
+    mean_theta = parameters.mean_theta
+    if len(mean_theta) > 1:
+        mean_theta = mean_theta[order]
 
     statistics, basis = state.pooled.statistics, state.pooled.basis
-    mean_kernels, group_kernel = list(map(mean_space.kernel, mean_theta)), None
+    mean_kernels = [mean_space.kernel(row) for row in mean_theta]
+    group_kernel = None
     if mean_space.group_prior is None:
-        statistics = [statistics[k] for k in order]
+        statistics = [statistics[cluster] for cluster in order]
     else:
         mean_kernels[0], group_kernel = without_group_kernel(mean_kernels[0])
-    if passes.outputs.likelihood.has_sites:
-        panel = panel.changed(sites=sites_of(passes.panel))
-    if isinstance(basis, Grid):  # fewer nodes make every forecast quicker
-        statistics, _ = compress(statistics, mean_space, mean_theta, settings.max_nodes)
-    correction = None
-    if population is not None and population.covariance is not None:
-        nodes, roots = mean_correction(passes, parameters, state.mean)
-        correction = MeanCorrection(nodes, [roots[k] for k in order])
-    for prior in (posterior.prior for posterior in state.posteriors[: len(mean_theta)]):
-        check_precision(
-            prior.program.diagonal(prior.values, prior.nodes).max(), space.noise(centre)
-        )
+    if isinstance(basis, Grid):  # Fewer nodes make every forecast quicker.
+        statistics, _ = compress(statistics, mean_space, mean_theta, passes.settings.max_nodes)
+    for posterior in state.posteriors[: len(mean_theta)]:
+        prior = posterior.prior
+        largest = prior.program.diagonal(prior.values, prior.nodes).max()
+        check_precision(largest, space.noise(centre))
+
     model = FittedModel(
         schema=schema,
         scales=passes.scales,
@@ -64,23 +64,39 @@ def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> 
         noise_variance=space.noise(centre),
         mean_kernels=tuple(mean_kernels),
         proportions=sizes / sizes.sum(),
-        hyperparameters="individual" if population else "common" if scale is None else "scale",
-        population_covariance=None if population is None else population.covariance,
-        mean_correction=correction,
+        effect=effect.prior_alone(),
+        mean_correction=None if group_kernel else _mean_correction(state, effect, order),
         statistics=tuple(statistics),
-        max_nodes=settings.max_nodes,
+        max_nodes=passes.settings.max_nodes,
         approximation_error=(passes.missed_variance(basis) / space.variance) ** 0.5,
         log_likelihood=state.log_likelihood,
         n_individuals=len(panel),
-        training_set=TrainingSet(
-            (panel.changed(theta=theta, scale=scale, memberships=memberships[:, order]),)
-        ),
+        training_set=TrainingSet((panel,)),
         report=report,
-        scale_prior=parameters.scale_prior,
         group_kernel=group_kernel,
         group_spreads=space.spreads(centre) if isinstance(space, SpreadSpace) else None,
-        uncertainty=uncertainty_of(state),
+        uncertainty=uncertainty_of(state, effect),
     )
     if len(state.posteriors) == 1 and statistics[0] is state.pooled.statistics[0]:
-        vars(model)["posteriors"] = state.posteriors  # the same bits, for G³ less work
+        vars(model)["posteriors"] = state.posteriors  # They have the same bits, and cost G³.
     return model
+
+
+def _with_fitted_values(panel: Panel, state: State, centre: Floats) -> Panel:
+    """The user's panel, with each individual's memberships and effect, and each row's site."""
+    passes = state.passes
+    fitted = state.parameters.on(passes.panel)
+    columns = {"memberships": np.ones((len(panel), 1))}
+    if fitted.memberships is not None:
+        columns["memberships"] = passes.by_id(fitted.memberships)
+    if fitted.theta is not None:
+        columns["theta"] = passes.by_id(fitted.theta - centre)
+    if fitted.scale is not None:
+        columns["scale"] = passes.by_id(fitted.scale)
+    return panel.changed(sites=passes.outputs.observation.sites(passes.panel), **columns)
+
+
+def _mean_correction(state: State, effect: IndividualEffect, order: Ints) -> MeanCorrection | None:
+    """With its clusters in that order."""
+    correction = effect.mean_correction(PassScoring(state.passes, state.parameters, state.mean))
+    return correction and correction._replace(roots=[correction.roots[k] for k in order])

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._data.ragged import Floats
+from .._model.individual_effect import IndividualEffect
 from .._model.uncertainty import Uncertainty
 from .e_step import State
+from .scoring import PassScoring
 
 # With more individuals than this, Student's quantile is within 0.3% of the Gaussian's.
 _MOST_INDIVIDUALS = 500
@@ -18,19 +20,19 @@ _MOST_ENTRIES = 30_000_000
 _RIDGE = 0.01
 
 
-def uncertainty_of(state: State) -> Uncertainty | None:
+def uncertainty_of(state: State, effect: IndividualEffect) -> Uncertainty | None:
     """None where θ was given, or is as good as known."""
     passes, space = state.passes, state.parameters.space
     n_entries = space.size * sum(part.gram.size for part in state.pooled.statistics)
     in_curves = _fewest_sharing_a_spread(state) <= _MOST_INDIVIDUALS and n_entries <= _MOST_ENTRIES
     if not passes.settings.optimize or not (in_curves or _moves_estimates(state)):
         return None
-    curvature = _curvature(state) + _RIDGE * np.eye(space.size)
+    curvature = _curvature(state, effect) + _RIDGE * np.eye(space.size)
     precisions, directions = np.linalg.eigh(curvature)
     axes = directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
     in_forecasts = (
         passes.settings.kernel is None
-        and state.parameters.population is None  # Such a forecast averages over θ already.
+        and len(state.parameters.theta) > 0  # Otherwise a forecast averages over θ already.
         and passes.n_individuals <= _MOST_INDIVIDUALS_FOR_FORECASTS
     )
     return Uncertainty(np.array([space.by_group(axis) for axis in axes]), in_curves, in_forecasts)
@@ -39,9 +41,9 @@ def uncertainty_of(state: State) -> Uncertainty | None:
 def _moves_estimates(state: State) -> bool:
     """Log odds move with the individuals' variance, and so does a group's average under a
     transform. That adds the same fraction to their errors, however many the individuals."""
-    transform = state.passes.outputs.transform
+    outputs = state.passes.outputs
     has_groups = state.passes.panel.groups is not None
-    return transform.name == "logit" or (has_groups and not transform.is_identity)
+    return outputs.observation.attenuation > 0 or (has_groups and not outputs.transform.is_identity)
 
 
 def _fewest_sharing_a_spread(state: State) -> float:
@@ -51,16 +53,12 @@ def _fewest_sharing_a_spread(state: State) -> float:
     return passes.n_individuals * np.bincount(passes.panel.groups).min() / len(passes)
 
 
-def _curvature(state: State) -> Floats:
-    """The average information in θ, with its prior. Where each individual has a θ_i, it is that
-    in a shift of them all."""
-    passes, parameters, population = state.passes, state.parameters, state.parameters.population
-    if population is None:
-        scores, _ = passes.score_and_sweep(parameters, state.mean.alone(), 2, reassign=False)
-        return parameters.space.with_prior(parameters.theta, scores.gradient, scores.curvature)[1]
-    own = passes.score(parameters, state.mean.alone()).curvature
-    if population.covariance is not None:
-        # An individual's information about the centre is (C + I_i⁻¹)⁻¹ = (1 + I_i C)⁻¹ I_i.
-        inflation = np.eye(own.shape[1]) + own @ population.covariance
-        return np.linalg.solve(inflation, own).sum(axis=0)
-    return own.sum(axis=0)
+def _curvature(state: State, effect: IndividualEffect) -> Floats:
+    """The average information in θ, with any prior of the common θ."""
+    parameters = state.parameters
+    scoring = PassScoring(state.passes, parameters, state.mean.alone(), order=2)
+    curvature = effect.information(scoring)
+    if len(parameters.theta):
+        no_gradient = np.zeros_like(parameters.theta)
+        _, curvature = parameters.space.with_prior(parameters.theta, no_gradient, curvature)
+    return curvature

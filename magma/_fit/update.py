@@ -50,8 +50,7 @@ def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = Tru
         training_set=training_set.including(added),
     )
     rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, outputs)
-    if outputs.likelihood.has_sites:  # the sites' density is not the outputs'
-        rise += log_ratio(changed, added, workers) - log_ratio(model, earlier, workers)
+    rise += log_ratio(changed, added, workers) - log_ratio(model, earlier, workers)
     return replace(changed, log_likelihood=model.log_likelihood + rise)
 
 
@@ -82,9 +81,5 @@ def _objective(model: FittedModel, panel: Panel | None) -> float:
     total = sum(posterior.log_likelihood for posterior in model.posteriors)
     if panel is not None and panel.memberships is not None:
         ratio = np.maximum(model.proportions, 1e-300) / np.maximum(panel.memberships, 1e-300)
-        total += (panel.memberships * np.log(ratio)).sum()
-    if panel is not None and panel.theta is not None and model.population is not None:
-        total += model.population.log_density(panel.theta).sum()
-    if panel is not None and panel.scale is not None and model.scale_prior is not None:
-        total += model.scale_prior.bound(panel.counts, panel.scale)
+        total += (panel.memberships * np.log(ratio)).sum() + model.effect.log_density(panel)
     return float(total)

@@ -15,13 +15,12 @@ from .._data.schema import Schema
 from ..kernels import Interpolated, Kernel
 from .correction import MeanCorrection
 from .hyperposterior import Posterior
+from .individual_effect import COMMON, IndividualEffect
 from .latent_space import log_stretch
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
-from .population import Population
 from .posteriors import GroupPosterior, hyper_posteriors
 from .report import Report
-from .scale_prior import ScalePrior
 from .scales import InputScales
 from .spreads import of_groups, spread_directions
 from .statistics import Statistics
@@ -40,8 +39,7 @@ class FittedModel:
     noise_variance: float
     mean_kernels: tuple[Kernel, ...]  # one, or one for each cluster
     proportions: Floats  # π (K)
-    hyperparameters: str
-    population_covariance: Floats | None  # of the individuals' θ, with shrinkage
+    effect: IndividualEffect  # its prior alone
     mean_correction: MeanCorrection | None  # with shrinkage
 
     statistics: tuple[Statistics, ...]  # one for each cluster or group, on the same nodes
@@ -52,7 +50,6 @@ class FittedModel:
     n_individuals: int
     training_set: TrainingSet  # with τ, and any scales or θ_i relative to `kernel`
     report: Report
-    scale_prior: ScalePrior | None = None
     group_kernel: Kernel | None = None  # k_g
     group_spreads: Floats | None = None  # as `SpreadSpace.spreads`, if some have their own
     uncertainty: Uncertainty | None = None  # of θ, where individuals are few
@@ -119,16 +116,15 @@ class FittedModel:
         return 1.0 if curve < 0 else program.curve(values[0], curve, x) ** 2
 
     @property
-    def n_draws(self) -> int:
-        """Of a new individual's own parameters, in a forecast."""
-        prior = self.population or self.scale_prior
-        return 1 if prior is None else prior.n_draws
+    def noise(self) -> float | None:
+        """σ², if the outputs have any."""
+        return self.noise_variance if self.outputs.observation.has_noise else None
 
-    @cached_property
-    def population(self) -> Population | None:
-        if self.hyperparameters != "individual":
-            return None
-        return Population(np.zeros(self.space.size), self.population_covariance)
+    @property
+    def has_nothing_to_learn(self) -> bool:
+        """Whether an individual's rows say nothing of its parameters, its cluster or its sites."""
+        needs_sweeps = self.outputs.observation.tuning.most_sweeps
+        return self.effect.name == COMMON.name and len(self.proportions) == 1 and not needs_sweeps
 
     @cached_property
     def live_clusters(self) -> list[int]:
@@ -161,11 +157,11 @@ class FittedModel:
     def stretch_error(self) -> float:
         """Binary rows fix the population's log odds. An individual's are larger, by a factor that
         depends on θ. This is that factor's relative standard error, and 0 for other outputs."""
-        if self.uncertainty is None or self.outputs.transform.name != "logit":
+        attenuation = self.outputs.observation.attenuation
+        if self.uncertainty is None or not attenuation:
             return 0.0
-        stretches = np.array(
-            [log_stretch(self.space, step) for step in self.uncertainty.steps_of(-1)]
-        )
+        steps = self.uncertainty.steps_of(-1)
+        stretches = np.array([log_stretch(self.space, step, attenuation) for step in steps])
         return float(np.linalg.norm(stretches[1:] - stretches[0])) / STEP
 
     @cached_property

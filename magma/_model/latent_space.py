@@ -9,22 +9,20 @@ import numpy as np
 
 from .._data.ragged import Floats
 from ..kernels import Kernel
+from .observation import Observation
 from .parameter_space import ParameterSpace
 from .scales import InputScales
 
-# In the usual gaps between an individual's inputs.
-_SHORTEST_LENGTHSCALE = 3.0
-# Random effects of the variance v divide log odds by about √(1 + 0.346 v): Zeger, Liang and Albert
-# (1988), Biometrics 44.
-_ATTENUATION = 0.346
 _STEP = 1e-6
 
 
-def log_stretch(space: ParameterSpace, theta: Floats) -> float:
-    """The logarithm of an individual's log odds over the population's, in the inputs' middle."""
+def log_stretch(space: ParameterSpace, theta: Floats, attenuation: float) -> float:
+    """The logarithm of an individual's log odds over the population's, in the inputs' middle.
+    `attenuation` is the observation model's."""
     scales = space.scales
     middle = scales.shifted(scales.start + scales.span / 2)[None]
-    return math.log1p(_ATTENUATION * space.program.diagonal(space.values(theta), middle).item()) / 2
+    variance = space.program.diagonal(space.values(theta), middle).item()
+    return math.log1p(attenuation * variance) / 2
 
 
 class LatentSpace(ParameterSpace):
@@ -35,7 +33,7 @@ class LatentSpace(ParameterSpace):
     length-scale falls below a few gaps, unless it was given so.
 
     Larger log odds also fill more of their broad priors, so the likelihood rewards that stretch
-    once for each of the `n_log_odds` coefficients that it integrates out. A penalty takes the
+    once for each of the `n_coefficients` that it integrates out. A penalty takes the
     reward back, as if their priors were on the population's log odds, which no stretch changes.
     """
 
@@ -45,11 +43,15 @@ class LatentSpace(ParameterSpace):
         scales: InputScales,
         variance: float,
         weak_prior: Mapping[str, tuple[float, float]] | None,
-        n_log_odds: int,
+        observation: Observation,
+        n_coefficients: int,
     ) -> None:
-        shortest = _SHORTEST_LENGTHSCALE * scales.gap
+        shortest = observation.tuning.shortest_lengthscale * scales.gap
         super().__init__(kernel, scales, variance, None, True, weak_prior, shortest=shortest)
-        self._n_log_odds = n_log_odds
+        self._attenuation = observation.attenuation
+        # A level alone stretches the log odds too little to matter, so a model without effects
+        # stays at the likelihood's maximum.
+        self._n_log_odds = n_coefficients if self._attenuation and n_coefficients > 1 else 0
 
     def log_prior(self, theta: Floats) -> float:
         return super().log_prior(theta) - self._penalty(theta)
@@ -66,7 +68,7 @@ class LatentSpace(ParameterSpace):
     def _penalty(self, theta: Floats) -> float:
         if self._n_log_odds == 0:
             return 0.0
-        return self._n_log_odds * log_stretch(self, theta)
+        return self._n_log_odds * log_stretch(self, theta, self._attenuation)
 
     def _penalty_gradient(self, theta: Floats) -> Floats:
         after_steps = [self._penalty(theta + step) for step in _STEP * np.eye(self.size)]

@@ -12,27 +12,21 @@ from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._errors import DataError
 from .contrasts import GroupContrasts
-from .likelihoods import GAUSSIAN, Likelihood
+from .observation import Observation
 from .scales import Moments
 from .transforms import Transform
 
 PriorMean = float | Callable[[Floats], Floats] | None
 
-# An unknown level has this many times the outputs' variance: broad enough to say nothing where
-# there are data, yet finite, so that log p(y) exists.
-_BREADTH = 100.0
-# On the scale of a link, that would be absurd odds, where outputs are perfectly separated.
-_BREADTH_ON_A_LINK = 10.0
-
 
 @dataclass(frozen=True)
 class Outputs:
-    transform: Transform
+    observation: Observation
+    transform: Transform  # For discrete outputs, it is their link.
     prior_mean: PriorMean  # in the user's units
     moments: Moments  # of transform(y), less the prior mean if one is given
     covariate_sizes: tuple[float, ...] = ()  # the standard deviation of each
     covariate_centres: tuple[float, ...] = ()  # taken off them, where the level makes up for it
-    likelihood: Likelihood = GAUSSIAN  # if it is discrete, the transform is its link
     contrasts: GroupContrasts | None = None  # further columns of the mean, with a few groups
 
     @property
@@ -48,9 +42,10 @@ class Outputs:
         """The prior variances (E) of a mean process's level, which is 0 where the prior mean is
         given, of its covariates' effects, and of any contrasts' coefficients. Clusters can differ
         no more than the outputs do."""
-        breadth = _BREADTH_ON_A_LINK if self.likelihood.is_discrete else _BREADTH
-        variance = (breadth if n_clusters == 1 else 1.0) * self.moments.variance
-        level = variance if self.prior_mean is None else 0.0
+        variance = self.observation.tuning.breadth * self.moments.variance
+        level = variance if n_clusters == 1 else self.moments.variance
+        if self.prior_mean is not None:
+            level = 0.0
         variances = np.array([level, *(variance / size**2 for size in self.covariate_sizes)])
         if self.contrasts is None:
             return variances
@@ -63,15 +58,7 @@ class Outputs:
         if len(x) == 0:
             return 0.0
         mean = self.prior_mean(x) if callable(self.prior_mean) else np.array(self.prior_mean)
-        if self.transform.needs_positive and not (mean > 0).all():
-            raise DataError(
-                f"transform={self.transform.name!r} needs a positive prior mean, in the outputs' "
-                f"own units, but it reaches {mean.min()}"
-            )
-        if self.likelihood.name == "bernoulli" and not (mean < 1).all():
-            raise DataError(
-                f"a binary output's prior mean is a probability, but it reaches {mean.max()}"
-            )
+        self.transform.check_prior_mean(mean)
         return self.transform.forward(mean)
 
 

@@ -98,6 +98,13 @@ class Population:
     def n_draws(self) -> int:
         return 1 if self.covariance is None else _DRAWS
 
+    def points(self) -> Floats:
+        """(n_draws, S): equally likely values of θ."""
+        if self.covariance is None:
+            return self.centre[None]
+        root = np.linalg.cholesky(self.covariance)
+        return self.centre + _normal_points(len(self.centre)) @ root.T
+
     def draws(self, modes: TrustRegion, space: ParameterSpace) -> list[tuple[Floats, Floats]]:
         """Importance samples of each individual's θ (M, S), with the logarithm (M) of the factor
         for their likelihood. They are fixed points, so forecasts are deterministic."""

@@ -18,6 +18,11 @@ from .._data.ragged import Floats, Ints
 _GRID = np.linspace(-8.0, 4.0, 20)
 
 
+def log_fit(counts: Ints, squares: Floats, scale: Floats) -> float:
+    """The terms of the expected log-likelihood that depend on the scales."""
+    return -0.5 * float((counts * np.log(scale) + squares / scale).sum())
+
+
 @dataclass(frozen=True)
 class ScalePrior:
     degrees_of_freedom: float  # ν
@@ -39,8 +44,7 @@ class ScalePrior:
 
     def expected(self, counts: Ints, squares: Floats, scale: Floats) -> float:
         """The M step's terms in the scales, given tr(Ψ_i⁻¹ R_i) at a scale of 1."""
-        misfit = float((counts * np.log(scale) + squares / scale).sum())
-        return self.bound(counts, scale) - 0.5 * misfit
+        return self.bound(counts, scale) + log_fit(counts, squares, scale)
 
     def draws(self, counts: Ints, scale: Floats, posterior: bool) -> list[tuple[Floats, Floats]]:
         """Scales (M) around some likely ones, each with its log probability up to a constant: under

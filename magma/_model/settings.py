@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import Kernel
-from .likelihoods import GAUSSIAN, Likelihood
+from .observation import Observation
 from .outputs import PriorMean
 
 
@@ -26,7 +26,8 @@ class Settings:
     max_nodes: int
     random: np.random.Generator
     on_iteration: Callable[[float], None]  # is told each new objective
-    likelihood: Likelihood = GAUSSIAN
+    observation: Observation
+    bounds: tuple[float, float] | None = None  # An open end is infinite.
     group_kernel: Kernel | None = None  # None chooses one, if there are groups
     group_spreads: tuple[tuple[int, tuple[float, ...]], ...] = ()  # those that come with it
     n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among

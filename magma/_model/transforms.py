@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _core
 from .._data.ragged import Floats
+from .._errors import DataError
 
 _HERMITE_TERMS = 24
 _REACH = 7.0  # standard deviations
@@ -19,10 +20,20 @@ class Transform:
     """The identity. Subclasses give the moments of y for a Gaussian z."""
 
     name = "none"
+    #: What the transformed values are, for a table of effects.
+    scale_name = "output"
     power = 1.0  # Box and Cox's
     needs_positive = False
     #: Outputs at or below this have no density.
     lowest = -math.inf
+    #: The bounds that the way back stops at, if there are any.
+    limits: tuple[float, float] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     @property
     def is_identity(self) -> bool:
@@ -44,12 +55,42 @@ class Transform:
     def covariance(self, mean: Floats, covariance: Floats) -> Floats:
         return covariance
 
+    def error_variance(self, y: Floats, errors: Floats) -> Floats:
+        """Of z, for outputs y with these standard errors, by the delta method."""
+        return errors**2 * np.exp(2 * self.log_slope(y))
+
+    def check_prior_mean(self, mean: Floats) -> None:
+        if self.needs_positive and not (mean > 0).all():
+            raise DataError(
+                f"transform={self.name!r} needs a positive prior mean, in the outputs' own units, "
+                f"but it reaches {mean.min()}"
+            )
+        if self.limits is not None and (mean != np.clip(mean, *self.limits)).any():
+            raise DataError(f"the prior mean must lie within the bounds {self.limits}")
+
     def __str__(self) -> str:
         return self.name
 
 
+class ByQuadrature(Transform):
+    """One whose moments have no closed form."""
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        median, spread = self.inverse(mean), np.sqrt(variance)
+        first, second = np.zeros((2, *mean.shape))
+        for point, weight in zip(*_quadrature(), strict=True):
+            deviation = self.inverse(mean + point * spread) - median
+            first += weight * deviation
+            second += weight * deviation**2
+        return median + first, np.maximum(second - first**2, 0)
+
+    def covariance(self, mean: Floats, covariance: Floats) -> Floats:
+        return _mehler(self, mean, covariance)
+
+
 class Log(Transform):
     name = "log"
+    scale_name = "log"
     power = 0.0
     needs_positive = True
     lowest = 0.0
@@ -99,9 +140,14 @@ class Logit(Transform):
     def covariance(self, mean: Floats, covariance: Floats) -> Floats:
         return _mehler(self, mean, covariance)
 
+    def check_prior_mean(self, mean: Floats) -> None:
+        super().check_prior_mean(mean)
+        if not (mean < 1).all():
+            raise DataError(f"the prior mean is a probability here, but it reaches {mean.max()}")
+
 
 @dataclass(frozen=True)
-class BoxCox(Transform):
+class BoxCox(ByQuadrature):
     """z = ((y / unit)^power − 1) / power, for a power > 0.
 
     A negative y keeps its sign (Bickel and Doksum, 1981). That makes the map one-to-one on the
@@ -113,6 +159,9 @@ class BoxCox(Transform):
     name = "boxcox"
     needs_positive = True
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scale_name", str(self))
+
     def forward(self, y: Floats) -> Floats:
         return (np.sign(y) * np.abs(y / self.unit) ** self.power - 1) / self.power
 
@@ -123,18 +172,6 @@ class BoxCox(Transform):
     def log_slope(self, y: Floats) -> Floats:
         size = np.maximum(np.abs(y / self.unit), 1e-300)
         return (self.power - 1) * np.log(size) - math.log(self.unit)
-
-    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        median, spread = self.inverse(mean), np.sqrt(variance)
-        first, second = np.zeros((2, *mean.shape))
-        for point, weight in zip(*_quadrature(), strict=True):
-            deviation = self.inverse(mean + point * spread) - median
-            first += weight * deviation
-            second += weight * deviation**2
-        return median + first, np.maximum(second - first**2, 0)
-
-    def covariance(self, mean: Floats, covariance: Floats) -> Floats:
-        return _mehler(self, mean, covariance)
 
     def __str__(self) -> str:
         return f"boxcox (power {self.power:.3g})"
@@ -150,6 +187,7 @@ class Bounded(Transform):
     def __init__(self, inner: Transform, floor: float, ceiling: float) -> None:
         self.inner, self.floor, self.ceiling = inner, floor, ceiling
         self.name, self.power, self.needs_positive = inner.name, inner.power, floor == 0
+        self.scale_name = inner.scale_name
         self.lowest = inner.lowest if floor == 0 else -math.inf
         # Each bound that there is: its side, y and z there, and dy/dz.
         self._ends = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
+from .._model.observation import RowScores
 from .forecast_mean import ForecastMean, mean_at
-from .prepare import prepare_inputs
-from .sites import DAMPING, known_part, sites_of, slowed, sweep
+from .prepare import known_part, prepare_inputs
+from .sweeps import settle
 
 # Taking an individual out of K̂ is trusted up to this relative error.
 _REMOVAL_ERROR = 1e-8
-_MOST_SWEEPS, _SETTLED = 200, 1e-9  # nats, for the worst row
 
 
 class Gaussian(NamedTuple):
@@ -27,7 +28,8 @@ class Gaussian(NamedTuple):
     log_density: Floats  # (M): of the observed rows, or −∞ where their covariance has no factor
     mean: Floats  # (T)
     variance: Floats  # (T), without the noise
-    noise: Floats  # (T)
+    noise: Floats  # (T): σ² e(t)², or (1) if that is the same in every row
+    errors: Floats | float  # (T): the variances of any known standard errors
     covariances: Floats  # if asked for: the individuals' matrices end to end, without the noise
 
 
@@ -42,6 +44,7 @@ class Conditioning:
 
     def __init__(self, model: FittedModel, targets: Panel, pooled: bool) -> None:
         self._model, self._pooled, self._n_targets = model, pooled, targets.counts
+        self._errors = targets.errors
         self._m0 = known_part(targets, model.outputs)
         self._noise_shape = model.noise_shape(model.scales.shifted(targets.x))  # as multiples of σ²
         if targets.noise_factors is not None:
@@ -53,20 +56,28 @@ class Conditioning:
         noise = self._model.for_core(theta, scale)[1][:, -1]
         noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
         mean += self._m0
-        return Gaussian(log_density, mean, variance, noise * self._noise_shape, covariances)
+        errors: Floats | float = 0.0
+        if self._errors is not None:
+            transform = self._model.outputs.transform
+            errors = transform.error_variance(transform.inverse(mean), self._errors)
+        return Gaussian(log_density, mean, variance, noise * self._noise_shape, errors, covariances)
 
-    def settle_sites(self) -> Floats:
-        """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns the sites."""
-        model, panel = self._model, self._observed
-        noise = model.noise_at(panel.x[: len(panel.y)], np.full(len(panel.y), model.group))
-        share, drift, likelihood = DAMPING, np.inf, model.outputs.likelihood
-        for _ in range(_MOST_SWEEPS if len(panel.y) else 0):
-            panel, _, moved = sweep(panel, likelihood, *self.cavities(), noise, None, share)
+    def settle_sites(self) -> Floats | None:
+        """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns any sites."""
+        observation = self._model.outputs.observation
+        panel = settle(observation, self._observed, self._row_scores)
+        if panel is not self._observed:
             self._observe(panel)
-            share, drift = slowed(share, drift, moved.max()), moved.max()
-            if not drift > _SETTLED:
-                break
-        return sites_of(panel)
+        return observation.sites(panel)
+
+    def _row_scores(self, panel: Panel) -> RowScores:
+        self._observe(panel)
+        return RowScores(*self.cavities(), self._observed_noise)
+
+    @cached_property
+    def _observed_noise(self) -> Floats:
+        model, n_rows = self._model, len(self._observed.residuals)
+        return model.noise_at(self._observed.x[:n_rows], np.full(n_rows, model.group))
 
     def likelihood(self, members: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         """log N(y; m̂, K̂ + Ψ) of some individuals' observed rows, with its derivatives in θ."""
@@ -135,7 +146,7 @@ class DenseConditioning(Conditioning):
         )
 
     def cavities(self) -> tuple[Floats, Floats]:
-        alpha, precision = np.zeros((2, len(self._observed.y)))
+        alpha, precision = np.zeros((2, len(self._observed.residuals)))
         self._score(
             self._observed, None, None, order=1, summed=True, alpha=alpha, precision=precision
         )

@@ -54,7 +54,8 @@ def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, F
         observed.counts.sum() + targets.counts.sum(),
     )
     has_columns = targets.covariates is not None or model.outputs.contrasts is not None
-    is_plain = not has_columns and not model.outputs.likelihood.has_sites
+    has_own_noise = observed.noise_factors is not None or observed.noise_offsets is not None
+    is_plain = not has_columns and not has_own_noise
     if n_wanted < max(_FEWEST_ROWS, n_rows / _ROWS_EACH) or not is_plain:
         return {}
     x, (space, theta) = (

@@ -30,8 +30,6 @@ _NEIGHBOURS = 50  # on each side of a suspect row, by which it is forecast
 
 def later_outliers(model: FittedModel, panel: Panel) -> tuple[Ints, Floats]:
     """Rows of a compact panel, worst first and one for each individual, and their z-scores."""
-    if model.outputs.likelihood.name != "gaussian":
-        return np.zeros(0, dtype=np.int64), np.zeros(0)
     limit = min(max(math.sqrt(_SWAYING * model.outputs.moments.count), _LEAST_Z), _ALWAYS_GROSS)
     spread = math.sqrt(model.outputs.mean_square)
     y = model.outputs.transform.forward(panel.y) - model.outputs.m0(panel.x)

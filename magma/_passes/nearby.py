@@ -39,7 +39,7 @@ def _pooled_after_each_step(model: FittedModel) -> tuple[tuple[Statistics, ...],
     assert model.uncertainty is not None
     panel = prepare_for(model, everyone).in_pass_order()
     # A covariance does not depend on the outputs, and so a saved file need not reveal more of them.
-    panel = panel.changed(y=np.zeros_like(panel.y))
+    panel = panel.changed(residuals=np.zeros_like(panel.residuals))
     basis = basis_for(model, panel)
     theta = model.theta_of(panel)
     if theta is None:

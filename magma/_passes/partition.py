@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,12 +22,13 @@ from .._data.ragged import Floats, Ints, owners
 from .._data.schema import Schema
 from .._data.survey import read_apart
 from .._errors import collecting
+from .._model.individual_effect import IndividualEffect
 from .._model.limits import check_lengths
 from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
-from .._model.scale_prior import ScalePrior
 from .._model.scales import InputScales
+from .._model.scores import Misfits, MisfitsAnywhere
 from .._model.settings import Settings
 from .._model.statistics import Statistics
 from ..kernels import Interpolated
@@ -144,7 +146,7 @@ def _distinct(x: Floats, most: int) -> Floats:
 
 def moments(part: Checked, outputs: Outputs) -> list[Any]:
     """The logarithm of the transform's Jacobian, and the outputs' moments on the modelled scale."""
-    panel, settings = part.panel, (outputs.transform, outputs.prior_mean, outputs.likelihood)
+    panel, settings = part.panel, (outputs.transform, outputs.prior_mean, outputs.observation)
     own = learn_outputs(panel.changed(covariates=None), *settings).moments
     return [log_jacobian(panel, outputs), own]
 
@@ -161,45 +163,39 @@ class Shared(NamedTuple):
     theta: Floats
     basis: Basis
     moments: list[Floats]  # each mean curve's [m̂, S], for scoring
-    scale_prior: ScalePrior | None = None
+    #: Gives the effects, from the misfits that a partition has kept of an earlier pass.
+    effects: Callable[[MisfitsAnywhere | None], tuple[IndividualEffect, ...]]
 
-    def parameters(self, passes: Passes, squares: Floats | None) -> Parameters:
-        """With the scales that these squares give."""
-        prior, counts = self.scale_prior, passes.panel.counts
-        scale = None if prior is None or squares is None else prior.posterior_scale(counts, squares)
-        return Parameters(self.space, self.space, self.theta, np.zeros((1, 0)), scale=scale)
+    def parameters(self, kept: Scored | None) -> Parameters:
+        effects = self.effects(None if kept is None else kept.misfits)
+        return Parameters(self.space, self.space, self.theta, np.zeros((1, 0)), effects)
 
 
-def pool(passes: Passes, squares: Floats | None, shared: Shared) -> list[Statistics]:
+class Scored(NamedTuple):
+    derivatives: list[Floats]  # the gradient and the curvature
+    misfits: MisfitsAnywhere
+
+
+def pool(passes: Passes, kept: Scored | None, shared: Shared) -> list[Statistics]:
     with Workers(1) as workers:
         own = replace(passes, workers=workers)
-        return own.pool(shared.parameters(passes, squares), shared.basis.on(passes.panel.x))
+        return own.pool(shared.parameters(kept), shared.basis.on(passes.panel.x))
 
 
-def derivatives(passes: Passes, squares: Floats | None, shared: Shared, order: int) -> list[Floats]:
-    scores = _score(passes, squares, shared, order)
-    return [scores.gradient, scores.curvature]
-
-
-def squares(passes: Passes, shared: Shared) -> Floats:
-    """tr(Ψ_i⁻¹ R_i) at a scale of 1, from which each individual's scale follows."""
-    return _score(passes, None, shared, 0).squares[:, 0]
-
-
-def bounds(passes: Passes, squares: Floats, priors: list[ScalePrior]) -> list[Floats]:
-    """For each prior: what its best scales add to the E step's objective, and to the M step's."""
-    counts, found = passes.panel.counts, np.zeros((2, len(priors)))
-    for place, prior in enumerate(priors):
-        scale = prior.posterior_scale(counts, squares)
-        found[:, place] = prior.bound(counts, scale), prior.expected(counts, squares, scale)
-    return list(found)
-
-
-def _score(passes: Passes, squares: Floats | None, shared: Shared, order: int) -> Any:
+def score(passes: Passes, kept: Scored | None, shared: Shared, order: int) -> Scored:
     with Workers(1) as workers:
         own = replace(passes, workers=workers)
         mean = own.mean_on_rows(shared.basis.on(passes.panel.x), shared.moments)
-        return own.score(shared.parameters(passes, squares), mean, summed=True, order=order)
+        scores = own.totals(shared.parameters(kept), mean, order)
+    return Scored([scores.gradient, scores.curvature], scores.misfits())
+
+
+def derivatives(scored: Scored) -> list[Floats]:
+    return scored.derivatives
+
+
+def misfit_total(scored: Scored, function: Callable[[Misfits], Floats]) -> Floats:
+    return scored.misfits.total(function)
 
 
 def for_nodes(sample: Panel, inputs: Floats, scales: InputScales) -> Panel:

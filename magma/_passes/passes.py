@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import chain
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,10 +11,12 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, equal_runs
 from .._model.limits import scales_linearly
+from .._model.observation import RowScores
 from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.scales import InputScales
+from .._model.scores import Scores
 from .._model.settings import Settings
 from .._model.spreads import of_groups
 from .._model.statistics import Statistics
@@ -26,37 +25,15 @@ from .contrasts import groups_of_rows
 from .costs import longest_dense, split_by_solver
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
-from .sites import DAMPING, reshaped, slowed, sweep
+from .sweeps import Sweeps, on_threads
 from .workers import Chunks, Workers, joined
-
-# The worst row counts this many times over, so that at the usual tolerance each forecast has
-# settled to a hundredth of its standard deviation.
-_WORST_ROW = 50
-
-
-class Scores(NamedTuple):
-    """The M step's objective, and its derivatives in θ."""
-
-    counts: Ints  # (M): each individual's rows
-    by_cluster: Floats  # (M, K): E log N(y_i; μ_k, Ψ_i)
-    squares: Floats  # (M, K): tr(Ψ_i⁻¹ R_ik)
-    weights: Floats  # w_ik (M, K): multiplicity times membership
-    gradient: Floats  # (M, S), or (S) if summed
-    curvature: Floats  # (M, S, S), or (S, S) if summed
-
-    @property
-    def objective(self) -> Floats:
-        """Σ_k w_ik by_cluster_ik (M)"""
-        if self.weights.shape[1] == 1:
-            return self.by_cluster[:, 0] * self.weights[:, 0]
-        return (np.where(self.weights > 0, self.by_cluster, 0) * self.weights).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Passes:
     """The passes over one panel: all that EM and the search know of the data.
 
-    The panel has shifted inputs and residuals for outputs, and is `in_pass_order`.
+    The panel is prepared, and `in_pass_order`.
     """
 
     panel: Panel
@@ -64,22 +41,15 @@ class Passes:
     outputs: Outputs
     settings: Settings
     workers: Workers
-    log_jacobian: float = 0.0  # turns a density of the residuals into one of the user's outputs
-    log_ratio: float = 0.0  # likewise, from the sites' likelihood to the true one
-    drift: float = math.inf  # how much the sites moved in their last sweep, in nats
-    pace: float = 1.0  # the share of the way that they go
+    sweeps: Sweeps
+    log_jacobian: float = 0.0  # It turns a density of the residuals into one of the user's outputs.
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
     _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
     def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
+        sweeps = Sweeps.before_any(self.outputs.observation)._replace(damping=self.sweeps.damping)
         return replace(
-            self,
-            panel=panel,
-            log_jacobian=log_jacobian,
-            log_ratio=0.0,
-            drift=math.inf,
-            _choosers={},
-            _chunks={},
+            self, panel=panel, sweeps=sweeps, log_jacobian=log_jacobian, _choosers={}, _chunks={}
         )
 
     def __len__(self) -> int:
@@ -112,53 +82,88 @@ class Passes:
             self._choosers[mean_space] = chooser
         return self._choosers[mean_space]
 
-    def weights(self, parameters: Parameters) -> Floats:
-        """w_ik (M, K). Clusters are never fitted to individuals that stand for others."""
-        tau = parameters.memberships
-        return self.multiplicity[:, None] if tau is None else tau
+    @property
+    def is_settled(self) -> bool:
+        """Whether the residuals are exactly what they will stay, wherever θ moves."""
+        return self.sweeps.drift == 0
 
     def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
         """Each cluster's statistics, or each group's."""
-        panel = self.panel.changed(scale=parameters.scale)
-        space, theta, weights = parameters.space, parameters.theta, self.weights(parameters)
+        panel, space = parameters.on(self.panel), parameters.space
+        theta = parameters.theta if panel.theta is None else panel.theta
         chunks = self._chunks_for(basis, space)
-        return pool(panel, space, theta, weights, basis, chunks, self.workers)
+        return pool(panel, space, theta, self.weights(panel), basis, chunks, self.workers)
+
+    def weights(self, panel: Panel) -> Floats:
+        """w_ik (M, K), from our panel with the individuals' effects. Clusters are never fitted to
+        individuals that stand for others."""
+        return self.multiplicity[:, None] if panel.memberships is None else panel.memberships
 
     def mean_on_rows(self, basis: Basis, moments: list[Floats]) -> MeanOnRows:
         return MeanOnRows(basis, moments, self.panel)
+
+    def totals(
+        self, parameters: Parameters, mean: MeanOnRows, order: int, reweigh: bool = False
+    ) -> Scores:
+        """Everyone's scores, with the derivatives summed. The same pass scores the rows, if they
+        have stand-ins to refresh."""
+        if self.outputs.observation.tuning.most_sweeps == 0:
+            return self.score(parameters, mean, summed=True, order=order, reweigh=reweigh)
+        alpha, precision = np.zeros((2, len(self.panel.residuals)))
+        scores = self.score(
+            parameters, mean, summed=True, order=order, alpha=alpha, precision=precision
+        )
+        in_parts = partial(on_threads, self.workers)
+        scores.rows = RowScores(alpha, precision, self._noise(parameters), in_parts)
+        return scores
+
+    def swept(self, scores: Scores, is_first: bool) -> Passes:
+        """With the stand-ins after one sweep, as `Sweeps.next` makes it."""
+        if scores.rows is None:
+            return self
+        sweeps, observation, panel = self.sweeps.next(
+            self.outputs.observation, self.panel, scores.rows, is_first
+        )
+        outputs = replace(self.outputs, observation=observation)
+        return replace(self, panel=panel, outputs=outputs, sweeps=sweeps)
 
     def score(
         self,
         parameters: Parameters,
         mean: MeanOnRows,
         members: Ints | None = None,
+        theta: Floats | None = None,
         *,
         summed: bool = False,
         order: int = 2,
-        reassign: bool = False,
+        reweigh: bool = False,
         alpha: Floats | None = None,
         precision: Floats | None = None,
     ) -> Scores:
-        """Score everyone, or `members` (ascending, repeats allowed), who then have a row of θ
-        each. Derivatives go up to the `order` given. `reassign` first updates the memberships.
-        `alpha` and `precision` are the core's."""
-        panel, weights = self.panel.changed(scale=parameters.scale), self.weights(parameters)
-        space, log_prior = parameters.space, parameters.log_proportions if reassign else None
-        chunks = self._chunks_for(mean.basis, space)
-        if members is not None:
+        """Score everyone, or some `members`, which ascend and may repeat. `theta` gives each a row
+        in place of its own. Derivatives go up to the `order` given. `reweigh` first shares the
+        individuals out among any clusters afresh. `alpha` and `precision` are the core's."""
+        panel, space = parameters.on(self.panel), parameters.space
+        weights = self.weights(panel)
+        log_proportions = parameters.log_proportions if reweigh else None
+        if members is None:
+            chunks = self._chunks_for(mean.basis, space)
+        else:
             panel, weights = panel.select(members), weights[members]
             chunks = chunks_for(panel, mean.basis, space)
+        if theta is None:
+            theta = parameters.theta if panel.theta is None else panel.theta
 
         def work(chunk: slice) -> tuple[Floats, ...]:
             part = panel.select(chunk)
             recursive = is_recursive(part, mean.basis, space)
             group = _group_of(part)
-            by_cluster, squares, shared, gradient, curvature = _core.score(
+            by_cluster, squares, new_weights, gradient, curvature = _core.score(
                 part,
-                *space.for_core(space.in_group(_rows(parameters.theta, chunk), group), part.scale),
+                *space.for_core(space.in_group(_rows(theta, chunk), group), part.scale),
                 **mean.for_core(part, recursive),
                 weights=weights[chunk],
-                log_prior=log_prior,
+                log_prior=log_proportions,
                 order=order,
                 summed=summed,
                 alpha=alpha,
@@ -167,61 +172,24 @@ class Passes:
             )
             if order:
                 gradient, curvature = space.from_group(gradient, curvature, group)
-            return by_cluster, squares, shared, gradient, curvature
+            return by_cluster, squares, new_weights, gradient, curvature
 
         parts = list(self.workers.map(work, chunks))
-        joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        by_cluster, squares, shared, gradient, curvature = joined
+        columns = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        by_cluster, squares, weights, gradient, curvature = columns
         if summed:
             gradient, curvature = gradient.sum(0), curvature.sum(0)
-        return Scores(panel.counts, by_cluster, squares, shared, gradient, curvature)
+        return Scores(panel.counts, by_cluster, squares, weights, gradient, curvature, panel.scale)
 
-    @property
-    def has_sites(self) -> bool:
-        return self.outputs.likelihood.has_sites
-
-    def swept(self, parameters: Parameters, mean: MeanOnRows, is_first: bool) -> Passes:
-        """After one sweep of the sites. The first since θ moved goes all the way, and refits the
-        likelihood's shape."""
-        return self.score_and_sweep(parameters, mean, 1, False, is_first)[1]
-
-    def score_and_sweep(
-        self,
-        parameters: Parameters,
-        mean: MeanOnRows,
-        order: int,
-        reassign: bool,
-        is_first: bool = False,
-    ) -> tuple[Scores, Passes]:
-        """The summed scores. With sites, the same pass gives their cavities, and so new ones."""
-        if not self.has_sites:
-            return self.score(parameters, mean, summed=True, order=order, reassign=reassign), self
-        panel, likelihood, gain = self.panel, self.outputs.likelihood, 0.0
-        alpha, precision = np.zeros((2, len(panel.y)))
-        scores = self.score(
-            parameters, mean, summed=True, order=order, alpha=alpha, precision=precision
-        )
-        noise = self._noise(parameters)
-        if is_first:
-            likelihood, gain = reshaped(panel, likelihood, alpha, precision, noise, self.workers)
-        share = self.pace * (1.0 if is_first else DAMPING)
-        panel, log_ratio, moved = sweep(
-            panel, likelihood, alpha, precision, noise, self.workers, share
-        )
-        drift = gain + moved.sum() + _WORST_ROW * moved.max()
-        pace = self.pace if is_first else slowed(self.pace, self.drift, drift)
-        outputs = replace(self.outputs, likelihood=likelihood)
-        return scores, replace(
-            self, panel=panel, outputs=outputs, log_ratio=log_ratio, drift=drift, pace=pace
-        )
-
-    def with_likelihood_of(self, other: Passes) -> Passes:
+    def with_outputs_of(self, other: Passes) -> Passes:
+        """With the shape that the other's likelihood has reached."""
         return self if self.outputs is other.outputs else replace(self, outputs=other.outputs)
 
     def in_groups(self, groups: Ints) -> Passes:
         """With the groups of everyone's individuals, which are in the order of their IDs."""
         panel = self.panel.changed(groups=groups[self.panel.places]).in_pass_order()
-        return replace(self.over(panel, self.log_jacobian), log_ratio=self.log_ratio)
+        grouped = self.over(panel, self.log_jacobian)
+        return replace(grouped, sweeps=grouped.sweeps._replace(log_ratio=self.sweeps.log_ratio))
 
     def by_id(self, values: Floats) -> Floats:
         """Rows for each of everyone's individuals, in the order of their IDs."""
@@ -238,7 +206,7 @@ class Passes:
         variances = space.natural(space.by_group(theta))[:, -1]
         shape = space.noise_shape(theta, self.panel.x)
         if len(variances) == 1:
-            return np.full(len(self.panel.y), variances[0] * shape)
+            return np.full(len(self.panel.residuals), variances[0] * shape)
         return of_groups(variances, groups_of_rows(self.panel)) * shape
 
     def _chunks_for(self, basis: Basis, space: ParameterSpace) -> Chunks:
@@ -291,20 +259,23 @@ def pool(
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 
-    sums: dict[int, tuple[Floats, ...]] = {}
+    # Each group's totals: half of each cluster's Gram matrix, its normaliser and its penalty.
+    totals: dict[int, tuple[Floats, ...]] = {}
     for chunk, result in zip(chunks.slices, workers.map(work, chunks), strict=True):
-        totals = sums.setdefault(
-            0 if panel.groups is None else int(panel.groups[chunk.start]), result
-        )
-        for total, term in zip(totals, result, strict=True) if totals is not result else ():
-            total += term
-    nothing = tuple(map(np.zeros_like, result)) if len(sums) <= max(sums) else ()
+        group = 0 if panel.groups is None else int(panel.groups[chunk.start])
+        if group in totals:
+            for total, term in zip(totals[group], result, strict=True):
+                total += term
+        else:
+            totals[group] = result
+
     statistics = []
-    for half, normaliser, missed in chain(
-        *(zip(*sums.get(g, nothing), strict=True) for g in range(max(sums) + 1))
-    ):
-        half = basis.to_columns(basis.to_columns(half).T)
-        statistics.append(Statistics(basis.nodes, half + half.T, float(normaliser), float(missed)))
+    for group in range(max(totals) + 1):
+        own = totals[group] if group in totals else tuple(map(np.zeros_like, result))
+        for half, normaliser, missed in zip(*own, strict=True):
+            half = basis.to_columns(basis.to_columns(half).T)
+            gram = half + half.T
+            statistics.append(Statistics(basis.nodes, gram, float(normaliser), float(missed)))
     return statistics
 
 

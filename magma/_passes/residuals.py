@@ -4,7 +4,6 @@ of how m̂ depends on their parameters."""
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     panel, scales = passes.panel, passes.scales
     step = -(-int(panel.counts.sum()) // _MOST_ROWS_TESTED)
     members = np.arange(0, len(panel), step)
-    alpha = np.empty(len(panel.y))  # only these individuals' rows are written, and read
+    alpha = np.empty(len(panel.residuals))  # only these individuals' rows are written, and read
     passes.score(parameters, mean.alone(), members if step > 1 else None, order=0, alpha=alpha)
     rows, counts = panel.select(members).rows(), panel.counts[members]
     alpha = alpha[rows] * parameters.space.variance**0.5  # so that its fourth power is in range
@@ -67,7 +66,7 @@ def own_curves(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floa
     """Each individual's posterior departure from the one mean process, k(t, t_i) α_i, at some
     reference inputs t: comparable vectors without units, whatever the individuals' own inputs."""
     panel, space = passes.panel, parameters.space
-    alpha, rows = np.zeros(len(panel.y)), panel.rows()
+    alpha, rows = np.zeros(len(panel.residuals)), panel.rows()
     passes.score(parameters, mean.alone(), order=0, alpha=alpha)
     ordered = panel.x[rows][np.lexsort(panel.x[rows].T[::-1])]
     places = (np.arange(_REFERENCE_INPUTS) + 0.5) * len(ordered) / _REFERENCE_INPUTS
@@ -78,20 +77,23 @@ def own_curves(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floa
     return np.add.reduceat(pulls, starts_of(panel.counts)) / space.variance**0.5
 
 
-def mean_correction(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> MeanCorrection:
+def mean_correction(
+    passes: Passes, parameters: Parameters, mean: MeanOnRows, prior_precision: Floats
+) -> MeanCorrection:
     """Δα comes from steps in θ_i of one posterior standard deviation, each way along each axis."""
-    assert parameters.population is not None
-    panel, basis, weights = passes.panel, mean.basis, passes.weights(parameters)
-    precisions = passes.score(parameters, mean).curvature + parameters.population.precision
+    panel, basis = parameters.on(passes.panel), mean.basis
+    assert panel.theta is not None
+    weights = passes.weights(panel)
+    precisions = passes.score(parameters, mean).curvature + prior_precision
     spreads = np.linalg.inv(precisions)
     axes = np.linalg.cholesky((spreads + spreads.transpose(0, 2, 1)) / 2)
     totals = np.zeros((weights.shape[1], len(basis.nodes), len(basis.nodes)))
     chunks = split(panel.counts.astype(np.float64) * (10 * len(basis.nodes)))
     for axis in np.moveaxis(axes, 2, 0):
-        up, down = np.zeros((2, len(panel.y)))
+        up, down = np.zeros((2, len(panel.residuals)))
         for step, alpha in ((axis, up), (-axis, down)):
-            theta = parameters.space.clip(parameters.theta + step)
-            passes.score(replace(parameters, theta=theta), mean.alone(), order=0, alpha=alpha)
+            theta = parameters.space.clip(panel.theta + step)
+            passes.score(parameters, mean.alone(), theta=theta, order=0, alpha=alpha)
 
         def work(chunk: slice, change: Floats = (up - down) / 2) -> Floats:
             rows = panel.select(chunk).rows()

@@ -41,7 +41,7 @@ class Chain(NamedTuple):
 
     def merged(self, observed: Panel) -> Panel:
         """One panel, in which a target has an infinite noise."""
-        n = len(observed.y)
+        n = len(observed.residuals)
         both = observed.with_rows(np.minimum(self.order, n - 1), np.array([len(self.x)]))
         offsets = np.where(
             self.order < n, 0 if both.noise_offsets is None else both.noise_offsets, np.inf
@@ -91,7 +91,7 @@ class LongConditioning(Conditioning):
         self._prior, self._cross = root @ root.T, self._here.features()[1] @ root.T
         self._prior[:size, :size] += nodes.unexplained(nodes)
         self._cross[:, :size] += self._here.unexplained(nodes)
-        self._is_target = chain.order >= len(chain.observed.y)
+        self._is_target = chain.order >= len(chain.observed.residuals)
         self._ranks = np.argsort(chain.order[self._is_target])  # each target's place among them
         self._observe(chain.observed)
 
@@ -106,7 +106,7 @@ class LongConditioning(Conditioning):
         return np.array([value]), *self._model.space.in_theta(*self._score(theta)[3:])
 
     def cavities(self) -> tuple[Floats, Floats]:
-        alpha, precision = np.zeros((2, len(self._both.y)))
+        alpha, precision = np.zeros((2, len(self._both.residuals)))
         self._score(None, order=1, alpha=alpha, precision=precision)
         return alpha[~self._is_target], precision[~self._is_target]
 
@@ -153,7 +153,7 @@ class LongConditioning(Conditioning):
     def _solved(self, smoothed: _Smoothed, scale: float) -> tuple[Floats, Floats, float, float]:
         """Fᵀ Γ⁻¹ F, Fᵀ Γ⁻¹ (y − F m), the squares and the log density, for Γ = scale Ψ + F K Fᵀ.
         Rows that are pooled already have nothing more to say of β."""
-        gram, n = smoothed.gram / scale, len(self._chain.observed.y)
+        gram, n = smoothed.gram / scale, len(self._chain.observed.residuals)
         solved: Floats = np.zeros_like(gram[:-1])
         squares = float(gram[-1, -1])
         log_det = smoothed.log_det + n * math.log(2 * math.pi * scale)

@@ -53,14 +53,14 @@ def summary(passes: Passes) -> Passes:
         return passes
     others, members = np.flatnonzero(~crowded), np.flatnonzero(crowded)
     rest = panel.select(others).compact()
-    parts = [(others, rest.y, np.ones(len(rest)))]
+    parts = [(others, rest.residuals, np.ones(len(rest)))]
     for run in equal_runs(labels[members]):
         group, n = members[run], int(panel.counts[members[run.start]])
-        outputs = np.lib.stride_tricks.sliding_window_view(panel.y, n)[panel.starts[group]]
+        outputs = np.lib.stride_tricks.sliding_window_view(panel.residuals, n)[panel.starts[group]]
         multiplicity = np.full(n + 1, len(group) / (n + 1))
         parts.append((group[: n + 1], _simplex(outputs).ravel(), multiplicity))
     kept, y, multiplicity = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    smaller = panel.select(kept).compact().changed(y=y, multiplicity=multiplicity)
+    smaller = panel.select(kept).compact().changed(residuals=y, multiplicity=multiplicity)
     return passes.over(smaller.select(stable_order(smaller.counts)), passes.log_jacobian)
 
 
@@ -91,7 +91,7 @@ def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1)
     if wanted < _MOST_RANKED:
         first = panel.starts[pool]
         last = first + panel.counts[pool] - 1
-        pool = pool[np.lexsort((panel.x[first, 0], panel.y[first], panel.y[last]))]
+        pool = pool[np.lexsort((panel.x[first, 0], panel.residuals[first], panel.residuals[last]))]
     wanted = min(wanted, len(pool))
     members = np.sort(pool[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
 

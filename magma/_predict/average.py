@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .._model.fitted import FittedModel
+from .._model.individual_effect import Draw
 from .._model.uncertainty import STEP
 from .._numerics.linalg import softmax
 
@@ -39,12 +40,13 @@ def average(
     `offsets` are equally likely amounts that its covariates add to its curve."""
     if model.outputs.transform.is_identity:
         return typical(model, mean, variance, np.zeros_like(mean))
-    scales, probabilities = _scales(model)
+    draws = model.effect.draws_from_prior(model.space)
+    probabilities = softmax(np.ravel([draw.log_factor for draw in draws]), axis=0)
 
     def expected(shift: Floats | float, theta: Floats) -> Floats:
-        own = _individual_variance(model, x, theta)
+        own = np.array([_individual_variance(model, x, theta, draw) for draw in draws])
         means, variances = np.broadcast_arrays(
-            mean + shift + offsets[:, None, None], variance + scales[:, None] * own
+            mean + shift + offsets[:, None, None], variance + own
         )
         outputs, _ = model.outputs.transform.moments(means.ravel(), variances.ravel())
         return probabilities @ outputs.reshape(means.shape).mean(axis=0)
@@ -55,25 +57,18 @@ def average(
     moves = np.zeros((0, len(mean)))
     # Log odds stretch with the individuals' variance, and so leave the average as it was. Other
     # curves stay, so that variance's uncertainty adds to the average's.
-    if model.uncertainty is not None and model.outputs.transform.name != "logit":
+    if model.uncertainty is not None and not model.outputs.observation.attenuation:
         steps = model.uncertainty.steps_of(model.group)[1:]
         moves = np.array([expected(0.0, model.theta + step) - here for step in steps]) / STEP
     return Linearised(here, slope, moves)
 
 
-def _individual_variance(model: FittedModel, x: Floats, theta: Floats) -> Floats:
+def _individual_variance(model: FittedModel, x: Floats, theta: Floats, draw: Draw) -> Floats:
     """k_i(t, t), and any noise that lies beneath the transform."""
+    if draw.theta is not None:
+        theta = theta + draw.theta
     values = model.space.values(theta)
     variance = model.space.program.diagonal(values, x)
-    if model.outputs.likelihood.is_discrete:
-        return variance
-    return variance + values[-1] * model.space.noise_shape(theta, x)
-
-
-def _scales(model: FittedModel) -> tuple[Floats, Floats]:
-    """The scales that a new individual may have, and their probabilities."""
-    if model.scale_prior is None:
-        return np.ones(1), np.ones(1)
-    draws = model.scale_prior.draws(np.zeros(1, dtype=np.int64), np.ones(1), posterior=False)
-    scales, log_odds = np.array(draws)[:, :, 0].T
-    return scales, softmax(log_odds, axis=0)
+    if model.noise is not None:
+        variance = variance + values[-1] * model.space.noise_shape(theta, x)
+    return variance if draw.scale is None else draw.scale * variance

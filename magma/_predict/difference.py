@@ -60,7 +60,7 @@ class DifferenceRequest:
         matrix += self._moves.T @ self._moves - 2 * np.outer(slope_a, slope_b) * between
         yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(slope_a)))
 
-    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+    def degrees_of_freedom(self, members: Ints) -> Floats | None:
         return self._degrees_of_freedom
 
     @cached_property

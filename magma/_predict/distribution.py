@@ -27,7 +27,7 @@ _CRPS_POINTS = 48
 class Source(Protocol):
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]: ...
 
-    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+    def degrees_of_freedom(self, members: Ints) -> Floats | None:
         """Satterthwaite's, for these individuals' rows end to end; None if θ counts as known."""
 
 
@@ -66,13 +66,13 @@ class Distribution:
     @cached_property
     def marginals(self) -> Marginals:
         means, variances, _, _ = self.mixture
-        return Marginals(means, variances, self.probabilities, self.owners, self._df(False))
+        return Marginals(means, variances, self.probabilities, self.owners, self._df())
 
-    def _df(self, with_noise: bool) -> Floats | None:
+    def _df(self) -> Floats | None:
         if self.source is None:
             return None
         members = self.first + np.arange(self.mixture.log_odds.shape[1])
-        by_individual = self.source.degrees_of_freedom(members, with_noise)
+        by_individual = self.source.degrees_of_freedom(members)
         if by_individual is None:
             return None
         df = np.empty(len(self.owners))
@@ -104,8 +104,18 @@ class Distribution:
     def log_density(self, y: Floats) -> Floats:
         possible = np.isfinite(y) & (y > self.transform.lowest)
         y = np.where(possible, y, 1.0)
-        density = self.marginals.log_density(self.transform.forward(y))
-        return np.where(possible, density + self.transform.log_slope(y), -np.inf)
+        z = self.transform.forward(y)
+        density = self._log_density(z) + self.transform.log_slope(y)
+        for side, bound in zip((1, -1), self.transform.limits or (), strict=False):
+            # A bound has a probability in place of a density, and nothing lies beyond it.
+            rows = np.flatnonzero(y == bound)
+            tail, _ = self.marginals.take(rows).cdf(z[rows], side)
+            density[rows] = np.log(np.maximum(tail, 1e-300))
+            possible &= side * y >= side * bound
+        return np.where(possible, density, -np.inf)
+
+    def _log_density(self, z: Floats) -> Floats:
+        return self.marginals.log_density(z)
 
     def covariance(self, individual: int, rows: Ints) -> Floats:
         check_covariance(len(rows))
@@ -176,11 +186,15 @@ class Blend:
 
     def quantile(self, level: float) -> Floats:
         own = np.array([member.quantile(level) for member in self.members])
-        return (
-            own[0]
-            if len(own) == 1
-            else solve_quantile(self.cdf, own, np.array(self.shares)[:, None], level)
-        )
+        if len(own) == 1:
+            return own[0]
+        found = solve_quantile(self.cdf, own, np.array(self.shares)[:, None], level)
+        for side, bound in zip((1, -1), self.members[0].transform.limits or (), strict=False):
+            # The search only comes near a bound that holds the quantile.
+            rows = np.flatnonzero((own == bound).any(axis=0))
+            tail, _ = self.cdf(rows, np.full(len(rows), bound), side)
+            found[rows[tail >= (level if side > 0 else 1 - level)]] = bound
+        return found
 
     def log_density(self, y: Floats) -> Floats:
         return np.logaddexp.reduce(

@@ -12,18 +12,28 @@ from .._model.uncertainty import satterthwaite
 from .._passes.nearby import nearby_models
 
 _LEVEL = 0.95
+_SCALES_WITH_RATIOS = ("log", "log odds", "log rate")
 
 
 def effects(model: FittedModel) -> dict[str, Any]:
-    """The columns of `effects_`."""
+    """The columns of `effects_`. Each of several clusters has effects of its own."""
+    if len(model.proportions) == 1:
+        return _effects_in(model, 0)
+    tables = [_effects_in(model, cluster) for cluster in model.live_clusters]
+    columns = {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+    return columns | {"cluster": np.repeat(model.live_clusters, len(model.schema.design.terms))}
+
+
+def _effects_in(model: FittedModel, cluster: int) -> dict[str, Any]:
     from scipy.special import stdtr, stdtrit
 
-    terms, scale = model.schema.design.terms, scale_of(model)
-    estimate, variance = _moments(model)
+    terms = model.schema.design.terms
+    scale = model.outputs.observation.scale_name(model.outputs.transform)
+    estimate, variance = _moments(model, cluster)
     from_stretch = (model.stretch_error * estimate) ** 2
     df = np.full(len(terms), np.inf)
     if terms and (nearby := nearby_models(model)):
-        df = satterthwaite(np.array([_moments(each)[1] for each in nearby]) + from_stretch)
+        df = satterthwaite(np.array([_moments(each, cluster)[1] for each in nearby]) + from_stretch)
     error = np.sqrt(variance + from_stretch)
     reach = stdtrit(df, (1 + _LEVEL) / 2) * error
     columns = {
@@ -36,7 +46,7 @@ def effects(model: FittedModel) -> dict[str, Any]:
         "p_value": 2 * stdtr(df, -np.abs(estimate) / error),
         "scale": np.full(len(terms), scale, dtype=object),
     }
-    if scale.startswith("log"):
+    if scale in _SCALES_WITH_RATIOS:
         with np.errstate(over="ignore"):  # A covariate's unit may be far beyond its range.
             columns["ratio"] = np.exp(estimate)
             columns["ratio_lower"] = np.exp(columns["lower"])
@@ -44,15 +54,7 @@ def effects(model: FittedModel) -> dict[str, Any]:
     return columns
 
 
-def scale_of(model: FittedModel) -> str:
-    """The scale on which effects add."""
-    transform = model.outputs.transform
-    if model.outputs.likelihood.is_discrete:
-        return {"logit": "log odds", "log": "log rate"}[transform.name]
-    return "output" if transform.is_identity else str(transform)
-
-
-def _moments(model: FittedModel) -> tuple[Floats, Floats]:
+def _moments(model: FittedModel, cluster: int) -> tuple[Floats, Floats]:
     """The effects lie after the level, and before any contrasts' coefficients."""
-    moments = model.posteriors[0].effects[1 : 1 + len(model.schema.design.terms)]
+    moments = model.posteriors[cluster].effects[1 : 1 + len(model.schema.design.terms)]
     return moments[:, 0].copy(), np.sum(moments[:, 1:] ** 2, axis=1)

@@ -16,8 +16,7 @@ from .._model.limits import check_covariance
 from .._model.uncertainty import satterthwaite
 from .._passes.forecast_mean import mean_at
 from .._passes.nearby import nearby_models
-from .._passes.prepare import prepare_inputs
-from .._passes.sites import known_part
+from .._passes.prepare import known_part, prepare_inputs
 from .._passes.workers import Workers
 from .mixtures import Joint, Mixture
 
@@ -43,7 +42,7 @@ class MeanRequest:
         matrix = self.at(self.targets.rows()).matrix() + np.outer(self.move, self.move)
         yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(matrix)))
 
-    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+    def degrees_of_freedom(self, members: Ints) -> Floats | None:
         return self._degrees_of_freedom
 
     @cached_property

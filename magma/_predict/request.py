@@ -13,9 +13,10 @@ from .._data.ids import Values
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, equal_runs, owners, rows_of, stable_order, starts_of
 from .._model.fitted import FittedModel
+from .._model.individual_effect import COMMON
 from .._model.limits import check_covariance, check_lengths, check_result, unfactorable
 from .._model.uncertainty import STEP, satterthwaite
-from .._passes.condition import removable
+from .._passes.condition import Gaussian, removable
 from .._passes.costs import LONG_FORECAST, pass_costs
 from .._passes.exchange import exchange
 from .._passes.forecast_mean import ForecastMean, on_nodes
@@ -23,6 +24,7 @@ from .._passes.prepare import prepare_for
 from .._passes.workers import Chunks, Workers, split
 from .components import Case, Component, component_clusters, components
 from .mixtures import Joint, Mixture
+from .outcomes import adds_gaussian_noise
 
 # An individual with more targets is forecast in pieces, which bounds memory and fills the lanes.
 _PIECE = 512
@@ -49,10 +51,10 @@ class Request:
         for members, rows, found in self.conditioned(workers):
             # A training individual has one θ, which fills the places of all the draws.
             copies = len(means) // len(found)
-            for place, (_, odds, _, gaussian) in enumerate(found):
+            for place, (_, odds, _, gaussian, _) in enumerate(found):
                 block = slice(place * copies, (place + 1) * copies)
                 means[block, rows], log_odds[block.start, members] = gaussian.mean, odds
-                variances[block, rows] = gaussian.variance + self.include_noise * gaussian.noise
+                variances[block, rows] = gaussian.variance + self._gaussian_noise(gaussian)
         return Mixture(means, variances, log_odds, clusters)
 
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
@@ -60,18 +62,17 @@ class Request:
         check_covariance(int(self.targets.counts[members].max()))
         for chunk, _, found in self.conditioned(workers, members, full=True):
             copies = len(component_clusters(self.model)) // len(found)
-            for place, (*_, gaussian) in enumerate(found):
-                noise = np.broadcast_to(self.include_noise * gaussian.noise, len(gaussian.mean))
+            for place, (_, _, _, gaussian, _) in enumerate(found):
+                noise = np.broadcast_to(self._gaussian_noise(gaussian), len(gaussian.mean))
                 yield Joint(chunk, place * copies, gaussian.covariances, noise.copy())
 
-    def degrees_of_freedom(self, members: Ints, with_noise: bool) -> Floats | None:
+    def degrees_of_freedom(self, members: Ints) -> Floats | None:
         uncertainty = self.model.uncertainty
         if uncertainty is None or not uncertainty.in_forecasts:
             return None
-        curve, noise = self._variances_after_each_step
         counts = self.targets.counts
         rows = rows_of(starts_of(counts)[members], counts[members])
-        variances = curve[:, rows] + (with_noise or self.include_noise) * noise[:, rows]
+        variances = self._variances_after_each_step[:, rows]
         # The steps hold the hyper-posterior, and so move only the part of a variance that is due
         # to Ψ. The rest is taken to be as uncertain as that part is.
         part = (variances[-1] - variances[0]) / STEP
@@ -79,16 +80,25 @@ class Request:
 
     @cached_property
     def _variances_after_each_step(self) -> Floats:
-        """(2, R + 2, T): of the curve and of the noise, summed over any clusters."""
+        """(R + 2, T), summed over any clusters."""
         assert self.model.uncertainty is not None
         n_steps = len(self.model.uncertainty.steps) + 1
-        variances = np.zeros((2, n_steps, int(self.targets.counts.sum())))
+        has_noise = self.include_noise and self.model.noise is not None
+        variances = np.zeros((n_steps, int(self.targets.counts.sum())))
         with Workers(1) as workers:
             for _, rows, found in replace(self, nearby=True).conditioned(workers):
-                for place, component in enumerate(found):
-                    variances[0, place % n_steps, rows] += component.gaussian.variance
-                    variances[1, place % n_steps, rows] += component.gaussian.noise
+                for place, (_, _, _, gaussian, _) in enumerate(found):
+                    noise = has_noise * (gaussian.noise + gaussian.errors)
+                    variances[place % n_steps, rows] += gaussian.variance + noise
         return variances
+
+    def _gaussian_noise(self, gaussian: Gaussian) -> Floats | float:
+        """The variance that is added to the curve's, for a forecast of the outputs."""
+        if not self.include_noise:
+            return 0.0
+        if adds_gaussian_noise(self.model):
+            return gaussian.noise + gaussian.errors
+        return gaussian.errors
 
     def conditioned(
         self, workers: Workers, members: Ints | None = None, full: bool = False
@@ -148,7 +158,7 @@ class Request:
         trained = self._observed("trained", members) if case == "replaced" else None
         found = list(components(model, case, observed, targets, trained, means, full, self.nearby))
         failures = []
-        for _, log_odds, _, gaussian in found:
+        for _, log_odds, _, gaussian, _ in found:
             failed = log_odds == -np.inf
             if np.count_nonzero(failed):  # its probability is zero, but NaN times zero is NaN
                 rows = failed.repeat(targets.counts)
@@ -167,7 +177,7 @@ class Request:
         model, n = self.model, n_observed
         size, rank = model.posteriors[0].prior.factor.shape
         evaluation = 0 if on_nodes else (n + n_targets) * (size * (20 + 0.4 * rank))
-        passes, m = model.n_draws + (model.n_draws > 1), np.minimum(n, LONG_FORECAST)
+        passes, m = model.effect.n_draws + (model.effect.n_draws > 1), np.minimum(n, LONG_FORECAST)
         for_each_target = 30 + m * (5 + 0.1 * rank + 0.04 * m) + (20 * n_targets if full else 0)
         longest = LONG_FORECAST if model.space.program.n_states else np.inf
         conditioning = pass_costs(n, 0, longest) + n_targets * for_each_target
@@ -214,7 +224,7 @@ class Request:
             return
         is_trained, is_given = places[members] >= 0, self.given.counts[members] > 0
         both = np.flatnonzero(is_trained & is_given)
-        if model.hyperparameters == "common" and len(model.proportions) == 1:
+        if model.effect.name == COMMON.name and len(model.proportions) == 1:
             # Taking rows out and putting them back changes nothing, if they teach nothing else.
             own = trained.select(places[members[both]])
             is_given[both] = ~own.equals(self._given.select(members[both])) | (own.groups != group)

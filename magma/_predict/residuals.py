@@ -12,16 +12,20 @@ from .distribution import mixed_moments
 def residuals(
     models: list[tuple[float, FittedModel]], workers: Workers
 ) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean, standard deviation and z-score, for some fits with their shares."""
-    moments, scores, panel = [], [], models[0][1].training_set.everyone
+    """Each row's mean, standard deviation and z-score, for some fits with their weights."""
+    moments, scores = [], []
+    for weight, model in models:
+        panel = model.training_set.everyone
+        assert panel is not None
+        mean, variance, z = leave_one_out(model, panel, workers)
+        curve = model.outputs.transform.moments(mean, variance)
+        output = model.outputs.observation.output_moments(*curve, panel.trials)
+        moments.append((np.array(weight), *output))
+        scores.append(weight * z)
+    mean, variance = mixed_moments(moments)
+    spread = np.sqrt(variance)
     assert panel is not None
-    for share, model in models:
-        assert model.training_set.everyone is not None
-        mean, variance, z = leave_one_out(model, model.training_set.everyone, workers)
-        moments.append((np.array(share), *model.outputs.transform.moments(mean, variance)))
-        scores.append(share * z)
-    (mean, variance), likelihood = mixed_moments(moments), model.outputs.likelihood
-    spread = np.sqrt(likelihood.variance(mean, variance) if likelihood.is_discrete else variance)
-    # A censored row's output is only its limit.
-    is_plain = len(models) > 1 and not likelihood.is_censored
-    return mean, spread, errors(panel, mean) / spread if is_plain else np.sum(scores, axis=0)
+    # A censored row's output is only its limit, so the members' own z-scores serve there.
+    if len(models) > 1 and panel.sides is None:
+        return mean, spread, errors(panel, mean) / spread
+    return mean, spread, np.sum(scores, axis=0)

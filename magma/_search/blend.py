@@ -1,4 +1,4 @@
-"""The shares of several fits in a blend, and whether one with another likelihood beats it."""
+"""The weights of several fits in a blend, and whether one with another likelihood beats it."""
 
 import numpy as np
 
@@ -7,25 +7,28 @@ from .._model.fitted import FittedModel
 from .._passes.holdout import split_rows
 from .._passes.workers import Workers
 from .._predict.distribution import Blend, Distribution
-from .._predict.outcomes import Discrete
+from .._predict.outcomes import of_outputs
 from .._predict.request import Request
 
-# A fit with 7% more squared error gets half the share. From 4 to 10, the power hardly matters.
+# A fit with 7% more squared error gets half the weight. From 4 to 10, the power hardly matters.
 _SHARPNESS = 10
 _NEGLIGIBLE = 1e-3
 _ABOUT_AS_GOOD = 1.05  # a ratio of squared errors
 _CLEARLY_LIKELIER = 6.0  # in log-likelihood
-# Spoilt forecasts have this many times the squared error, on that share of the rows.
-_SPOILT, _TRIMMED = 1.2, 0.95
+# Forecasts are spoilt if they have this many times the squared error, on the best 95% of the rows.
+_SPOILT = 1.2
+_TRIMMED = 0.95
 
 
-def blend_shares(models: list[FittedModel], workers: Workers) -> Floats:
+def blend_weights(models: list[FittedModel], workers: Workers) -> Floats:
     """By their squared errors on the training individuals' last rows, in the outputs' own units.
     The likelihood will not do: it can prefer a transform that doubles the error."""
+    if len(models) == 1:
+        return np.ones(1)
     errors = np.maximum([_HeldOut(model, workers).squared_error() for model in models], 1e-300)
-    shares = (errors.min() / errors) ** _SHARPNESS
-    shares[shares < _NEGLIGIBLE] = 0
-    return shares / shares.sum()
+    weights = (errors.min() / errors) ** _SHARPNESS
+    weights[weights < _NEGLIGIBLE] = 0
+    return weights / weights.sum()
 
 
 def best_for_effects(models: list[FittedModel]) -> int:
@@ -41,34 +44,26 @@ def best_for_effects(models: list[FittedModel]) -> int:
 
 
 def counts_are_better(
-    counts: FittedModel, models: list[FittedModel], shares: list[float], workers: Workers
+    counts: FittedModel, models: list[FittedModel], weights: Floats, workers: Workers
 ) -> bool:
     """Than a blend in probability, and about as good in squared error. A density is no
     probability, so the blend's is that of rounding to the count."""
-    own, others = _HeldOut(counts, workers), [_HeldOut(model, workers) for model in models]
-    kept = [(other.forecast, share) for other, share in zip(others, shares, strict=True) if share]
-    blend, y = Blend(*map(tuple, zip(*kept, strict=True))), own.outputs
+    own = _HeldOut(counts, workers)
+    y, used = own.outputs, np.flatnonzero(weights)
+    forecasts = tuple(_HeldOut(models[place], workers).forecast for place in used)
+    blend = Blend(forecasts, tuple(weights[used]))
     mass = blend.cdf(slice(None), y + 0.5)[0] - (y > 0) * blend.cdf(slice(None), y - 0.5)[0]
-    ours = Discrete(
-        own.forecast.mixture,
-        own.forecast.owners,
-        own.forecast.transform,
-        None,
-        likelihood=counts.outputs.likelihood,
-    )
-    is_likelier = own.weights @ (ours.log_density(y) - np.log(np.maximum(mass, 1e-12))) > 0
+    curve = own.forecast
+    outcome = of_outputs(counts, curve.mixture, curve.owners, None, lambda: np.zeros(len(y)), None)
+    is_likelier = own.weights @ (outcome.log_density(y) - np.log(np.maximum(mass, 1e-12))) > 0
     blends_error = own.weights @ (blend.moments[0] - y) ** 2
     return bool(is_likelier and own.squared_error() < _ABOUT_AS_GOOD * blends_error)
 
 
 def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:
     """Whether outliers have spoilt the plain forecasts of the other rows."""
-    errors = [
-        each.forecast.moments[0] - each.outputs
-        for each in (_HeldOut(plain, workers), _HeldOut(robust, workers))
-    ]
-    theirs, ours = (np.sort(each**2)[: max(int(_TRIMMED * len(each)), 1)].mean() for each in errors)
-    return bool(theirs > _SPOILT * ours)
+    plain_error = _HeldOut(plain, workers).trimmed_error()
+    return plain_error > _SPOILT * _HeldOut(robust, workers).trimmed_error()
 
 
 class _HeldOut:
@@ -77,12 +72,16 @@ class _HeldOut:
     def __init__(self, model: FittedModel, workers: Workers) -> None:
         assert model.training_set.everyone is not None
         given, targets, self.outputs = split_rows(model.training_set.everyone)
-        owner, has_noise = owners(targets.counts), model.outputs.likelihood.name == "gaussian"
-        mixture = Request(model, None, targets, given, has_noise).mixture(workers)
-        self.forecast = Distribution(mixture, owner, model.outputs.transform, None)
+        owner = owners(targets.counts)
+        request = Request(model, None, targets, given)
+        self.forecast = Distribution(request.mixture(workers), owner, model.outputs.transform, None)
         self.weights = 1 / targets.counts[owner]
-        if model.outputs.likelihood.is_censored:
-            self.weights *= targets.qualifiers == 0
+        if targets.sides is not None:
+            self.weights *= targets.sides == 0
 
     def squared_error(self) -> float:
         return float(self.weights @ (self.forecast.moments[0] - self.outputs) ** 2)
+
+    def trimmed_error(self) -> float:
+        squares = np.sort((self.forecast.moments[0] - self.outputs) ** 2)
+        return float(squares[: max(int(_TRIMMED * len(squares)), 1)].mean())

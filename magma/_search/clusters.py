@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.ragged import Floats, Ints
+from .._effects.clusters import Clusters
 from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._model.parameters import Parameters
@@ -64,7 +65,7 @@ def _best_start(single: Fit, passes: Passes, count: int) -> Fit:
     ]
     runs = []
     for labels in {labels.tobytes(): labels for labels in partitions}.values():
-        runs.append(_short_run(passes, replace(parameters, memberships=np.eye(count)[labels])))
+        runs.append(_short_run(passes, parameters.with_effect(Clusters(np.eye(count)[labels]))))
     # An empty cluster costs the bound nothing, but such a run answers for fewer clusters.
     best = max(runs, key=lambda run: (_occupied(run.state), round(run.objective, 3)))
     return em(best, more=3 * _SHORT_RUN)
@@ -78,19 +79,20 @@ def _short_run(passes: Passes, parameters: Parameters) -> Fit:
 
 def _refit(single: Fit, clustered: State) -> Fit:
     """Another form, from the memberships that one has found."""
-    start = replace(single.state.parameters, memberships=clustered.parameters.memberships)
+    start = replace(single.state.parameters, effects=clustered.parameters.effects)
     return em(_short_run(clustered.passes, start), ROUGH)
 
 
 def _occupied(state: State) -> int:
-    return int((state.passes.weights(state.parameters).sum(axis=0) > 0.5).sum())
+    weights = state.passes.weights(state.parameters.on(state.passes.panel))
+    return int((weights.sum(axis=0) > 0.5).sum())
 
 
 def _on_everyone(fit: Fit, everyone: Passes) -> Fit:
     """A fit that started on a sample, and with one θ0, ready to be finished."""
     state, parameters = fit.state, fit.state.parameters
     if state.passes is not everyone:
-        parameters = replace(parameters, memberships=_memberships(everyone, state))
+        parameters = parameters.with_effect(Clusters(_memberships(everyone, state)))
     if everyone.settings.separate_mean_kernels:
         rows = parameters.mean_theta.repeat(len(state.posteriors), axis=0)
         parameters = replace(parameters, mean_theta=rows)
@@ -103,11 +105,10 @@ def _memberships(passes: Passes, state: State) -> Floats:
     assert parameters.log_proportions is not None
     basis = passes.nodes(parameters.mean_space).choose(parameters.mean_theta)
     means = [each.moments_at(basis.nodes)[:, :1] for each in state.posteriors]
-    prior = replace(
-        parameters, memberships=np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
-    )
+    proportions = np.tile(np.exp(parameters.log_proportions), (len(passes), 1))
+    prior = parameters.with_effect(Clusters(proportions))
     mean = passes.mean_on_rows(basis, means)
-    return passes.score(prior, mean, order=0, reassign=True).weights
+    return passes.score(prior, mean, order=0, reweigh=True).weights
 
 
 def _penalised_bound(fit: Fit) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from .._core import maximise
 from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step, try_e_step
+from .._model.scores import Scores
 from .._numerics.points import even_points
-from .._passes.passes import Scores
 
 #: Two points are at one maximum if no entry of θ or θ0 differs by more.
 SAME_PLACE = 0.6
@@ -33,8 +33,7 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
             for other in kept
         ):
             kept.append(place)
-    # Under sites, these are maxima for one set of pseudo-outputs, and their runs all end alike.
-    kept = kept[: 1 if passes.has_sites else most]
+    kept = kept[: min(most, passes.outputs.observation.tuning.most_starts)]
     states = (try_e_step(passes, replace(parameters, theta=found.x[place])) for place in kept)
     return [each for each in states if each is not None] or [e_step(passes, parameters)]
 
@@ -57,7 +56,8 @@ class _Objective:
         """Each row moved to the best multiple of its Ψ, which is the mean square; and its value."""
         scores, space, n_rows = self._scores(theta, 0), self.parameters.space, self.passes.n_rows
         value = self._total(scores.objective)
-        if space.overall_direction is not None and not self.passes.has_sites:
+        is_scalable = self.passes.is_settled and self.passes.panel.noise_offsets is None
+        if space.overall_direction is not None and is_scalable:
             multiple = self._total(scores.squares * scores.weights)[:, 0] / n_rows
             multiple = np.where(np.isfinite(value) & (multiple > 0), multiple, 1.0)
             value += n_rows / 2 * (multiple - 1 - np.log(multiple))
@@ -66,8 +66,8 @@ class _Objective:
 
     def _scores(self, theta: Floats, order: int) -> Scores:
         count = len(self.passes)
-        each = replace(self.parameters, theta=np.concatenate([theta] * count))
-        return self.passes.score(each, self._mean, np.arange(count).repeat(len(theta)), order=order)
+        members, rows = np.arange(count).repeat(len(theta)), np.concatenate([theta] * count)
+        return self.passes.score(self.parameters, self._mean, members, rows, order=order)
 
     def _total(self, part: Floats) -> Floats:
         return np.add.reduce(part.reshape(len(self.passes), -1, *part.shape[1:]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit
-from .._fit.sites import settled
+from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
@@ -75,7 +75,7 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
 def _samples(everyone: Passes) -> list[Passes]:
     """Each is about sixteen times the last, and the last is all the data."""
     whole, found = summary(everyone), list[Passes]()
-    for n_rows, longest in _SUBSAMPLES[everyone.outputs.likelihood.is_discrete :]:
+    for n_rows, longest in _SUBSAMPLES[everyone.outputs.observation.tuning.skipped_subsamples :]:
         saving = 4 if found else 2
         if everyone.longest_dense < math.inf:  # length is then no dearer than number
             longest = max(longest, n_rows // len(everyone))

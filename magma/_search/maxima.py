@@ -16,7 +16,7 @@ import numpy as np
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
-from .._fit.sites import settled
+from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .kernel_starts import SAME_PLACE, kernel_starts
@@ -66,7 +66,7 @@ def _multiples_of_periods(state: State) -> Iterator[list[State]]:
 
 def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
     """A fit continued on a larger sample, where a `scan` may find more in the mean: 15, by 80."""
-    state = settled(e_step(passes.with_likelihood_of(fit.state.passes), fit.state.parameters))
+    state = settled(e_step(passes.with_outputs_of(fit.state.passes), fit.state.parameters))
     scan &= not state.parameters.mean_space.weak_prior  # which leaves it one maximum
     return best_run([best_of([state, *(scan_mean(state, 0) if scan else [])])])
 

@@ -1,55 +1,110 @@
-"""Whether the individuals share a season, and the mean kernel that carries it on."""
+"""Whether the individuals share any seasons, and the mean kernel that carries them on."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
-from .._fit.e_step import State, try_e_step
+from .._fit.e_step import try_e_step
 from .._fit.em import Fit, em
 from .._model.fitted import FittedModel
 from .._model.settings import Settings
 from .._passes.knots import has_few_inputs
+from .._passes.passes import Passes
 from .._passes.prepare import prepare
-from .._passes.season import likely_period
+from .._passes.season import Periodogram
 from .._passes.subsample import summary
 from .._passes.workers import Workers
 from ..kernels import EQ, Kernel, Matern12, Matern52, Periodic
 from .forms import forms
 from .maxima import ROUGH
 
-_MULTIPLES = (1, 2, 3)  # the strongest peak may be a harmonic
+_MOST_SEASONS = 2
+_MULTIPLES = (1, 2, 3)  # The candidate may still be a harmonic.
+_LONGEST_PERIOD = 0.55  # as a fraction of the inputs' span, for such a multiple
 _MOST_ROUGH_NODES = 400
-# In log-likelihood: it pays for three parameters, and for having searched among periods.
+# In log-likelihood. It pays for three parameters, and for having searched among periods.
 _CLEAR_GAIN = 8.0
+_GAIN_OF_A_MULTIPLE = 1.0
+# A period that moves by more than this fraction has become another trend.
 _DRIFT = 0.1
 
 
-def seasonal_mean_kernel(plain: FittedModel, settings: Settings, workers: Workers) -> Kernel | None:
-    """None, unless a periodic term makes the mean clearly likelier than the plain fit's."""
-    panel, scales = plain.training_set.everyone, plain.scales
-    assert panel is not None
-    period = likely_period(panel, scales, plain.noise_variance) if len(scales.span) == 1 else None
-    if period is None:
+class Trial(NamedTuple):
+    """A mean kernel with some seasons, once it has been fitted."""
+
+    log_likelihood: float
+    periods: list[float]
+
+
+def seasonal_mean_kernel(pilot: FittedModel, settings: Settings, workers: Workers) -> Kernel | None:
+    """None, unless periodic terms make the mean clearly likelier than that of a pilot fit."""
+    if len(pilot.scales.span) > 1:
         return None
-    settings = replace(settings, kernel=plain.kernel, noise_variance=plain.noise_variance)
-    baseline = [] if plain.group_kernel else [plain]  # these trials have no groups
-    passes = summary(prepare(panel, plain.outputs.transform, settings, workers))
-    # Knots would be too far apart for the season, so the trend is smooth where inputs are many.
-    trend = Matern52() + Matern12() if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
+    periodogram = Periodogram(pilot)
+    candidate = periodogram.likely_period([])
+    if candidate is None:
+        return None
 
-    def fitted(mean_kernel: Kernel) -> State | None:
-        trial = replace(passes, settings=replace(settings, mean_kernel=mean_kernel))
-        state = try_e_step(trial, forms(trial)["smooth"])
-        return state and em(Fit.at(state), ROUGH).state
-
-    best, to_beat = (
-        None,
-        max(each.log_likelihood for each in (*baseline, fitted(trend) or plain)) + _CLEAR_GAIN,
+    panel = pilot.training_set.everyone
+    assert panel is not None
+    settings = replace(
+        settings,
+        kernel=pilot.kernel,
+        noise_variance=pilot.noise,
+        observation=pilot.outputs.observation,
     )
-    for start in (k * period for k in _MULTIPLES if k == 1 or k * period < 0.55 * scales.span[0]):
-        end = fitted(trend + Periodic(period=start))
-        if end is not None and end.log_likelihood > to_beat:
-            found = end.parameters.mean_space.table(end.parameters.mean_theta)["periodic.period"][0]
-            if abs(found / start - 1) < _DRIFT:  # else it has become another trend
-                best, to_beat = trend + Periodic(period=float(found)), end.log_likelihood + 1
+    passes = summary(prepare(panel, pilot.outputs.transform, settings, workers))
+    # Knots would be too far apart for a season, so the trend is smooth where inputs are many.
+    trend = Matern52() + Matern12() if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
+    best = _fitted(passes, trend, [])
+    if pilot.group_kernel is None:  # With groups, the pilot's likelihood does not compare.
+        best = Trial(max(best.log_likelihood, pilot.log_likelihood), [])
+
+    while candidate is not None:
+        richer = _with_another_season(passes, trend, best, candidate)
+        if richer is None:
+            break
+        best = richer
+        if len(best.periods) == _MOST_SEASONS:
+            break
+        candidate = periodogram.likely_period(best.periods)
+    return _with_seasons(trend, best.periods) if best.periods else None
+
+
+def _with_another_season(
+    passes: Passes, trend: Kernel, known: Trial, candidate: float
+) -> Trial | None:
+    """The likeliest trial with the candidate period or a multiple, if it is clearly better."""
+    best, to_beat = None, known.log_likelihood + _CLEAR_GAIN
+    for multiple in _MULTIPLES:
+        start = multiple * candidate
+        if multiple > 1 and start > _LONGEST_PERIOD * passes.scales.span[0]:
+            break
+        trial = _fitted(passes, trend, [*known.periods, start])
+        if trial.log_likelihood > to_beat and abs(trial.periods[-1] / start - 1) < _DRIFT:
+            best = trial
+            to_beat = trial.log_likelihood + _GAIN_OF_A_MULTIPLE
     return best
+
+
+def _fitted(passes: Passes, trend: Kernel, periods: list[float]) -> Trial:
+    settings = replace(passes.settings, mean_kernel=_with_seasons(trend, periods))
+    passes = replace(passes, settings=settings)
+    state = try_e_step(passes, forms(passes)["smooth"])
+    if state is None:
+        return Trial(-math.inf, periods)
+    state = em(Fit.at(state), ROUGH).state
+    kernel = state.parameters.mean_space.kernel(state.parameters.mean_theta[0])
+    return Trial(state.log_likelihood, periods_of(kernel))
+
+
+def _with_seasons(trend: Kernel, periods: list[float]) -> Kernel:
+    return sum((Periodic(period=period) for period in periods), trend)
+
+
+def periods_of(kernel: Kernel) -> list[float]:
+    """Those of a fitted kernel's periodic terms."""
+    periods = [leaf.period for leaf in kernel.leaves() if isinstance(leaf, Periodic)]
+    return [float(period) for period in periods if period is not None]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.ragged import equal_runs
+from .._effects.own_parameters import OwnParameters
 from .._fit.e_step import State, e_step
 from .._model.spreads import SpreadSpace, spread_directions
 
@@ -24,6 +25,8 @@ def with_own_spreads(state: State) -> State:
     of their own. If the data show no such group, it is the same state."""
     parameters, settings = state.parameters, state.passes.settings
     spreads = dict(settings.group_spreads)
+    if settings.optimize and settings.hyperparameters == OwnParameters.name:
+        return state  # Each individual will have a spread of its own.
     if settings.optimize and settings.group_kernel is None:
         spreads = dict.fromkeys(_groups_that_differ(state), (0.0, 0.0))
     if not spreads:
@@ -42,8 +45,7 @@ def _groups_that_differ(state: State) -> list[int]:
     assert passes.panel.groups is not None
     runs = {int(passes.panel.groups[run.start]): run for run in equal_runs(passes.panel.groups)}
     directions = spread_directions(parameters.space)
-    if passes.outputs.likelihood.is_discrete:  # Such outputs have no noise to scale.
-        directions = directions[:1]
+    directions[1] *= passes.outputs.observation.has_noise
     directions = directions[directions.any(axis=1)]
     if len(runs) < 2 or len(directions) == 0:
         return []

@@ -21,7 +21,7 @@ from .._model.settings import Settings
 from .._passes.workers import Workers
 from .clusters import choose_clusters
 from .groups import group_start
-from .population import individual_start, scale_start
+from .population import STARTS
 from .rough_mean import knots_suffice, on_all_inputs, on_knots
 from .transforms import Searches, choose_transform
 
@@ -36,7 +36,7 @@ def train(
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
     with explained_failures():
         start, report = best_start(panel, settings, workers, {} if searches is None else searches)
-        fit = em(start) if settings.optimize or settings.likelihood.has_sites else start
+        fit = em(start) if settings.optimize or not start.state.passes.is_settled else start
     return fitted_model(schema, panel, fit.state, with_history(report, fit))
 
 
@@ -52,15 +52,13 @@ def best_start(
     fit, clusters = candidates[0].fit, list[tuple[int, float, float]]()
     if settings.n_clusters != (1,):
         fit, candidates, clusters = choose_clusters(everyone, candidates)
-    if settings.likelihood.has_sites:  # its passes have the sites that were fitted
+    if not everyone.is_settled:  # The fit's own passes have the stand-ins that were fitted.
         everyone = fit.state.passes
     if panel.groups is not None:
         fit = group_start(fit, everyone, panel.groups)
         everyone = fit.state.passes
-    if settings.optimize and settings.hyperparameters == "individual":
-        fit = individual_start(fit, everyone)
-    if settings.optimize and settings.hyperparameters == "scale":
-        fit = scale_start(fit, everyone)
+    if settings.optimize:
+        fit = STARTS[settings.hyperparameters](fit, everyone)
     if searched is not settings:
         fit = on_all_inputs(em(fit), settings)
     kernels = [

@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.panel import Panel
+from .._effects import KINDS
 from .._errors import DataError
 from .._fit.e_step import try_e_step
 from .._fit.em import Fit, em
+from .._model.bounds import Clipped
 from .._model.settings import Settings
 from .._model.transforms import BoxCox, Log, Transform
+from .._observations.gaussian import require_domain
+from .._passes.bounds import scale_within
 from .._passes.passes import Passes
-from .._passes.prepare import bounded, prepare, require_domain, typical_size
+from .._passes.powers import bounded, typical_size
+from .._passes.prepare import prepare
 from .._passes.subsample import summary
 from .._passes.workers import Workers
 from .forms import forms
@@ -50,15 +55,23 @@ def choose_transform(
 
     def under(transform: Transform, tolerant: bool = True) -> Choice:
         """`tolerant` of later outputs that are not positive."""
-        is_capped = settings.hyperparameters == "scale" or isinstance(settings.transform, float)
+        # Heavy tails would have no mean, if the way back grew faster than a line.
+        is_capped = isinstance(settings.transform, float) or _has_heavy_tails(settings)
         if not transform.is_identity and (tolerant or is_capped):
             transform = bounded(transform, panel, tolerant, is_capped)
-        key = (panel, transform, id(settings.mean_kernel), settings.likelihood)
+        return searched(transform)
+
+    def searched(transform: Transform) -> Choice:
+        if settings.bounds is not None:
+            transform = Clipped(transform, settings.bounds)
+        key = (panel, transform, settings.mean_kernel, settings.observation)
         if key not in searches:
             everyone = prepare(panel, transform, settings, workers)
             searches[key] = Choice(everyone, choose_kernels(everyone))
         return searches[key]
 
+    if settings.bounds is not None and settings.transform is None:
+        return [searched(scale_within(panel, *settings.bounds))]
     wanted, ours = settings.transform, settings.transform == "auto"
     if isinstance(wanted, float):
         return [under(BoxCox(wanted, typical_size(panel)) if wanted else Log())]
@@ -80,6 +93,10 @@ def choose_transform(
     if not tried:
         return powered or [logged]
     return sorted([*tried, logged, *powered], key=lambda choice: -round(choice.penalised, 3))
+
+
+def _has_heavy_tails(settings: Settings) -> bool:
+    return settings.observation.has_heavy_tails or KINDS[settings.hyperparameters].has_heavy_tails
 
 
 def _best_power(panel: Panel, logged: Choice) -> BoxCox | None:

@@ -52,8 +52,15 @@ def _from_version_2(old: Content) -> Content:
         return old | {"members": members, "effects_member": 0}
     # IDs were saved as an array unless they were text or other objects.
     ids = (old["individuals"] or {}).get("ids")
-    columns = {"codings": [], "numbered_ids": not isinstance(ids, list)}
-    return old | columns | dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
+    columns: Content = {"codings": [], "numbered_ids": not isinstance(ids, list)}
+    design, individuals = old["design"], old["individuals"]
+    constant = ["exposure_col"] if design["constant_exposure"] else []
+    columns["design"] = design | {"trials": None, "error": None, "constant": constant}
+    if individuals is not None:  # One column held the exposures or the sides of censoring.
+        qualifiers = individuals["qualifiers"]
+        columns["individuals"] = individuals | {"exposures": qualifiers, "sides": qualifiers}
+    inference = dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
+    return old | columns | inference | {"few_trials": True}
 
 
 _STEPS: dict[int, Callable[[Content], Content]] = {1: _from_version_1, 2: _from_version_2}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,23 +15,27 @@ from .._data.design import Design
 from .._data.ids import Ids
 from .._data.panel import Panel
 from .._data.ragged import Floats, starts_of
+from .._data.row_columns import ROW_COLUMNS
 from .._data.schema import Schema
+from .._effects import restored
 from .._errors import DataError
 from .._io.coding import Coding
+from .._model.bounds import Clipped, LogDistance, LogOdds
 from .._model.contrasts import GroupContrasts, Sticks
 from .._model.correction import MeanCorrection
 from .._model.fitted import FittedModel
 from .._model.group_kernel import ChosenGroupKernel
-from .._model.likelihoods import OUTCOMES, Likelihood
+from .._model.individual_effect import COMMON, IndividualEffect
 from .._model.limits import LARGEST_MATRIX, LONGEST_CHAIN
+from .._model.observation import Observation
 from .._model.outputs import Outputs, PriorMeanFunction
 from .._model.report import Report, Stop
-from .._model.scale_prior import ScalePrior
 from .._model.scales import InputScales, Moments
 from .._model.statistics import Statistics
 from .._model.training_set import TrainingSet
 from .._model.transforms import Bounded, BoxCox, Log, Logit, Transform
 from .._model.uncertainty import Uncertainty
+from .._observations import KINDS, observation_for
 from ..kernels import Kernel
 from .migrations import Content, migrated
 from .saved import SavedModel
@@ -49,6 +53,8 @@ class OwnCode:
     def argument(self, saved: Any) -> Any:
         if not isinstance(saved, dict):
             return saved
+        if "bounds" in saved:
+            return tuple(saved["bounds"])
         if "spreads" in saved:
             spreads = {load_label(group): tuple(spread) for group, spread in saved["spreads"]}
             sticks = saved["sticks"] and _sticks(saved["sticks"])
@@ -91,16 +97,15 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
     schema, report = _schema(content), content["report"]
     n_dims, n_clusters = len(schema.axes), len(content["proportions"])
     n_terms, group_kernel = len(schema.design.terms), content["group_kernel"]
-    nodes, covariance = _array(content["nodes"], None, n_dims), content["population_covariance"]
+    nodes = _array(content["nodes"], None, n_dims)
     scales = (
         content["input_scales"][key]
         for key in ("low", "high", "start", "span", "gap", "finest", "shift")
     )
-    nu = content["degrees_of_freedom"]
     outputs, spreads = _outputs(content, code, schema), content["group_spreads"]
     if outputs.contrasts is not None:
         n_terms += outputs.contrasts.size
-    return FittedModel(
+    model = FittedModel(
         schema=schema,
         scales=InputScales(*(_array(values, n_dims) for values in scales)),
         outputs=outputs,
@@ -109,19 +114,17 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         noise_variance=_positive(content["noise_variance"]),
         mean_kernels=tuple(load_kernel(saved, code.kernels) for saved in content["mean_kernels"]),
         proportions=_array(content["proportions"], n_clusters),
-        hyperparameters=_one_of(content["hyperparameters"], "common", "individual", "scale"),
-        scale_prior=None if nu is None else ScalePrior(_positive(nu)),
+        effect=COMMON,
         group_kernel=None if group_kernel is None else load_kernel(group_kernel, code.kernels),
         group_spreads=None if spreads is None else _array(spreads, None, 2),
         uncertainty=_uncertainty(content["uncertainty"], n_dims, n_terms),
-        population_covariance=None if covariance is None else _array(covariance, None, None),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
         statistics=tuple(_statistics(saved, nodes, n_terms) for saved in content["statistics"]),
         max_nodes=_one_of(content["max_nodes"], *range(2, LARGEST_MATRIX + 1)),
         approximation_error=float(content["approximation_error"]),
         log_likelihood=float(content["log_likelihood"]),
         n_individuals=int(content["n_individuals"]),
-        training_set=_training_set(content, schema, n_clusters),
+        training_set=_training_set(content, schema, outputs, n_clusters),
         report=Report(
             report["history"],
             Stop(report["stop"]),
@@ -130,6 +133,16 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
             report["clusters"],
         ),
     )
+    return replace(model, effect=_effect(content, model.space.size))
+
+
+def _effect(content: Content, size: int) -> IndividualEffect:
+    covariance, degrees_of_freedom = content["population_covariance"], content["degrees_of_freedom"]
+    if covariance is not None:
+        np.linalg.cholesky(_array(covariance, size, size))
+    if degrees_of_freedom is not None:
+        degrees_of_freedom = _positive(degrees_of_freedom)
+    return restored(content["hyperparameters"], covariance, degrees_of_freedom, size)
 
 
 def _schema(content: Content) -> Schema:
@@ -142,7 +155,7 @@ def _schema(content: Content) -> Schema:
         tuple(Axis(axis["kind"], axis["origin"], axis["zone"]) for axis in content["axes"]),
         _one_of(content["backend"], "pandas", "polars", "pyarrow"),
         tuple(map(load_label, columns["clocks"])),
-        _design(content["design"], OUTCOMES[content["likelihood"]["name"]]),
+        _design(content["design"], KINDS[content["likelihood"]["name"]].outcome),
         {load_label(name): Coding.from_json(saved) for name, saved in content["codings"]},
         bool(content["numbered_ids"]),
     )
@@ -158,49 +171,66 @@ def _design(saved: Content, outcome: str) -> Design:
         )
         for each in saved["covariates"]
     )
-    group, exposure, censored = (
-        load_label(saved[key]) for key in ("group", "exposure", "censored")
-    )
+    keys = ("group", "exposure", "censored", "trials", "error")
+    columns = {f"{key}_col": load_label(saved[key]) for key in keys}
+    constant_roles = tuple(_one_of(role, *ROW_COLUMNS) for role in saved["constant"])
     groups, labels = (tuple(map(load_label, saved[key])) for key in ("groups", "labels"))
     if len(labels) not in (0, 2) or any(len(each.means) != len(each.terms) for each in covariates):
         raise ValueError("its columns do not agree")
     return Design(
         covariates,
-        group,
-        exposure,
-        censored,
-        outcome,
-        groups,
-        labels,
-        bool(saved["constant_exposure"]),
+        outcome=outcome,
+        groups=groups,
+        labels=labels,
+        constant_roles=constant_roles,
+        **columns,
     )
 
 
-def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
-    saved, moments = content["transform"], content["moments"]
+def _transform(saved: Content) -> Transform:
+    transform: Transform
     if saved["name"] == "boxcox":
-        transform: Transform = BoxCox(_positive(saved["power"]), _positive(saved["unit"]))
+        transform = BoxCox(_positive(saved["power"]), _positive(saved["unit"]))
+    elif saved["name"] == "log odds":
+        transform = LogOdds(_finite(saved["low"]), _finite(saved["high"]))
+    elif saved["name"] == "log distance":
+        side = _one_of(saved["side"], -1, 1)
+        transform = LogDistance(_finite(saved["end"]), side, _positive(saved["reach"]))
     else:
         transform = {"none": Transform(), "log": Log(), "logit": Logit()}[saved["name"]]
     if "floor" in saved:
         ceiling = math.inf if saved["ceiling"] is None else _positive(saved["ceiling"])
         transform = Bounded(transform, saved["floor"] and _positive(saved["floor"]), ceiling)
+    if "bounds" in saved:
+        low, high = saved["bounds"]
+        low = -math.inf if low is None else _finite(low)
+        high = math.inf if high is None else _finite(high)
+        transform = Clipped(transform, (low, high))
+    return transform
+
+
+def _observation(content: Content, design: Design) -> Observation:
+    observation = observation_for(content["likelihood"]["name"], design)
+    shape = content["likelihood"]["shape"]
+    if observation.shape is not None:
+        shape = _positive(shape)
+    return observation.restored(shape, bool(content["few_trials"]))
+
+
+def _outputs(content: Content, code: OwnCode, schema: Schema) -> Outputs:
+    transform, moments = _transform(content["transform"]), content["moments"]
+    observation = _observation(content, schema.design)
     prior_mean = code.argument(content["prior_mean"])
     if prior_mean is not None:
         is_function = callable(prior_mean)
         prior_mean = PriorMeanFunction(prior_mean, schema) if is_function else _finite(prior_mean)
     count, mean, squares = int(moments["count"]), _finite(moments["mean"]), moments["squares"]
-    likelihood = Likelihood.first(
-        content["likelihood"]["name"], schema.design.censored_col is not None
-    )
-    if likelihood.shape is not None:
-        likelihood = likelihood.with_shape(_positive(content["likelihood"]["shape"]))
     scales = content["covariate_scales"]
     sizes, centres = tuple(map(_positive, scales["sizes"])), tuple(map(_finite, scales["centres"]))
     if len(sizes) != len(schema.design.terms) or len(centres) not in (0, len(sizes)):
         raise ValueError("its covariates do not agree")
     moments, contrasts = Moments(count, mean, _finite(squares)), _contrasts(content, schema)
-    return Outputs(transform, prior_mean, moments, sizes, centres, likelihood, contrasts)
+    return Outputs(observation, transform, prior_mean, moments, sizes, centres, contrasts)
 
 
 def _contrasts(content: Content, schema: Schema) -> GroupContrasts | None:
@@ -245,7 +275,9 @@ def _mean_correction(saved: Content | None, n_dims: int, n_clusters: int) -> Mea
     return MeanCorrection(nodes, roots)
 
 
-def _training_set(content: Content, schema: Schema, n_clusters: int) -> TrainingSet:
+def _training_set(
+    content: Content, schema: Schema, outputs: Outputs, n_clusters: int
+) -> TrainingSet:
     saved, design, n_dims = content["individuals"], schema.design, len(schema.axes)
     if saved is None:
         return TrainingSet()
@@ -262,8 +294,10 @@ def _training_set(content: Content, schema: Schema, n_clusters: int) -> Training
         and 0 <= groups.min() <= groups.max() < len(design.groups)
     ):
         raise ValueError("the groups do not match the IDs")
-    is_censored = design.censored_col is not None
-    has_sites = is_censored or content["likelihood"]["name"] != "gaussian"
+    fields = [ROW_COLUMNS[role].field for role in design.row_columns]
+    columns: dict[str, Any] = {field: _array(saved[field], len(y)) for field in fields}
+    if outputs.observation.tuning.most_sweeps:
+        columns["sites"] = _array(saved["sites"], len(y), 2)
     panel = Panel(
         known,
         _array(saved["x"], len(y), n_dims),
@@ -271,14 +305,11 @@ def _training_set(content: Content, schema: Schema, n_clusters: int) -> Training
         starts_of(counts),
         counts,
         covariates=_array(saved["covariates"], len(y), len(design.terms)) if design.terms else None,
-        qualifiers=_array(saved["qualifiers"], len(y))
-        if is_censored or design.exposure_col is not None
-        else None,
-        sites=_array(saved["sites"], len(y), 2) if has_sites else None,
         groups=groups,
         theta=None if saved["theta"] is None else _array(saved["theta"], len(known), None),
         scale=None if saved["scale"] is None else _array(saved["scale"], len(known)),
         memberships=_array(saved["memberships"], len(known), n_clusters),
+        **columns,
     )
     return TrainingSet((panel,))
 
@@ -291,16 +322,14 @@ def _verify(model: FittedModel, content: Content) -> None:
             raise DataError(
                 f"the {name} passed to load is not the one that the model was saved with"
             )
-    size, covariance = model.space.size, model.population_covariance
+    size, effect = model.space.size, model.effect
     consistent = (
         np.isfinite([model.log_likelihood, *(p.log_likelihood for p in model.posteriors)]).all()
-        and bool(model.scale_prior) == (model.hyperparameters == "scale")
         and model.proportions.min() >= 0
         and abs(model.proportions.sum() - 1) < 1e-9
         and len(model.statistics) == (len(model.schema.design.groups) or len(model.proportions))
         and bool(model.group_kernel) == bool(model.schema.design.groups)
         and len(model.mean_kernels) in (1, len(model.proportions))
-        and (covariance is None or np.linalg.cholesky(covariance).shape == (size, size))
     )
     consistent &= model.group_spreads is None or len(model.group_spreads) > 0
     if (uncertainty := model.uncertainty) is not None:
@@ -309,8 +338,10 @@ def _verify(model: FittedModel, content: Content) -> None:
         consistent &= has_source or not uncertainty.in_curves
     for panel in model.training_set.panels:
         n_own = 0 if panel.theta is None else panel.theta.shape[1]
-        consistent &= n_own == (size if model.population else 0)
-        consistent &= bool(model.scale_prior) == (panel.scale is not None and panel.scale.min() > 0)
+        consistent &= n_own == (size if effect.name == "individual" else 0)
+        consistent &= (effect.name == "scale") == (
+            panel.scale is not None and panel.scale.min() > 0
+        )
         consistent &= (panel.groups is None) == (model.group_kernel is None)
         consistent &= panel.memberships is not None and panel.memberships.min() >= 0
     if not consistent:

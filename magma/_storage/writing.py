@@ -12,6 +12,7 @@ import numpy as np
 from .._data.design import Design
 from .._data.panel import Panel
 from .._data.ragged import Floats
+from .._model.bounds import Clipped, LogDistance, LogOdds
 from .._model.contrasts import Sticks
 from .._model.fitted import FittedModel
 from .._model.group_kernel import ChosenGroupKernel
@@ -47,17 +48,31 @@ def _dump(saved: SavedModel, with_data: bool) -> dict[str, Any]:
 
 
 def _dump_transform(transform: Transform) -> dict[str, Any]:
+    if isinstance(transform, Clipped):
+        return _dump_transform(transform.inner) | {"bounds": list(map(_end, transform.limits))}
+    if isinstance(transform, LogOdds):
+        return {"name": "log odds", "low": transform.low, "high": transform.high}
+    if isinstance(transform, LogDistance):
+        values = {"end": transform.end, "side": transform.side, "reach": transform.reach}
+        return {"name": "log distance", **values}
     if isinstance(transform, Bounded):
-        ceiling = transform.ceiling if math.isfinite(transform.ceiling) else None
+        ceiling = _end(transform.ceiling)
         return _dump_transform(transform.inner) | {"floor": transform.floor, "ceiling": ceiling}
     if isinstance(transform, BoxCox):
         return {"name": "boxcox", "power": transform.power, "unit": transform.unit}
     return {"name": transform.name}
 
 
+def _end(value: Any) -> float | None:
+    """Of a range. An open one is None, since JSON has no infinity."""
+    return None if value is None or math.isinf(value) else float(value)
+
+
 def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
     schema, scales, outputs, report = model.schema, model.scales, model.outputs, model.report
     moments, correction = outputs.moments, model.mean_correction
+    observation = outputs.observation
+    population_covariance, degrees_of_freedom = model.effect.saved()
     everyone = model.training_set.everyone if with_data else None
     return {
         "columns": {
@@ -83,7 +98,8 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
         "transform": _dump_transform(outputs.transform),
         "prior_mean": _dump_argument("prior_mean", outputs.prior_mean),
         "moments": {"count": moments.count, "mean": moments.mean, "squares": moments.squares},
-        "likelihood": {"name": outputs.likelihood.name, "shape": outputs.likelihood.shape},
+        "likelihood": {"name": observation.name, "shape": observation.shape},
+        "few_trials": observation.attenuation > 0,
         "covariate_scales": {
             "sizes": outputs.covariate_sizes,
             "centres": outputs.covariate_centres,
@@ -98,9 +114,9 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
         "noise_variance": model.noise_variance,
         "mean_kernels": [dump_kernel(kernel) for kernel in model.mean_kernels],
         "proportions": model.proportions,
-        "hyperparameters": model.hyperparameters,
-        "population_covariance": model.population_covariance,
-        "degrees_of_freedom": model.scale_prior and model.scale_prior.degrees_of_freedom,
+        "hyperparameters": model.effect.name,
+        "population_covariance": population_covariance,
+        "degrees_of_freedom": degrees_of_freedom,
         "mean_correction": correction and {"nodes": correction.nodes, "roots": correction.roots},
         "nodes": model.statistics[0].nodes,
         "statistics": [
@@ -156,9 +172,11 @@ def _dump_design(design: Design) -> dict[str, Any]:
         "group": dump_label(design.group_col),
         "exposure": dump_label(design.exposure_col),
         "censored": dump_label(design.censored_col),
+        "trials": dump_label(design.trials_col),
+        "error": dump_label(design.error_col),
         "groups": [dump_label(level) for level in design.groups],
         "labels": [dump_label(level) for level in design.labels],
-        "constant_exposure": design.constant_exposure,
+        "constant": design.constant_roles,
     }
 
 
@@ -173,7 +191,10 @@ def _dump_individuals(panel: Panel) -> dict[str, Any]:
         "scale": panel.scale,
         "memberships": panel.memberships,
         "covariates": panel.covariates,
-        "qualifiers": panel.qualifiers,
+        "exposures": panel.exposures,
+        "sides": panel.sides,
+        "trials": panel.trials,
+        "errors": panel.errors,
         "sites": panel.sites,
         "groups": panel.groups,
     }
@@ -205,6 +226,8 @@ def _dump_argument(name: str, value: Any) -> Any:
         }
     if isinstance(value, Kernel):
         return {"kernel": dump_kernel(value)}
+    if name == "bounds" and value is not None:
+        return {"bounds": list(map(_end, value))}
     if name == "prior_mean" and callable(value):
         return {"function": True}
     if isinstance(value, np.ndarray) and value.ndim == 0:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.design import Design
 from .._data.frames import Frame
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._data.survey import combined, joint_notations, notations, survey, text_columns
+from .._effects.scales import Scales
 from .._errors import DataError
 from .._estimators.diagnostics import (
     warn_of_approximation,
@@ -23,8 +23,10 @@ from .._estimators.diagnostics import (
     warn_of_copies,
     warn_of_outliers,
 )
+from .._estimators.estimator import Estimator
 from .._estimators.magma import Magma
 from .._estimators.progress import Progress
+from .._estimators.refusals import DASK, options_in, refuse_combinations
 from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
@@ -40,6 +42,7 @@ from .._passes import partition
 from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
 from .._search.maxima import best_run
+from .._search.population import with_scales
 from .._search.train import best_start, explained_failures, with_history
 from ._partitions import Folder, Partitions
 from ._passes import PartitionedPasses, add_each
@@ -61,6 +64,8 @@ def fit(
     exposure_col: Hashable | None = None,
     censored_col: Hashable | None = None,
     categorical_cols: Hashable | Sequence[Hashable] | None = None,
+    trials_col: Hashable | None = None,
+    error_col: Hashable | None = None,
 ) -> Magma:
     """Fit a model to a Dask frame, without collecting it.
 
@@ -73,9 +78,9 @@ def fit(
         With Gaussian outputs, and common parameters or scales.
     frame : dask.dataframe.DataFrame
         One row for each observation. An individual's rows may lie in any partitions.
-    id_col, input_col, output_col, covariate_cols, group_col, categorical_cols
+    id_col, input_col, output_col, covariate_cols, group_col, categorical_cols, error_col
         As in `Magma.fit`.
-    exposure_col, censored_col : None
+    exposure_col, censored_col, trials_col : None
         Refused: they need other likelihoods.
 
     Returns
@@ -96,10 +101,14 @@ def fit(
     >>> magma.distributed.fit(magma.Magma("eq"), frame).converged_
     True
     """
-    _refuse_unsupported(model, censored_col)
-    design = Design.named(
-        covariate_cols, group_col, exposure_col, None, categorical_cols, outcome="real"
-    )
+    if not isinstance(model, Estimator):
+        raise ValueError(f"{DASK} fits a Magma, and does not take {type(model).__name__}")
+    roles = {"covariate_cols": covariate_cols, "group_col": group_col}
+    roles |= {"exposure_col": exposure_col, "censored_col": censored_col, "trials_col": trials_col}
+    roles |= {"categorical_cols": categorical_cols, "error_col": error_col}
+    used = {role: name for role, name in roles.items() if name is not None}
+    refuse_combinations(options_in(model._kind.__name__, model._arguments(), used) | {DASK: DASK})
+    design = model._design(**roles)
     schema = Schema.named(id_col, input_col, output_col, design)
     check_input_columns(len(schema.input_cols))
     frame = with_columns(frame, [*schema.names, *design.names], "frame")
@@ -130,10 +139,9 @@ def fit(
             start, report = _searched(schema, sample, settings, workers)
         passes = _partitioned(parts, start, sample, census, quiet)
         del parts
-        parameters = replace(start.parameters, scale=None, scale_prior=None)
-        end = _run(replace(passes, settings=settings), parameters, census.n_individuals)
+        end = _run(replace(passes, settings=settings), start.parameters, census.n_individuals)
         fitted = fitted_model(schema, sample, end.state, with_history(report, end))
-    model._hold(fitted := _without_rows(fitted, end.state, census.n_individuals))
+    model._hold(fitted := _without_rows(fitted, census.n_individuals))
     warn_of_convergence(fitted)
     warn_of_approximation(fitted)
     return model
@@ -154,21 +162,6 @@ def _surveyed(frame: Any, schema: Schema, folder: Folder) -> tuple[Schema, int]:
         found = pieces.map(notations, names=names).results()
         schema = replace(schema, codings=joint_notations(names, found))
     return combined(pieces.map(survey, schema=schema).results(), schema)
-
-
-def _refuse_unsupported(model: Any, censored_col: Hashable | None) -> None:
-    refused = [
-        not isinstance(model, Magma) and type(model).__name__,
-        getattr(model, "likelihood", "gaussian") != "gaussian"
-        and f"likelihood={model.likelihood!r}",
-        getattr(model, "hyperparameters", None) == "individual" and "hyperparameters='individual'",
-        censored_col is not None and "censored_col",
-    ]
-    for name in filter(None, refused):
-        raise ValueError(
-            f"magma.distributed.fit does not take {name}: it fits a Gaussian Magma, with common "
-            "parameters or scales"
-        )
 
 
 def _searched(
@@ -203,10 +196,10 @@ def _partitioned(
         outputs,
         settings,
         Workers(1),
+        start.passes.sweeps,
         log_jacobian,
         partitions=prepared.kept(),
         total_rows=moments.count,
-        scale_prior=start.parameters.scale_prior,
     )
 
 
@@ -221,18 +214,21 @@ def _run(passes: PartitionedPasses, parameters: Parameters, n_individuals: int) 
         n_individuals / _FEWEST_SAMPLED,
     )
     for power in range(int(math.log(max(most, 1), _GROWTH)), 0, -1):
-        parameters = best_run([e_step(passes.thinned(_GROWTH**power), parameters)]).state.parameters
-    return em(Fit.at(with_best_mean(e_step(passes, parameters))))
+        state = _carried(passes.thinned(_GROWTH**power), parameters)
+        parameters = best_run([state]).state.parameters
+    return em(Fit.at(with_best_mean(_carried(passes, parameters))))
 
 
-def _without_rows(fitted: FittedModel, state: State, n_individuals: int) -> FittedModel:
-    assert isinstance(state.passes, PartitionedPasses)
-    prior = state.passes.scale_prior
-    own = "common" if prior is None else "scale"
-    return replace(
-        independent_of_rows(fitted),
-        training_set=TrainingSet(),
-        n_individuals=n_individuals,
-        scale_prior=prior,
-        hyperparameters=own,
-    )
+def _carried(passes: PartitionedPasses, parameters: Parameters) -> State:
+    """The E step on other individuals than the parameters' own, who need scales of their own."""
+    state = e_step(passes, replace(parameters, effects=()))
+    for effect in parameters.effects:
+        assert isinstance(effect, Scales)
+        state = with_scales(state, effect.prior_alone())
+    return state
+
+
+def _without_rows(fitted: FittedModel, n_individuals: int) -> FittedModel:
+    """The sample stands in for everyone in the degrees of freedom, which are ratios."""
+    fitted = independent_of_rows(fitted)
+    return replace(fitted, training_set=TrainingSet(), n_individuals=n_individuals)

@@ -14,7 +14,7 @@ from .._io.marks import is_clock
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
-from ._outcomes import jittered, output_label, tidied, training_rows
+from ._outcomes import jittered, label_rows, tidied, training_rows
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
 from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered
@@ -84,11 +84,8 @@ def data(
 
     inputs = table[names[0]]
     x = set_up_curve_axes(ax, names[0], inputs, output_col, clocks).positions(inputs)
-    if design.outcome == "binary":
-        outputs = jittered(outputs, design)
-        ax.set_yticks([0, 1], [fitted(text, ax, "legend") for text in design.labels or (0, 1)])
-    else:
-        ax.set_ylabel(fitted(output_label(output_col, design), ax, "y"))
+    outputs = jittered(outputs, design)
+    label_rows(ax, output_col, design)
     if len(table) > MOST_MARKERS:
         add_colorbar(ax, draw_counts(ax, x, outputs, cmap="viridis"), "observations in each cell")
     elif len(ids) > _MOST_LINES:

@@ -13,7 +13,7 @@ from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import Model, draw_dashed_means
-from ._outcomes import set_up_axes, training_rows
+from ._outcomes import as_drawn, set_up_axes, training_rows
 from ._scales import input_names
 from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
 from ._surface import surface
@@ -79,7 +79,7 @@ def forecast(
     if len(names) == 2:
         return surface(forecast, given=observed, held_out=held_out, id=id, ax=ax)
     points = {"observed": observed, "held out": observations(held_out, forecast, individual)}
-    forecast = _drawn(individual.forecast)
+    forecast = as_drawn(individual.forecast)
     inputs, (lower, upper) = forecast.inputs, forecast.interval(level)
 
     ax = axes_or_new(ax)
@@ -92,7 +92,7 @@ def forecast(
             positions = scale.positions(table[scale.name])
             draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
             span = np.append(span, positions)
-    if model is not None and design.exposure_col is None:  # its curve is for another exposure
+    if model is not None and design.size_col is None:  # Its curve is for one trial or exposure.
         draw_dashed_means(ax, model, scale, span, forecast.memberships[0], forecast._group)
         if show_data:
             ax.set_ymargin(0.15)  # room to see the individual among the others
@@ -146,7 +146,7 @@ def samples(
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     if len(names) != 1:
         raise ValueError("samples are curves over one input, and this forecast has two")
-    observed, forecast = observations(given, forecast, individual), _drawn(individual.forecast)
+    observed, forecast = observations(given, forecast, individual), as_drawn(individual.forecast)
     inputs, curves = forecast.inputs, forecast.sample(n, random_state)
 
     ax = axes_or_new(ax)
@@ -163,8 +163,3 @@ def samples(
         ax.set_title(fitted(individual.title, ax, "title"))
     add_legend(ax)
     return ax
-
-
-def _drawn(forecast: Forecast) -> Forecast:
-    """A binary output's own interval nearly always runs from 0 to 1."""
-    return forecast._curves() if design_of(forecast).outcome == "binary" else forecast

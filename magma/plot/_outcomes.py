@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .. import Forecast
 from .._data.design import PLAIN, Design, design_of
 from .._data.schema import Schema
 from ._scales import Floats, Scale, clocks_of, set_up_curve_axes
@@ -27,27 +28,44 @@ def tidied(table: Any, columns: Schema, design: Design) -> tuple[pd.DataFrame, D
 
 
 def training_rows(model: Any) -> pd.DataFrame | None:
-    """With numbers for outputs. Counts are for one unit of exposure, as the mean process is."""
+    """With numbers for outputs. Like the mean process, counts are for one trial or exposure."""
     table, design, name = model.training_data(), design_of(model), model.output_col_
     if table is not None and design.labels:
         table[name] = (table[name] == design.labels[1]).astype(np.float64)
-    if table is not None and design.exposure_col is not None:
-        table[name] /= table[design.exposure_col]
+    if table is not None and design.size_col is not None:
+        table[name] /= table[design.size_col]
     return table
 
 
 def jittered(y: Floats, design: Design) -> Floats:
     """Binary outputs would all hide behind one another."""
-    if design.outcome != "binary":
+    if not design.is_binary:
         return y
     return y + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(y))
 
 
 def output_label(name: Any, design: Design, is_rate: bool = True) -> str:
-    if design.outcome == "binary":
+    if design.is_binary:
         return f"probability that {name} is {design.labels[1] if design.labels else 1}"
-    is_rate &= design.exposure_col is not None
-    return f"{name} per unit of {design.exposure_col}" if is_rate else str(name)
+    is_rate &= design.size_col is not None
+    return f"{name} per unit of {design.size_col}" if is_rate else str(name)
+
+
+def spread_label(name: Any, design: Design) -> str:
+    return f"standard deviation of {name if design.is_binary else output_label(name, design)}"
+
+
+def label_rows(ax: Axes, name: Any, design: Design) -> None:
+    """The vertical axis, for the rows themselves."""
+    if design.is_binary:
+        ax.set_yticks([0, 1], [fitted(text, ax, "legend") for text in design.labels or (0, 1)])
+    else:
+        ax.set_ylabel(fitted(output_label(name, design), ax, "y"))
+
+
+def as_drawn(forecast: Forecast) -> Forecast:
+    """A binary output's own interval nearly always runs from 0 to 1, so its probability is."""
+    return forecast._curves() if design_of(forecast).is_binary else forecast
 
 
 def set_up_axes(ax: Axes, source: Any, name: Any, inputs: Any, is_rate: bool = True) -> Scale:

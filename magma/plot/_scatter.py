@@ -13,7 +13,7 @@ from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
 from ._marks import draw_curve
 from ._means import Model, live_clusters, process_of, training_grid
-from ._outcomes import output_label
+from ._outcomes import spread_label
 from ._scales import Floats, clocks_of, input_names, set_up_axis, set_up_map_axes
 from ._style import BLUE, GREY, VERMILION, add_colorbar, add_legend, axes_or_new
 from ._surface import draw_scattered
@@ -117,11 +117,7 @@ def spread(model: Model, inputs: Any = None, *, ax: Axes | None = None) -> Axes:
     between, noise = np.sqrt(np.maximum([curve.var - doubt, noisy.var - curve.var], 0))
     draw_curve(ax, x, between, "between individuals", color=BLUE)
     draw_curve(ax, x, noise, "noise", color=VERMILION, linestyle="--")
-    design = design_of(model)
-    what = (
-        model.output_col_ if design.outcome == "binary" else output_label(model.output_col_, design)
-    )
-    ax.set_ylabel(fitted(f"standard deviation of {what}", ax, "y"))
+    ax.set_ylabel(fitted(spread_label(model.output_col_, design_of(model)), ax, "y"))
     ax.update_datalim([(x[0], 0)])
     ax.autoscale_view()
     ax.set_ylim(bottom=0)

@@ -1,0 +1,132 @@
+"""Choosing, fitting and weighing the members of an `AutoMagma`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._data.ragged import Floats
+from .._data.schema import Schema
+from .._passes.screening import gross_outliers, suits_counts, suits_powers
+from .._passes.workers import Workers
+from .._search.blend import are_spoilt, blend_weights, counts_are_better
+from .._search.season import seasonal_mean_kernel
+from .._search.train import train
+from .._search.transforms import Searches
+from ..kernels import Kernel
+from .diagnostics import warn_of_outliers, without_copies
+from .magma import Magma
+from .progress import Progress
+
+Recipe = dict[str, Any]  # some of Magma's arguments
+
+# A blend cannot tell its members' last hundredths of a nat apart.
+_SHARED: Recipe = {"tol": 0.5, "max_iter": 100}
+_ALONE: Recipe = {"tol": 0.01}
+_COUNTS: Recipe = {"likelihood": "negative_binomial", **_ALONE}
+_ROBUST: Recipe = {"likelihood": "student"}
+
+
+class MemberSearch:
+    """The fits of one `AutoMagma` to one table. `arguments` are passed to every member."""
+
+    def __init__(
+        self, schema: Schema, panel: Panel, arguments: Recipe, workers: Workers, progress: Progress
+    ) -> None:
+        self._schema = schema
+        self._arguments = arguments | _SHARED
+        self._workers = workers
+        self._progress = progress
+        self._searches = Searches()
+        self._fits: dict[tuple[Any, ...], Magma] = {}
+        self._plain = _plain_recipe(schema)
+        # Only exact measurements may be outliers, or turn out to be counts.
+        self._are_measurements = not self._plain and schema.design.censored_col is None
+        self._all_rows = panel
+        plain = self._member(self._plain, None)
+        # Only the outputs have shown whether they are binary, so the options are checked again.
+        plain._design(**schema.design.roles)
+        self._panel = without_copies(schema, panel, plain._settings(schema, panel, progress))
+
+    def blend(self) -> tuple[list[Magma], Floats]:
+        """Find the seasons, list the members that suit the outputs, fit them, and weigh them."""
+        has_outliers = self._has_outliers()
+        pilot = self._fitted(_ROBUST if has_outliers else self._plain, None)
+        settings = pilot._settings(pilot._schema, self._panel, self._progress)
+        mean_kernel = seasonal_mean_kernel(pilot._fitted, settings, self._workers)
+
+        is_robust = has_outliers and self._are_spoilt(mean_kernel)
+        recipes = [_ROBUST] if is_robust else self._recipes()
+        members = [self._fitted(recipe, mean_kernel) for recipe in recipes]
+        weights = blend_weights([member._fitted for member in members], self._workers)
+
+        are_counts = not is_robust and self._counts_are_better(members, weights, mean_kernel)
+        if are_counts:
+            members = [self._fitted(_COUNTS, mean_kernel)]
+            weights = np.ones(1)
+        elif has_outliers:
+            warn_of_outliers(self._fitted({}, None)._fitted, self._workers, resisted=is_robust)
+        return members, weights
+
+    def _recipes(self) -> list[Recipe]:
+        """The plain member first. Scales cannot go with censoring or with known errors."""
+        design = self._schema.design
+        if self._plain:
+            return [self._plain]
+        may_scale = design.censored_col is None and design.error_col is None
+        scaled: Recipe = {"hyperparameters": "scale"} if may_scale else {}
+        recipes = [{}, scaled] if may_scale else [{}]
+        if self._arguments["bounds"] is not None:
+            recipes += [{"transform": "none"} | recipe for recipe in recipes]
+        elif suits_powers(self._panel):
+            recipes += [{"transform": 0.5}, {"transform": 0.0} | scaled]
+        return recipes
+
+    def _has_outliers(self) -> bool:
+        if not self._are_measurements:
+            return False
+        rows, _ = gross_outliers(self._fitted({}, None)._fitted, self._workers)
+        return len(rows) > 0
+
+    def _are_spoilt(self, mean_kernel: Kernel | None) -> bool:
+        plain = self._fitted({}, mean_kernel)._fitted
+        return are_spoilt(plain, self._fitted(_ROBUST, mean_kernel)._fitted, self._workers)
+
+    def _counts_are_better(
+        self, members: list[Magma], weights: Floats, mean_kernel: Kernel | None
+    ) -> bool:
+        is_plain = self._arguments["bounds"] is None and self._schema.design.error_col is None
+        if not (self._are_measurements and is_plain and suits_counts(self._all_rows)):
+            return False
+        counts = self._fitted(_COUNTS, mean_kernel)._fitted
+        return counts_are_better(counts, [each._fitted for each in members], weights, self._workers)
+
+    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
+        """Each is fitted once, however often it is asked for."""
+        key = (mean_kernel, *recipe.items())
+        if key not in self._fits:
+            member = self._member(recipe, mean_kernel)
+            design = replace(self._schema.design, outcome=member._outcome(self._schema.design))
+            schema = replace(self._schema, design=design)
+            # Equal counts are no copies.
+            panel = self._all_rows if recipe is _COUNTS else self._panel
+            settings = member._settings(schema, panel, self._progress)
+            member._hold(train(schema, panel, settings, self._workers, self._searches))
+            self._fits[key] = member
+        return self._fits[key]
+
+    def _member(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
+        return Magma(**self._arguments | recipe, mean_kernel=mean_kernel)
+
+
+def _plain_recipe(schema: Schema) -> Recipe:
+    """The one member for outputs that the table shows to be discrete; for others, Magma()."""
+    design = schema.design
+    if design.trials_col is not None:
+        return {"likelihood": "binomial", **_ALONE}
+    if design.is_binary:
+        return {"likelihood": "bernoulli", **_ALONE}
+    return {} if design.exposure_col is None else _COUNTS

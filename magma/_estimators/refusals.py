@@ -1,0 +1,134 @@
+"""The options that cannot be combined, each with its reason and the nearest thing that works.
+
+The errors and the manual's table both come from here. Every other pair of options works.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Refusal(NamedTuple):
+    """Any of `these` is refused with any of `those`. The names are those of `options_in`."""
+
+    these: tuple[str, ...]
+    those: tuple[str, ...]
+    reason: str
+    instead: str
+
+
+def _likelihoods(*names: str) -> tuple[str, ...]:
+    return tuple(f"likelihood={name!r}" for name in names)
+
+
+_DISCRETE = _likelihoods("bernoulli", "binomial", "poisson", "negative_binomial")
+_STUDENT = _likelihoods("student")
+_SCALE = "hyperparameters='scale'"
+_INDIVIDUAL = "hyperparameters='individual'"
+DASK = "magma.distributed.fit"
+
+REFUSALS = (
+    Refusal(
+        (DASK,),
+        ("AutoMagma", "MagmaClust", _INDIVIDUAL),
+        "it passes only sums between machines",
+        "a Magma with common parameters or scales",
+    ),
+    Refusal(
+        (DASK,),
+        (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col"),
+        "it does not refit the rows' Gaussian stand-ins",
+        "a sample of the individuals that fits in memory",
+    ),
+    Refusal(
+        ("MagmaClust",),
+        ("group_col",),
+        "clusters are groups that are not known",
+        "that column in covariate_cols",
+    ),
+    Refusal(
+        ("MagmaClust",),
+        (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col"),
+        "each row would need a Gaussian stand-in for each cluster",
+        "Magma, with group_col if the clusters are known",
+    ),
+    Refusal(
+        ("MagmaClust",),
+        ("bounds",),
+        "it has no such argument",
+        "the log odds of the outputs, in a column of their own",
+    ),
+    Refusal(
+        (_SCALE, _INDIVIDUAL),
+        (*_STUDENT, *_DISCRETE, "censored_col"),
+        "the rows' Gaussian stand-ins are fitted under common parameters",
+        "common parameters, and group_col where spreads differ by group",
+    ),
+    Refusal(
+        (_SCALE,),
+        ("error_col",),
+        "a scale would have to leave the known errors as they are",
+        _INDIVIDUAL,
+    ),
+    Refusal(
+        ("transform", "bounds"),
+        _DISCRETE,
+        "the likelihood's link takes their place",
+        "the likelihood alone",
+    ),
+    Refusal(
+        (*_STUDENT, *_DISCRETE),
+        ("censored_col",),
+        "only Gaussian outputs can be censored",
+        "likelihood='gaussian', with a transform if the outputs are skewed",
+    ),
+    Refusal(
+        (*_DISCRETE, "censored_col"),
+        ("error_col",),
+        "a count or a limit has no standard error of its own",
+        "the other option alone",
+    ),
+    Refusal(
+        ("exposure_col", "trials_col"),
+        ("transform", "bounds", "censored_col", "error_col", _SCALE, _INDIVIDUAL),
+        "the first is for counts, and the second for measurements",
+        "a likelihood for counts, without the second",
+    ),
+    Refusal(
+        _likelihoods("gaussian", "student", "bernoulli", "binomial"),
+        ("exposure_col",),
+        "an exposure multiplies a rate",
+        "likelihood='poisson' or 'negative_binomial', or for successes out of n, trials_col",
+    ),
+    Refusal(
+        (*_likelihoods("gaussian", "student", "bernoulli"), "exposure_col", *_DISCRETE[2:]),
+        ("trials_col",),
+        "only successes have trials",
+        "likelihood='binomial', with trials_col alone",
+    ),
+)
+
+
+def options_in(kind: str, arguments: Mapping[str, Any], roles: Mapping[str, Any]) -> dict[str, str]:
+    """The options of an estimator of this kind and of the columns that it is given. Each name maps
+    to the option as the user wrote it."""
+    options = {name: name for name in (kind, *roles)}
+    for name in ("likelihood", "hyperparameters"):
+        if name in arguments:
+            written = f"{name}={arguments[name]!r}"
+            options[written] = written
+    for name in ("transform", "bounds"):
+        if arguments.get(name) not in (None, "none", 1):
+            options[name] = f"{name}={arguments[name]!r}"
+    return options
+
+
+def refuse_combinations(options: Mapping[str, str]) -> None:
+    for these, those, reason, instead in REFUSALS:
+        first = [options[name] for name in these if name in options]
+        second = [options[name] for name in those if name in options]
+        if first and second:
+            raise ValueError(
+                f"{first[0]} cannot be combined with {second[0]}: {reason}. Instead, use {instead}"
+            )

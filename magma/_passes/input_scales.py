@@ -1,0 +1,51 @@
+"""The range and the spacing of a panel's inputs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._data.panel import Panel
+from .._data.ragged import Floats
+from .._model.scales import InputScales
+
+_ROWS_FOR_SPACING = 20_000
+# An input is a stray if it is among this outermost fraction, and this many spans from the others.
+_STRAY_FRACTION = 0.02
+_STRAY_DISTANCE = 10.0
+
+
+def input_scales(panel: Panel, may_shift: bool) -> InputScales:
+    low = np.array([column.min() for column in panel.x.T])
+    high = np.array([column.max() for column in panel.x.T])
+    start, end = np.array(
+        [_without_strays(*each) for each in zip(panel.x.T, low, high, strict=True)]
+    ).T
+    span = np.where(end > start, end - start, 1.0)
+    head = panel.x[:_ROWS_FOR_SPACING]
+    within = np.ones(len(head), dtype=bool)
+    within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
+    gap, finest = span / 8, span.copy()
+    for dim, column in enumerate(head.T):
+        steps = np.abs(np.diff(column))[within[1:]]
+        if steps.any():
+            gap[dim] = np.median(steps[steps > 0])
+        steps = np.diff(np.sort(column))
+        finest[dim] = steps[steps > 0].min(initial=span[dim])
+    # Nodes between inputs such as Unix times would be rounded to a coarse grid.
+    shift = np.where(may_shift & (np.abs(start) > 2 * span), start, 0.0)
+    return InputScales(low, high, start, span, gap, finest, shift)
+
+
+def _without_strays(column: Floats, low: float, high: float) -> tuple[float, float]:
+    """The range of the inputs, leaving out a few far from all the rest, such as a placeholder date.
+    They stay in the data, but must not set the scale on which the others are seen."""
+    some = np.sort(column[:: 1 + len(column) // _ROWS_FOR_SPACING])
+    outer = min(math.ceil(_STRAY_FRACTION * len(some)), (len(some) - 1) // 8)
+    first, last = some[outer], some[-1 - outer]
+    reach = _STRAY_DISTANCE * (last - first)
+    if reach == 0 or (first - reach <= low and high <= last + reach):
+        return low, high
+    near = column[(first - reach <= column) & (column <= last + reach)]
+    return near.min(), near.max()
