@@ -61,6 +61,20 @@ def censored(table):
     return table.assign(Output=table["Output"].clip(19), Side=side)
 
 
+def successes(table):
+    table = dosed(table).assign(Trials=50 + table["ID"] % 7)
+    return table.assign(Output=table["Output"].round()) if "Output" in table else table
+
+
+def measured(table):
+    """With known errors, and two groups of which one has the greater spread."""
+    is_wide = table["ID"] % 4 < 2
+    table = table.assign(Error=table["ID"] % 3 / 10, Arm=np.where(is_wide, "wide", "narrow"))
+    if "Output" not in table:
+        return table
+    return table.assign(Output=table["Output"] + 3 * is_wide * np.sin(99 * table["Output"]))
+
+
 MODELS = {
     "auto": magma.Magma(),
     "composed": magma.Magma(
@@ -86,13 +100,20 @@ MODELS = {
     "answers": magma.Magma(Matern32(), likelihood="bernoulli"),
     "censored": magma.Magma(Matern32()),
     "student": magma.Magma(Matern32(), likelihood="student"),
+    "successes": magma.Magma(likelihood="binomial"),
+    "measured": magma.Magma(bounds=(0, None)),
+    "scores": magma.AutoMagma(bounds=(0, 60)),
     "without_data": magma.Magma(EQ(), hyperparameters="individual"),
 }
-TABLES = {each.__name__: each for each in (dated, dosed, trial, answers, censored)}
+TABLES = {
+    each.__name__: each for each in (dated, dosed, trial, answers, censored, successes, measured)
+}
 ROLES = {
     "dosed": {"input_col": ["Input", "Dose"]},
     "trial": {"covariate_cols": ["Dose", "Sex"], "group_col": "Arm", "exposure_col": "Weeks"},
     "censored": {"censored_col": "Side"},
+    "successes": {"trials_col": "Trials", "covariate_cols": "Dose"},
+    "measured": {"error_col": "Error", "group_col": "Arm"},
 }
 OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
 

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from tables import curves, every_case
 
 import magma
-from magma._passes.season import likely_period
+from magma._passes.season import Periodogram
 
 TABLE = curves(40, (5, 12)).assign(Output=lambda t: t["Output"] ** 2 / 20)
 GIVEN, AT = every_case()
@@ -130,5 +130,5 @@ def test_a_season_is_not_taken_for_its_alias(amplitude):
     y = shared + random.normal(0, 1, (30, 1)) + random.normal(0, 0.05, (30, len(t)))
     table = {"ID": np.arange(30).repeat(len(t)), "Input": np.tile(t, 30), "Output": y.ravel()}
     plain = magma.Magma("eq").fit(table)._fitted
-    period = likely_period(plain.training_set.everyone, plain.scales, plain.noise_variance)
+    period = Periodogram(plain).likely_period([])
     assert period == pytest.approx(2.5, rel=0.05) or (period is None and amplitude == 1)

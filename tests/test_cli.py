@@ -428,6 +428,7 @@ def trial():
         Cured=np.where(table["Output"] > middle, "yes", "no"),
         Fits=np.random.default_rng(0).poisson(1 + table["ID"] % 4),
         Weeks=1.0 + table["ID"] % 2,
+        Tries=20,
         Side=np.where(table["Output"] < middle - 3, "below", ""),
         Level=table["Output"].clip(middle - 3),
     )
@@ -454,8 +455,18 @@ def trial():
             {},
             {"output_col": "Level", "censored_col": "Side"},
         ),
+        (
+            "--output-col Fits --likelihood binomial --trials-col Tries",
+            {"likelihood": "binomial"},
+            {"output_col": "Fits", "trials_col": "Tries"},
+        ),
+        (
+            "--output-col Fits --bounds 0 none --error-col Weeks",
+            {"bounds": (0, None)},
+            {"output_col": "Fits", "error_col": "Weeks"},
+        ),
     ],
-    ids=["covariates", "binary", "counts", "censored"],
+    ids=["covariates", "binary", "counts", "censored", "successes", "bounds and errors"],
 )
 def test_further_columns_and_likelihoods_reach_the_model(run, trial, flags, settings, roles):
     run(f"fit trial.csv -o trial.magma --kernel matern32 {flags}")

@@ -165,6 +165,7 @@ def model(table):
         Magma(),
         Magma("eq", hyperparameters="scale"),
         Magma("eq", transform="log"),
+        Magma("eq", hyperparameters="individual"),
         magma.AutoMagma(),
     ],
     ids=repr,
@@ -177,6 +178,18 @@ def test_effects_and_gaps_are_recovered(estimator):
     if getattr(model, "transform", None) is None:
         effects = model.effects_
         np.testing.assert_array_less(np.abs(effects["estimate"] - [1, 2]), 3 * effects["std_error"])
+
+
+def test_each_cluster_has_effects_of_its_own():
+    table = described(curves(60, (4, 10)))
+    is_high = table["ID"] < 20
+    table["Output"] += is_high * (20 + 2 * (table["Dose"] - 100))
+    model = magma.MagmaClust(2, "eq").fit(table, covariate_cols=["Dose", "Sex"])
+    assert model.labels_.tolist() == [1] * 20 + [0] * 40
+    effects = model.effects_
+    assert effects["cluster"].tolist() == [0, 0, 1, 1]
+    errors = np.abs(effects["estimate"] - [1, 2, 3, 2])
+    np.testing.assert_array_less(errors, 3 * effects["std_error"])
 
 
 def test_what_at_lacks_is_taken_from_the_individuals_rows(model, table):
@@ -261,14 +274,13 @@ def test_cross_validation_carries_the_columns(table):
     ("estimator", "roles", "message"),
     [
         (magma.MagmaClust(2), {"group_col": "Arm"}, "MagmaClust cannot be combined with group_col"),
-        (magma.MagmaClust(2), {"covariate_cols": "Sex"}, "MagmaClust .* covariate_cols"),
-        (Magma(hyperparameters="individual"), {"group_col": "Arm"}, "'individual' .* group_col"),
+        (magma.MagmaClust(2), {"exposure_col": "Dose"}, "^MagmaClust .* exposure_col"),
         (
             Magma(likelihood="student", hyperparameters="scale"),
             {},
             "'scale' .* likelihood='student'",
         ),
-        (Magma(likelihood="student", transform="log"), {}, "transform='log' .* likelihood"),
+        (Magma(likelihood="poisson", transform="log"), {}, "transform='log' .* likelihood"),
         (Magma(), {"exposure_col": "Dose"}, "likelihood='gaussian' .* exposure_col"),
         (Magma(group_kernel="eq"), {}, "group_kernel needs groups"),
     ],

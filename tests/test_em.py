@@ -11,6 +11,8 @@ from shapes import study
 from tables import curves
 
 import magma
+from magma._effects.clusters import Clusters
+from magma._effects.own_parameters import OwnParameters
 from magma._fit import m_step, mean_parameters
 from magma._fit.e_step import e_step
 from magma._fit.em import Fit, em
@@ -22,15 +24,17 @@ TABLE = curves(14, (5, 10)).assign(Output=lambda t: t["Output"] + 2.5 * (t["ID"]
 
 def dense_objective(state):
     passes, parameters, space = state.passes, state.parameters, state.parameters.space
-    theta = passes.by_id(np.broadcast_to(parameters.theta, (len(passes), space.size)).copy())
+    own = parameters.on(passes.panel)
+    theta = np.tile(parameters.theta, (len(passes), 1)) if own.theta is None else own.theta
+    theta = passes.by_id(theta)
     mean_kernel = parameters.mean_space.kernel(parameters.mean_theta[0])
     dense = Dense(lambda i: (space.kernel(theta[i]), space.noise(theta[i])), mean_kernel, 21.0)
-    if parameters.memberships is None:
+    if own.memberships is None:
         value = dense.log_likelihood(TABLE)
     else:
-        tau = passes.by_id(parameters.memberships)
+        tau = passes.by_id(own.memberships)
         value = cluster_bound(dense, [mean_kernel] * 2, TABLE, tau, tau.mean(axis=0))[0]
-    if parameters.population is not None:
+    if own.theta is not None:
         value -= 0.5 * np.sum(theta**2) / 0.3
     return value
 
@@ -39,12 +43,12 @@ def dense_objective(state):
 @pytest.mark.parametrize("individual", [False, True])
 def test_the_dense_objective_rises_at_each_iterate(individual, clusters):
     passes, parameters = start_on(TABLE, Matern32(), EQ(), prior_mean=21, max_iter=200)
-    if individual:
-        population = Population(np.zeros(3), 0.3 * np.eye(3))
-        parameters = replace(parameters, theta=np.zeros((14, 3)), population=population)
     if clusters:
         tau = np.random.default_rng(0).dirichlet([1, 1], 14)
-        parameters = replace(parameters, memberships=tau)
+        parameters = parameters.with_effect(Clusters(tau))
+    if individual:
+        own = OwnParameters(Population(np.zeros(3), 0.3 * np.eye(3)), np.zeros((14, 3)))
+        parameters = replace(parameters, theta=np.zeros(0)).with_effect(own)
     states = [e_step(passes, parameters)]
     fit = em(Fit.at(states[0]), more=1)
     while fit.state is not states[-1]:

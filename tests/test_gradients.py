@@ -8,10 +8,15 @@ from engine import start_on
 from tables import Cauchy, adaptive_kernel, curves, random_kernel, with_row_columns
 
 import magma
+from magma._effects.clusters import Clusters
+from magma._effects.own_parameters import OwnParameters
+from magma._effects.scales import Scales
 from magma._fit.e_step import e_step
-from magma._fit.m_step import as_vector, m_step, with_vector
+from magma._fit.m_step import m_step
 from magma._model.latent_space import LatentSpace
+from magma._model.population import Population
 from magma._model.scale_prior import ScalePrior
+from magma._model.scores import Misfits
 from magma._passes.condition import DenseConditioning
 from magma._passes.prepare import prepare_for
 from magma._passes.subsample import summary
@@ -34,18 +39,31 @@ def differences(function, x, step=1e-5):
     return np.stack(slopes, axis=-1) / (2 * step)
 
 
+def scales_of(passes, scale):
+    """The effect that gives the individuals these scales."""
+    counts = passes.panel.counts
+    return Scales(ScalePrior(4.0), Misfits(counts, scale * (4 + counts), scale))
+
+
+def with_own(parameters, thetas):
+    own = OwnParameters(Population(parameters.theta, None), thetas)
+    return replace(parameters, theta=np.zeros(0)).with_effect(own)
+
+
 def check_joint_gradient(passes, start, rows=1, memberships=None, tolerance=1e-5):
     random = np.random.default_rng(0)
     theta = random.normal(0, 0.1, start.space.size)
     mean_theta = random.normal(0, 0.1, (rows, start.mean_space.size))
-    parameters = replace(start, theta=theta, mean_theta=mean_theta, memberships=memberships)
+    parameters = replace(start, theta=theta, mean_theta=mean_theta)
+    if memberships is not None:
+        parameters = parameters.with_effect(Clusters(memberships))
     state = e_step(passes, parameters)
     step = m_step(state, None)
     (gradient,), (curvature,) = step.region.gradient, step.region.curvature
     if memberships is not None:  # the M step itself would move them first
         gradient[: len(theta)] = passes.score(parameters, state.mean, summed=True).gradient
     expected = differences(
-        lambda x: e_step(passes, with_vector(parameters, x)).objective, as_vector(parameters)
+        lambda x: e_step(passes, parameters.with_vector(x)).objective, parameters.vector
     )
     np.testing.assert_allclose(gradient, expected, tolerance, tolerance * np.abs(expected).max())
     assert np.linalg.eigvalsh(curvature).min() > -1e-9 * np.abs(curvature).max()
@@ -80,7 +98,7 @@ def test_curves_on_a_users_own_kernel():
 def test_individual_scales(isa):
     passes, start = start_on(curves(), Matern32() + NoiseCurve(), EQ())
     scale = np.exp(np.random.default_rng(0).normal(size=len(passes)))
-    check_joint_gradient(passes, replace(start, scale=scale, scale_prior=ScalePrior(4.0)))
+    check_joint_gradient(passes, start.with_effect(scales_of(passes, scale)))
 
 
 def test_a_users_own_kernel():
@@ -123,16 +141,14 @@ def test_each_individuals_own_gradient_and_curvature(isa):
     passes, start = start_on(curves(), Matern32() + Linear(origin=None), EQ())
     space, panel = start.space, passes.panel
     theta = np.random.default_rng(0).normal(0, 0.3, (len(panel), space.size))
-    state, alpha = e_step(passes, replace(start, theta=theta)), np.zeros(len(panel.y))
+    state, alpha = e_step(passes, with_own(start, theta)), np.zeros(len(panel.x))
     scores = passes.score(state.parameters, state.mean, alpha=alpha)
-    expected = differences(
-        lambda x: passes.score(replace(start, theta=x), state.mean).objective, theta
-    )
+    expected = differences(lambda x: passes.score(start, state.mean, theta=x).objective, theta)
     np.testing.assert_allclose(scores.gradient, expected, 1e-6, 1e-7)
 
     # By Fisher's identity it is also the gradient of log p(y).
     def total(row):
-        return e_step(passes, replace(start, theta=np.vstack([theta[:-1], row]))).objective
+        return e_step(passes, with_own(start, np.vstack([theta[:-1], row]))).objective
 
     np.testing.assert_allclose(scores.gradient[-1], differences(total, theta[-1]), 1e-5, 1e-6)
 

@@ -92,7 +92,7 @@ def test_a_new_individual_is_averaged_over_its_posterior(simulated):
         variance = total[-1, -1] - gain[:, 0] @ total[:-1, -1]
         results.append((*theta, weight, mean[-1] + gain[:, 0] @ residual, variance))
     results = np.array(results)
-    weights = results[:, 3] + multivariate_normal(cov=fitted.population_covariance).logpdf(
+    weights = results[:, 3] + multivariate_normal(cov=fitted.effect.population.covariance).logpdf(
         results[:, :3]
     )
     weights, means, variances = np.exp(weights - logsumexp(weights)), *results[:, 4:].T

@@ -111,7 +111,7 @@ def assert_same_panel(design, table, others):
         # The table is read once to learn from, and once as a later table is.
         for found in (panel, schema.observations(data)[0]):
             found = found.select(found.ids.find(expected.ids.values)).compact()
-            for field in ("y", "covariates", "qualifiers", "groups"):
+            for field in ("y", "covariates", "exposures", "sides", "groups"):
                 if getattr(expected, field) is not None:
                     assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-14)
 

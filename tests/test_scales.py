@@ -27,7 +27,7 @@ def with_scales(count, nu=5, seed=0):
 def fitted():
     table = with_scales(20)[0]
     model = magma.Magma(EQ(), EQ(), hyperparameters="scale", prior_mean=22).fit(table)
-    return model, table, model._fitted.scale_prior.degrees_of_freedom
+    return model, table, model._fitted.effect.prior.degrees_of_freedom
 
 
 def twin(model, **others):
@@ -88,7 +88,7 @@ def test_a_new_individual_is_averaged_over_its_scale(fitted, isa, n_given):
 def test_the_scales_and_their_tails_are_recovered():
     table, scale = with_scales(600)
     model = magma.Magma(EQ(), hyperparameters="scale").fit(table[:-200]).update(table[-200:])
-    assert model._fitted.scale_prior.degrees_of_freedom == pytest.approx(5, rel=0.25)
+    assert model._fitted.effect.prior.degrees_of_freedom == pytest.approx(5, rel=0.25)
     assert np.corrcoef(np.log([model.individual_parameters_["scale"], scale]))[0, 1] > 0.8
     test = with_scales(300, seed=1)[0].assign(ID=lambda t: t["ID"] + 1000)
     assert (

@@ -57,3 +57,8 @@ def test_the_likelihood_and_every_kind_of_forecast(isa, layout, dropped):
         mean, matrix = dense.forecast(*map(centred, (table, given, at.iloc[rows])))
         np.testing.assert_allclose(mixture.means[0, rows], mean, atol=1e-6)
         np.testing.assert_allclose(mixture.variances[0, rows], matrix.diagonal(), atol=1e-6)
+
+
+def test_a_panel_refuses_a_field_that_it_does_not_have():
+    with pytest.raises(TypeError, match="no field 'residual'"):
+        panel_of(curves()).changed(residual=None)

@@ -240,7 +240,7 @@ def test_a_pass_is_not_swayed_by_what_the_last_left_in_memory(isa):
         return state, [state.objective, *scores.gradient, *scores.curvature.flat]
 
     state, fresh = results()
-    spoilt = passes.over(passes.panel.changed(y=passes.panel.y * np.nan))
+    spoilt = passes.over(passes.panel.changed(residuals=passes.panel.residuals * np.nan))
     with passes.workers:
         spoilt.score(replace(start, theta=start.theta * np.nan), state.mean, summed=True)
         spoilt.pool(start, state.pooled.basis)

@@ -129,6 +129,5 @@ def refuse_combinations(options: Mapping[str, str]) -> None:
         first = [options[name] for name in these if name in options]
         second = [options[name] for name in those if name in options]
         if first and second:
-            raise ValueError(
-                f"{first[0]} cannot be combined with {second[0]}: {reason}. Instead, use {instead}"
-            )
+            verb = "does not take" if DASK in these else "cannot be combined with"
+            raise ValueError(f"{first[0]} {verb} {second[0]}: {reason}. Instead, use {instead}")

@@ -24,7 +24,7 @@ _MOST_SEASONS = 2
 _MULTIPLES = (1, 2, 3)  # The candidate may still be a harmonic.
 _LONGEST_PERIOD = 0.55  # as a fraction of the inputs' span, for such a multiple
 _MOST_ROUGH_NODES = 400
-# In log-likelihood. It pays for three parameters, and for having searched among periods.
+# In log-likelihood, for each season. It pays for three parameters, and for the search.
 _CLEAR_GAIN = 8.0
 _GAIN_OF_A_MULTIPLE = 1.0
 # A period that moves by more than this fraction has become another trend.
@@ -62,22 +62,24 @@ def seasonal_mean_kernel(pilot: FittedModel, settings: Settings, workers: Worker
     if pilot.group_kernel is None:  # With groups, the pilot's likelihood does not compare.
         best = Trial(max(best.log_likelihood, pilot.log_likelihood), [])
 
-    while candidate is not None:
-        richer = _with_another_season(passes, trend, best, candidate)
-        if richer is None:
+    # Each of two seasons may gain little alone, so the search goes on after a small gain.
+    trial = best
+    while candidate is not None and (richer := _with_another(passes, trend, trial, candidate)):
+        trial = richer
+        best = max(best, trial, key=_penalised)
+        if len(trial.periods) == _MOST_SEASONS:
             break
-        best = richer
-        if len(best.periods) == _MOST_SEASONS:
-            break
-        candidate = periodogram.likely_period(best.periods)
+        candidate = periodogram.likely_period(trial.periods)
     return _with_seasons(trend, best.periods) if best.periods else None
 
 
-def _with_another_season(
-    passes: Passes, trend: Kernel, known: Trial, candidate: float
-) -> Trial | None:
-    """The likeliest trial with the candidate period or a multiple, if it is clearly better."""
-    best, to_beat = None, known.log_likelihood + _CLEAR_GAIN
+def _penalised(trial: Trial) -> float:
+    return trial.log_likelihood - _CLEAR_GAIN * len(trial.periods)
+
+
+def _with_another(passes: Passes, trend: Kernel, known: Trial, candidate: float) -> Trial | None:
+    """The likeliest trial with one more season, of the candidate period or a multiple of it."""
+    best, to_beat = None, -math.inf
     for multiple in _MULTIPLES:
         start = multiple * candidate
         if multiple > 1 and start > _LONGEST_PERIOD * passes.scales.span[0]:
