@@ -30,7 +30,7 @@ MOST_WIDTH = 1.1  # as a multiple of Welch's
 _NEW_INDIVIDUALS = 10
 _ROWS_GIVEN = 4
 _STUDIES_IN_A_TASK = 25
-_WHOLE_NUMBERS = ("binary", "poisson", "overdispersed")
+_WHOLE_NUMBERS = ("binary", "successes", "poisson", "overdispersed")
 
 
 class Result(NamedTuple):
@@ -72,7 +72,7 @@ def effect_results(case: Case, model: Any, table: pd.DataFrame, peer: bool) -> I
 
 def difference_results(case: Case, model: Any, table: pd.DataFrame, peer: bool) -> Iterator[Result]:
     study = case.study
-    for average in (False, True) if case.has_link else (False,):
+    for average in (False, True) if study.has_link else (False,):
         options = {"average": True} if average else {}
         answers = [answer_of(model.difference([study.tested_input], 1, 0, **options))]
         if peer:
@@ -93,7 +93,11 @@ def one_study(case: Case, seed: int, peer: bool) -> list[Result]:
 
     inputs = pd.DataFrame({"Input": study.visits, "Drug": 1, **dict.fromkeys(study.covariates, 0)})
     truth = study.typical_curve(study.visits, 1)
-    results.append(result("curve", answer_of(model.mean_process(inputs)), truth, effect))
+    curve = model.mean_process(inputs)
+    results.append(result("curve", answer_of(curve), truth, effect))
+    if study.is_on_logs:  # The effect is a ratio, so the curve's error is measured as one too.
+        error = np.mean(np.log(curve.mean / truth)) / study.full_effect
+        results[-1] = results[-1]._replace(error=error)
 
     new = study.draw(random, _NEW_INDIVIDUALS)
     new["ID"] += study.size
@@ -101,6 +105,8 @@ def one_study(case: Case, seed: int, peer: bool) -> list[Result]:
     later = new[~is_given]
     if len(later):
         forecast = model.predict(later, new[is_given])
+        if study.outputs == "successes":  # Curves are of one trial, and forecasts of them all.
+            effect *= later["Trials"].mean()
         results.append(result("forecast", answer_of(forecast), later["Truth"].to_numpy(), effect))
     return results
 

@@ -16,8 +16,15 @@ _MODELS = {
     '"bernoulli"': magma.Magma(likelihood="bernoulli"),
     '"bernoulli", "eq"': magma.Magma("eq", likelihood="bernoulli"),
     '"bernoulli", "matern12"': magma.Magma("matern12", likelihood="bernoulli"),
+    '"binomial"': magma.Magma(likelihood="binomial"),
+    "bounds=(0, 100)": magma.Magma(bounds=(0, 100)),
     '"poisson"': magma.Magma(likelihood="poisson"),
     '"negative_binomial"': magma.Magma(likelihood="negative_binomial"),
+}
+_FURTHER_COLUMNS = {
+    "censored": {"censored_col": "Side"},
+    "successes": {"trials_col": "Trials"},
+    "known errors": {"error_col": "Error"},
 }
 
 
@@ -30,16 +37,11 @@ class Case(NamedTuple):
         role = "groups" if self.has_groups else "covariate"
         return f"{role}: {self.model} on {self.study.size}, {self.study}"
 
-    @property
-    def has_link(self) -> bool:
-        return self.study.outputs in ("log-normal", "binary", "poisson", "overdispersed")
-
     def fit(self, table: pd.DataFrame) -> Any:
         roles: dict[str, Any] = {"covariate_cols": ["Drug", *self.study.covariates]}
         if self.has_groups:
             roles = {"covariate_cols": self.study.covariates, "group_col": "Drug"}
-        if self.study.outputs == "censored":
-            roles["censored_col"] = "Side"
+        roles |= _FURTHER_COLUMNS.get(self.study.outputs, {})
         model = _MODELS[self.model].set_params(n_threads=1, progress=False)
         return model.fit(table, **roles)
 
@@ -62,6 +64,9 @@ _WITH_A_COVARIATE = [
     ('"bernoulli"', Study(40, "intercepts", times="continuous", outputs="binary")),
     ('"bernoulli", "eq"', Study(40, "intercepts", outputs="binary", n_covariates=4)),
     ('"bernoulli", "matern12"', Study(40, "intercepts", outputs="binary", n_covariates=4)),
+    ('"binomial"', Study(40, outputs="successes", n_covariates=4)),
+    ("bounds=(0, 100)", Study(40, outputs="percentages")),
+    ("Magma()", Study(12, outputs="known errors")),
     ('"poisson"', Study(12, outputs="poisson")),
     ('"poisson"', Study(40, "AR(1)", outputs="poisson", n_covariates=4)),
     ('"negative_binomial"', Study(12, outputs="overdispersed")),
@@ -89,6 +94,9 @@ _WITH_GROUPS = [
     ('"student"', Study(40, effect="late", outputs="heavy tails")),
     ('"bernoulli"', Study(40, "intercepts", "growing", outputs="binary")),
     ("AutoMagma()", Study(200, "intercepts", "late", outputs="binary", n_covariates=4)),
+    ('"binomial"', Study(12, effect="late", outputs="successes")),
+    ("bounds=(0, 100)", Study(40, "AR(1)", "growing", outputs="percentages")),
+    ("Magma()", Study(40, effect="one visit", outputs="known errors")),
     ('"poisson"', Study(40, effect="growing", outputs="poisson")),
     ('"negative_binomial"', Study(40, effect="late", outputs="overdispersed")),
 ]

@@ -23,23 +23,30 @@ class Answer(NamedTuple):
 
 def effect(study: Study, table: pd.DataFrame) -> Answer | None:
     """The drug's effect, on the scale of the link."""
-    if study.outputs == "censored":
+    if study.outputs in ("censored", "successes"):
         return None
     columns = _design(study, table)
     if study.outputs == "binary":
         return _logistic_mixed_model(table, columns)
     if study.outputs in ("poisson", "overdispersed"):
         return _estimating_equations(table, columns)
-    y = np.log(table["Output"]) if study.outputs == "log-normal" else table["Output"]
-    return _linear_mixed_model(table, y.to_numpy(), columns)
+    y = table["Output"].to_numpy()
+    if study.outputs == "log-normal":
+        y = np.log(y)
+    if study.outputs == "percentages":
+        y = np.log(y / (100 - y))
+    return _linear_mixed_model(table, y, columns)
 
 
 def difference(study: Study, table: pd.DataFrame, average: bool) -> Answer | None:
     """Welch's test at the tested visit. It compares averages, and sees only those who stayed."""
-    has_link = study.outputs not in ("gaussian", "heavy tails")
-    if study.times == "continuous" or (has_link and not average):
+    if study.times == "continuous" or study.outputs == "censored":
+        return None
+    if study.has_link and not average:
         return None
     visit = table[table["Input"] == study.tested_input]
+    if study.outputs == "successes":
+        visit = visit.assign(Output=visit["Output"] / visit["Trials"])
     drug, placebo = (visit.loc[visit["Drug"] == arm, "Output"] for arm in (1, 0))
     if min(len(drug), len(placebo)) < 2:
         return None

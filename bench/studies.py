@@ -26,6 +26,9 @@ _LEVELS_AND_UNITS = {
     "censored": (20.0, 1.0),
     "log-normal": (2.0, 0.25),
     "binary": (-2.5, 2 / 3),
+    "successes": (-1.5, 1 / 3),
+    "percentages": (-1.0, 1 / 3),
+    "known errors": (20.0, 1.0),
     "poisson": (0.5, 0.25),
     "overdispersed": (0.5, 0.25),
 }
@@ -35,6 +38,8 @@ _SLOPE_SD = 0.2
 _NOISE_SD = 0.7
 _DETECTION_LIMIT = 22.0  # About three rows in ten lie below it.
 _DISPERSION = 4.0
+_TRIALS = 12
+_KNOWN_ERRORS = np.array([0.2, 2.0])  # for alternate individuals
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,14 @@ class Study:
         return [f"w{number}" for number in range(self.n_covariates)]
 
     @property
+    def is_on_logs(self) -> bool:
+        return self.outputs in ("log-normal", "poisson", "overdispersed")
+
+    @property
+    def has_link(self) -> bool:
+        return self.is_on_logs or self.outputs in ("binary", "successes", "percentages")
+
+    @property
     def visits(self) -> np.ndarray:
         """The inputs at which curves are checked."""
         if self.times == "continuous":
@@ -97,7 +110,8 @@ class Study:
         inputs = np.full((1_000_000, 1), t)
         curves = self._mean(inputs, drug) + self._own_parts(inputs, np.array(drug), random)
         curves += self._covariates(len(inputs), random)[1]
-        return float(self._outputs(curves, np.array(drug), random).mean())
+        average = float(self._outputs(curves, np.array(drug), random).mean())
+        return average / _TRIALS if self.outputs == "successes" else average
 
     def draw(self, random: np.random.Generator, size: int | None = None) -> pd.DataFrame:
         """A table of the study. `Truth` is the output before any censoring."""
@@ -113,6 +127,7 @@ class Study:
 
         columns = {"ID": np.arange(size)[:, None], "Input": t, "Output": y, "Truth": y}
         columns |= {"Drug": drug, **dict(zip(self.covariates, covariates, strict=True))}
+        columns |= {"Trials": _TRIALS, "Error": _KNOWN_ERRORS[np.arange(size) % 2][:, None]}
         if self.outputs == "censored":
             columns["Output"] = np.maximum(y, _DETECTION_LIMIT)
             columns["Side"] = np.where(y < _DETECTION_LIMIT, -1, 0)
@@ -156,6 +171,8 @@ class Study:
     ) -> np.ndarray:
         if self.outputs == "binary":
             return (random.random(curves.shape) < expit(curves)).astype(float)
+        if self.outputs == "successes":
+            return random.binomial(_TRIALS, expit(curves)).astype(float)
         if self.outputs in ("poisson", "overdispersed"):
             rate = np.exp(curves)
             if self.outputs == "overdispersed":
@@ -165,12 +182,17 @@ class Study:
         if self.outputs == "heavy tails":  # One row in twenty has six times the noise.
             noise *= np.where(random.random(curves.shape) < 0.05, 6, 1)
         noise *= _NOISE_SD * _LEVELS_AND_UNITS[self.outputs][1] * self.spread**drug
+        if self.outputs == "known errors":
+            errors = _KNOWN_ERRORS[np.arange(len(curves)) % 2][:, None]
+            noise += errors * random.normal(size=curves.shape)
         return self._inverse_link(curves + noise)
 
     def _inverse_link(self, curve: np.ndarray) -> np.ndarray:
-        if self.outputs == "binary":
+        if self.outputs in ("binary", "successes"):
             return expit(curve)
-        if self.outputs in ("log-normal", "poisson", "overdispersed"):
+        if self.outputs == "percentages":
+            return 100 * expit(curve)
+        if self.is_on_logs:
             return np.exp(curve)
         return curve
 

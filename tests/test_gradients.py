@@ -17,6 +17,7 @@ from magma._model.latent_space import LatentSpace
 from magma._model.population import Population
 from magma._model.scale_prior import ScalePrior
 from magma._model.scores import Misfits
+from magma._observations import Bernoulli
 from magma._passes.condition import DenseConditioning
 from magma._passes.prepare import prepare_for
 from magma._passes.subsample import summary
@@ -174,7 +175,9 @@ def test_a_new_individuals_gradient(isa):
 
 def test_the_penalty_on_stretched_log_odds():
     scales = start_on(curves(), Matern32(), EQ())[0].scales
-    space = LatentSpace(Matern32() + Constant(), scales, 8.0, {"variance": (0.0, 2.0)}, 5)
+    space = LatentSpace(
+        Matern32() + Constant(), scales, 8.0, {"variance": (0.0, 2.0)}, Bernoulli(), 5
+    )
     theta = np.random.default_rng(0).normal(size=space.size)
     gradient, _ = space.with_prior(theta, np.zeros(space.size), np.zeros((space.size, space.size)))
     np.testing.assert_allclose(gradient, differences(space.log_prior, theta), 0, 1e-5)

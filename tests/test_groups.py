@@ -31,15 +31,17 @@ class Twin(Dense):
 
     def __init__(self, model, train, arm_of):
         def own(name):
-            spread = model.group_kernel_.spreads.get(arm_of[name], (0, 0))
-            between, noise = np.exp(spread)
+            spread = model.group_kernel_.spreads.get(arm_of[name], (0, 0, 0))
+            between, noise, _ = np.exp(spread)
             kernel = model.kernel_.replace(variance=between * model.kernel_.variance)
             return kernel, noise * model.noise_variance_
 
         y = train["Output"]
         super().__init__(own, model.mean_kernel_, y.mean(), 100 * y.var(ddof=0))
         self.kernel, self.variance = model.group_kernel_, y.var(ddof=0)
-        self.fractions = train.groupby("Drug")["ID"].nunique().to_numpy() / train["ID"].nunique()
+        sizes = train.groupby("Drug")["ID"].nunique().to_numpy()
+        weights = sizes * model._fitted.outputs.contrasts.precisions
+        self.fractions = weights / weights.sum()
 
     def joint(self, table, noisy):
         x, arms = inputs_of(table), table["Drug"].to_numpy(int)
@@ -89,6 +91,16 @@ def test_on_visits_a_difference_is_that_of_the_arms_means(effect, kernel):
     means = table.pivot_table("Output", "Input", "Drug")
     gap = Magma(kernel).fit(table, group_col="Drug").difference(means.index, 1, 0)
     np.testing.assert_allclose(gap.mean, means[1] - means[0], 0, 0.15)
+
+
+def test_a_small_noisy_arms_effect_at_one_visit_is_not_smoothed_away():
+    study, errors = Study(40, "AR(1)", "one visit", treated=0.25, spread=2), []
+    for seed in range(10):
+        table = drawn(study, seed)
+        means = table[table["Input"] == 6].groupby("Drug")["Output"].mean()
+        gap = Magma().fit(table, group_col="Drug").difference([6], 1, 0)
+        errors.append(gap.mean[0] - (means[1] - means[0]))
+    assert abs(np.mean(errors)) < 0.04 * study.full_effect
 
 
 def test_many_groups_borrow_from_each_other():

@@ -9,7 +9,7 @@ import pytest
 from dense import Dense, assert_equals_dense
 from engine import start_on
 from tables import curves, every_case, random_curve, with_row_columns
-from test_gradients import check_joint_gradient
+from test_gradients import check_joint_gradient, with_own
 
 import magma
 from magma import _core
@@ -131,8 +131,9 @@ def test_each_individuals_scores_are_the_dense_solvers(isa, solver, kernel):
         solver(longest)
         passes, start = start_on(curves(21, (1, 30), grid=None), KERNELS[kernel], EQ())
         theta = np.random.default_rng(0).normal(0, 0.3, (len(passes), start.space.size))
-        state = e_step(passes, replace(start, theta=theta))
-        return passes.score(state.parameters, state.mean)
+        state = e_step(passes, with_own(start, theta))
+        found = passes.score(state.parameters, state.mean)
+        return found.by_cluster, found.squares, found.weights, found.gradient, found.curvature
 
     for ours, theirs in zip(scores(5), scores(100), strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-7, 1e-8)

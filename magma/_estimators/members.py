@@ -129,4 +129,4 @@ def _plain_recipe(schema: Schema) -> Recipe:
         return {"likelihood": "binomial", **_ALONE}
     if design.is_binary:
         return {"likelihood": "bernoulli", **_ALONE}
-    return {} if design.exposure_col is None else _COUNTS
+    return _COUNTS if design.outcome == "count" else {}

@@ -125,7 +125,7 @@ def _likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
     text, labels = model.outputs.observation.description(), model.schema.design.labels
     if labels:
         text += f", of {labels[1]!r} against {labels[0]!r}"
-    return [("likelihood", text)]
+    return [("likelihood", text)] if text else []
 
 
 def _effects(model: FittedModel) -> list[str]:
@@ -163,12 +163,12 @@ def _spreads_of_groups(model: FittedModel) -> list[str]:
     """A section on the groups that have a spread of their own, if any has."""
     if not model.own_spreads:
         return []
-    rows = [(str(model.schema.design.group_col), "between individuals", "noise")]
-    for group, spread in model.own_spreads.items():
-        between, noise = np.exp(np.divide(spread, 2))
-        rows.append((str(group), f"{between:.3g}", f"{noise:.3g}"))
+    rows = [(str(model.schema.design.group_col), "levels", "curves about them", "noise")]
+    for group, (kernel, noise, levels) in model.own_spreads.items():
+        ratios = np.exp(np.array([kernel + levels, kernel, noise]) / 2)
+        rows.append((str(group), *(f"{ratio:.3g}" for ratio in ratios)))
     if model.noise is None:
-        return [_GROUPS_TITLE + _table([row[:2] for row in rows])]
+        return [_GROUPS_TITLE + _table([row[:-1] for row in rows])]
     return [_GROUPS_TITLE + _table(rows)]
 
 

@@ -3,7 +3,7 @@
 A few groups cannot show how much groups vary, and a variance fitted to them shrinks the very
 differences that are asked for. So each group also gets a broken stick: a line that is free at each
 knot, and level beyond the outermost ones. The sticks enter the mean as further covariates. Their
-average over the individuals is zero, so the mean process still describes what the groups share.
+weighted average is zero, so the mean process still describes what the groups share.
 """
 
 from __future__ import annotations
@@ -35,16 +35,28 @@ class Sticks:
 class GroupContrasts:
     sticks: Sticks
     coding: Floats  # (G, G − 1): each group's weight in each contrast
+    precisions: Floats | None = None  # (G): of each group's rows, roughly, during a fit
 
     @classmethod
-    def among(cls, sizes: Ints, sticks: Sticks) -> GroupContrasts:
+    def among(cls, sizes: Ints, precisions: Floats, sticks: Sticks) -> GroupContrasts:
         """The coding is a root of the covariance of independent values of variance 1, one for each
-        group, once their average over the individuals has been taken off."""
-        centring = np.eye(len(sizes)) - sizes / sizes.sum()
+        group, once their weighted average has been taken off.
+
+        Each group weighs as much as it says of the common curve. Otherwise, whatever the mean
+        process smooths away would be put down to the group that is known least well.
+        """
+        weights = sizes * precisions
+        centring = np.eye(len(sizes)) - weights / weights.sum()
         root = np.linalg.cholesky((centring @ centring.T)[:-1, :-1])
         # The last group's row follows from the others', since the average is zero.
-        last_row = -sizes[:-1] @ root / sizes[-1]
-        return cls(sticks, np.vstack([root, last_row]))
+        last_row = -weights[:-1] @ root / weights[-1]
+        return cls(sticks, np.vstack([root, last_row]), precisions)
+
+    def resized(self, sizes: Ints) -> GroupContrasts:
+        """For all the individuals, from the contrasts for a sample that may lack some groups."""
+        assert self.precisions is not None
+        precisions = np.pad(self.precisions, (0, len(sizes) - len(self.precisions)), "median")
+        return self.among(sizes, precisions, self.sticks)
 
     @property
     def size(self) -> int:

@@ -12,7 +12,7 @@ class ChosenGroupKernel(Sum):
     """k_g, as `group_kernel_` gives it. Passed back as `group_kernel`, it brings along the sticks
     and the spreads, so that the fitted attributes describe the whole model.
 
-    `spreads` maps a group to the logarithms of its multiples of the kernel and of the noise.
+    `spreads` maps a group to the logarithms of its multiples, as `SpreadSpace` orders them.
     """
 
     def __init__(

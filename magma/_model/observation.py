@@ -114,6 +114,7 @@ class Observation(ABC):
         return transform.scale_name
 
     def description(self) -> str:
+        """For a summary. It is empty for the Gaussian, which goes without saying."""
         return self.name
 
     @abstractmethod

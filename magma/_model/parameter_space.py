@@ -182,7 +182,7 @@ class ParameterSpace:
         for slot, role in enumerate(self.roles):
             is_groups = self.group_prior is not None and slot >= self.halves[0].n_slots
             prior = self.group_prior if is_groups else self.weak_prior
-            if prior and "level" in prior and self._is_level(slot):
+            if prior and "level" in prior and self.is_level(slot):
                 role = "level"
             offset, deviation = (prior or {}).get(role, (0.0, math.inf))
             mean[slot], precision[slot, slot] = mean[slot] + offset, deviation**-2
@@ -195,7 +195,7 @@ class ParameterSpace:
             precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
         return (mean, precision) if precision.any() else None
 
-    def _is_level(self, slot: int) -> bool:
+    def is_level(self, slot: int) -> bool:
         """Whether the slot is the variance of a `Constant`, which may have a prior of its own."""
         if self.roles[slot] != "variance":
             return False

@@ -9,6 +9,8 @@ import numpy as np
 from .._data.ragged import Floats, Ints
 from .parameter_space import ParameterSpace
 
+#: In one group's spread.
+N_MULTIPLES = 3
 # Of the logarithm of a group's variance over the others'.
 _PRIOR_DEVIATION = 2.0
 _BOUND = 10.0
@@ -20,15 +22,21 @@ def of_groups(table: Floats, groups: Ints | int) -> Floats:
 
 
 def spread_directions(space: ParameterSpace) -> Floats:
-    """(2, S): the directions in θ that scale the kernel and the noise. The first is zero if the
-    kernel's variance is fixed."""
-    kernel = np.zeros(space.size) if space.scale_direction is None else space.scale_direction
-    return np.array([kernel, space.roles == "noise"])
+    """(3, S): the directions in θ that scale the kernel, the noise, and the individuals' levels
+    alone. One is zero if the space has nothing free for it."""
+    directions = np.zeros((N_MULTIPLES, space.size))
+    if space.scale_direction is not None:
+        directions[0] = space.scale_direction
+    directions[1] = space.roles == "noise"
+    levels = [space.is_level(slot) for slot in range(space.size)]
+    if (directions[0] != levels).any():  # Otherwise the kernel is nothing but a level.
+        directions[2] = levels
+    return directions
 
 
 class SpreadSpace(ParameterSpace):
     """Another space's θ, and then for each of some groups its spread: the logarithms of what it
-    multiplies the kernel and the noise by.
+    multiplies the kernel, the noise and the levels' variance by.
 
     `fractions` maps each of those groups to its fraction of the individuals. The other space's
     prior is put on the individuals' average θ, so that it favours no group.
@@ -77,8 +85,8 @@ class SpreadSpace(ParameterSpace):
 
     def spreads(self, theta: Floats) -> Floats:
         """Each group's, in a table for `of_groups`."""
-        table = np.zeros((len(self._maps), 2))
-        table[self._groups] = theta[self._shared.size :].reshape(-1, 2)
+        table = np.zeros((len(self._maps), N_MULTIPLES))
+        table[self._groups] = theta[self._shared.size :].reshape(-1, N_MULTIPLES)
         return table
 
     def by_group(self, theta: Floats) -> Floats:

@@ -20,6 +20,9 @@ from .._model.transforms import Transform
 class Continuous(Observation):
     """What all the kinds share whose outputs are real numbers."""
 
+    def description(self) -> str:
+        return ""
+
     def moments(self, panel: Panel, transform: Transform, m0: Floats | float) -> Moments:
         return Moments.of(transformed(panel, transform) - m0)
 

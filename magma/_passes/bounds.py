@@ -44,4 +44,6 @@ def _margin(distances: Floats) -> float:
     if len(inside) == 0:
         return 1.0
     on_the_bound = 1 - len(inside) / len(distances)
+    if on_the_bound == 0:  # A wider margin would shrink the log odds, and so their effects.
+        return float(inside.min()) / 10
     return float(np.quantile(inside, min(on_the_bound, _NEAR), method="lower")) / 2

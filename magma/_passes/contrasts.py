@@ -8,6 +8,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._model.contrasts import GroupContrasts, Sticks
 from .._model.group_kernel import ChosenGroupKernel
+from .._model.outputs import Outputs
 from .._model.settings import Settings
 
 #: More groups than this show how much groups vary, and so borrow from each other.
@@ -17,10 +18,13 @@ _MOST_COLUMNS = 96
 _MOST_ENTRIES = 30_000_000
 _MOST_KNOTS_BETWEEN_VISITS = 12
 _ROWS_FOR_A_KNOT = 15
+# Two groups' variances differ clearly if so many changes from row to row show this ratio.
+_FEWEST_CHANGES = 15
+_CLEAR_RATIO = 2.0
 _MOST_ROWS_SORTED = 100_000
 
 
-def learn_contrasts(panel: Panel, settings: Settings) -> GroupContrasts | None:
+def learn_contrasts(panel: Panel, outputs: Outputs, settings: Settings) -> GroupContrasts | None:
     """None, unless there are a few groups whose model is ours to choose, or sticks were given."""
     if panel.groups is None or panel.groups.max() == 0:
         return None
@@ -32,7 +36,10 @@ def learn_contrasts(panel: Panel, settings: Settings) -> GroupContrasts | None:
         most_knots = max(most_columns // ((len(sizes) - 1) * panel.n_dims), 2)
         knots = tuple(_knots(column, panel, most_knots) for column in panel.x.T)
         sticks = Sticks.for_groups(sizes, knots)
-    return None if sticks is None else GroupContrasts.among(sizes, sticks)
+    if sticks is None:
+        return None
+    rows = outputs.observation.stand_ins(panel, outputs.transform, 0.0, outputs.mean_square)
+    return GroupContrasts.among(sizes, _precisions(rows, sticks), sticks)
 
 
 def with_contrasts(panel: Panel, contrasts: GroupContrasts) -> Panel:
@@ -49,6 +56,26 @@ def groups_of_rows(panel: Panel) -> Ints:
     if panel.groups is not None:
         groups[panel.rows()] = panel.groups.repeat(panel.counts)
     return groups
+
+
+def _precisions(prepared: Panel, sticks: Sticks) -> Floats:
+    """(G): the inverse of how much each group's individuals change from row to row, about the
+    group's mean near each knot. They are all 1 unless they clearly differ."""
+    groups, knots = groups_of_rows(prepared), sticks.knots[0]
+    cells = groups * len(knots) + np.searchsorted((knots[1:] + knots[:-1]) / 2, prepared.x[:, 0])
+    means = np.bincount(cells, prepared.residuals) / np.maximum(np.bincount(cells), 1)
+    changes = np.diff(prepared.residuals - means[cells], prepend=0)
+    is_change = np.ones(len(changes))
+    is_change[prepared.starts] = 0
+    counts = np.bincount(groups, is_change)
+    variances = np.bincount(groups, is_change * changes**2) / np.maximum(counts, 1)
+
+    precisions = np.ones(len(counts))
+    is_known = (counts >= _FEWEST_CHANGES) & (variances > 0)
+    known = variances[is_known]
+    if len(known) > 1 and known.max() > _CLEAR_RATIO * known.min():
+        precisions[is_known] = np.median(known) / known
+    return precisions
 
 
 def _knots(inputs: Floats, panel: Panel, most: int) -> Floats:

@@ -37,7 +37,7 @@ def prepare(panel: Panel, transform: Transform, settings: Settings, workers: Wor
     observation = settings.observation.suited_to(panel)
     outputs = learn_outputs(panel, transform, settings.prior_mean, observation)
     if panel.groups is not None:
-        outputs = replace(outputs, contrasts=learn_contrasts(panel, settings))
+        outputs = replace(outputs, contrasts=learn_contrasts(panel, outputs, settings))
     return passes_over(panel, scales, outputs, settings, workers)
 
 

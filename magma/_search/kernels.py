@@ -98,7 +98,10 @@ def ranked(fits: dict[str, Fit]) -> list[Candidate]:
 
 
 def _score(name: str, fit: Fit) -> float:
-    is_favoured = name == "stationary sum" and fit.state.passes.n_individuals <= _FEW_INDIVIDUALS
+    passes = fit.state.passes
+    # A few groups may each need a level of their own, which the smooth form does not have.
+    is_delicate = passes.n_individuals <= _FEW_INDIVIDUALS or passes.outputs.contrasts is not None
+    is_favoured = name == "stationary sum" and is_delicate
     return penalised(fit) + is_favoured * _MARGIN_FOR_FEW
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from .._data.ragged import equal_runs
 from .._effects.own_parameters import OwnParameters
 from .._fit.e_step import State, e_step
-from .._model.spreads import SpreadSpace, spread_directions
+from .._model.spreads import N_MULTIPLES, SpreadSpace, spread_directions
 
 _MOST_GROUPS = 7
-# The size of the score test, over all the groups. It is generous, because a spread that is missed
+# The size of each score test, over all the groups. It is generous, because a spread that is missed
 # spoils an interval, and one that is needless only widens it a little.
 _FALSE_ALARMS = 0.3
 # A variance within about a fifth of the others' is not worth a parameter, however many the rows.
@@ -28,7 +28,7 @@ def with_own_spreads(state: State) -> State:
     if settings.optimize and settings.hyperparameters == OwnParameters.name:
         return state  # Each individual will have a spread of its own.
     if settings.optimize and settings.group_kernel is None:
-        spreads = dict.fromkeys(_groups_that_differ(state), (0.0, 0.0))
+        spreads = dict.fromkeys(_groups_that_differ(state), (0.0,) * N_MULTIPLES)
     if not spreads:
         return state
     groups = state.passes.panel.groups
@@ -65,7 +65,9 @@ def _groups_that_differ(state: State) -> list[int]:
         information = shared @ directions.T - shared @ covariance @ shared.T
         step = np.linalg.solve(information + _RIDGE * np.eye(len(slope)), slope)
         if np.abs(step).max() > _LEAST_LOG_RATIO:
-            p_values[group] = float(chdtrc(len(slope), slope @ step))
+            # Levels matter most to an interval, so the last direction is also tested alone.
+            of_levels = chdtrc(1, slope[-1] ** 2 / (information[-1, -1] + _RIDGE))
+            p_values[group] = float(min(chdtrc(len(slope), slope @ step), of_levels))
     level = _FALSE_ALARMS / (len(runs) - 1)
     differing = [group for group in p_values if p_values[group] < level]
 

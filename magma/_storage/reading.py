@@ -31,6 +31,7 @@ from .._model.observation import Observation
 from .._model.outputs import Outputs, PriorMeanFunction
 from .._model.report import Report, Stop
 from .._model.scales import InputScales, Moments
+from .._model.spreads import N_MULTIPLES
 from .._model.statistics import Statistics
 from .._model.training_set import TrainingSet
 from .._model.transforms import Bounded, BoxCox, Log, Logit, Transform
@@ -116,7 +117,7 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         proportions=_array(content["proportions"], n_clusters),
         effect=COMMON,
         group_kernel=None if group_kernel is None else load_kernel(group_kernel, code.kernels),
-        group_spreads=None if spreads is None else _array(spreads, None, 2),
+        group_spreads=None if spreads is None else _array(spreads, None, N_MULTIPLES),
         uncertainty=_uncertainty(content["uncertainty"], n_dims, n_terms),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
         statistics=tuple(_statistics(saved, nodes, n_terms) for saved in content["statistics"]),

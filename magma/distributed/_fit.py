@@ -31,7 +31,6 @@ from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
 from .._fit.result import fitted_model
-from .._model.contrasts import GroupContrasts
 from .._model.fitted import FittedModel
 from .._model.limits import check_design, check_input_columns, check_terms
 from .._model.parameters import Parameters
@@ -188,7 +187,7 @@ def _partitioned(
         outputs = replace(outputs, covariate_sizes=sizes, covariate_centres=centres)
     if outputs.contrasts is not None:
         counts = np.array([census.group_sizes[k] for k in range(max(census.group_sizes) + 1)])
-        outputs = replace(outputs, contrasts=GroupContrasts.among(counts, outputs.contrasts.sticks))
+        outputs = replace(outputs, contrasts=outputs.contrasts.resized(counts))
     prepared = parts.map(partition.prepared, scales=scales, outputs=outputs, settings=settings)
     return PartitionedPasses(
         partition.for_nodes(sample, census.inputs, scales),
