@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from .._model.report import Stop
@@ -34,27 +33,34 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     An M step proposes parameters, boldest first, and the first that raises the objective is taken.
     The search may loosen the settings' `tol`, or allow only so many `more` iterations.
     """
-    state, history, step = start.state, start.history, start.step
+    state = start.state
+    history = start.history
+    step = start.step
     settings = state.passes.settings
     tol = max(tol, settings.tol)
-    longest = min(settings.max_iter, len(history) + (more or settings.max_iter))
-    while len(history) < longest:
+    most_steps = settings.max_iter
+    if more:
+        most_steps = min(most_steps, len(history) + more)
+
+    while len(history) < most_steps:
         if step is not None and _is_dying_away(step, history, tol):
             return Fit(state, history, Stop.CONVERGED, step)
-        step, unfactorable = m_step(state, step), False
+        step = m_step(state, step)
         state = step.state
+        unfactorable = False  # whether the latest proposal's covariance could not be factored
         for parameters, promise in step.proposals(tol):
             if _has_settled(step, history, promise, tol):
-                return Fit(
-                    state, history, Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED, step
-                )
+                stop = Stop.UNFACTORABLE if unfactorable else Stop.CONVERGED
+                return Fit(state, history, stop, step)
             trial = step.attempt(parameters, tol)
             if trial is not None and step.is_raised_by(trial):
                 break
             unfactorable = trial is None
-        else:
-            return Fit(state, history, Stop.UNFACTORABLE if unfactorable else Stop.NO_ASCENT, step)
-        state, history = trial, (*history, trial.objective)
+        else:  # No proposal raised the objective.
+            stop = Stop.UNFACTORABLE if unfactorable else Stop.NO_ASCENT
+            return Fit(state, history, stop, step)
+        state = trial
+        history = (*history, state.objective)
         settings.on_iteration(state.objective)
     return Fit(state, history, Stop.MAX_ITER, step)
 
@@ -62,9 +68,13 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
 def _has_settled(step: Step, history: tuple[float, ...], promise: float, tol: float) -> bool:
     """Saddles and ridges promise little at first, so the last rise must be small too, unless the
     promise is very small. Near a quadratic's top, it is enough that the promises fall quickly."""
-    rise = abs(history[-1] - history[-2]) if len(history) > 1 else math.inf
-    is_falling = step.is_quadratic and len(history) > 1 and promise < min(tol, rise / 5)
-    return is_falling or promise <= tol / 4 or max(promise, rise) < tol / 2
+    if promise <= tol / 4:
+        return True
+    if len(history) < 2:
+        return False
+    rise = abs(history[-1] - history[-2])
+    is_falling_quickly = step.is_quadratic and promise < min(tol, rise / 5)
+    return is_falling_quickly or max(promise, rise) < tol / 2
 
 
 def _is_dying_away(step: Step, history: tuple[float, ...], tol: float) -> bool:
@@ -73,6 +83,6 @@ def _is_dying_away(step: Step, history: tuple[float, ...], tol: float) -> bool:
     if not step.is_quadratic or len(history) < 3:
         return False
     enough = max(tol, 4 * step.passes.settings.tol)
-    return max(history[-1] - history[-2], step.promise) < min(
-        enough, (history[-2] - history[-3]) / 5
-    )
+    last_rise = history[-1] - history[-2]
+    rise_before = history[-2] - history[-3]
+    return max(last_rise, step.promise) < min(enough, rise_before / 5)

@@ -7,31 +7,39 @@ from .._core import TrustRegion
 from .e_step import State, try_e_step
 
 _MOST_STEPS = 8
-_SHARE = 0.1  # of the tolerance
-# A step costs the cube of the nodes. Beyond this much for each row, it is dearer than the passes
+# The steps stop once they promise less than this fraction of the tolerance.
+_FRACTION_OF_TOLERANCE = 0.1
+# A step costs the cube of the nodes. Beyond this much for each row, it costs more than the passes
 # that it saves.
-_CHEAP, _FEWEST_ROWS = 300, 1000
+_MOST_COST_PER_ROW = 300
+_FEWEST_ROWS = 1000  # Smaller data count as this many rows.
 
 
 def with_best_mean(state: State, tol: float = 0.0) -> State:
     """The E step at the best θ0 for which its nodes still hold."""
-    passes, parameters, basis = state.passes, state.parameters, state.pooled.basis
-    nodes, cost = passes.nodes(parameters.mean_space), len(state.posteriors) * len(basis.nodes) ** 3
+    passes = state.passes
+    parameters = state.parameters
+    basis = state.pooled.basis
+    nodes = passes.nodes(parameters.mean_space)
+    cost = len(state.posteriors) * len(basis.nodes) ** 3
     if (
         parameters.mean_theta.size == 0
         or not passes.settings.optimize
         or not passes.is_settled  # The stand-ins would have to follow each step.
-        or cost > _CHEAP * max(passes.n_rows, _FEWEST_ROWS)
+        or cost > _MOST_COST_PER_ROW * max(passes.n_rows, _FEWEST_ROWS)
         or not nodes.covers(basis, parameters.mean_theta)
     ):
         return state
+
     gradient, curvature = state.mean_derivatives
-    start, bounds = parameters.mean_theta.ravel(), parameters.mean_bounds()
+    start = parameters.mean_theta.ravel()
+    bounds = parameters.mean_bounds()
     region = TrustRegion(start[None], [state.objective], gradient[None], curvature[None], bounds)
+    least_promise = _FRACTION_OF_TOLERANCE * max(tol, passes.settings.tol)
     for _ in range(_MOST_STEPS):
         x, promise = region.propose()
         mean_theta = x.reshape(parameters.mean_theta.shape)
-        if promise <= _SHARE * max(tol, passes.settings.tol) or not nodes.covers(basis, mean_theta):
+        if promise <= least_promise or not nodes.covers(basis, mean_theta):
             break
         trial = try_e_step(passes, replace(parameters, mean_theta=mean_theta), state.pooled)
         if trial is not None and trial.objective > state.objective:

@@ -23,30 +23,37 @@ from .._predict.classify import classified
 def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = True) -> FittedModel:
     """A known individual's earlier rows are taken out of the statistics, and put back with its
     new ones; its parameters and memberships are learned afresh from them all."""
-    outputs, training_set = with_more_rows(model.outputs, panel), model.training_set
+    outputs = with_more_rows(model.outputs, panel)
+    training_set = model.training_set
     earlier, places = training_set.find(panel.ids.values)
+    is_new = places < 0
+
+    # IDs are converted to the type that the model holds, because a file gives 7 as "7".
     parts = []
-    # Under the kind of ID that the model holds, for a file gives 7 as "7".
     if earlier is not None:
-        returning = panel.take(np.flatnonzero(places >= 0))
-        parts += [earlier, _renamed(returning, earlier.ids.values[places[places >= 0]])]
-    if (places < 0).any():
-        fresh = panel.take(np.flatnonzero(places < 0))
+        returning = panel.take(np.flatnonzero(~is_new))
+        held_ids = earlier.ids.values[places[~is_new]]
+        parts += [earlier, _renamed(returning, held_ids)]
+    if is_new.any():
+        fresh = panel.take(np.flatnonzero(is_new))
         known = training_set.panels[0].ids if training_set.panels else fresh.ids
         parts.append(_renamed(fresh, known.adopt(fresh.ids.values)))
     whole = Panel.join(parts)[0].changed(sites=None)
+
     _require_same_groups(earlier, places, panel)
     check_lengths(whole, model.kernel)
     if earlier is not None and warns:
-        _warn_of_known_rows(distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole))
+        n_known = distinct_rows(earlier) + distinct_rows(panel) - distinct_rows(whole)
+        _warn_of_known_rows(n_known)
     added = classified(model, whole, workers)
 
-    changed, moved = exchange(model, added, earlier, workers), outputs.centre - model.outputs.centre
+    changed = exchange(model, added, earlier, workers)
+    moved = outputs.centre - model.outputs.centre
     changed = replace(
         changed,
         statistics=tuple(part.recentred(moved) for part in changed.statistics),
         outputs=outputs,
-        n_individuals=model.n_individuals + int((places < 0).sum()),
+        n_individuals=model.n_individuals + int(is_new.sum()),
         training_set=training_set.including(added),
     )
     rise = _objective(changed, added) - _objective(model, earlier) + log_jacobian(panel, outputs)
@@ -55,13 +62,12 @@ def update(model: FittedModel, panel: Panel, workers: Workers, warns: bool = Tru
 
 
 def _require_same_groups(earlier: Panel | None, places: Ints, panel: Panel) -> None:
-    if earlier is not None and earlier.groups is not None:
-        for member in np.flatnonzero(
-            (places >= 0) & (earlier.groups[places] != panel.groups)
-        ).tolist():
-            raise DataError(
-                f"individual {ids.show(panel.id_of(member))} is in another group already"
-            )
+    if earlier is None or earlier.groups is None:
+        return
+    has_moved = (places >= 0) & (earlier.groups[places] != panel.groups)
+    if has_moved.any():
+        name = ids.show(panel.id_of(int(has_moved.argmax())))
+        raise DataError(f"individual {name} is in another group already")
 
 
 def _warn_of_known_rows(count: int) -> None:

@@ -15,46 +15,67 @@ from .._numerics.points import even_points
 #: Two points are at one maximum if no entry of θ or θ0 differs by more.
 SAME_PLACE = 0.6
 _SCREENED_FOR_A_PERIOD = 256
-_ENOUGH_TO_KNOW_THE_MEAN = 16  # individuals. Leaving out K̂ then halves the cost
-_TOLERANCE, _MOST_STEPS = 0.2, 20
-_ONE_RIDGE = 0.3  # maxima that differ by less
+# With this many individuals the mean is taken as known. Leaving out K̂ then halves the cost.
+_ENOUGH_TO_KNOW_THE_MEAN = 16
+_TOLERANCE = 0.2
+_MOST_STEPS = 20
+# Maxima whose values differ by less than this are taken to lie on one ridge.
+_ONE_RIDGE = 0.3
 
 
 def kernel_starts(state: State, margin: float, most: int) -> list[State]:
     """E steps at the distinct maxima that lie within `margin` of the best, best first."""
-    passes, parameters, space = state.passes, state.parameters, state.parameters.space
-    objective, bounds = _Objective(state), (space.lower, space.upper)
+    passes = state.passes
+    parameters = state.parameters
+    objective = _Objective(state)
+    bounds = (parameters.space.lower, parameters.space.upper)
     found = maximise(objective, _starts(objective), bounds, _TOLERANCE, _MOST_STEPS, SAME_PLACE)
-    values, kept = found.value.tolist(), list[int]()
+    values = found.value.tolist()
+
+    def is_distinct(place: int, better: int) -> bool:
+        if not values[better] - values[place] > _ONE_RIDGE:
+            return False
+        return bool(np.abs(found.x[better] - found.x[place]).max() > SAME_PLACE)
+
+    kept: list[int] = []
     for place in sorted(range(len(values)), key=lambda place: -values[place]):
-        if values[place] >= max(values) - margin and all(
-            values[other] - values[place] > _ONE_RIDGE
-            and np.abs(found.x[other] - found.x[place]).max() > SAME_PLACE
-            for other in kept
-        ):
+        is_within_margin = values[place] >= max(values) - margin
+        if is_within_margin and all(is_distinct(place, better) for better in kept):
             kept.append(place)
-    kept = kept[: min(most, passes.outputs.observation.tuning.most_starts)]
-    states = (try_e_step(passes, replace(parameters, theta=found.x[place])) for place in kept)
-    return [each for each in states if each is not None] or [e_step(passes, parameters)]
+
+    most = min(most, passes.outputs.observation.tuning.most_starts)
+    states = []
+    for place in kept[:most]:
+        trial = try_e_step(passes, replace(parameters, theta=found.x[place]))
+        if trial is not None:
+            states.append(trial)
+    if not states:
+        return [e_step(passes, parameters)]
+    return states
 
 
 class _Objective:
-    """At several rows of θ in one pass, which takes each individual once for each of them."""
+    """The objective at several rows of θ. One pass takes each individual once for each row."""
 
     def __init__(self, state: State) -> None:
-        self.passes, self.parameters = state.passes, state.parameters
+        self.passes = state.passes
+        self.parameters = state.parameters
         is_known = len(state.passes) >= _ENOUGH_TO_KNOW_THE_MEAN
         self._mean = state.mean.alone() if is_known else state.mean
 
     def __call__(self, _: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        scores, space = self._scores(theta, 2), self.parameters.space
-        derivatives = self._total(scores.gradient), self._total(scores.curvature)
+        space = self.parameters.space
+        scores = self._scores(theta, order=2)
         value = self._total(scores.objective) + [space.log_prior(row) for row in theta]
-        return value, *space.with_prior(theta, *derivatives)
+        gradient = self._total(scores.gradient)
+        curvature = self._total(scores.curvature)
+        return value, *space.with_prior(theta, gradient, curvature)
 
     def at_best_multiple(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each row moved to the best multiple of its Ψ, which is the mean square; and its value."""
-        scores, space, n_rows = self._scores(theta, 0), self.parameters.space, self.passes.n_rows
+        space = self.parameters.space
+        n_rows = self.passes.n_rows
+        scores = self._scores(theta, order=0)
         value = self._total(scores.objective)
         is_scalable = self.passes.is_settled and self.passes.panel.noise_offsets is None
         if space.overall_direction is not None and is_scalable:
@@ -66,18 +87,30 @@ class _Objective:
 
     def _scores(self, theta: Floats, order: int) -> Scores:
         count = len(self.passes)
-        members, rows = np.arange(count).repeat(len(theta)), np.concatenate([theta] * count)
+        members = np.arange(count).repeat(len(theta))
+        rows = np.concatenate([theta] * count)
         return self.passes.score(self.parameters, self._mean, members, rows, order=order)
 
     def _total(self, part: Floats) -> Floats:
-        return np.add.reduce(part.reshape(len(self.passes), -1, *part.shape[1:]))
+        """The sum over the individuals, for each row of θ."""
+        by_individual = part.reshape(len(self.passes), -1, *part.shape[1:])
+        return np.add.reduce(by_individual)
 
 
 def _starts(objective: _Objective) -> Floats:
-    """The present θ, and others that are spread evenly. Half as many lose 3 fits, and keeping
-    only the likeliest few loses more. Their best multiples save a quarter of the steps."""
-    space, present = objective.parameters.space, objective.parameters.theta
-    count = max(2 * (space.size - len(space.slots_of("curve"))) - 2, 2)
-    spread = even_points(_SCREENED_FOR_A_PERIOD if space.slots_of("period") else count, space.size)
-    starts, values = objective.at_best_multiple(np.concatenate([[present], space.draw(spread)]))
-    return starts if len(spread) == count else starts[[0, *1 + np.argsort(-values[1:])[:count]]]
+    """The present θ, and others that are spread evenly.
+
+    With half as many, 3 benchmark fits end lower, and keeping only the likeliest few loses more.
+    Moving each to its best multiple saves a quarter of the steps.
+    """
+    space = objective.parameters.space
+    n_outside_curves = space.size - len(space.slots_of("curve"))
+    n_wanted = max(2 * n_outside_curves - 2, 2)
+    n_screened = _SCREENED_FOR_A_PERIOD if space.slots_of("period") else n_wanted
+    others = space.draw(even_points(n_screened, space.size))
+    candidates = np.concatenate([[objective.parameters.theta], others])
+    starts, values = objective.at_best_multiple(candidates)
+    if n_screened == n_wanted:
+        return starts
+    likeliest_others = 1 + np.argsort(-values[1:])[:n_wanted]
+    return starts[[0, *likeliest_others]]

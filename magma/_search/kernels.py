@@ -38,35 +38,45 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
     starts = forms(everyone)
     if not everyone.settings.optimize:
         whole = summary(everyone)
-        return ranked(
-            {name: Fit.at(settled(e_step(whole, start))) for name, start in starts.items()}
-        )
+        held = {name: Fit.at(settled(e_step(whole, start))) for name, start in starts.items()}
+        return ranked(held)
+
     first, *later = _samples(everyone)
     fits: dict[str, Fit] = {}
     for name, start in starts.items():
         if "smooth" in fits and everyone.n_individuals <= _FEW_INDIVIDUALS:
             start = for_few_individuals(start, fits["smooth"].state.parameters)
         if fits:
-            fits[name] = _from_simpler([*fits.values()][-1].state, start)
-        elif start.space.weak_prior:  # which leaves it one maximum
+            previous = list(fits.values())[-1]
+            fits[name] = _from_simpler(previous.state, start)
+        elif start.space.weak_prior:
+            # The prior leaves one maximum, so there is no need to search.
             fits[name] = with_restarts(best_run([e_step(first, start)]))
         else:
             # A later sample is scanned anyway, but forms are compared on this one.
             fits[name] = best_maximum(first, start, scan=not later or len(starts) > 1)
-    alive, dropped = ranked(fits), list[Candidate]()
+
+    alive = ranked(fits)
+    dropped: list[Candidate] = []
     for passes in later:
-        n_kept = sum(each.lag < _HOPELESS for each in alive) if passes is later[0] else 1
-        alive, dropped = alive[:n_kept], alive[n_kept:] + dropped
-        alive = ranked({name: carried(fit, passes, passes is later[-1]) for name, fit, _ in alive})
+        n_kept = 1
+        if passes is later[0]:
+            n_kept = sum(each.lag < _HOPELESS for each in alive)
+        dropped = alive[n_kept:] + dropped
+        is_last = passes is later[-1]
+        fits = {each.name: carried(each.fit, passes, scan=is_last) for each in alive[:n_kept]}
+        alive = ranked(fits)
     return alive + dropped
 
 
 def _from_simpler(simpler: State, start: Parameters) -> Fit:
     """One run, from the values that a simpler form has found for the parameters that they share."""
-    passes, found = simpler.passes, simpler.parameters
+    passes = simpler.passes
+    found = simpler.parameters
     theta = start.space.inherited(found.space, found.theta)
     if start.space is not found.space and not found.space.weak_prior:
-        theta = start.theta  # a smooth kernel's noise holds all that the rough term is for
+        # A smooth kernel's noise holds all that the rough term is for, so it is a poor start.
+        theta = start.theta
     mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
     state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
     return with_restarts(best_run([state or e_step(passes, start)]))
@@ -74,10 +84,14 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
 
 def _samples(everyone: Passes) -> list[Passes]:
     """Each is about sixteen times the last, and the last is all the data."""
-    whole, found = summary(everyone), list[Passes]()
-    for n_rows, longest in _SUBSAMPLES[everyone.outputs.observation.tuning.skipped_subsamples :]:
+    whole = summary(everyone)
+    n_skipped = everyone.outputs.observation.tuning.skipped_subsamples
+    found: list[Passes] = []
+    for n_rows, longest in _SUBSAMPLES[n_skipped:]:
+        # A subsample must be this many times cheaper than all the data.
         saving = 4 if found else 2
-        if everyone.longest_dense < math.inf:  # length is then no dearer than number
+        if everyone.longest_dense < math.inf:
+            # The Kalman solver is linear in the rows, so long series cost no more than many.
             longest = max(longest, n_rows // len(everyone))
         if everyone.n_rows > saving * n_rows or everyone.longest > 2 * longest:
             part = subsample(everyone, n_rows, longest)
@@ -88,21 +102,24 @@ def _samples(everyone: Passes) -> list[Passes]:
 
 
 def ranked(fits: dict[str, Fit]) -> list[Candidate]:
-    """Of fits to one sample."""
-    scores = [_score(name, fit) if len(fits) > 1 else 0.0 for name, fit in fits.items()]
-    found = [
-        Candidate(*item, max(scores) - score)
-        for item, score in zip(fits.items(), scores, strict=True)
-    ]
-    return sorted(found, key=lambda each: round(each.lag, 3))
+    """Fits to one sample, best first."""
+    if len(fits) == 1:
+        return [Candidate(name, fit) for name, fit in fits.items()]
+    scores = {name: _score(name, fit) for name, fit in fits.items()}
+    best = max(scores.values())
+    candidates = [Candidate(name, fit, best - scores[name]) for name, fit in fits.items()]
+    return sorted(candidates, key=lambda each: round(each.lag, 3))
 
 
 def _score(name: str, fit: Fit) -> float:
     passes = fit.state.passes
-    # A few groups may each need a level of their own, which the smooth form does not have.
-    is_delicate = passes.n_individuals <= _FEW_INDIVIDUALS or passes.outputs.contrasts is not None
-    is_favoured = name == "stationary sum" and is_delicate
-    return penalised(fit) + is_favoured * _MARGIN_FOR_FEW
+    has_few_individuals = passes.n_individuals <= _FEW_INDIVIDUALS
+    # A few groups may each need levels of their own, which the smooth form does not have.
+    has_few_groups = passes.outputs.contrasts is not None
+    score = penalised(fit)
+    if name == "stationary sum" and (has_few_individuals or has_few_groups):
+        score += _MARGIN_FOR_FEW
+    return score
 
 
 def penalised(fit: Fit, n_more: int = 0) -> float:
@@ -110,10 +127,15 @@ def penalised(fit: Fit, n_more: int = 0) -> float:
     more, on the effective number of parameters: those that the data decide, and not their prior."""
     parameters = fit.state.parameters
     spaces = [parameters.space] + [parameters.mean_space] * len(parameters.mean_theta)
-    count, first = float(n_more + sum(space.size for space in spaces)), 0
+    n_effective = float(n_more + sum(space.size for space in spaces))
+    first = 0
     for space in spaces:
-        block, first = slice(first, first + space.size), first + space.size
+        block = slice(first, first + space.size)
+        first += space.size
         if space.prior is not None and fit.step is not None:
+            _, prior_precision = space.prior
             curvature = fit.step.region.curvature[0, block, block]
-            count -= float(np.trace(np.linalg.pinv(curvature, hermitian=True) @ space.prior[1]))
-    return fit.state.log_likelihood - count * max(math.log(fit.state.passes.n_individuals) / 2, 1.0)
+            covariance = np.linalg.pinv(curvature, hermitian=True)
+            n_effective -= float(np.trace(covariance @ prior_precision))
+    penalty_each = max(math.log(fit.state.passes.n_individuals) / 2, 1.0)
+    return fit.state.log_likelihood - n_effective * penalty_each

@@ -1,8 +1,8 @@
 """The search for the best of one model's maxima, with common parameters and one mean process.
 
-Each step is here because switching it off loses fits. The counts in comments are of further fits
-that end more than 0.5 short, among 828: three kernels on 252 studies of `bench/maxima.py` and on
-24 real panels.
+Each step is here because switching it off loses fits. A comment that says how many benchmark fits
+end lower counts the further fits that end more than 0.5 short in log-likelihood. There are 828 in
+all: three kernels on 252 studies of `bench/maxima.py` and on 24 real panels.
 """
 
 from __future__ import annotations
@@ -23,27 +23,36 @@ from .kernel_starts import SAME_PLACE, kernel_starts
 from .mean_scan import has_few_rows, ready_to_scan, scan_mean
 
 #: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
-ROUGH = 0.5
-# A maximum in θ or in θ0, with the other held, may yet gain this much once both move. Following
-# only the best of such rivals loses 8.
-_MARGIN, _MOST_RIVALS = 3.0, 3
+LOOSE_TOLERANCE = 0.5
+# A maximum in θ or in θ0, with the other held, may yet gain this much once both move.
+_MARGIN = 3.0
+# If only the best of such rival maxima is followed, 8 benchmark fits end lower.
+_MOST_RIVALS = 3
 _PERIOD_MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5)
 _SHORT_RUN = 5
 
 
 def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
-    """Search in θ, and then with `scan` in θ0, to a rough tolerance."""
+    """Search in θ, and then with `scan` in θ0, to a loose tolerance."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
     state = settled(ready_to_scan(passes, start) or e_step(passes, default))
-    state = best_of([state, *scan_mean(state, 0, rough=True)])  # 12, by up to 85
-    fit = best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS))  # 22, by up to 914
-    first = fit
+
+    # Without this step, 12 benchmark fits end lower, by up to 85 in log-likelihood.
+    state = best_of([state, *scan_mean(state, 0, coarse=True)])
+
+    # Without these further starts, 22 fits end lower, by up to 914.
+    fit = best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS))
+    before_scans = fit.objective
+
     if scan:
-        fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 35 or more, by up to 281
+        # Without this scan, 35 fits or more end lower, by up to 281.
+        fit = best_run(scan_mean(fit.state, _MARGIN), fit)
     if has_few_rows(passes):
-        fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)  # 1, by 4
-    if fit.objective > first.objective + ROUGH:
-        fit = best_run(scan_mean(fit.state, _MARGIN), fit)  # 2, by 2
+        # Without this scan, one fit ends lower, by 4.
+        fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)
+    if fit.objective > before_scans + LOOSE_TOLERANCE:
+        # The fit has moved, so scan again. Without this, 2 fits end lower, by 2.
+        fit = best_run(scan_mean(fit.state, _MARGIN), fit)
     for starts in _multiples_of_periods(fit.state):
         fit = best_run(starts, fit)
     return with_restarts(fit)
@@ -55,59 +64,80 @@ def _multiples_of_periods(state: State) -> Iterator[list[State]]:
     parameters = state.parameters
     for name, space in (("theta", parameters.space), ("mean_theta", parameters.mean_space)):
         for slot in space.slots_of("period"):
-            period = np.eye(space.size)[slot]
+            direction = np.eye(space.size)[slot]
             theta = np.where(space.roles == "shape", space.default, getattr(parameters, name))
-            moved: Iterator[dict[str, Any]] = (
-                {name: space.clip(theta + np.log(k) * period)} for k in _PERIOD_MULTIPLES
-            )
-            found = (try_e_step(state.passes, replace(parameters, **each)) for each in moved)
-            yield sorted(filter(None, found), key=lambda each: -round(each.objective, 3))
+            starts = []
+            for multiple in _PERIOD_MULTIPLES:
+                change: dict[str, Any] = {name: space.clip(theta + np.log(multiple) * direction)}
+                trial = try_e_step(state.passes, replace(parameters, **change))
+                if trial is not None:
+                    starts.append(trial)
+            yield sorted(starts, key=lambda each: -round(each.objective, 3))
 
 
 def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
-    """A fit continued on a larger sample, where a `scan` may find more in the mean: 15, by 80."""
-    state = settled(e_step(passes.with_outputs_of(fit.state.passes), fit.state.parameters))
-    scan &= not state.parameters.mean_space.weak_prior  # which leaves it one maximum
-    return best_run([best_of([state, *(scan_mean(state, 0) if scan else [])])])
+    """A fit continued on a larger sample, where a `scan` may find more in the mean."""
+    passes = passes.with_outputs_of(fit.state.passes)
+    state = settled(e_step(passes, fit.state.parameters))
+    starts = [state]
+    # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
+    if scan and not state.parameters.mean_space.weak_prior:
+        # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
+        starts += scan_mean(state, 0)
+    return best_run([best_of(starts)])
 
 
 def with_restarts(fit: Fit) -> Fit:
     """Section 3.2 of the paper: continue the best of some short runs from random starts."""
-    passes, like = fit.state.passes, fit.state.parameters
-    random, ends = passes.settings.random, []
+    passes = fit.state.passes
+    parameters = fit.state.parameters
+    random = passes.settings.random
+    ends = []
     for _ in range(passes.settings.n_restarts):
-        theta = like.space.draw(random.random(like.space.size))
-        mean_theta = like.mean_space.draw(random.random((1, like.mean_space.size)))
-        state = try_e_step(passes, replace(like, theta=theta, mean_theta=mean_theta))
+        theta = parameters.space.draw(random.random(parameters.space.size))
+        mean_theta = parameters.mean_space.draw(random.random((1, parameters.mean_space.size)))
+        state = try_e_step(passes, replace(parameters, theta=theta, mean_theta=mean_theta))
         if state is not None:
             ends.append(em(Fit.at(state), more=_SHORT_RUN).state)
-    return best_run([best_of(ends)] if ends else [], fit)
+    if not ends:
+        return fit
+    return best_run([best_of(ends)], fit)
 
 
 def _scan_under_a_smooth_kernel(state: State) -> list[State]:
     """Where individuals seldom overlap, their own kernel can take up detail that they share, and
     hide it from the scan."""
     space = state.parameters.space
-    theta = space.draw(np.where(np.isin(space.roles, ("lengthscale", "noise")), 0.9, 0.5))
+    # Length-scales and the noise go near the top of their likely ranges, and the rest midway.
+    is_raised = np.isin(space.roles, ("lengthscale", "noise"))
+    theta = space.draw(np.where(is_raised, 0.9, 0.5))
     smooth = try_e_step(state.passes, replace(state.parameters, theta=theta))
-    return [] if smooth is None else scan_mean(smooth, 3 * _MARGIN)
+    if smooth is None:
+        return []
+    return scan_mean(smooth, 3 * _MARGIN)
 
 
 def best_run(starts: list[State], best: Fit | None = None) -> Fit:
     """The best of a fit, and of runs from some starts that do not lie beside it."""
     for state in starts[:_MOST_RIVALS]:
-        if best is None or not _is_beside(state, best.state):
-            run = em(Fit.at(with_best_mean(state, ROUGH)), ROUGH)
-            # Slack, so that rounding does not choose between equal maxima.
-            best = run if best is None or run.objective > best.objective + 1e-3 else best
+        if best is not None and _is_beside(state, best.state):
+            continue
+        start = with_best_mean(state, LOOSE_TOLERANCE)
+        run = em(Fit.at(start), LOOSE_TOLERANCE)
+        # The slack keeps rounding from choosing between equal maxima.
+        if best is None or run.objective > best.objective + 1e-3:
+            best = run
     assert best is not None
     return best
 
 
-def _is_beside(state: State, summit: State) -> bool:
-    a, b = state.parameters, summit.parameters
-    steps = np.append(a.theta - b.theta, a.mean_theta - b.mean_theta)
-    return state.objective <= summit.objective + 0.1 and bool((np.abs(steps) < SAME_PLACE).all())
+def _is_beside(state: State, maximum: State) -> bool:
+    """Whether a run from this state would only reach a maximum that is known already."""
+    theta_step = state.parameters.theta - maximum.parameters.theta
+    mean_theta_step = state.parameters.mean_theta - maximum.parameters.mean_theta
+    distances = np.abs(np.append(theta_step, mean_theta_step))
+    is_no_higher = state.objective <= maximum.objective + 0.1
+    return is_no_higher and bool((distances < SAME_PLACE).all())
 
 
 def best_of(states: list[State]) -> State:

@@ -20,19 +20,28 @@ from .._passes.bases import Pivots
 from .._passes.passes import Passes
 from .._passes.residuals import FINEST_OCTAVE, unexplained_detail
 
-# Length-scales are counted in octaves below the inputs' span. The counts of fits lost are as in
-# `maxima`.
+# Length-scales are counted in octaves below the inputs' span. The benchmark fits that end lower
+# are counted as in `maxima`.
 _DEFAULT_OCTAVE = 2.0
-_LONG_OCTAVES = [-1.5, 0.0, 1.0]  # where the peaks are broad
-_STEP = 0.5  # from there on; whole octaves lose 8
-_ROUGH_OCTAVES = (0.0, 1.5, 3.0)  # before θ is fitted, a finer mean soaks up the noise
-# The scan goes this far unasked. Beyond, it needs many nodes, and so evidence of detail: that finds
-# a shared season of 30 cycles, which a fit would otherwise take for noise.
+# Peaks are broad at long length-scales, so these few octaves are enough there.
+_LONG_OCTAVES = [-1.5, 0.0, 1.0]
+# The step between the later octaves. With whole octaves, 8 benchmark fits end lower.
+_STEP = 0.5
+# A coarse scan stops early, because before θ is fitted a finer mean would absorb the noise.
+_COARSE_OCTAVES = (0.0, 1.5, 3.0)
+# The scan goes this far without evidence of detail. Beyond, it needs many nodes, and so asks for
+# evidence. That finds a shared season of 30 cycles, which a fit would otherwise take for noise.
 _USUAL_SHORTEST = 4.0
-_FEW_ROWS, _SHORTEST_ON_FEW_ROWS = 400, 7.0  # 8 of the 552 with one term, by up to 59
-_SMALL_GRID = 64  # is scanned to its end: 4 of those, by up to 3
-_MANY_ROWS = 10_000  # on more, any further pass needs evidence
-_HOPELESS = 15.0  # nor does it go on unasked after such a fall, which saves a third of its time
+# On few rows it goes further. Without that, 8 of the 552 fits whose kernel has one term end lower,
+# by up to 59 in log-likelihood.
+_FEW_ROWS = 400
+_SHORTEST_ON_FEW_ROWS = 7.0
+# A grid this small is scanned to its end. Without that, 4 of those fits end lower, by up to 3.
+_SMALL_GRID = 64
+# On more rows than this, any further pass over the data needs evidence of detail.
+_MANY_ROWS = 10_000
+# So does going on after the objective has fallen this far. That saves a third of the scan's time.
+_HOPELESS = 15.0
 _LOG_MULTIPLES = np.arange(-20.0, 12.0, 0.25)
 _PERIODS = 200
 _NO_EFFECTS = np.zeros(0)
@@ -50,60 +59,74 @@ def has_few_rows(passes: Passes) -> bool:
 
 
 def ready_to_scan(passes: Passes, start: Parameters) -> State | None:
-    """The E step, on enough nodes for a rough scan where a pass for that alone would be cheap."""
-    space, nodes = start.mean_space, passes.nodes(start.mean_space)
-    line, _ = next(_lines(space, start.mean_theta[0], rough=True, singly=False))
-    basis = nodes.reusable(line[-1:], solves=3) if passes.n_rows <= _MANY_ROWS else None
+    """The E step, on enough nodes for a coarse scan where a pass for that alone would be cheap."""
+    space = start.mean_space
+    nodes = passes.nodes(space)
+    line, _ = next(_lines(space, start.mean_theta[0], coarse=True, singly=False))
+    basis = None
+    if passes.n_rows <= _MANY_ROWS:
+        basis = nodes.reusable(line[-1:], solves=3)
+    if basis is None:
+        return try_e_step(passes, start, None)
     try:
-        pooled = None if basis is None else Pooled(start, basis, passes.pool(start, basis))
+        pooled = Pooled(start, basis, passes.pool(start, basis))
     except UNFACTORABLE:
         return None
     return try_e_step(passes, start, pooled)
 
 
-def scan_mean(state: State, margin: float, rough: bool = False) -> list[State]:
+def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
     """E steps at the peaks of a scan over θ0 that lie within `margin` of the best, best first.
-    A `rough` scan takes longer steps, and does not look for detail."""
-    passes, parameters = state.passes, state.parameters
-    space, one_pass_each = parameters.mean_space, isinstance(state.pooled.basis, Pivots)
-    if (
-        space.size == 0
-        or (one_pass_each and passes.n_rows > _MANY_ROWS)
-        or not passes.settings.optimize
-    ):
+    A `coarse` scan takes longer steps, and does not look for detail."""
+    passes = state.passes
+    parameters = state.parameters
+    space = parameters.mean_space
+    if space.size == 0 or not passes.settings.optimize:
+        return []
+    # Pivots hold for one θ0 only, so each point of the scan then costs a pass over the data.
+    one_pass_each = isinstance(state.pooled.basis, Pivots)
+    if one_pass_each and passes.n_rows > _MANY_ROWS:
         return []
 
     @functools.cache
     def detail() -> Floats:
-        if rough:
+        if coarse:
             return np.zeros(FINEST_OCTAVE + 1)
         return unexplained_detail(passes, parameters, state.mean)
 
     peaks: list[Peak] = []
-    for line, octaves in _lines(space, parameters.mean_theta[0], rough, not one_pass_each):
+    for line, octaves in _lines(space, parameters.mean_theta[0], coarse, singly=not one_pass_each):
         peaks += _peaks(state, line, octaves, detail)
     peaks.sort(key=lambda peak: -round(peak.value, 6))
-    states = (
-        try_e_step(passes, replace(parameters, mean_theta=peak.mean_theta[None]), peak.pooled)
-        for peak in peaks
-        if peak.value >= peaks[0].value - margin
-    )
-    return [found for found in states if found is not None]
+
+    states = []
+    for peak in peaks:
+        if peak.value >= peaks[0].value - margin:
+            at_peak = replace(parameters, mean_theta=peak.mean_theta[None])
+            found = try_e_step(passes, at_peak, peak.pooled)
+            if found is not None:
+                states.append(found)
+    return states
 
 
 def _lines(
-    space: ParameterSpace, theta: Floats, rough: bool, singly: bool
+    space: ParameterSpace, theta: Floats, coarse: bool, singly: bool
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Rows of θ0 to try in turn, from smooth to rough, with the octaves of their length-scales:
+    """Rows of θ0 to try in turn, from long length-scales to short ones, with their octaves:
     all the length-scales together, then each alone if `singly`, then each unknown period."""
-    scales, spacing = space.slots_of("lengthscale"), space.scales
-    resolved = min(max(np.log2(spacing.span) - np.log2(spacing.finest)) + 1.5, FINEST_OCTAVE + 1)
-    if rough:
-        octaves = np.array([octave for octave in _ROUGH_OCTAVES if octave <= resolved])
+    octaves_spanned = max(np.log2(space.scales.span) - np.log2(space.scales.finest))
+    last_octave = min(octaves_spanned + 1.5, FINEST_OCTAVE + 1)
+    if coarse:
+        octaves = np.array([octave for octave in _COARSE_OCTAVES if octave <= last_octave])
     else:
-        octaves = np.concatenate([_LONG_OCTAVES, np.arange(2, resolved + _STEP / 2, _STEP)])
-    singles = [[slot] for slot in scales] if len(scales) > 1 and singly and not rough else []
-    for moved in [scales, *singles]:
+        shorter = np.arange(2, last_octave + _STEP / 2, _STEP)
+        octaves = np.concatenate([_LONG_OCTAVES, shorter])
+
+    lengthscales = space.slots_of("lengthscale")
+    moved_together = [lengthscales]
+    if len(lengthscales) > 1 and singly and not coarse:
+        moved_together += [[slot] for slot in lengthscales]
+    for moved in moved_together:
         line = theta[None].repeat(len(octaves) if moved else 1, axis=0)
         for slot in moved:
             line[:, slot] = space.default[slot] - math.log(2) * (octaves - _DEFAULT_OCTAVE)
@@ -117,59 +140,102 @@ def _lines(
 def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Floats]) -> list[Peak]:
     """The local maxima along a line. Short length-scales need many nodes, so it goes on to them
     only where they are cheap, or where the residuals show enough detail."""
-    passes, parameters = state.passes, state.parameters
-    space, nodes = parameters.mean_space, passes.nodes(parameters.mean_space)
-    shortened = (space.default - parameters.mean_theta).take(space.slots_of("lengthscale"), axis=1)
-    present = min(_DEFAULT_OCTAVE + max(shortened.flat, default=-99) / math.log(2), FINEST_OCTAVE)
-    cheap = _SHORTEST_ON_FEW_ROWS if has_few_rows(passes) else _USUAL_SHORTEST
-    cheap = np.inf if nodes.grid is not None and len(nodes.grid.nodes) <= _SMALL_GRID else cheap
-    line, logs, direction = _multiples(space, line)
-    values, multiples = space.values(line), np.exp(logs)
-    heights, places = list[float](), list[tuple[float, Pooled]]()
-    pooled, reduced = state.pooled, _without_effects(state, state.pooled)
+    passes = state.passes
+    parameters = state.parameters
+    space = parameters.mean_space
+    nodes = passes.nodes(space)
+    present_octave = _present_octave(parameters)
+    last_cheap_octave = _last_cheap_octave(passes, space)
+    line, log_multiples, direction = _multiples(space, line)
+    values = space.values(line)
+    multiples = np.exp(log_multiples)
+
+    pooled = state.pooled
+    reduced = _without_effects(state, pooled)
+    heights: list[float] = []  # the objective at each point, at its best multiple
+    visited: list[tuple[float, Pooled]] = []  # that multiple's logarithm, and the statistics used
     for place, octave in enumerate(octaves.tolist()):
         theta = line[place : place + 1]
         needs_a_pass = not nodes.covers(pooled.basis, theta)
-        costly = needs_a_pass and passes.panel.counts.sum() > _MANY_ROWS
-        if heights and (octave > present or costly):
+        needs_a_long_pass = needs_a_pass and passes.panel.counts.sum() > _MANY_ROWS
+
+        if heights and (octave > present_octave or needs_a_long_pass):
             fall = max(heights) - heights[-1]
-            slope = max(heights[-2] - heights[-1], 0) if heights[1:] else 0.0
-            is_dear = costly or octave > cheap or (fall > _HOPELESS and not has_few_rows(passes))
-            if is_dear and not _may_recover(octave, fall, slope, detail()):
+            slope = 0.0
+            if len(heights) > 1:
+                slope = max(heights[-2] - heights[-1], 0)
+            is_hopeless = fall > _HOPELESS and not has_few_rows(passes)
+            needs_evidence = needs_a_long_pass or octave > last_cheap_octave or is_hopeless
+            if needs_evidence and not _may_recover(octave, fall, slope, detail()):
                 break
-        try:
-            if needs_a_pass:  # for some way ahead, where one basis can serve several θ0
-                ahead = line[min(place + 2, len(line) - 1) if math.isfinite(octave) else -1]
-                basis = nodes.reusable(ahead[None], solves=3) or nodes.choose(theta)
-                if costly and basis.approximate:
+
+        if needs_a_pass:
+            # Pool for some way ahead, where one basis can serve several θ0.
+            ahead = len(line) - 1
+            if math.isfinite(octave):
+                ahead = min(place + 2, ahead)
+            try:
+                basis = nodes.reusable(line[ahead][None], solves=3) or nodes.choose(theta)
+                if needs_a_long_pass and basis.approximate:
                     break
                 pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
                 reduced = _without_effects(state, pooled)
-        except UNFACTORABLE:
-            break
+            except UNFACTORABLE:
+                break
+
         objective = _over_multiples(space, reduced, values[place], multiples)
         best = objective.argmax()
         heights.append(objective.item(best))
-        places.append((logs.item(best), pooled))
-    around = [-math.inf, *heights, -math.inf]
-    # The slack keeps rounding from making peaks on a plateau.
-    return [
-        Peak(heights[place], space.clip(line[place] + log * direction), pooled)
-        for place, (log, pooled) in enumerate(places)
-        if around[place] + 1e-6 < heights[place] >= around[place + 2] - 1e-6
-    ]
+        visited.append((log_multiples.item(best), pooled))
+
+    peaks = []
+    for place in _local_maxima(heights):
+        log_multiple, pooled = visited[place]
+        mean_theta = space.clip(line[place] + log_multiple * direction)
+        peaks.append(Peak(heights[place], mean_theta, pooled))
+    return peaks
+
+
+def _present_octave(parameters: Parameters) -> float:
+    """The octave of the shortest length-scale that θ0 has now."""
+    space = parameters.mean_space
+    below_default = space.default - parameters.mean_theta
+    shortenings = below_default.take(space.slots_of("lengthscale"), axis=1)
+    octave = _DEFAULT_OCTAVE + max(shortenings.flat, default=-99) / math.log(2)
+    return min(octave, FINEST_OCTAVE)
+
+
+def _last_cheap_octave(passes: Passes, space: ParameterSpace) -> float:
+    """How far the scan may go without evidence of detail."""
+    grid = passes.nodes(space).grid
+    if grid is not None and len(grid.nodes) <= _SMALL_GRID:
+        return math.inf
+    if has_few_rows(passes):
+        return _SHORTEST_ON_FEW_ROWS
+    return _USUAL_SHORTEST
+
+
+def _local_maxima(heights: list[float]) -> Iterator[int]:
+    """Their places. The slack keeps rounding from making peaks on a plateau."""
+    padded = [-math.inf, *heights, -math.inf]
+    for place, height in enumerate(heights):
+        before = padded[place]
+        after = padded[place + 2]
+        if height > before + 1e-6 and height >= after - 1e-6:
+            yield place
 
 
 def _may_recover(octave: float, fall: float, slope: float, detail: Floats) -> bool:
     """Whether detail further on could make up half of the fall, which goes on by `slope` for each
     octave. Fine bins see coarse detail too, so that is taken off."""
-    first, gains = math.floor(max(octave, -FINEST_OCTAVE)), detail.tolist()
-    coarse = max(gains[: max(first, 0)], default=0.0)
-    return any(
-        2 * (gain - coarse) > fall + slope * (later - first)
-        for later, gain in enumerate(gains)
-        if later >= first
-    )
+    first = math.floor(max(octave, -FINEST_OCTAVE))
+    gains = detail.tolist()
+    coarse_gain = max(gains[: max(first, 0)], default=0.0)
+    for later in range(max(first, 0), len(gains)):
+        expected_fall = fall + slope * (later - first)
+        if 2 * (gains[later] - coarse_gain) > expected_fall:
+            return True
+    return False
 
 
 def _without_effects(state: State, pooled: Pooled) -> list[Statistics]:
@@ -180,11 +246,16 @@ def _without_effects(state: State, pooled: Pooled) -> list[Statistics]:
 def _multiples(space: ParameterSpace, line: Floats) -> tuple[Floats, Floats, Floats]:
     """The line with the kernel at its default size; the logarithms of the multiples of that size
     which are in bounds; and the direction in θ0 that multiplies it."""
-    if (direction := space.scale_direction) is None:
+    direction = space.scale_direction
+    if direction is None:
         return line, np.zeros(1), np.zeros(space.size)
-    line = line - (line[0] - space.default)[direction.argmax()] * direction
-    least, most = ((bound - line[0])[direction > 0] for bound in (space.lower, space.upper))
-    return line, np.minimum(np.maximum(_LOG_MULTIPLES, max(least)), min(most)), direction
+    log_size = (line[0] - space.default)[direction.argmax()]
+    line = line - log_size * direction
+    is_scaled = direction > 0
+    least = max((space.lower - line[0])[is_scaled])
+    most = min((space.upper - line[0])[is_scaled])
+    log_multiples = np.minimum(np.maximum(_LOG_MULTIPLES, least), most)
+    return line, log_multiples, direction
 
 
 def _over_multiples(

@@ -38,7 +38,8 @@ def knots_suffice(fit: Fit) -> bool:
 
 def on_all_inputs(fit: Fit, settings: Settings) -> Fit:
     """A fit on knots, as the start of one with the mean kernel that was asked for."""
-    passes, parameters = replace(fit.state.passes, settings=settings), fit.state.parameters
+    passes = replace(fit.state.passes, settings=settings)
+    parameters = fit.state.parameters
     coarse = parameters.mean_space
     exact = ParameterSpace(
         coarse.compiled.kernel, coarse.scales, coarse.variance, group_prior=coarse.group_prior

@@ -18,7 +18,7 @@ from .._passes.subsample import summary
 from .._passes.workers import Workers
 from ..kernels import EQ, Kernel, Matern12, Matern52, Periodic
 from .forms import forms
-from .maxima import ROUGH
+from .maxima import LOOSE_TOLERANCE
 
 _MOST_SEASONS = 2
 _MULTIPLES = (1, 2, 3)  # The candidate may still be a harmonic.
@@ -97,7 +97,7 @@ def _fitted(passes: Passes, trend: Kernel, periods: list[float]) -> Trial:
     state = try_e_step(passes, forms(passes)["smooth"])
     if state is None:
         return Trial(-math.inf, periods)
-    state = em(Fit.at(state), ROUGH).state
+    state = em(Fit.at(state), LOOSE_TOLERANCE).state
     kernel = state.parameters.mean_space.kernel(state.parameters.mean_theta[0])
     return Trial(state.log_likelihood, periods_of(kernel))
 
