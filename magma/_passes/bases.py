@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,7 @@ from .costs import longest_dense, pass_costs
 #: Gives the core's features for some individuals.
 FeatureSource = Callable[[Panel], _core.Features]
 
-#: Nodes are taken until what they miss of the prior variance is below this share.
+#: Nodes are taken until what they miss of the prior variance is below this fraction.
 PIVOT_TOLERANCE = 1e-14
 _LARGEST_TABLE = 1 << 24
 _ROWS_FOR_ERROR = 10_000
@@ -65,7 +66,7 @@ class Basis:
         return longest_dense(n_states, 0, self.approximate)
 
     def costs(self, counts: Ints, longest: float) -> Floats:
-        """Rough nanoseconds to pool each individual."""
+        """Estimated nanoseconds to pool each individual."""
         return pass_costs(counts, len(self.nodes), longest)
 
 
@@ -74,6 +75,7 @@ class Grid(Basis):
 
     def __init__(self, nodes: Floats, index: NDArray[np.int32]) -> None:
         self.nodes = nodes
+        # Each row's node and, between knots, the fraction of the way to the next node.
         self._places: tuple[NDArray[np.int32], Floats | None] = index, None
 
     def on(self, x: Floats) -> Basis:
@@ -84,17 +86,21 @@ class Grid(Basis):
     def _locate(self, x: Floats) -> tuple[NDArray[np.int32], Floats | None]:
         found = _core.label_equal(np.concatenate([self.nodes, x]), len(self.nodes))
         assert found is not None, "the inputs lie on the grid"
-        return found[0][len(self.nodes) :], None
+        labels, _ = found
+        return labels[len(self.nodes) :], None
 
     def interpolant(self, x: Floats) -> Floats:
-        return np.eye(len(self.nodes))[self._locate(x)[0]]
+        index, _ = self._locate(x)
+        return np.eye(len(self.nodes))[index]
 
     def features(self, panel: Panel) -> _core.Features:
         return _core.Features.local(len(self.nodes), *self._places)
 
     def to_columns(self, pooled: Floats) -> Floats:
-        at_nodes, others = pooled[: len(self.nodes)], pooled[len(self.nodes) :]
-        return np.concatenate([at_nodes, at_nodes.sum(axis=0)[None], others])
+        at_nodes = pooled[: len(self.nodes)]
+        others = pooled[len(self.nodes) :]
+        constant = at_nodes.sum(axis=0)[None]  # The weights w add up to 1.
+        return np.concatenate([at_nodes, constant, others])
 
     def series(self, values: Floats, x: Floats) -> FeatureSource:
         features = _core.Features.table(values[:-1] + values[-1], *self._places)
@@ -104,10 +110,9 @@ class Grid(Basis):
         return longest_dense(n_states, len(self.nodes))
 
     def costs(self, counts: Ints, longest: float) -> Floats:
-        return (
-            pass_costs(counts, 0, longest)
-            + (counts > longest) * counts * 0.03 * len(self.nodes) ** 2
-        )
+        # Only the state-space solver pays for a column for each node.
+        state_space_rows = np.where(counts > longest, counts, 0)
+        return pass_costs(counts, 0, longest) + state_space_rows * 0.03 * len(self.nodes) ** 2
 
 
 class Knots(Grid):
@@ -117,12 +122,16 @@ class Knots(Grid):
     def __init__(
         self, program: _core.Program, values: Floats, knots: Floats, x: Floats, most: int
     ) -> None:
-        t, self._program, self._values = x[:, 0], program, values
+        self._program = program
+        self._values = values
+        self._range = knots[[0, -1]]
+        t = x[:, 0]
         beyond = np.unique(t[(t < knots[0]) | (t > knots[-1])])
         room = max(most - len(knots), 2)
-        self.thinned, self._range = len(beyond) > room, knots[[0, -1]]
+        self.thinned = len(beyond) > room
         if self.thinned:
-            beyond = beyond[np.linspace(0, len(beyond) - 1, room).round().astype(np.int64)]
+            kept = np.linspace(0, len(beyond) - 1, room).round().astype(np.int64)
+            beyond = beyond[kept]
         self.nodes = np.sort(np.concatenate([knots, beyond]))[:, None]
         self._places = self._locate(x)
 
@@ -130,21 +139,25 @@ class Knots(Grid):
         return locate(self.nodes[:, 0], x[:, 0])
 
     def interpolant(self, x: Floats) -> Floats:
-        (piece, share), rows = locate(self.nodes[:, 0], x[:, 0]), np.arange(len(x))
+        piece, fraction = locate(self.nodes[:, 0], x[:, 0])
+        rows = np.arange(len(x))
         matrix = np.zeros((len(x), len(self.nodes)))
-        matrix[rows, piece], matrix[rows, piece + 1] = 1 - share, share
+        matrix[rows, piece] = 1 - fraction
+        matrix[rows, piece + 1] = fraction
         return matrix
 
     def missed_variance(self, x: Floats) -> float:
         if not self.thinned:
             return 0.0
-        x = x[:: -(-len(x) // _ROWS_FOR_ERROR)]
-        w, covariance = self.interpolant(x), functools.partial(self._program.matrix, self._values)
+        x = _rows_for_error(x)
+        w = self.interpolant(x)
+        among_nodes = self._program.matrix(self._values, self.nodes, self.nodes)
+        with_nodes = self._program.matrix(self._values, x, self.nodes)
+        # The variance of μ0(t) − wᵀ μ0(Z) is k0(t, t) + wᵀ K w − 2 wᵀ k0(Z, t).
         errors = self._program.diagonal(self._values, x)
-        errors += (
-            w * (w @ covariance(self.nodes, self.nodes) - 2 * covariance(x, self.nodes))
-        ).sum(axis=1)
-        return float(np.mean(np.abs(errors) * ((x < self._range[0]) | (x > self._range[1]))[:, 0]))
+        errors += (w * (w @ among_nodes - 2 * with_nodes)).sum(axis=1)
+        is_beyond = (x[:, 0] < self._range[0]) | (x[:, 0] > self._range[1])
+        return float(np.mean(np.abs(errors) * is_beyond))
 
 
 class Chebyshev(Basis):
@@ -152,14 +165,17 @@ class Chebyshev(Basis):
     exact to rounding for every kernel that is smooth enough for its size."""
 
     def __init__(self, low: float, high: float, size: int) -> None:
-        self._interval = centre, half_width = (low + high) / 2, (high - low) / 2
+        centre = (low + high) / 2
+        half_width = (high - low) / 2
+        self._interval = (centre, half_width)
         self.nodes = (centre + half_width * chebyshev_points(size))[:, None]
         self._to_coefficients = _to_coefficients(size)
 
     def interpolant(self, x: Floats) -> Floats:
         centre, half_width = self._interval
         size = len(self.nodes)
-        polynomials = np.polynomial.chebyshev.chebvander((x[:, 0] - centre) / half_width, size - 1)
+        standardised = (x[:, 0] - centre) / half_width
+        polynomials = np.polynomial.chebyshev.chebvander(standardised, size - 1)
         return polynomials @ self._to_coefficients[:, :size]
 
     def features(self, panel: Panel) -> _core.Features:
@@ -186,9 +202,11 @@ def chebyshev_points(size: int) -> Floats:
 def _to_coefficients(size: int) -> Floats:
     """From [values at the points, level] to Chebyshev coefficients: a cosine transform."""
     degree = size - 1
-    turns = np.outer(np.arange(size), np.arange(size)) % (2 * degree)
+    # The angles are multiples of π / degree, so only one period of cosines is computed.
+    cosines = np.cos(np.arange(2 * degree) * (np.pi / degree))
+    multiples = np.outer(np.arange(size), np.arange(size)) % (2 * degree)
     matrix = np.zeros((size, size + 1))
-    matrix[:, :size] = np.cos(np.arange(2 * degree) * (np.pi / degree))[turns] * (2 / degree)
+    matrix[:, :size] = cosines[multiples] * (2 / degree)
     matrix[[0, degree]] /= 2
     matrix[:, [0, degree]] /= 2
     matrix[0, size] = 1
@@ -201,9 +219,11 @@ class Pivots(Basis):
     for one θ0 only. Several rows of `values` stand for the mean of their kernels."""
 
     def __init__(self, program: _core.Program, values: Floats, nodes: Floats, capped: bool) -> None:
-        self._program, self._values = program, values
+        self._program = program
+        self._values = values
         factor, pivots = _core.pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
-        self.nodes, self._factor = nodes[pivots], factor[pivots]
+        self.nodes = nodes[pivots]
+        self._factor = factor[pivots]
         self.approximate = capped and len(pivots) == len(nodes)
 
     def _covariance(self, a: Floats, b: Floats) -> Floats:
@@ -221,7 +241,8 @@ class Pivots(Basis):
 
     def to_columns(self, pooled: Floats) -> Floats:
         size = len(self.nodes)
-        return np.concatenate([back_substitute(pooled[:size].T, self._factor).T, pooled[size:]])
+        at_nodes = back_substitute(pooled[:size].T, self._factor).T
+        return np.concatenate([at_nodes, pooled[size:]])
 
     def series(self, values: Floats, x: Floats) -> FeatureSource:
         coefficients = whiten(values[:-1].T, self._factor).T
@@ -243,12 +264,19 @@ class Pivots(Basis):
     def missed_variance(self, x: Floats) -> float:
         if not self.approximate:
             return 0.0
-        x = x[:: -(-len(x) // _ROWS_FOR_ERROR)]
+        x = _rows_for_error(x)
         prior = np.mean([self._program.diagonal(row, x) for row in self._values], axis=0)
-        return float(np.maximum(prior - (self._whitened(x) ** 2).sum(axis=1), 0).mean())
+        explained = (self._whitened(x) ** 2).sum(axis=1)
+        return float(np.maximum(prior - explained, 0).mean())
 
     def costs(self, counts: Ints, longest: float) -> Floats:
         return 3 * super().costs(counts, longest)
+
+
+def _rows_for_error(x: Floats) -> Floats:
+    """Evenly spaced rows, enough to estimate the approximation's error."""
+    stride = math.ceil(len(x) / _ROWS_FOR_ERROR)
+    return x[::stride]
 
 
 def mean_covariance(program: _core.Program, values: Floats, a: Floats, b: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""What a pass costs, in rough nanoseconds: for cutting it into chunks, and choosing its solver."""
+"""A pass's estimated cost in nanoseconds, for cutting it into chunks and choosing its solver."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from .workers import Chunks, joined, split
 LONG_FORECAST = 300
 # Where the nodes miss a part of μ0, only the dense solver takes its exact penalty.
 _LONG_IF_APPROXIMATE = 2048
-_LONGEST_IN_LANES, _LANES = 128, 8  # as in the core
+# These two are as in the core.
+_LONGEST_IN_LANES = 128
+_LANES = 8
 
 
 def longest_dense(n_states: int, n_scattered: int, approximate: bool = False) -> float:
@@ -29,14 +31,19 @@ def longest_dense(n_states: int, n_scattered: int, approximate: bool = False) ->
 def pass_costs(counts: Ints, n_features: int = 32, longest: float = math.inf) -> Floats:
     """For individuals with these numbers of rows. A row's cost stops rising at `longest`."""
     n = counts.astype(np.float64)
-    m = np.minimum(n, longest)
-    return 100 + n * (0.03 * n_features**2 + m * (2.5 + 0.04 * n_features + 0.03 * m))
+    capped = np.minimum(n, longest)
+    for_each_row = 0.03 * n_features**2 + capped * (2.5 + 0.04 * n_features + 0.03 * capped)
+    return 100 + n * for_each_row
 
 
 def split_by_solver(counts: Ints, costs: Floats, longest: float, overhead: float) -> Chunks:
     """As `split`, for counts that do not fall, and with no chunk on both sides of `longest`."""
     if counts.item(-1) <= longest:
         return split(costs, overhead)
-    middle = int(counts.searchsorted(longest, side="right"))
-    later = middle, split(costs[middle:], overhead, _LANES)  # they are few, and must fill the lanes
-    return joined([(0, split(costs[:middle], overhead)), later] if middle else [later])
+    n_short = int(counts.searchsorted(longest, side="right"))
+    parts = []
+    if n_short:
+        parts.append((0, split(costs[:n_short], overhead)))
+    # The long individuals are few, so their chunks are cut to fill the lanes.
+    parts.append((n_short, split(costs[n_short:], overhead, _LANES)))
+    return joined(parts)

@@ -24,19 +24,25 @@ def exchange(
 ) -> FittedModel:
     """Both panels carry their memberships, and any parameters of their own."""
     space, theta = model.mean_parameters
-    statistics, missed = list(model.statistics), [0.0]
+    statistics = list(model.statistics)
+    missed = [0.0]
     for panel, combine in ((added, Statistics.__add__), (removed, Statistics.__sub__)):
-        if panel is not None:
-            panel = prepare_for(model, panel).in_pass_order()
-            basis = basis_for(model, panel)
-            missed.append(basis.missed_variance(panel.x))
-            pooled = pool_for(model, panel, model.theta_of(panel), basis, workers)
-            for parts in (statistics, pooled):  # either may lack some groups
-                parts += [parts[0].emptied()] * (max(len(statistics), len(pooled)) - len(parts))
-            statistics = list(map(combine, statistics, pooled))
+        if panel is None:
+            continue
+        panel = prepare_for(model, panel).in_pass_order()
+        basis = basis_for(model, panel)
+        missed.append(basis.missed_variance(panel.x))
+        pooled = pool_for(model, panel, model.theta_of(panel), basis, workers)
+        # Either list may lack some groups, which then get the statistics of no rows.
+        n_parts = max(len(statistics), len(pooled))
+        for parts in (statistics, pooled):
+            while len(parts) < n_parts:
+                parts.append(parts[0].emptied())
+        statistics = list(map(combine, statistics, pooled))
     nodes = statistics[0].nodes
     statistics, basis = compress(statistics, space, theta, model.max_nodes)
-    error = (max(*missed, basis.missed_variance(nodes)) / model.output_variance) ** 0.5
+    missed.append(basis.missed_variance(nodes))
+    error = (max(missed) / model.output_variance) ** 0.5
     error = max(error, model.approximation_error)
     return replace(model, statistics=tuple(statistics), approximation_error=error)
 

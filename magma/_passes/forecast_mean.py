@@ -15,7 +15,8 @@ from .bases import Basis, Grid
 from .nodes import NodeChooser
 
 # Nodes must save evaluating the hyper-posterior at so many rows, and at so many for each node.
-_FEWEST_ROWS, _ROWS_EACH = 2000, 4
+_FEWEST_ROWS = 2000
+_ROWS_EACH = 4
 
 
 class ForecastMean(NamedTuple):
@@ -27,41 +28,45 @@ class ForecastMean(NamedTuple):
 
     @classmethod
     def pointwise(cls, here: MeanAtInputs) -> ForecastMean:
-        features, prior = _core.Features.table(here.table, here.rows, here.fraction), here.prior
+        prior = here.prior
+        features = _core.Features.table(here.table, here.rows, here.fraction)
         mean = _core.Features.table(here.mean[:, None], np.arange(len(here.x), dtype=np.int32))
         if prior is None:
             return cls(here.x, mean, _core.MeanCovariance(features))
-        k0 = prior.program, prior.values, here.n_negative, prior.knots is not None
-        return cls(here.x, mean, _core.MeanCovariance(features, *k0))
+        has_knots = prior.knots is not None
+        covariance = _core.MeanCovariance(
+            features, prior.program, prior.values, here.n_negative, has_knots
+        )
+        return cls(here.x, mean, covariance)
 
     def placed(self, panel: Panel, first: int = 0) -> Panel:
         """One of those panels, whose inputs begin at the row `first`."""
-        return panel.changed(x=self.x, starts=panel.starts + first if first else panel.starts)
+        starts = panel.starts + first if first else panel.starts
+        return panel.changed(x=self.x, starts=starts)
 
 
 def mean_at(posterior: Posterior, panels: list[Panel]) -> MeanAtInputs:
     """At the rows of some panels, end to end."""
     covariates = [each.covariates for each in panels if each.covariates is not None and len(each.x)]
     x = np.concatenate([panel.x for panel in panels])
-    return posterior.at(x, np.concatenate(covariates) if covariates else None)
+    if not covariates:
+        return posterior.at(x)
+    return posterior.at(x, np.concatenate(covariates))
 
 
 def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, ForecastMean]:
     """Each cluster's, if a few nodes give it exactly on all these rows; else none. The core then
     interpolates it in the lanes. `observed` is prepared and `targets` is not."""
-    n_rows, n_wanted = (
-        len(observed.x) + len(targets.x),
-        observed.counts.sum() + targets.counts.sum(),
-    )
+    n_rows = len(observed.x) + len(targets.x)
+    n_wanted = observed.counts.sum() + targets.counts.sum()
+    if n_wanted < max(_FEWEST_ROWS, n_rows / _ROWS_EACH):
+        return {}
     has_columns = targets.covariates is not None or model.outputs.contrasts is not None
     has_own_noise = observed.noise_factors is not None or observed.noise_offsets is not None
-    is_plain = not has_columns and not has_own_noise
-    if n_wanted < max(_FEWEST_ROWS, n_rows / _ROWS_EACH) or not is_plain:
+    if has_columns or has_own_noise:
         return {}
-    x, (space, theta) = (
-        np.concatenate([observed.x, model.scales.shifted(targets.x)]),
-        model.mean_parameters,
-    )
+    x = np.concatenate([observed.x, model.scales.shifted(targets.x)])
+    space, theta = model.mean_parameters
     most = min(max(n_rows // _ROWS_EACH, 64), model.max_nodes)
     basis = NodeChooser(x, space, most).reusable(theta, solves=1)
     if basis is None or basis.thinned:
@@ -72,16 +77,19 @@ def on_nodes(model: FittedModel, observed: Panel, targets: Panel) -> dict[int, F
 
 def _on_basis(posterior: Posterior, basis: Basis, panel: Panel) -> ForecastMean:
     def series(at_nodes: Floats) -> _core.Features:
-        return basis.series(np.pad(at_nodes, ((0, 1), (0, 0))), panel.x)(panel)
+        with_zero_level = np.pad(at_nodes, ((0, 1), (0, 0)))
+        return basis.series(with_zero_level, panel.x)(panel)
 
     here = posterior.at(basis.nodes)
-    mean, matrix = series(here.mean[:, None]), here.matrix()
+    mean = series(here.mean[:, None])
+    matrix = here.matrix()
     if isinstance(basis, Grid):
-        return ForecastMean(
-            panel.x, mean, _core.MeanCovariance.on_nodes(matrix, basis.features(panel))
-        )
+        covariance = _core.MeanCovariance.on_nodes(matrix, basis.features(panel))
+        return ForecastMean(panel.x, mean, covariance)
     # K̂ is a difference, with the rounding error of k0. Pivots below that would only multiply it.
-    prior, largest = posterior.prior, max(matrix.diagonal().max(), 1e-300)
-    rounding = 1e-15 * max(prior.program.diagonal(prior.values, basis.nodes).max(), largest)
-    root = _core.pivoted_cholesky(matrix, rounding / largest)[0]
+    prior = posterior.prior
+    largest = max(matrix.diagonal().max(), 1e-300)
+    largest_in_prior = prior.program.diagonal(prior.values, basis.nodes).max()
+    rounding = 1e-15 * max(largest_in_prior, largest)
+    root, _ = _core.pivoted_cholesky(matrix, rounding / largest)
     return ForecastMean(panel.x, mean, _core.MeanCovariance(series(root)))

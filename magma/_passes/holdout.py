@@ -10,8 +10,10 @@ _MOST_ROWS = 6000
 
 def split_rows(panel: Panel) -> tuple[Panel, Panel, Floats]:
     """For some individuals: their first 70% of rows, the rest as targets, and those outputs."""
-    some = panel.select(np.arange(0, len(panel), 1 + len(panel.y) // _MOST_ROWS))
+    stride = 1 + len(panel.y) // _MOST_ROWS
+    some = panel.select(np.arange(0, len(panel), stride))
     some = some.changed(theta=None, scale=None, memberships=None, sites=None)
-    seen = 7 * some.counts // 10
-    later = some.changed(starts=some.starts + seen, counts=some.counts - seen).compact()
-    return some.changed(counts=seen), later, later.y
+    n_seen = 7 * some.counts // 10
+    earlier = some.changed(counts=n_seen)
+    held_out = some.changed(starts=some.starts + n_seen, counts=some.counts - n_seen).compact()
+    return earlier, held_out, held_out.y

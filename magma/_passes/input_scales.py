@@ -19,16 +19,17 @@ _STRAY_DISTANCE = 10.0
 def input_scales(panel: Panel, may_shift: bool) -> InputScales:
     low = np.array([column.min() for column in panel.x.T])
     high = np.array([column.max() for column in panel.x.T])
-    start, end = np.array(
-        [_without_strays(*each) for each in zip(panel.x.T, low, high, strict=True)]
-    ).T
+    ranges = [_without_strays(*each) for each in zip(panel.x.T, low, high, strict=True)]
+    start, end = np.array(ranges).T
     span = np.where(end > start, end - start, 1.0)
     head = panel.x[:_ROWS_FOR_SPACING]
-    within = np.ones(len(head), dtype=bool)
-    within[panel.starts[: np.searchsorted(panel.starts, len(head))]] = False
-    gap, finest = span / 8, span.copy()
+    n_in_head = np.searchsorted(panel.starts, len(head))
+    follows_own_row = np.ones(len(head), dtype=bool)
+    follows_own_row[panel.starts[:n_in_head]] = False
+    gap = span / 8
+    finest = span.copy()
     for dim, column in enumerate(head.T):
-        steps = np.abs(np.diff(column))[within[1:]]
+        steps = np.abs(np.diff(column))[follows_own_row[1:]]
         if steps.any():
             gap[dim] = np.median(steps[steps > 0])
         steps = np.diff(np.sort(column))
@@ -43,7 +44,8 @@ def _without_strays(column: Floats, low: float, high: float) -> tuple[float, flo
     They stay in the data, but must not set the scale on which the others are seen."""
     some = np.sort(column[:: 1 + len(column) // _ROWS_FOR_SPACING])
     outer = min(math.ceil(_STRAY_FRACTION * len(some)), (len(some) - 1) // 8)
-    first, last = some[outer], some[-1 - outer]
+    first = some[outer]
+    last = some[-1 - outer]
     reach = _STRAY_DISTANCE * (last - first)
     if reach == 0 or (first - reach <= low and high <= last + reach):
         return low, high

@@ -30,7 +30,8 @@ class KnotPlacer:
     the data, yet leave no long stretch bare."""
 
     def __init__(self, passes: Passes) -> None:
-        self._x, self._scales = passes.panel.x, passes.scales
+        self._x = passes.panel.x
+        self._scales = passes.scales
         self.most = min(_MOST_KNOTS, passes.settings.max_nodes)
 
     def placed(self, kernel: Kernel) -> Kernel:
@@ -44,31 +45,30 @@ class KnotPlacer:
 
     def _for_curve(self, dim: int) -> Floats:
         t, places = self._scale(dim) if dim else self._first_scale
-        start, span = self._scales.start[dim], self._scales.span[dim]
+        start = self._scales.start[dim]
+        span = self._scales.span[dim]
         near = np.abs(t - start - span / 2) <= span * (0.5 + 1e-9)
         if near.sum() < 2:
             # Beside a vast constant input, a span of 1 would be lost to rounding.
             return np.array([start, start + max(span, 4 * abs(np.spacing(start)))])
-        t, places = t[near], places[near]
-        return np.interp(
-            np.linspace(places[0], places[-1], min(_CURVE_KNOTS, len(t))),
-            places,
-            t,
-        )
+        t = t[near]
+        places = places[near]
+        knot_places = np.linspace(places[0], places[-1], min(_CURVE_KNOTS, len(t)))
+        return np.interp(knot_places, places, t)
 
     def _for_interpolation(self) -> Floats:
         """These are inputs themselves, and take in the first and the last."""
         t, places = self._first_scale
-        if len(t) > self.most:  # off the round numbers, where rounding would choose
-            t = t[places.searchsorted((np.arange(1, self.most - 1) + 0.0137) / self.most)]
-        low, high = self._scales.low[0], self._scales.high[0]
-        return np.unique(
-            [
-                low,
-                *t[(low < t) & (t < high)],
-                high if high > low else low + max(1, abs(np.spacing(low))),
-            ]
-        )
+        if len(t) > self.most:
+            # These places avoid round numbers, where rounding would choose between two inputs.
+            knot_places = (np.arange(1, self.most - 1) + 0.0137) / self.most
+            t = t[places.searchsorted(knot_places)]
+        low = self._scales.low[0]
+        high = self._scales.high[0]
+        inner = t[(low < t) & (t < high)]
+        if high <= low:  # A constant input still needs two distinct knots.
+            high = low + max(1, abs(np.spacing(low)))
+        return np.unique([low, *inner, high])
 
     @cached_property
     def _first_scale(self) -> tuple[Floats, Floats]:
@@ -76,10 +76,15 @@ class KnotPlacer:
 
     def _scale(self, dim: int) -> tuple[Floats, Floats]:
         """The distinct inputs, in the user's terms, and their places from 0 to 1."""
-        scales, column = self._scales, self._x[:, dim]
-        if len(column) > _MOST_ROWS:  # a stride could fall in step with the individuals' lengths
-            column = column[(even_points(_MOST_ROWS, 1)[:, 0] * len(column)).astype(np.int64)]
+        scales = self._scales
+        column = self._x[:, dim]
+        if len(column) > _MOST_ROWS:
+            # A fixed stride could fall in step with the individuals' lengths.
+            fractions = even_points(_MOST_ROWS, 1)[:, 0]
+            column = column[(fractions * len(column)).astype(np.int64)]
         t, counts = np.unique(column, return_counts=True)
-        t, ranks = t + scales.shift[dim], np.cumsum(counts) - counts / 2
-        ranks = (ranks - ranks[0]) / max(ranks[-1] - ranks[0], 1)
-        return t, (ranks + np.clip((t - scales.start[dim]) / scales.span[dim], 0, 1)) / 2
+        t = t + scales.shift[dim]
+        ranks = np.cumsum(counts) - counts / 2
+        by_rank = (ranks - ranks[0]) / max(ranks[-1] - ranks[0], 1)
+        by_value = np.clip((t - scales.start[dim]) / scales.span[dim], 0, 1)
+        return t, (by_rank + by_value) / 2

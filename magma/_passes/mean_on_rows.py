@@ -17,7 +17,9 @@ class MeanOnRows:
     if the panel has groups. A chunk then holds one group."""
 
     def __init__(self, basis: Basis, moments: list[Floats], panel: Panel) -> None:
-        self.basis, self.moments, self._panel = basis, moments, panel
+        self.basis = basis
+        self.moments = moments
+        self._panel = panel
         self._series: dict[int, tuple[FeatureSource, Floats]] = {}
         self._looked_up: dict[int, dict[str, Any]] = {}
 
@@ -26,8 +28,12 @@ class MeanOnRows:
         return MeanOnRows(self.basis, [each[:, :1] for each in self.moments], self._panel)
 
     def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
-        group = 0 if part.groups is None else int(part.groups[0])
-        moments = self.moments if part.groups is None else [self.moments[group]]
+        if part.groups is None:
+            group = 0
+            moments = self.moments
+        else:
+            group = int(part.groups[0])
+            moments = [self.moments[group]]
         # Where S has more columns than an individual has rows, K̂ itself is less work.
         is_wide = len(moments) == 1 and moments[0].shape[1] > part.counts.item(-1) + 8
         if is_wide and isinstance(self.basis, Grid) and part.covariates is None and not recursive:
@@ -45,16 +51,18 @@ class MeanOnRows:
         }
 
     def _as_series(self, moments: list[Floats]) -> tuple[FeatureSource, Floats]:
-        blocks = np.zeros((len(moments[0]), len(moments), max(m.shape[1] for m in moments)))
+        """The clusters' moments side by side: as functions of the input, and the effects' rows."""
+        widest = max(block.shape[1] for block in moments)
+        blocks = np.zeros((len(moments[0]), len(moments), widest))
         for cluster, block in enumerate(moments):
             blocks[:, cluster, : block.shape[1]] = block
-        values, size = blocks.reshape(len(blocks), -1), len(self.basis.nodes) + 1
+        values = blocks.reshape(len(blocks), -1)
+        size = len(self.basis.nodes) + 1  # the nodes and the level
         return self.basis.series(values[:size], self._panel.x), values[size:]
 
     def _on_nodes(self, moments: Floats) -> dict[str, Any]:
-        root, panel = moments[:-1, 1:] + moments[-1, 1:], self._panel
+        panel = self._panel
+        root = moments[:-1, 1:] + moments[-1, 1:]  # The level is added at every node.
         covariance = _core.MeanCovariance.on_nodes(root @ root.T, self.basis.features(panel))
-        return {
-            "features": self.basis.series(moments[:, :1], panel.x)(panel),
-            "residual": covariance,
-        }
+        mean_series = self.basis.series(moments[:, :1], panel.x)
+        return {"features": mean_series(panel), "residual": covariance}

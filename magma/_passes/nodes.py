@@ -29,7 +29,8 @@ _RADIAL = (kernels.EQ, kernels.Matern12, kernels.Matern32, kernels.Matern52)
 _SMALL_GRID = 40
 _NEGLIGIBLE_COEFFICIENT = 5e-15
 _PROBE_SIZES = (129, 513, 2049, 8193)
-# Choices are cached for cells of this width in θ0, and made for the roughest corner of each.
+# Choices are cached for cells of this width in θ0. Each is made for the cell's lowest corner,
+# where the length-scales are shortest.
 _CELL = 0.125
 _MOST_CANDIDATES = 4096
 
@@ -38,7 +39,9 @@ class NodeChooser:
     """Bases for the rows x (N, d). θ0 has one row, or one for each cluster."""
 
     def __init__(self, x: Floats, space: ParameterSpace, max_nodes: int) -> None:
-        self._x, self._space, self._max_nodes = x, space, max_nodes
+        self._x = x
+        self._space = space
+        self._max_nodes = max_nodes
         self._sizes: dict[bytes, int] = {}
         self._pivots: dict[bytes, Floats] = {}
         self._capped: Floats | None = None
@@ -50,7 +53,10 @@ class NodeChooser:
             values = space.values(np.zeros(space.size))
             return Knots(space.program, values, space.knots, self._x, self._max_nodes)
         found = _core.label_equal(self._x, self._max_nodes)
-        return None if found is None else Grid(self._x[found[1]], found[0])
+        if found is None:
+            return None
+        labels, first_rows = found
+        return Grid(self._x[first_rows], labels)
 
     def choose(self, theta: Floats, solves: int = 1) -> Basis:
         """A basis for θ0, to be pooled once and then solved so many times."""
@@ -73,9 +79,12 @@ class NodeChooser:
         return isinstance(basis, Grid)
 
     def _beats_grid(self, size: int, grid: Grid, solves: int) -> bool:
-        distinct = len(grid.nodes)
-        on_grid = solves * distinct**2 * (60 + size) + 200 * len(self._x)
-        return size < 0.7 * distinct and len(self._x) * size * (size / 2 + 10) < on_grid
+        """Whether so many Chebyshev nodes are clearly fewer than the grid's, and cost less."""
+        n_distinct = len(grid.nodes)
+        n_rows = len(self._x)
+        cost_on_grid = solves * n_distinct**2 * (60 + size) + 200 * n_rows
+        cost_on_chebyshev = n_rows * size * (size / 2 + 10)
+        return size < 0.7 * n_distinct and cost_on_chebyshev < cost_on_grid
 
     @cached_property
     def _interval(self) -> tuple[float, float]:
@@ -87,39 +96,53 @@ class NodeChooser:
             return sys.maxsize
         if len(theta) > 1:
             return max(self._chebyshev_size(row[None]) for row in theta)
-        space, (low, high) = self._space, self._interval
+        space = self._space
+        low, high = self._interval
         limit = self._max_nodes if self.grid is None else len(self.grid.nodes)
         if self._radial is not None:
             kind, log_relative, slot = self._radial
-            log_relative += 0.0 if slot < 0 else theta.item(slot)
-            return _radial_size(kind, math.floor(log_relative / _CELL), 1 << limit.bit_length())
-        cell = np.floor(theta[0] / _CELL) * _CELL
-        if cell.tobytes() not in self._sizes:
-            size = _measure_size(space.program, space.values(cell), low, high, limit)
-            self._sizes[cell.tobytes()] = size
-        return self._sizes[cell.tobytes()]
+            if slot >= 0:
+                log_relative += theta.item(slot)
+            # A limit that is a power of two lets more calls use one cached answer.
+            rounded_limit = 1 << limit.bit_length()
+            return _radial_size(kind, math.floor(log_relative / _CELL), rounded_limit)
+        corner = np.floor(theta[0] / _CELL) * _CELL
+        key = corner.tobytes()
+        if key not in self._sizes:
+            self._sizes[key] = _measure_size(space.program, space.values(corner), low, high, limit)
+        return self._sizes[key]
 
     @cached_property
     def _radial(self) -> tuple[str, float, int] | None:
         """For a kernel of one length-scale: its kind, the logarithm of that over the interval at
         θ0 = 0, and its slot in θ0, or -1."""
-        (leaf, *others), (low, high) = self._space.compiled.leaves, self._interval
+        space = self._space
+        leaf, *others = space.compiled.leaves
         if others or type(leaf) not in _RADIAL:
             return None
-        start = self._space.natural(np.zeros(self._space.size))[1]
-        return type(leaf).__name__, math.log(start / (high - low)), self._space.compiled.slots[1]
+        low, high = self._interval
+        lengthscale = space.natural(np.zeros(space.size))[1]
+        log_relative = math.log(lengthscale / (high - low))
+        return type(leaf).__name__, log_relative, space.compiled.slots[1]
 
     def _choose_pivots(self, theta: Floats) -> Pivots:
         """Once the cap has bound, the nodes stay, so that the bound is smooth in θ0."""
         nodes = self._capped
         if nodes is None:
-            cell = (np.floor(theta / (2 * _CELL)) - 1) * (2 * _CELL)
-            cell = np.where(self._space.roles == "lengthscale", cell, theta)
-            key = np.round(cell / (2 * _CELL)).tobytes()
-            if (self._space.roles == "variance").sum() + (cell != theta).sum() < theta.size:
-                key = cell.tobytes()  # no shorter length-scale makes up for another period
+            # The nodes are chosen for length-scales that are somewhat shorter than θ0's.
+            roles = self._space.roles
+            width = 2 * _CELL
+            lowered = (np.floor(theta / width) - 1) * width
+            corner = np.where(roles == "lengthscale", lowered, theta)
+            n_variances = (roles == "variance").sum()
+            n_lowered = (corner != theta).sum()
+            if n_variances + n_lowered < theta.size:
+                # No shorter length-scale makes up for another period, so the key is exact.
+                key = corner.tobytes()
+            else:
+                key = np.round(corner / width).tobytes()
             if key not in self._pivots:
-                self._pivots[key] = self._greedy_nodes(self._space.values(cell))
+                self._pivots[key] = self._greedy_nodes(self._space.values(corner))
             nodes = self._pivots[key]
             if len(nodes) == self._max_nodes:
                 self._capped = nodes
@@ -128,34 +151,48 @@ class NodeChooser:
 
     def _greedy_nodes(self, values: Floats) -> Floats:
         """Pivoted Cholesky on the candidates, a column at a time."""
-        program, candidates = self._space.program, self._candidates
-        left = np.mean([program.diagonal(row, candidates) for row in values], axis=0)
-        enough = PIVOT_TOLERANCE * left.max()
+        program = self._space.program
+        candidates = self._candidates
+        # The prior variance at each candidate that the nodes so far do not explain.
+        missed = np.mean([program.diagonal(row, candidates) for row in values], axis=0)
+        enough = PIVOT_TOLERANCE * missed.max()
         factor = np.empty((self._max_nodes, len(candidates)))
         chosen: list[int] = []
-        while len(chosen) < self._max_nodes and left.max() > enough:
+        while len(chosen) < self._max_nodes and missed.max() > enough:
+            rank = len(chosen)
             # Rounding must not decide between equals, or units would change the nodes.
-            rank, pivot = len(chosen), int((left >= (1 - 1e-6) * left.max()).argmax())
+            is_largest = missed >= (1 - 1e-6) * missed.max()
+            pivot = int(is_largest.argmax())
             column = mean_covariance(program, values, candidates[pivot : pivot + 1], candidates)[0]
-            factor[rank] = (column - factor[:rank, pivot] @ factor[:rank]) / np.sqrt(left[pivot])
-            left -= factor[rank] ** 2
-            left[pivot] = 0
+            explained = factor[:rank, pivot] @ factor[:rank]
+            factor[rank] = (column - explained) / np.sqrt(missed[pivot])
+            missed -= factor[rank] ** 2
+            missed[pivot] = 0
             chosen.append(pivot)
-        return candidates[chosen or [0]]
+        if not chosen:
+            return candidates[[0]]
+        return candidates[chosen]
 
     @cached_property
     def _candidates(self) -> Floats:
         """All the rows, or else one from each occupied cell of the finest lattice that has few
-        enough, the extremes, and an even share of the rest."""
-        x, most = self._x, max(_MOST_CANDIDATES, 3 * self._max_nodes)
-        if len(x) > most:
-            low, span = x.min(axis=0), np.ptp(x, axis=0)
-            rows = [x.argmin(axis=0), x.argmax(axis=0), np.arange(0, len(x), 4 * len(x) // most)]
-            cells = max(int((0.75 * most) ** (1 / x.shape[1])), 1)
-            lattice = np.floor((x - low) * (cells * (1 - 1e-9) / np.where(span > 0, span, 1)))
-            found = _core.label_equal(lattice, most)
-            x = x[np.concatenate(rows + ([] if found is None else [found[1]]))]
-        return np.unique(x, axis=0)
+        enough, the extremes, and an evenly spaced sample of the rest."""
+        x = self._x
+        most = max(_MOST_CANDIDATES, 3 * self._max_nodes)
+        if len(x) <= most:
+            return np.unique(x, axis=0)
+        evenly_spaced = np.arange(0, len(x), 4 * len(x) // most)
+        rows = [x.argmin(axis=0), x.argmax(axis=0), evenly_spaced]
+
+        cells_per_side = max(int((0.75 * most) ** (1 / x.shape[1])), 1)
+        span = np.ptp(x, axis=0)
+        cells_per_unit = cells_per_side * (1 - 1e-9) / np.where(span > 0, span, 1)
+        lattice = np.floor((x - x.min(axis=0)) * cells_per_unit)
+        found = _core.label_equal(lattice, most)
+        if found is not None:
+            _, first_in_each_cell = found
+            rows.append(first_in_each_cell)
+        return np.unique(x[np.concatenate(rows)], axis=0)
 
 
 @functools.cache
@@ -169,16 +206,21 @@ def _measure_size(
     program: _core.Program, values: Floats, low: float, high: float, limit: int
 ) -> int:
     """Where the Chebyshev series of k0(t, ·) ends, for a few t; looking a little past `limit`."""
+    centre = (low + high) / 2
+    half_width = (high - low) / 2
     for size in _PROBE_SIZES:
-        points = ((low + high) / 2 + (high - low) / 2 * chebyshev_points(size))[:, None]
-        probes = points[(np.array([0, 0.3, 0.43, 0.5, 0.62, 1]) * (size - 1)).astype(int)]
+        points = (centre + half_width * chebyshev_points(size))[:, None]
+        fractions = np.array([0, 0.3, 0.43, 0.5, 0.62, 1])
+        probes = points[(fractions * (size - 1)).astype(int)]
         rows = program.matrix(values, probes, points)
+        # The Fourier transform of the mirrored values is their cosine transform.
         mirrored = np.concatenate([rows, rows[:, -2:0:-1]], axis=1)
         coefficients = np.abs(np.fft.rfft(mirrored).real).max(axis=0) / (size - 1)
         needed = np.flatnonzero(coefficients > _NEGLIGIBLE_COEFFICIENT * np.abs(rows).max())
         last = int(needed.max(initial=0))
         if last < 0.9 * size:
-            return last // 4 * 4 + 7  # with y, a multiple of the core's tile
+            # With the column for y, this size makes a multiple of the core's tile.
+            return last // 4 * 4 + 7
         if size > limit:
             break
     return sys.maxsize

@@ -62,62 +62,86 @@ class Census(NamedTuple):
     def joined(self, other: Census, most: int) -> Census:
         inputs = np.unique(np.concatenate([self.inputs, other.inputs]), axis=0)
         both = Panel.join([self.extreme, other.extreme])[0]
+        extreme_members = np.unique(owners(both.counts)[_extremes(both)])
+        scatter = None
+        if self.scatter is not None and other.scatter is not None:
+            scatter = self.scatter + other.scatter
         return Census(
             self.spread + other.spread,
-            both.take(np.unique(owners(both.counts)[_extremes(both)])),
+            both.take(extreme_members),
             inputs[_evenly(len(inputs), 16 * most)],
             self.n_individuals + other.n_individuals,
             self.group_sizes + other.group_sizes,
-            self.scatter and other.scatter and self.scatter + other.scatter,
+            scatter,
             self.copies or other.copies,
             self.n_copies + other.n_copies,
         )
 
     def sample(self) -> Panel:
-        others = [
-            each.take(np.flatnonzero(self.extreme.ids.find(each.ids.values) < 0))
-            for each in self.spread
-        ]
-        return Panel.join([self.extreme, *filter(len, others)])[0]
+        parts = [self.extreme]
+        for panel in self.spread:
+            is_other = self.extreme.ids.find(panel.ids.values) < 0
+            if is_other.any():
+                parts.append(panel.take(np.flatnonzero(is_other)))
+        return Panel.join(parts)[0]
 
 
 def checked(piece: Any, schema: Schema, settings: Settings) -> Checked | None:
-    """From a frame that has all its individuals' rows. Their doubts have been voiced before."""
+    """From a frame that has all its individuals' rows. Warnings are dropped here, because `survey`
+    has already issued them."""
     try:
         with collecting(), read_apart():
-            panel = schema.observations(piece)[0] if len(piece) else None
+            if len(piece) == 0:
+                return None
+            panel = schema.observations(piece)[0]
     except NoRowsError:
         return None
-    if panel is None:
-        return None
     check_lengths(panel, settings.kernel)
-    copies = copied_rows(panel) if settings.optimize else np.zeros(0, dtype=np.int64)
+    if not settings.optimize:
+        return Checked(panel, None, 0)
+    copies = copied_rows(panel)
     if len(copies) == 0:
         return Checked(panel, None, 0)
     return Checked(without_rows(panel, copies), panel.only(int(copies[0])), len(copies))
 
 
-def census(part: Checked, share: float, settings: Settings) -> Census:
-    """Its `spread` has about that `share` of the rows."""
-    panel, extremes = part.panel, _extremes(part.panel)
-    longest = _LONGEST_SAMPLED if share < 1 else len(panel.y)
-    wanted = share * len(panel.y) / np.minimum(panel.counts, longest).mean()
-    # Rounded at random, since most of many partitions may be due less than one individual.
-    count = int(wanted + np.random.default_rng(zlib.crc32(panel.y[:8].tobytes())).random())
-    spread = [_thinned(panel, _evenly(len(panel), count), longest, extremes[:0])] if count else []
-    extreme = _thinned(panel, np.unique(owners(panel.counts)[extremes]), longest, extremes)
+def census(part: Checked, fraction: float, settings: Settings) -> Census:
+    """Its `spread` has about that `fraction` of the rows."""
+    panel = part.panel
+    longest = _LONGEST_SAMPLED if fraction < 1 else len(panel.y)
+    rows_each = np.minimum(panel.counts, longest).mean()
+    wanted = fraction * len(panel.y) / rows_each
+    # This is rounded at random, since most of many partitions may be due less than one individual.
+    random = np.random.default_rng(zlib.crc32(panel.y[:8].tobytes()))
+    count = int(wanted + random.random())
+    spread = []
+    if count:
+        no_rows = np.zeros(0, dtype=np.int64)
+        spread.append(_thinned(panel, _evenly(len(panel), count), longest, no_rows))
 
-    inputs, kernel = [_distinct(panel.x, settings.max_nodes)], settings.mean_kernel
-    if isinstance(kernel, Interpolated) and kernel.knots:  # each input beyond them is a node
+    extreme_rows = _extremes(panel)
+    extreme_members = np.unique(owners(panel.counts)[extreme_rows])
+    extreme = _thinned(panel, extreme_members, longest, extreme_rows)
+
+    inputs = _distinct(panel.x, settings.max_nodes)
+    kernel = settings.mean_kernel
+    if isinstance(kernel, Interpolated) and kernel.knots:
+        # Each input beyond the knots is a node.
         is_beyond = (panel.x[:, 0] < kernel.knots[0]) | (panel.x[:, 0] > kernel.knots[-1])
-        inputs.append(_distinct(panel.x[is_beyond], settings.max_nodes))
+        inputs = np.concatenate([inputs, _distinct(panel.x[is_beyond], settings.max_nodes)])
+
     scatter = None if panel.covariates is None else Scatter.of(panel, panel.covariates)
-    sizes = Counter([] if panel.groups is None else panel.groups.tolist())
-    return Census(spread, extreme, np.concatenate(inputs), len(panel), sizes, scatter, *part[1:])
+    sizes: Counter[int] = Counter()
+    if panel.groups is not None:
+        sizes.update(panel.groups.tolist())
+    return Census(spread, extreme, inputs, len(panel), sizes, scatter, part.copies, part.n_copies)
 
 
 def _extremes(panel: Panel) -> Ints:
-    columns = [*panel.x.T, panel.y, *(() if panel.covariates is None else panel.covariates.T)]
+    """The rows with the least and the greatest value of each column."""
+    columns = [*panel.x.T, panel.y]
+    if panel.covariates is not None:
+        columns.extend(panel.covariates.T)
     return np.array([pick(column) for column in columns for pick in (np.argmin, np.argmax)])
 
 
@@ -128,7 +152,8 @@ def _evenly(total: int, most: int) -> Ints:
 def _thinned(panel: Panel, members: Ints, longest: int, also: Ints) -> Panel:
     """A copy of some individuals, with at most so many rows each, and `also` these of theirs."""
     chosen = panel.select(members)
-    rows, strides = chosen.rows(), (-(-chosen.counts // longest)).repeat(chosen.counts)
+    rows = chosen.rows()
+    strides = ((chosen.counts + longest - 1) // longest).repeat(chosen.counts)
     rows = np.union1d(rows[rows % strides == 0], also)
     counts = np.diff(rows.searchsorted(np.append(chosen.starts, len(panel.y))))
     return chosen.with_rows(rows, counts).changed(ids=panel.ids.take(members), places=None)
@@ -136,24 +161,30 @@ def _thinned(panel: Panel, members: Ints, longest: int, also: Ints) -> Panel:
 
 def _distinct(x: Floats, most: int) -> Floats:
     """All of them, or else more than `most`."""
-    if (found := _core.label_equal(x, most)) is not None:
-        return x[found[1]]
-    step = max(len(x) // (4 * most), 1)
-    while len(some := np.unique(x[::step], axis=0)) <= most and step > 1:
-        step = max(step // 8, 1)
+    found = _core.label_equal(x, most)
+    if found is not None:
+        _, first_rows = found
+        return x[first_rows]
+    stride = max(len(x) // (4 * most), 1)
+    some = np.unique(x[::stride], axis=0)
+    while len(some) <= most and stride > 1:
+        stride = max(stride // 8, 1)
+        some = np.unique(x[::stride], axis=0)
     return some
 
 
 def moments(part: Checked, outputs: Outputs) -> list[Any]:
     """The logarithm of the transform's Jacobian, and the outputs' moments on the modelled scale."""
-    panel, settings = part.panel, (outputs.transform, outputs.prior_mean, outputs.observation)
-    own = learn_outputs(panel.changed(covariates=None), *settings).moments
-    return [log_jacobian(panel, outputs), own]
+    panel = part.panel.changed(covariates=None)
+    own = learn_outputs(panel, outputs.transform, outputs.prior_mean, outputs.observation)
+    return [log_jacobian(part.panel, outputs), own.moments]
 
 
 def prepared(part: Checked, scales: InputScales, outputs: Outputs, settings: Settings) -> Passes:
     passes = passes_over(part.panel, scales, outputs, settings, Workers(1))
-    return passes if part.panel.groups is None else passes.in_groups(part.panel.groups)
+    if part.panel.groups is None:
+        return passes
+    return passes.in_groups(part.panel.groups)
 
 
 class Shared(NamedTuple):

@@ -15,10 +15,14 @@ from .workers import Workers
 _TYPICAL = 0.9  # the quantile of a size that counts as typical
 _ROWS_FOR_TYPICAL = 2000
 # An output is a suspect if it is this many typical distances from the median or from a neighbour.
-_SUSPECT, _MOST_SUSPECTS = 5.0, 32
-# It is gross if it is this many typical errors from its forecast. Real panels reach 85, so a lesser
-# error must also make up this share of all the squared z-scores, which is what sways the fit.
-_GROSS, _LESSER, _SWAYING = 100.0, 10.0, 0.2
+_SUSPECT = 5.0
+_MOST_SUSPECTS = 32
+# It is gross if it is this many typical errors from its forecast. Real panels reach 85.
+_GROSS = 100.0
+# A lesser error is gross too if it sways the fit, by making up this fraction of all the squared
+# z-scores.
+_LESSER = 10.0
+_SWAYING_FRACTION = 0.2
 _LEAST_Z = 8.0
 _SMALL_COUNT = 5
 
@@ -36,11 +40,14 @@ def copied_rows(panel: Panel) -> Ints:
     for columns in (panel.x, panel.covariates):
         if columns is not None:
             replicates &= (columns[1:] == columns[:-1]).all(axis=1)
-    ties, neighbours = panel.y[1:] == panel.y[:-1], ~replicates
+    ties = panel.y[1:] == panel.y[:-1]
+    neighbours = ~replicates
     neighbours[panel.starts[1:] - 1] = False
     chance = (ties & neighbours).sum() / max(neighbours.sum(), 1)
     copies = np.flatnonzero(ties & replicates) + 1
-    return copies if len(copies) > replicates.sum() * (1 + chance) / 2 else copies[:0]
+    if len(copies) > replicates.sum() * (1 + chance) / 2:
+        return copies
+    return np.zeros(0, dtype=np.int64)
 
 
 def without_rows(panel: Panel, rows: Ints) -> Panel:
@@ -69,26 +76,39 @@ def gross_outliers(model: FittedModel, workers: Workers) -> tuple[Ints, Floats]:
     chosen = panel.select(np.union1d(suspects, others))
     _, variance, z = leave_one_out(model, chosen.compact(), workers)
     errors = np.abs(z) * np.sqrt(variance)
-    limit = np.where(z**2 > _SWAYING * len(panel.y), _LESSER, _GROSS) * _typical(errors)
+    sways_the_fit = z**2 > _SWAYING_FRACTION * len(panel.y)
+    limit = np.where(sways_the_fit, _LESSER, _GROSS) * _typical(errors)
     gross = np.flatnonzero((errors > limit) & (np.abs(z) > _LEAST_Z))
     gross = gross[np.argsort(-np.abs(z[gross]), kind="stable")]
-    gross = gross[np.sort(np.unique(owners(chosen.counts)[gross], return_index=True)[1])]
+    _, worst_of_each = np.unique(owners(chosen.counts)[gross], return_index=True)
+    gross = gross[np.sort(worst_of_each)]
     return chosen.rows()[gross], z[gross]
 
 
 def _suspects(panel: Panel) -> Ints:
     """Individuals worth a closer look, found without a model, so that clean data cost little."""
-    some, head = panel.y[:: 1 + len(panel.y) // _ROWS_FOR_TYPICAL], panel.y[:_ROWS_FOR_TYPICAL]
-    median = np.partition(some, len(some) // 2)[len(some) // 2]
+    sample = panel.y[:: 1 + len(panel.y) // _ROWS_FOR_TYPICAL]
+    middle = len(sample) // 2
+    median = np.partition(sample, middle)[middle]
+    distances = np.abs(sample - median)
+
+    head = panel.y[:_ROWS_FOR_TYPICAL]
     jumps = np.abs(head[1:] - head[:-1])
-    jumps[panel.starts[1 : panel.starts.searchsorted(len(head))] - 1] = 0
-    extremes, found = _core.extremes_of_runs(panel.y, panel.starts, panel.counts, median), []
-    for sizes, usual in zip(extremes, (np.abs(some - median), jumps), strict=True):
-        (members,) = (sizes > _SUSPECT * _typical(usual)).nonzero()
-        found.append(members[(-sizes[members]).argsort(kind="stable")[:_MOST_SUSPECTS]])
+    n_in_head = panel.starts.searchsorted(len(head))
+    jumps[panel.starts[1:n_in_head] - 1] = 0  # A step to the next individual is no jump.
+
+    # Each individual's largest distance from the median, and its largest jump.
+    extremes = _core.extremes_of_runs(panel.y, panel.starts, panel.counts, median)
+    found = []
+    for largest, usual in zip(extremes, (distances, jumps), strict=True):
+        (members,) = (largest > _SUSPECT * _typical(usual)).nonzero()
+        worst_first = (-largest[members]).argsort(kind="stable")
+        found.append(members[worst_first[:_MOST_SUSPECTS]])
     return np.concatenate(found)
 
 
 def _typical(sizes: Floats) -> float:
+    if len(sizes) == 0:
+        return 0.0
     place = int(_TYPICAL * len(sizes))
-    return float(np.partition(sizes, place)[place]) if len(sizes) else 0.0
+    return float(np.partition(sizes, place)[place])

@@ -21,12 +21,14 @@ _FEWEST_WORTH_SUMMARISING = 64
 def label_inputs(panel: Panel) -> Ints:
     """A number for each individual, and the same only for those with the same inputs. If no two of
     a large sample even start alike, too few are equal to be worth finding."""
-    some = panel.x[panel.starts[:: 1 + len(panel) // _MOST_RANKED], 0]
-    if len(np.unique(some)) == len(some):
+    stride = 1 + len(panel) // _MOST_RANKED
+    first_inputs = panel.x[panel.starts[::stride], 0]
+    if len(np.unique(first_inputs)) == len(first_inputs):
         return np.arange(len(panel))
     found = _core.label_equal(panel.x, len(panel), panel.starts, panel.counts)
     assert found is not None
-    return found[0].astype(np.int64)
+    labels, _ = found
+    return labels.astype(np.int64)
 
 
 def summary(passes: Passes) -> Passes:
@@ -37,30 +39,42 @@ def summary(passes: Passes) -> Passes:
     their covariance. For n inputs, the n + 1 corners of a simplex reproduce both.
     """
     panel = passes.panel
-    if any(
-        each is not None for each in (panel.noise_factors, panel.noise_offsets, panel.covariates)
-    ):
+    for own_to_a_row in (panel.noise_factors, panel.noise_offsets, panel.covariates):
+        if own_to_a_row is not None:
+            return passes
+    if len(panel) <= _FEWEST_WORTH_SUMMARISING:
         return passes
-    # Equal inputs are neighbours, so a large group holds two of these in a row.
-    far = _FEWEST_WORTH_SUMMARISING
-    some = panel.select(slice(None, None, far // 2))
-    ends = panel.x[some.starts, 0] + panel.x[some.starts + some.counts - 1, 0]
-    if len(panel) <= far or not (ends[1:] == ends[:-1]).any():
+
+    # Individuals with equal inputs are neighbours, so a large set of them holds two consecutive
+    # members of this sample. Those two have the same sum of their first and last inputs.
+    sample = panel.select(slice(None, None, _FEWEST_WORTH_SUMMARISING // 2))
+    ends = panel.x[sample.starts, 0] + panel.x[sample.starts + sample.counts - 1, 0]
+    if not (ends[1:] == ends[:-1]).any():
         return passes
+
     labels = label_inputs(panel)
-    crowded = np.bincount(labels)[labels] > np.maximum(2 * panel.counts + 2, far)
-    if 2 * crowded.sum() < len(panel):
+    n_alike = np.bincount(labels)[labels]
+    is_summarised = n_alike > np.maximum(2 * panel.counts + 2, _FEWEST_WORTH_SUMMARISING)
+    if 2 * is_summarised.sum() < len(panel):
         return passes
-    others, members = np.flatnonzero(~crowded), np.flatnonzero(crowded)
-    rest = panel.select(others).compact()
-    parts = [(others, rest.residuals, np.ones(len(rest)))]
+
+    others = np.flatnonzero(~is_summarised)
+    kept = [others]
+    residuals = [panel.select(others).compact().residuals]
+    multiplicities = [np.ones(len(others))]
+    members = np.flatnonzero(is_summarised)
     for run in equal_runs(labels[members]):
-        group, n = members[run], int(panel.counts[members[run.start]])
-        outputs = np.lib.stride_tricks.sliding_window_view(panel.residuals, n)[panel.starts[group]]
-        multiplicity = np.full(n + 1, len(group) / (n + 1))
-        parts.append((group[: n + 1], _simplex(outputs).ravel(), multiplicity))
-    kept, y, multiplicity = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    smaller = panel.select(kept).compact().changed(residuals=y, multiplicity=multiplicity)
+        alike = members[run]
+        n = int(panel.counts[alike[0]])
+        windows = np.lib.stride_tricks.sliding_window_view(panel.residuals, n)
+        kept.append(alike[: n + 1])
+        residuals.append(_simplex(windows[panel.starts[alike]]).ravel())
+        multiplicities.append(np.full(n + 1, len(alike) / (n + 1)))
+
+    smaller = panel.select(np.concatenate(kept)).compact()
+    smaller = smaller.changed(
+        residuals=np.concatenate(residuals), multiplicity=np.concatenate(multiplicities)
+    )
     return passes.over(smaller.select(stable_order(smaller.counts)), passes.log_jacobian)
 
 
@@ -70,13 +84,14 @@ def _simplex(outputs: Floats) -> Floats:
     mean = outputs.mean(axis=0)
     outputs -= mean
     variances, directions = np.linalg.eigh(outputs.T @ outputs / m)
-    # The cosine basis less its constant: orthonormal columns that each sum to zero.
-    corners = np.cos(np.outer(np.arange(n + 1) + 0.5, np.arange(1, n + 1)) * np.pi / (n + 1))
-    return mean + corners * np.sqrt(2 * np.maximum(variances, 0)) @ directions.T
+    # The cosine basis, less its constant, has orthogonal columns that each sum to zero.
+    angles = np.outer(np.arange(n + 1) + 0.5, np.arange(1, n + 1)) * np.pi / (n + 1)
+    corners = np.cos(angles) * np.sqrt(2 * np.maximum(variances, 0))
+    return mean + corners @ directions.T
 
 
 def cost(passes: Passes) -> float:
-    """Rough nanoseconds for one pass."""
+    """Estimated nanoseconds for one pass."""
     how_many = np.bincount(passes.panel.counts)
     (lengths,) = how_many.nonzero()
     return float(pass_costs(lengths, longest=passes.longest_dense) @ how_many[lengths])
@@ -86,14 +101,19 @@ def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1)
     """About n_rows rows, from at least so many individuals spread evenly over the outputs' range,
     each thinned to `longest` rows. Units do not affect the choice."""
     panel = passes.panel
-    wanted = max(math.ceil(n_rows / np.minimum(panel.counts, longest).mean()), n_individuals)
-    pool = np.arange(0, len(panel), max(len(panel) // max(_MOST_RANKED, wanted), 1))
+    rows_each = np.minimum(panel.counts, longest).mean()
+    wanted = max(math.ceil(n_rows / rows_each), n_individuals)
+    stride = max(len(panel) // max(_MOST_RANKED, wanted), 1)
+    candidates = np.arange(0, len(panel), stride)
     if wanted < _MOST_RANKED:
-        first = panel.starts[pool]
-        last = first + panel.counts[pool] - 1
-        pool = pool[np.lexsort((panel.x[first, 0], panel.residuals[first], panel.residuals[last]))]
-    wanted = min(wanted, len(pool))
-    members = np.sort(pool[((np.arange(wanted) + 0.5) * len(pool) / wanted).astype(np.int64)])
+        # Rank them by their last output, then by their first, and then by their first input.
+        first = panel.starts[candidates]
+        last = first + panel.counts[candidates] - 1
+        order = np.lexsort((panel.x[first, 0], panel.residuals[first], panel.residuals[last]))
+        candidates = candidates[order]
+    wanted = min(wanted, len(candidates))
+    ranks = ((np.arange(wanted) + 0.5) * len(candidates) / wanted).astype(np.int64)
+    members = np.sort(candidates[ranks])
 
     chosen = panel.select(members)
     if passes.longest <= longest:
@@ -101,7 +121,8 @@ def subsample(passes: Passes, n_rows: int, longest: int, n_individuals: int = 1)
     counts = np.minimum(chosen.counts, longest)
     place = rows_of(np.zeros_like(counts), counts)
     # Short runs of neighbours, evenly spaced, show both the fine and the broad structure.
-    skipped = np.repeat(chosen.counts - counts, counts)
-    gaps = (longest - 1) // _THINNED_RUN
-    rows = np.repeat(chosen.starts, counts) + place + skipped * (place // _THINNED_RUN) // gaps
+    n_skipped = np.repeat(chosen.counts - counts, counts)
+    n_gaps = (longest - 1) // _THINNED_RUN
+    skipped_so_far = n_skipped * (place // _THINNED_RUN) // n_gaps
+    rows = np.repeat(chosen.starts, counts) + place + skipped_so_far
     return passes.over(chosen.with_rows(rows, counts))

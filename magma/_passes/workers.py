@@ -20,13 +20,14 @@ from .._model.machine import available_threads
 T = TypeVar("T")
 Counts = list[tuple[Any, int]]  # BLAS libraries, and their numbers of threads
 
-# Costs are rough nanoseconds. A chunk must repay handing it to a thread, and end soon enough
+# Costs are estimated nanoseconds. A chunk must repay handing it to a thread, and end soon enough
 # for Ctrl-C. Between those, the square root balances that overhead against idling at the end.
 _SMALLEST_CHUNK = 8e5
 _LARGEST_CHUNK = 4e7
 _WORTH_SHARING = 4e6
 _TOO_LONG_TO_BLOCK = 2e8
-_WORTH_TAPERING, _TAPER = 8, 0.7
+_WORTH_TAPERING = 8  # chunks
+_TAPER = 0.7
 
 
 class Chunks(NamedTuple):
@@ -39,16 +40,16 @@ def split(costs: Floats, overhead: float = 0.0, multiple: int = 1) -> Chunks:
     They do not depend on the number of threads, so neither do the bits of any sum over them."""
     ends = costs.cumsum()
     total = ends.item(-1)
-    size = max(
-        min(math.sqrt(total * _SMALLEST_CHUNK) / 2, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead
-    )
+    balanced = math.sqrt(total * _SMALLEST_CHUNK) / 2
+    size = max(min(balanced, _LARGEST_CHUNK), _SMALLEST_CHUNK, 5 * overhead)
     count = 2 * int(total / size / 2)
     if count < 2 or total < _WORTH_SHARING:
         return Chunks([slice(0, len(costs))], total)
-    shares = np.arange(1, count) / count
-    if count >= _WORTH_TAPERING:  # the last runs are short, so that the threads end together
-        shares += _TAPER * shares * (1 - shares)
-    cuts = np.searchsorted(ends - costs / 2, shares * total)
+    fractions = np.arange(1, count) / count  # of the total cost, before each cut
+    if count >= _WORTH_TAPERING:
+        # The last runs are made short, so that the threads end together.
+        fractions += _TAPER * fractions * (1 - fractions)
+    cuts = np.searchsorted(ends - costs / 2, fractions * total)
     edges = sorted({0, *(cuts - cuts % multiple).tolist(), len(costs)})
     slices = [slice(a, b) for a, b in pairwise(edges)]
     return Chunks(slices, max(size, float(costs.max())))
@@ -70,7 +71,9 @@ class Workers:
 
     @functools.cached_property
     def n_threads(self) -> int:
-        return available_threads() if self._wanted in (None, -1) else int(self._wanted or 1)
+        if self._wanted in (None, -1):
+            return available_threads()
+        return int(self._wanted or 1)
 
     def __reduce__(self) -> tuple[type, tuple[int | None]]:
         return Workers, (self._wanted,)
@@ -99,7 +102,8 @@ class Workers:
             self._executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
         try:
             return self._executor.map(work, chunks.slices)
-        except RuntimeError as error:  # in handing the work out; the work's own errors come later
+        except RuntimeError as error:
+            # This arose in handing the work out. The work's own errors come later.
             raise MemoryError(
                 f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
             ) from error
@@ -113,7 +117,8 @@ class _BlasLimit:
         self.forget_holders()
 
     def forget_holders(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
 
     def hold(self) -> None:
         with self._lock:
@@ -135,7 +140,12 @@ def _hold_this_thread() -> Counts:
 
 
 def _hold(libraries: list[Any]) -> Counts:
-    earlier = [(each, n) for each in libraries if (n := each.get_num_threads()) not in (None, 1)]
+    """Set them to one thread, and return the counts that were changed."""
+    earlier = []
+    for library in libraries:
+        count = library.get_num_threads()
+        if count not in (None, 1):
+            earlier.append((library, count))
     _set_threads([(library, 1) for library, _ in earlier])
     return earlier
 
@@ -156,12 +166,13 @@ def _blas_libraries(per_thread: bool) -> list[Any]:
     """MKL and the OpenMP builds keep a count for each thread, and the others one for all."""
     from threadpoolctl import ThreadpoolController
 
-    return [
-        each
-        for each in ThreadpoolController().select(user_api="blas").lib_controllers
-        if per_thread
-        == (each.internal_api == "mkl" or getattr(each, "threading_layer", None) == "openmp")
-    ]
+    found = []
+    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+        uses_openmp = getattr(library, "threading_layer", None) == "openmp"
+        counts_per_thread = library.internal_api == "mkl" or uses_openmp
+        if counts_per_thread == per_thread:
+            found.append(library)
+    return found
 
 
 _blas = _BlasLimit()

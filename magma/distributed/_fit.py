@@ -123,7 +123,7 @@ def fit(
         parts = Partitions.by_id(frame, schema.id_col, count, folder)
         parts = parts.map(partition.checked, schema=schema, settings=quiet).kept()
         census = parts.map(
-            partition.census, share=min(_SAMPLED_ROWS / n_rows, 1), settings=quiet
+            partition.census, fraction=min(_SAMPLED_ROWS / n_rows, 1), settings=quiet
         ).total(functools.partial(partition.Census.joined, most=settings.max_nodes))
         if census.copies is not None:
             warn_of_copies(schema, census.copies, census.n_copies, n_rows)
