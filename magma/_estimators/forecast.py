@@ -163,7 +163,7 @@ class Forecast:
         log_odds = np.where(chosen[:, None], member.mixture.log_odds, -np.inf)
         member = replace(member, mixture=member.mixture._replace(log_odds=log_odds))
         return Forecast(
-            self._layout, Blend((member, *others), self._blend.shares), self._n_clusters
+            self._layout, Blend((member, *others), self._blend.weights), self._n_clusters
         )
 
     def select(self, id: Hashable | None = None) -> Forecast:
@@ -430,7 +430,7 @@ class Forecast:
     def _curves(self) -> Forecast:
         """For a likelihood that is not Gaussian: the probabilities, rates or curves beneath."""
         members = tuple(member.curve for member in self._blend.members)
-        return Forecast(self._layout, Blend(members, self._blend.shares), self._n_clusters)
+        return Forecast(self._layout, Blend(members, self._blend.weights), self._n_clusters)
 
     @property
     def _group(self) -> Any:

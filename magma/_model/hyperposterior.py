@@ -35,7 +35,10 @@ class MeanPrior:
         nodes: Floats,
         effect_variances: Floats,
     ) -> None:
-        self.program, self.values, self.knots, self.nodes = program, values, knots, nodes
+        self.program = program
+        self.values = values
+        self.knots = knots
+        self.nodes = nodes
         self.effect_variances = effect_variances
         self.factor, self.order = _core.prior_factor(program, values, nodes, effect_variances)
         self.rank = self.factor.shape[1] - len(effect_variances)  # of k0
@@ -81,31 +84,39 @@ class MeanAtInputs(NamedTuple):
 
     def part(self, rows: slice) -> MeanAtInputs:
         fraction = None if self.fraction is None else self.fraction[rows]
-        x, mean = self.x[rows], self.mean[rows]
-        return self._replace(x=x, mean=mean, rows=self.rows[rows], fraction=fraction)
+        return self._replace(
+            x=self.x[rows], mean=self.mean[rows], rows=self.rows[rows], fraction=fraction
+        )
 
     def variance(self) -> Floats:
-        (f, g), prior = self.features(), self.prior
+        f, g = self.features()
         variance = np.einsum("ij,ij->i", g, g)
+        prior = self.prior
         if prior is None:
             return variance
-        flag, f = (1.0, f) if prior.knots is None else (f[:, 0], f[:, 1:])
         k0 = prior.program.diagonal(prior.values, self.x)
-        return variance + (flag * k0 - np.einsum("ij,ij->i", f, f))
+        if prior.knots is not None:
+            k0 = f[:, 0] * k0  # The first column flags the inputs beyond the knots.
+            f = f[:, 1:]
+        unexplained = k0 - np.einsum("ij,ij->i", f, f)
+        return variance + unexplained
 
     def unexplained(self, other: MeanAtInputs) -> Floats | float:
         """k0 − f fᵀ between these inputs and others: the covariance that no node accounts for."""
         if self.prior is None or other.prior is None:
             return 0.0
         k0 = self.prior.program.matrix(self.prior.values, self.x, other.x)
-        left, right = self.features()[0], other.features()[0]
+        left, _ = self.features()
+        right, _ = other.features()
         if self.prior.knots is not None:
-            k0, left, right = k0 * left[:, :1] * right[:, 0], left[:, 1:], right[:, 1:]
+            k0 = k0 * left[:, :1] * right[:, 0]  # Both inputs must lie beyond the knots.
+            left = left[:, 1:]
+            right = right[:, 1:]
         return k0 - left @ right.T
 
     def matrix(self) -> Floats:
         """K̂"""
-        g = self.features()[1]
+        _, g = self.features()
         return g @ g.T + self.unexplained(self)
 
 
@@ -121,7 +132,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def derivatives(self) -> tuple[Floats, Floats]:
-        """Its share of the gradient of log p(y) in θ0, and of the average information."""
+        """Its contribution to the gradient of log p(y) in θ0, and to the average information."""
 
     @abstractmethod
     def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
@@ -136,18 +147,26 @@ class Posterior(ABC):
         """As `moments`, but with some inputs for the nodes. S leaves out what is `unexplained`."""
         size = len(self.prior.nodes)
         found = _core.label_equal(np.concatenate([self.prior.nodes, x]), size)
-        if found is not None and found[0][size - 1] == size - 1 and len(x) > _WORTH_DEDUPLICATING:
-            return self.moments()[np.r_[found[0][size:], size : len(self.prior.factor)]]
-        here, effects = self.at(x), self.effects
-        return np.vstack([np.column_stack([here.mean, here.features()[1]]) - effects[0], effects])
+        if found is not None and len(x) > _WORTH_DEDUPLICATING:
+            labels, _ = found
+            if labels[size - 1] == size - 1:
+                # The nodes are distinct and every input is one of them, so look the inputs up.
+                effect_rows = np.arange(size, len(self.prior.factor))
+                return self.moments()[np.concatenate([labels[size:], effect_rows])]
+        here = self.at(x)
+        _, g = here.features()
+        level = self.effects[0]
+        return np.vstack([np.column_stack([here.mean, g]) - level, self.effects])
 
 
 class HyperPosterior(Posterior):
     """B = I + Lᵀ Λ L,  u = B⁻¹ Lᵀ b,  m̂ = L u,  K̂ = L B⁻¹ Lᵀ."""
 
     def __init__(self, prior: MeanPrior, statistics: Statistics) -> None:
-        self.prior, self.statistics, self._n_nodes = prior, statistics, len(prior.nodes)
-        # [Λ L; bᵀ L], the Cholesky factor of B, u, and α = b − Λ m̂
+        self.prior = prior
+        self.statistics = statistics
+        self._n_nodes = len(prior.nodes)
+        # The first four results are [Λ L; bᵀ L], the Cholesky factor of B, u, and α = b − Λ m̂.
         self._pulled, self._root, self._u, self._alpha, gain = _core.hyper_posterior(
             prior.factor, prior.order, statistics.gram
         )
@@ -172,7 +191,8 @@ class HyperPosterior(Posterior):
     def eliminated(self) -> Statistics:
         """What the same rows say of another process that is added to this one: the Schur
         complement, with this one integrated out."""
-        statistics, taken = self.statistics, whiten(self._pulled, self._root)
+        statistics = self.statistics
+        taken = whiten(self._pulled, self._root)
         normaliser = statistics.normaliser - float(np.log(self._root.diagonal()).sum())
         return Statistics(
             statistics.nodes, statistics.gram - taken @ taken.T, normaliser, statistics.missed
@@ -182,26 +202,33 @@ class HyperPosterior(Posterior):
         here = self._from_kernel(x) if self.prior.knots is None else self._from_knots(x)
         if covariates is None:
             return here
-        effects, (f, g) = covariates @ self._maps.from_effects[1:], here.features()
-        return here.with_features(f, g + effects[:, 1:])._replace(mean=here.mean + effects[:, 0])
+        effects = covariates @ self._maps.from_effects[1:]
+        f, g = here.features()
+        here = here.with_features(f, g + effects[:, 1:])
+        return here._replace(mean=here.mean + effects[:, 0])
 
     def _from_knots(self, x: Floats) -> MeanAtInputs:
         """Between the knots, the mean and the features g are straight lines, and K̂ = g gᵀ."""
-        knots, at_knots = self.prior.knots, self._at_knots
+        knots = self.prior.knots
         assert knots is not None
-        piece, share = locate(knots, x[:, 0])
-        beyond = np.flatnonzero((share < 0) | (share > 1))
-        share[beyond] = 0
+        at_knots = self._at_knots
+        piece, fraction = locate(knots, x[:, 0])
+        beyond = np.flatnonzero((fraction < 0) | (fraction > 1))
+        fraction[beyond] = 0
         table = at_knots.table[:, at_knots.n_negative :]
-        mean = at_knots.mean[piece] + share * np.diff(at_knots.mean)[piece]
+        mean = at_knots.mean[piece] + fraction * np.diff(at_knots.mean)[piece]
         if len(beyond) == 0:
-            return MeanAtInputs(x, mean, np.ascontiguousarray(table), piece, share, 0, None)
+            return MeanAtInputs(x, mean, np.ascontiguousarray(table), piece, fraction, 0, None)
+
+        # Inputs beyond the knots get rows of their own after the knots', with a 1 in column 0.
         far = self._from_kernel(x[beyond])
-        mean[beyond], piece[beyond] = far.mean, len(knots) + far.rows
+        mean[beyond] = far.mean
+        piece[beyond] = len(knots) + far.rows
         both = np.zeros((len(knots) + len(far.table) + 1, 1 + far.table.shape[1]))
         both[: len(knots), 1 + far.n_negative :] = table
-        both[len(knots) : -1, 0], both[len(knots) : -1, 1:] = 1, far.table
-        return MeanAtInputs(x, mean, both, piece, share, 1 + far.n_negative, self.prior)
+        both[len(knots) : -1, 0] = 1
+        both[len(knots) : -1, 1:] = far.table
+        return MeanAtInputs(x, mean, both, piece, fraction, 1 + far.n_negative, self.prior)
 
     @cached_property
     def _at_knots(self) -> MeanAtInputs:
@@ -213,14 +240,21 @@ class HyperPosterior(Posterior):
         error that L leaves, and dropping it would cost half the digits. Keeping it,
         m̂ = φᵀ u + δᵀ α and K̂ = k0 − φᵀ φ + ψᵀ B⁻¹ ψ, with ψ = φ − Lᵀ Λ δ.
         """
-        inputs, index, distinct = x, np.arange(len(x), dtype=np.int32), None
+        inputs = x
+        index = np.arange(len(x), dtype=np.int32)
+        distinct = None
         if len(x) > _WORTH_DEDUPLICATING:
             distinct = _core.label_equal(x, min(len(x) // 2, 4096))
         if distinct is not None:
-            index, x = distinct[0], x[distinct[1]]
-        prior, maps = self.prior, self._maps
-        rank, step = prior.rank, max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
-        mean, features = np.empty(len(x)), np.empty((len(x), rank + len(self._u)))
+            index, first_rows = distinct
+            x = x[first_rows]
+
+        prior = self.prior
+        maps = self._maps
+        rank = prior.rank
+        mean = np.empty(len(x))
+        features = np.empty((len(x), rank + len(self._u)))
+        step = max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
         for first in range(0, len(x), step):
             rows = slice(first, first + step)
             delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
@@ -230,13 +264,18 @@ class HyperPosterior(Posterior):
             if rank < self._n_nodes:
                 delta -= phi @ maps.explained
                 rest += delta @ maps.from_delta
-            mean[rows], features[rows, :rank], features[rows, rank:] = rest[:, 0], phi, rest[:, 1:]
-        mean = mean if distinct is None else mean[index]
+            mean[rows] = rest[:, 0]
+            features[rows, :rank] = phi
+            features[rows, rank:] = rest[:, 1:]
+        if distinct is not None:
+            mean = mean[index]
         return MeanAtInputs(inputs, mean, features, index, None, rank, prior)
 
     @cached_property
     def _maps(self) -> _Maps:
-        prior, rank, size = self.prior, self.prior.rank, self._n_nodes
+        prior = self.prior
+        rank = prior.rank
+        size = self._n_nodes
         from_phi = np.hstack([self._u[:, None], whiten(np.eye(len(self._u)), self._root)])
         pulled = whiten(self._pulled[:size], self._root)
         return _Maps(

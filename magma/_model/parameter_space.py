@@ -20,7 +20,8 @@ from .scales import InputScales
 
 # Prior standard deviations for a curve's log values: of the step between neighbours, and of their
 # mean, which the kernel's own variance or length-scale would otherwise make redundant.
-_CURVE_STEP, _CURVE_MEAN = 0.4, 0.05
+_CURVE_STEP = 0.4
+_CURVE_MEAN = 0.05
 # The last value holds for all later inputs, yet few rows inform it, so a curve ends nearly flat.
 # On the real panels, that takes an eighth off the error of forecasts of the future.
 _LAST_STEP = 0.02
@@ -48,8 +49,11 @@ class ParameterSpace:
         shortest: Floats | None = None,
     ) -> None:
         self.group_prior = group_prior
-        self.given, self.scales, self.variance = kernel, scales, variance
-        self.weak_prior, self._with_noise = weak_prior or {}, with_noise
+        self.given = kernel
+        self.scales = scales
+        self.variance = variance
+        self.weak_prior = weak_prior or {}
+        self._with_noise = with_noise
         #: Those of a mean kernel that is `Interpolated`. The passes see to them, not the program.
         self.knots: Floats | None = None
         if isinstance(kernel, Interpolated) and not with_noise:
@@ -58,43 +62,54 @@ class ParameterSpace:
             self.knots = np.subtract(kernel.knots or (), scales.shift[0])
             kernel = kernel.kernel
         kernel, variances = apportion(kernel, scales, variance / 2)
-        self.compiled = compiled = CompiledKernel(
-            kernel, len(scales.span), with_noise, scales.shift
-        )
-        self.program, self.size, self._slots = compiled.program, compiled.n_slots, compiled.slots
+        compiled = CompiledKernel(kernel, len(scales.span), with_noise, scales.shift)
+        self.compiled = compiled
+        self.program = compiled.program
+        self.size = compiled.n_slots
+        self._slots = compiled.slots
 
-        leaves = compiled.leaves
-        ranges = [range_of(leaves[e.leaf], e, scales, variances[e.leaf]) for e in compiled.entries]
-        if shortest is not None:
-            ranges = [
-                at_least(own, leaves[entry.leaf], shortest[list(entry.dims)].min())
-                for own, entry in zip(ranges, compiled.entries, strict=True)
-            ]
+        # The core takes a value for each of the kernel's entries, and then one for the noise.
+        ranges = []
+        for entry in compiled.entries:
+            leaf = compiled.leaves[entry.leaf]
+            own = range_of(leaf, entry, scales, variances[entry.leaf])
+            if shortest is not None:
+                own = at_least(own, leaf, shortest[list(entry.dims)].min())
+            ranges.append(own)
         ranges.append(noise_range(variance if with_noise else 0.0))
         given = [*(entry.value for entry in compiled.entries), noise]
-        self._start = np.array(
-            [r.start if value is None else value for r, value in zip(ranges, given, strict=True)]
-        )
-        self._is_origin = np.array([r.role == "origin" for r in ranges])
+        self._start = np.array([own.start for own in ranges], dtype=np.float64)
+        for place, value in enumerate(given):
+            if value is not None:
+                self._start[place] = value
+
+        # An origin is measured along one of the inputs, so it needs that input's shift and span.
+        self._is_origin = np.array([own.role == "origin" for own in ranges])
         self._has_origin = bool(self._is_origin.any())
         self._shift, self._span = np.zeros((2, len(ranges)))
         seen = [0] * len(compiled.leaves)
-        for place in np.flatnonzero(self._is_origin):
+        for place in np.flatnonzero(self._is_origin).tolist():
             entry = compiled.entries[place]
-            dim = entry.dims[seen[entry.leaf] if entry.component is None else 0]
+            which = seen[entry.leaf] if entry.component is None else 0
+            dim = entry.dims[which]
             seen[entry.leaf] += 1
             self._shift[place] = scales.shift[dim]
             self._span[place] = scales.span[list(entry.dims)].max()
 
+        # Each free value has a slot in θ. Several may have the same, and the first stands for all.
         slots = self._slots.tolist()
-        self._to_entries = (self._slots == np.arange(self.size)[:, None]) * 1.0
-        self._firsts = firsts = [slots.index(slot) for slot in range(self.size)]
+        firsts = [slots.index(slot) for slot in range(self.size)]
+        self._firsts = firsts
+        self._to_entries = (self._slots == np.arange(self.size)[:, None]).astype(np.float64)
         self.roles = np.array([ranges[place].role for place in firsts], dtype=str)
-        limits = [
-            [self._theta(p, v) for v in (*ranges[p].likely, *ranges[p].bounds)] for p in firsts
-        ]
+        limits = []
+        for place in firsts:
+            ends = (*ranges[place].likely, *ranges[place].bounds)
+            limits.append([self._theta(place, end) for end in ends])
         self.likely_low, self.likely_high, lower, upper = np.reshape(limits, (-1, 4)).T
-        self.lower, self.upper = np.minimum(lower, 0.0), np.maximum(upper, 0.0)
+        # The bounds widen to take in the start, at θ = 0.
+        self.lower = np.minimum(lower, 0.0)
+        self.upper = np.maximum(upper, 0.0)
         #: θ at the default starts, whatever was given.
         self.default = np.array([self._theta(place, ranges[place].start) for place in firsts])
         #: d(the core's parameter) / dθ.
@@ -122,31 +137,37 @@ class ParameterSpace:
 
     def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
         """θ with the values that the other space's θ gives to parameters of the same names."""
-        theirs, labels = other.table(theta[None]), list(self.table(np.zeros((1, self.size))))
-        pairs = zip(self._firsts, labels, strict=True)
-        return self.clip(
-            np.array([self._theta(p, theirs[n][0]) if n in theirs else 0.0 for p, n in pairs])
-        )
+        theirs = other.table(theta[None])
+        labels = self.table(np.zeros((1, self.size)))
+        inherited = np.zeros(self.size)
+        for slot, (place, label) in enumerate(zip(self._firsts, labels, strict=True)):
+            if label in theirs:
+                inherited[slot] = self._theta(place, theirs[label][0])
+        return self.clip(inherited)
 
     def with_curves_held(self, theta: Floats) -> ParameterSpace:
         """A space that starts at θ, and in which the curves stay as they are there."""
         kernel = self.kernel(theta)
-        leaves = (k.replace(fixed="values") if isinstance(k, Curve) else k for k in kernel.leaves())
-        return ParameterSpace(
-            kernel._with_leaves(leaves), self.scales, self.variance, self.noise(theta), True
+        leaves = (
+            leaf.replace(fixed="values") if isinstance(leaf, Curve) else leaf
+            for leaf in kernel.leaves()
         )
+        held = kernel._with_leaves(leaves)
+        return ParameterSpace(held, self.scales, self.variance, self.noise(theta), with_noise=True)
 
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
-        spread = theta.dot(self._to_entries)
-        values = self._start * np.exp(spread)
+        by_entry = theta.dot(self._to_entries)
+        values = self._start * np.exp(by_entry)
         if self._has_origin:
-            return np.where(self._is_origin, self._start + self._span * spread, values)
+            return np.where(self._is_origin, self._start + self._span * by_entry, values)
         return values
 
     def values(self, theta: Floats) -> Floats:
         """The same for the core, whose inputs are shifted."""
-        return self.natural(theta) - self._shift if self._has_origin else self.natural(theta)
+        if self._has_origin:
+            return self.natural(theta) - self._shift
+        return self.natural(theta)
 
     def for_core(self, theta: Floats, scale: Floats | None) -> tuple[_core.Program, Floats]:
         """The program and the rows of values for Ψ at θ (S) or (M, S), times any scales (M)."""
@@ -154,46 +175,59 @@ class ParameterSpace:
         if scale is None:
             return self.program, values
         scaled = np.empty((len(scale), values.shape[1] + 1))
-        scaled[:, 0], scaled[:, 1:-1], scaled[:, -1] = scale, values[:, :-1], scale * values[:, -1]
+        scaled[:, 0] = scale  # the variance of the constant that multiplies the kernel
+        scaled[:, 1:-1] = values[:, :-1]
+        scaled[:, -1] = scale * values[:, -1]  # the noise
         return self._scaled_program, scaled
 
     @cached_property
     def _scaled_program(self) -> _core.Program:
-        kernel, scales = Constant(1.0, fixed="variance") * self.compiled.kernel, self.scales
+        kernel = Constant(1.0, fixed="variance") * self.compiled.kernel
+        scales = self.scales
         return CompiledKernel(kernel, len(scales.span), self._with_noise, scales.shift).program
 
     @cached_property
     def halves(self) -> list[CompiledKernel]:
         """k0 and k_g. Their values, and their slots, lie end to end in the whole kernel's."""
-        n_dims, shift = len(self.scales.span), self.scales.shift
+        n_dims = len(self.scales.span)
+        shift = self.scales.shift
         return [CompiledKernel(half, n_dims, False, shift) for half in self.compiled.kernel._parts]
 
     def noise_shape(self, theta: Floats, x: Floats) -> Floats | float:
         """e(t)² at shifted inputs."""
         curve = self.compiled.noise_curve
-        return 1.0 if curve < 0 else self.program.curve(self.values(theta), curve, x) ** 2
+        if curve < 0:
+            return 1.0
+        return self.program.curve(self.values(theta), curve, x) ** 2
 
     @cached_property
     def prior(self) -> tuple[Floats, Floats] | None:
         """The mean (S) and the precision (S, S) of θ's Gaussian prior, if any entry has one."""
         if not (self.weak_prior or self.group_prior or self.slots_of("curve")):
             return None
-        mean, precision = self.default.copy(), np.zeros((self.size, self.size))
+        mean = self.default.copy()
+        precision = np.zeros((self.size, self.size))
         for slot, role in enumerate(self.roles):
-            is_groups = self.group_prior is not None and slot >= self.halves[0].n_slots
-            prior = self.group_prior if is_groups else self.weak_prior
-            if prior and "level" in prior and self.is_level(slot):
+            by_role = self.weak_prior
+            if self.group_prior is not None and slot >= self.halves[0].n_slots:
+                by_role = self.group_prior
+            if "level" in by_role and self.is_level(slot):
                 role = "level"
-            offset, deviation = (prior or {}).get(role, (0.0, math.inf))
-            mean[slot], precision[slot, slot] = mean[slot] + offset, deviation**-2
-        entries = [self.compiled.entries[p] for p in self._firsts[: self.size - self._with_noise]]
+            offset, deviation = by_role.get(role, (0.0, math.inf))
+            mean[slot] += offset
+            precision[slot, slot] = deviation**-2
+
+        n_in_kernel = self.size - 1 if self._with_noise else self.size
+        entries = [self.compiled.entries[place] for place in self._firsts[:n_in_kernel]]
         curves = [entry for entry in entries if self.roles[entry.slot] == "curve"]
         for leaf in {entry.leaf for entry in curves}:
             slots = [entry.slot for entry in curves if entry.leaf == leaf]
             steps = np.diff(np.eye(len(slots)), axis=0) / _CURVE_STEP
             steps[-1] *= _CURVE_STEP / _LAST_STEP
             precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
-        return (mean, precision) if precision.any() else None
+        if not precision.any():
+            return None
+        return mean, precision
 
     def is_level(self, slot: int) -> bool:
         """Whether the slot is the variance of a `Constant`, which may have a prior of its own."""
@@ -212,8 +246,9 @@ class ParameterSpace:
         """Of the rows of θ, up to a constant."""
         if self.prior is None:
             return 0.0
-        offset = theta - self.prior[0]
-        return -0.5 * float(np.sum(offset @ self.prior[1] * offset))
+        mean, precision = self.prior
+        offset = theta - mean
+        return -0.5 * float(np.sum(offset @ precision * offset))
 
     def with_prior(
         self, theta: Floats, gradient: Floats, curvature: Floats
@@ -221,7 +256,9 @@ class ParameterSpace:
         """A likelihood's derivatives at θ, plus the prior's."""
         if self.prior is None:
             return gradient, curvature
-        pull, curvature = (self.prior[0] - theta) @ self.prior[1], curvature + self.prior[1]
+        mean, precision = self.prior
+        pull = (mean - theta) @ precision
+        curvature = curvature + precision
         if self.group_prior:
             # Where the prior holds up a variance, the likelihood's slope adds to its curvature.
             # Without that, steps on many groups overshoot, and are half as many again.
@@ -237,16 +274,17 @@ class ParameterSpace:
 
     def table(self, theta: Floats) -> dict[str, Floats]:
         """The free parameters by name, for θ (M, S)."""
-        labels, values = [*self.compiled.labels(), "noise_variance"], self.natural(theta)
+        labels = [*self.compiled.labels(), "noise_variance"]
+        values = self.natural(theta)
         return {labels[place]: values[:, place] for place in self._firsts}
 
     def in_theta(self, gradient: Floats, curvature: Floats) -> tuple[Floats, Floats]:
         """The core's derivatives, with respect to θ."""
         if not self._has_origin:
             return gradient, curvature
-        return gradient * self.unit, curvature * np.outer(
-            self.unit, self.unit
-        ) if curvature.size else curvature
+        if curvature.size:
+            curvature = curvature * np.outer(self.unit, self.unit)
+        return gradient * self.unit, curvature
 
     def by_group(self, theta: Floats) -> Floats:
         """Each group's θ, in a table for `spreads.of_groups`. Here one row serves them all."""
@@ -267,9 +305,10 @@ class ParameterSpace:
         """Starts (..., S) from numbers in [0, 1]. Periods are spread evenly in frequency."""
         theta = self.likely_low + uniform * (self.likely_high - self.likely_low)
         for slot in self.slots_of("period"):
-            fast, slow = np.exp(-self.likely_low[slot]), np.exp(-self.likely_high[slot])
-            share = np.broadcast_to(uniform, theta.shape)[..., slot]
-            theta[..., slot] = -np.log(slow + share * (fast - slow))
+            fast = np.exp(-self.likely_low[slot])
+            slow = np.exp(-self.likely_high[slot])
+            fraction = np.broadcast_to(uniform, theta.shape)[..., slot]
+            theta[..., slot] = -np.log(slow + fraction * (fast - slow))
         return self.clip(theta)
 
     def _scale_direction(self, kernel: Kernel, first: int) -> Floats | None:
@@ -284,8 +323,13 @@ class ParameterSpace:
         found = []
         for part in kernel._parts:
             direction = self._scale_direction(part, first)
-            found += [] if direction is None else [direction]
+            if direction is not None:
+                found.append(direction)
             first += len(part.leaves())
-        if isinstance(kernel, Product):
-            return found[0] if found else None
-        return np.sum(found, axis=0) if len(found) == len(kernel._parts) else None
+        # One factor is enough to scale a product, but a sum needs all its terms.
+        if isinstance(kernel, Product) and found:
+            return found[0]
+        if len(found) < len(kernel._parts):
+            return None
+        total: Floats = np.sum(found, axis=0)
+        return total

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,16 +14,16 @@ from .._data.ragged import Floats, Ints
 from .._numerics.points import even_points
 from .parameter_space import ParameterSpace
 
-# The spread is learned as if this many more individuals had shown this variance in θ, which
+# The covariance is learned as if this many more individuals had shown this variance in θ, which
 # keeps it from collapsing where there are few.
 _PSEUDO_INDIVIDUALS = 2.0
 _PSEUDO_VARIANCE = 0.25
 _MOST_FOR_LEARNING = 4000
 _INNER_STEPS = 6
-_REACH = 0.7  # how far from a mode its quadratic is believed
+_REACH = 0.7  # The quadratic around a mode is trusted up to this distance in θ.
 
 _DRAWS = 32
-# A proposal somewhat wider than the Laplace approximation, for the posterior's heavier tails.
+# The proposal is somewhat wider than the Laplace approximation, for the posterior's heavier tails.
 _PROPOSAL_SCALE = 1.2
 
 
@@ -62,7 +63,8 @@ class Population:
 
         def objective(rows: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
             value, gradient, curvature = likelihood(rows, theta)
-            gradient = (gradient - (theta - self.centre) @ self.precision) * free[rows, None]
+            prior_gradient = -(theta - self.centre) @ self.precision
+            gradient = (gradient + prior_gradient) * free[rows, None]
             return value + self.log_density(theta), gradient, curvature + self.precision
 
         return maximise(objective, start, (space.lower, space.upper), tol, max_steps)
@@ -70,25 +72,30 @@ class Population:
     def refitted(self, modes: TrustRegion) -> Population:
         """EM steps for the centre and the covariance, with each individual's log-likelihood
         replaced by its quadratic around the mode."""
-        some = slice(None, None, -(-len(modes.x) // _MOST_FOR_LEARNING))
-        theta, information = modes.x[some], modes.curvature[some] - self.precision
+        stride = math.ceil(len(modes.x) / _MOST_FOR_LEARNING)
+        some = slice(None, None, stride)
+        theta = modes.x[some]
+        # Taking the prior's part off the derivatives leaves the likelihood's.
+        information = modes.curvature[some] - self.precision
         gradient = modes.gradient[some] + (theta - self.centre) @ self.precision
         pull = gradient + np.einsum("ijk,ik->ij", information, theta)
         pseudo = _PSEUDO_INDIVIDUALS * _PSEUDO_VARIANCE * np.eye(theta.shape[1])
         fitted = self
         for _ in range(_INNER_STEPS):
-            spreads = np.linalg.inv(information + fitted.precision)
-            means = np.einsum("ijk,ik->ij", spreads, pull + fitted.precision @ fitted.centre)
+            # Each individual's posterior, under the latest prior.
+            covariances = np.linalg.inv(information + fitted.precision)
+            means = np.einsum("ijk,ik->ij", covariances, pull + fitted.precision @ fitted.centre)
             means = np.clip(means, theta - _REACH, theta + _REACH)
             centre = means.mean(axis=0)
-            scatter = (means - centre).T @ (means - centre) + spreads.sum(axis=0) + pseudo
+            scatter = (means - centre).T @ (means - centre) + covariances.sum(axis=0) + pseudo
             covariance = scatter / (len(theta) + _PSEUDO_INDIVIDUALS)
             fitted = Population(centre, covariance)
         shrunk = np.eye(len(centre)) + covariance @ (modes.curvature - self.precision)
-        return Population(centre, covariance, -0.5 * float(np.linalg.slogdet(shrunk)[1].sum()))
+        _, log_determinants = np.linalg.slogdet(shrunk)
+        return Population(centre, covariance, -0.5 * float(log_determinants.sum()))
 
     def divergence(self, other: Population) -> float:
-        """Kullback and Leibler's, from this prior to the other."""
+        """The Kullback-Leibler divergence from this prior to the other."""
         assert self.covariance is not None
         ratio = other.precision @ self.covariance
         shape = np.trace(ratio) - len(ratio) - np.linalg.slogdet(ratio)[1]
@@ -111,8 +118,9 @@ class Population:
         if self.covariance is None:
             return [(modes.x, np.zeros(len(modes.x)))]
         usable = np.isfinite(modes.value)[:, None, None]
-        spreads = np.linalg.inv(np.where(usable, modes.curvature, self.precision))
-        roots = _PROPOSAL_SCALE * np.linalg.cholesky((spreads + spreads.transpose(0, 2, 1)) / 2)
+        covariances = np.linalg.inv(np.where(usable, modes.curvature, self.precision))
+        symmetric = (covariances + covariances.transpose(0, 2, 1)) / 2
+        roots = _PROPOSAL_SCALE * np.linalg.cholesky(symmetric)
         log_volume = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         samples = []
         for point in _normal_points(len(self.centre)):
@@ -127,6 +135,7 @@ def _normal_points(n_dims: int) -> Floats:
     """Opposite pairs of points whose covariance is the identity, as far as their number allows."""
     from scipy.special import ndtri
 
-    left, _, right = np.linalg.svd(ndtri(even_points(_DRAWS // 2, n_dims)), full_matrices=False)
+    quantiles = ndtri(even_points(_DRAWS // 2, n_dims))
+    left, _, right = np.linalg.svd(quantiles, full_matrices=False)
     half = np.sqrt(_DRAWS / 2) * left @ right
     return np.concatenate([half, -half])

@@ -24,22 +24,37 @@ def hyper_posteriors(
 ) -> list[Posterior]:
     """One for each cluster's statistics, under its own row of θ0 or under the only one. With
     groups, one for each of them, and then one for a group without rows."""
-    nodes, knots, rows = statistics[0].nodes, space.knots, space.values(mean_theta)
-    if space.group_prior is None:
-        variances = outputs.effect_variances(len(statistics))
-        priors = [MeanPrior(space.program, row, knots, nodes, variances) for row in rows]
-        return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]
-    (left, right), variances = space.halves, outputs.effect_variances(1)
-    first, rest = np.split(rows[0], [len(left.entries)])
-    own = MeanPrior(right.program, rest, knots, nodes, 0 * variances)
-    departures = [HyperPosterior(own, part) for part in (*statistics, statistics[0].emptied())]
-    total = reduce(add, (each.eliminated for each in departures))
-    common = HyperPosterior(
-        MeanPrior(left.program, np.append(first, 0), knots, nodes, variances), total
-    )
-    both = MeanPrior(space.program, rows[0], knots, nodes, variances)
+    if space.group_prior is not None:
+        return _of_groups(statistics, space, space.values(mean_theta)[0], outputs)
+    nodes = statistics[0].nodes
+    variances = outputs.effect_variances(len(statistics))
+    priors = [
+        MeanPrior(space.program, values, space.knots, nodes, variances)
+        for values in space.values(mean_theta)
+    ]
+    return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]
+
+
+def _of_groups(
+    statistics: list[Statistics], space: ParameterSpace, values: Floats, outputs: Outputs
+) -> list[Posterior]:
+    nodes = statistics[0].nodes
+    variances = outputs.effect_variances(1)
+    common_kernel, group_kernel = space.halves
+    common_values, group_values = np.split(values, [len(common_kernel.entries)])
+
+    # The effects belong to μ0, so δ_g has none.
+    group_prior = MeanPrior(group_kernel.program, group_values, space.knots, nodes, 0 * variances)
+    no_rows = statistics[0].emptied()
+    departures = [HyperPosterior(group_prior, part) for part in (*statistics, no_rows)]
+
+    common_values = np.append(common_values, 0)  # The last value is the noise, and μ0 has none.
+    common_prior = MeanPrior(common_kernel.program, common_values, space.knots, nodes, variances)
+    common = HyperPosterior(common_prior, reduce(add, (each.eliminated for each in departures)))
+
+    both = MeanPrior(space.program, values, space.knots, nodes, variances)
     return [
-        GroupPosterior(both, common, each, left.n_slots, each is departures[-1])
+        GroupPosterior(both, common, each, common_kernel.n_slots, carries=each is departures[-1])
         for each in departures
     ]
 
@@ -47,7 +62,7 @@ def hyper_posteriors(
 class GroupPosterior(Posterior):
     """Of μ0 + δ_g. `departure` is δ_g's posterior if μ0's coefficients β were 0; given β, its mean
     is less by K̂_δ Λ β. The features g are those that the groups share through β, and then δ_g's.
-    The group without rows carries μ0's share of log p(y) and of its derivatives."""
+    The group without rows carries μ0's contribution to log p(y) and to its derivatives."""
 
     def __init__(
         self,
@@ -57,7 +72,10 @@ class GroupPosterior(Posterior):
         n_common: int,
         carries: bool,
     ) -> None:
-        self.prior, self.common, self._departure, self._carries = prior, common, departure, carries
+        self.prior = prior
+        self.common = common
+        self._departure = departure
+        self._carries = carries
         self._n_common = n_common  # of k0's parameters
         self.log_likelihood = common.log_likelihood if carries else 0.0
 
@@ -65,25 +83,38 @@ class GroupPosterior(Posterior):
         return self._moments
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        rest = self._departure.eliminated  # with δ_g integrated out, μ0 is all that is unknown
+        # With δ_g integrated out, μ0 is all that is unknown.
+        rest = self._departure.eliminated
         pulled = rest.precision @ self.common.moments()
-        alpha, explained = rest.information - pulled[:, 0], pulled[:, 1:].copy()
-        gradient, curvature = self._departure.prior.derivatives(rest, alpha, explained)
-        count, total = self._n_common, self._n_common + len(gradient)
-        joint = np.zeros(total), np.zeros((total, total))
-        joint[0][count:], joint[1][count:, count:] = gradient, curvature
+        alpha = rest.information - pulled[:, 0]
+        explained = pulled[:, 1:].copy()
+        own_gradient, own_curvature = self._departure.prior.derivatives(rest, alpha, explained)
+
+        # θ0 has k0's parameters first, and then k_g's.
+        n_common = self._n_common
+        size = n_common + len(own_gradient)
+        gradient = np.zeros(size)
+        curvature = np.zeros((size, size))
+        gradient[n_common:] = own_gradient
+        curvature[n_common:, n_common:] = own_curvature
         if self._carries:
-            joint[0][:count], joint[1][:count, :count] = self.common.derivatives()
-        return joint
+            gradient[:n_common], curvature[:n_common, :n_common] = self.common.derivatives()
+        return gradient, curvature
 
     def at(self, x: Floats, covariates: Floats | None = None) -> MeanAtInputs:
-        here, own = self.common.at(x, covariates), self._departure.at(x)
-        (f, g), (own_f, own_g) = here.features(), own.features()
-        with_nodes = own_g @ self._at_nodes.features()[1].T + own.unexplained(self._at_nodes)
+        common = self.common.at(x, covariates)
+        own = self._departure.at(x)
+        f, g = common.features()
+        own_f, own_g = own.features()
+        _, own_g_at_nodes = self._at_nodes.features()
+        with_nodes = own_g @ own_g_at_nodes.T + own.unexplained(self._at_nodes)
         taken = with_nodes @ self._pulled[: len(self.prior.nodes)]
-        f = np.hstack([f, own_f[:, self.prior.knots is not None :]])  # one flag serves both
-        here = here.with_features(f, g - taken[:, 1:], own_g)
-        mean, prior = here.mean + own.mean - taken[:, 0], here.prior and self.prior
+        if self.prior.knots is not None:
+            own_f = own_f[:, 1:]  # One flag for the inputs beyond the knots serves both.
+        f = np.hstack([f, own_f])
+        here = common.with_features(f, g - taken[:, 1:], own_g)
+        mean = common.mean + own.mean - taken[:, 0]
+        prior = None if common.prior is None else self.prior
         return here._replace(mean=mean, n_negative=f.shape[1], prior=prior)
 
     @cached_property

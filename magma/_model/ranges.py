@@ -31,7 +31,8 @@ class Range(NamedTuple):
 
 
 def noise_range(variance: float) -> Range:
-    likely, bounds = (variance / 300, variance / 2), (NOISE_FLOOR * variance, 10 * variance)
+    likely = (variance / 300, variance / 2)
+    bounds = (NOISE_FLOOR * variance, 10 * variance)
     return Range("noise", variance / 20, likely, bounds)
 
 
@@ -47,7 +48,7 @@ def at_least(original: Range, leaf: Kernel, least: float) -> Range:
 
 
 def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -> Range:
-    """`variance` is the leaf's share of the outputs'."""
+    """`variance` is the leaf's part of the outputs' variance."""
     dims = list(entry.dims)
     span = float(scales.span[dims].max())
     gap = min(float(scales.gap[dims].max()), span / 4)
@@ -70,40 +71,57 @@ def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -
         return Range("period", span / 3, (fastest, span), (min(2 * finest, fastest), 100 * span))
     if entry.name == "alpha":
         return Range("shape", 1.0, (0.3, 5.0), (1e-3, 1e4))
-    start = entry.value or 1.0  # a given period, or a parameter of the user's own
-    spread = 1.0 if entry.name == "period" else 3.0
-    return Range("other", start, (start / spread, start * spread), (1e-8 * start, 1e8 * start))
+    # What remains is a given period, or a parameter of the user's own kernel.
+    start = entry.value or 1.0
+    factor = 1.0 if entry.name == "period" else 3.0
+    return Range("other", start, (start / factor, start * factor), (1e-8 * start, 1e8 * start))
 
 
 def apportion(kernel: Kernel, scales: InputScales, budget: float) -> tuple[Kernel, list[float]]:
-    """Share a variance among the leaves. Returns the kernel, with each unset length-scale or
-    origin spelt out for each dimension, and each leaf's share in its own units."""
+    """Divide a variance among the leaves. Returns the kernel, with each unset length-scale or
+    origin spelt out for each dimension, and each leaf's variance in its own units."""
     if isinstance(kernel, Curve):
         return kernel, [1.0]
-    is_scaled = isinstance(kernel, Product) and Amplitude in map(type, kernel._parts)
-    if kernel._parts and (is_scaled or not isinstance(kernel, Product)):
-        halved = isinstance(kernel, Sum) and NoiseCurve not in map(type, kernel._parts)
-        shared = [apportion(part, scales, budget / (1 + halved)) for part in kernel._parts]
-        shares = [share for _, own in shared for share in own]
-        return kernel._with_parts(*(part for part, _ in shared)), shares
-    if isinstance(kernel, Product):
-        left, left_shares = apportion(kernel.left, scales, budget)
-        other, leaves = kernel.right, kernel.left.leaves()
-        if all("variance" in leaf.parameters and "variance" not in leaf.fixed for leaf in leaves):
-            budget = 1.0
-            if "variance" in other.parameters and getattr(other, "variance", 0) is None:
-                # Only the product of the variances can be learned.
-                other = other.replace(variance=1 / _size(other, scales))
-                other = other.replace(fixed=(*other.fixed, "variance"))
-        else:
-            budget /= _size(kernel.left, scales, as_given=True)
-        right, right_shares = apportion(other, scales, budget)
-        return left * right, left_shares + right_shares
+    part_types = [type(part) for part in kernel._parts]
+    if isinstance(kernel, Product) and Amplitude not in part_types:
+        return _apportion_product(kernel, scales, budget)
+    if kernel._parts:
+        if isinstance(kernel, Sum) and NoiseCurve not in part_types:
+            budget = budget / 2
+        parts = []
+        variances = []
+        for part in kernel._parts:
+            apportioned, own_variances = apportion(part, scales, budget)
+            parts.append(apportioned)
+            variances += own_variances
+        return kernel._with_parts(*parts), variances
     n_columns = len(columns_of(kernel, len(scales.span)))
     for name in PER_DIMENSION:
         if name in kernel.parameters and getattr(kernel, name) is None and n_columns > 1:
             kernel = kernel.replace(**{name: [None] * n_columns})
     return kernel, [budget / _size(kernel, scales)]
+
+
+def _apportion_product(
+    kernel: Product, scales: InputScales, budget: float
+) -> tuple[Kernel, list[float]]:
+    """The left factor takes the variance if it can, and otherwise the right one does."""
+    left, left_variances = apportion(kernel.left, scales, budget)
+    right = kernel.right
+    left_is_scalable = all(
+        "variance" in leaf.parameters and "variance" not in leaf.fixed
+        for leaf in kernel.left.leaves()
+    )
+    if left_is_scalable:
+        right_budget = 1.0
+        if "variance" in right.parameters and getattr(right, "variance", 0) is None:
+            # Only the product of the variances can be learned.
+            right = right.replace(variance=1 / _size(right, scales))
+            right = right.replace(fixed=(*right.fixed, "variance"))
+    else:
+        right_budget = budget / _size(kernel.left, scales, as_given=True)
+    right, right_variances = apportion(right, scales, right_budget)
+    return left * right, left_variances + right_variances
 
 
 def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
@@ -115,6 +133,7 @@ def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
             kernel = kernel.replace(variance=1.0)
     x = scales.start + np.linspace(0, 1, 9)[:, None] * scales.span
     if isinstance(kernel, Linear) and None in np.ravel(np.array(kernel.origin)).tolist():
-        x, kernel = x - x.mean(axis=0), kernel.replace(origin=0.0)
+        x = x - x.mean(axis=0)
+        kernel = kernel.replace(origin=0.0)
     size = float(kernel(x).diagonal().mean())
     return size if size > 0 else 1.0

@@ -34,10 +34,13 @@ class ScalePrior:
 
     def bound(self, counts: Ints, scale: Floats) -> float:
         """What the bound adds to the log-likelihood with the covariances scale_i Ψ_i."""
-        half, how_many = self.degrees_of_freedom / 2, np.bincount(counts)
+        half = self.degrees_of_freedom / 2
+        # Individuals with equally many rows have equal terms, so each is computed once.
+        how_many = np.bincount(counts)
         (lengths,) = how_many.nonzero()
         shapes = half + lengths / 2
-        terms = list(map(math.lgamma, shapes.tolist())) - shapes * (np.log(shapes) - 1)
+        log_gammas = np.array([math.lgamma(shape) for shape in shapes.tolist()])
+        terms = log_gammas - shapes * (np.log(shapes) - 1)
         total = how_many[lengths] @ terms
         total += len(counts) * (half * math.log(half) - math.lgamma(half))
         return float(total - half * (np.log(scale) + 1 / scale).sum())
@@ -49,13 +52,14 @@ class ScalePrior:
     def draws(self, counts: Ints, scale: Floats, posterior: bool) -> list[tuple[Floats, Floats]]:
         """Scales (M) around some likely ones, each with its log probability up to a constant: under
         the prior, or under the variational `posterior` that has those for its means."""
-        shape, draws = (self.degrees_of_freedom + counts) / 2, []
+        shape = (self.degrees_of_freedom + counts) / 2
+        draws = []
         for point in _GRID:
             w = np.exp(point / np.sqrt(shape)) / scale
             if posterior:
-                draws.append((1 / w, shape * (np.log(w * scale) + 1 - w * scale)))
+                log_probability = shape * (np.log(w * scale) + 1 - w * scale)
             else:
-                draws.append(
-                    (1 / w, self.degrees_of_freedom / 2 * (np.log(w) - w) - np.log(shape) / 2)
-                )
+                log_density = self.degrees_of_freedom / 2 * (np.log(w) - w)
+                log_probability = log_density - np.log(shape) / 2
+            draws.append((1 / w, log_probability))
         return draws

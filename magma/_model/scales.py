@@ -38,16 +38,19 @@ class Moments:
     @classmethod
     def of(cls, y: Floats) -> Moments:
         mean = float(y.mean())
-        # In blocks, so that the deviations stay in cache.
-        sums = np.zeros(2)
+        # The sums are taken in blocks, so that the deviations stay in the cache.
+        total = 0.0
+        squares = 0.0
         for begin in range(0, len(y), _BLOCK):
             deviations = y[begin : begin + _BLOCK] - mean
-            sums += deviations.sum(), deviations @ deviations
-        drift = float(sums[0]) / len(y)
-        return cls(len(y), mean + drift, max(float(sums[1]) - len(y) * drift**2, 0.0))
+            total += float(deviations.sum())
+            squares += float(deviations @ deviations)
+        rounding = total / len(y)  # the error in the first estimate of the mean
+        return cls(len(y), mean + rounding, max(squares - len(y) * rounding**2, 0.0))
 
     def __add__(self, other: Moments) -> Moments:
-        count, step = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        step = other.mean - self.mean
         between = step**2 * self.count * other.count / count
         mean = self.mean + step * other.count / count
         return Moments(count, mean, self.squares + other.squares + between)
@@ -56,4 +59,7 @@ class Moments:
     def variance(self) -> float:
         """Outputs that are constant, up to rounding, take their size for a spread."""
         variance = self.squares / self.count
-        return variance if variance > (1e-14 * self.mean) ** 2 else self.mean**2 or 1.0
+        if variance > (1e-14 * self.mean) ** 2:
+            return variance
+        squared_size = self.mean**2
+        return squared_size if squared_size else 1.0

@@ -47,13 +47,16 @@ class Statistics:
 
     def __add__(self, other: Statistics) -> Statistics:
         if self.nodes is other.nodes or np.array_equal(self.nodes, other.nodes):
-            nodes, gram = self.nodes, self.gram + other.gram
+            nodes = self.nodes
+            gram = self.gram + other.gram
         else:
+            # Each keeps its own nodes. They have the effects and the residuals in common.
             nodes = np.concatenate([self.nodes, other.nodes])
-            rest = len(self.gram) - len(self.nodes)
-            gram = np.zeros((len(nodes) + rest, len(nodes) + rest))
+            n_common = len(self.gram) - len(self.nodes)
+            size = len(nodes) + n_common
+            gram = np.zeros((size, size))
             for part, first in ((self, 0), (other, len(self.nodes))):
-                places = np.r_[first : first + len(part.nodes), -rest:0]
+                places = np.r_[first : first + len(part.nodes), len(nodes) : size]
                 gram[np.ix_(places, places)] += part.gram
         normaliser = self.normaliser + other.normaliser
         return Statistics(nodes, gram, normaliser, self.missed + other.missed)
@@ -72,18 +75,22 @@ class Statistics:
 
     def recentred(self, offset: float) -> Statistics:
         """With `offset` taken off every output."""
-        gram, level = self.gram.copy(), len(self.nodes)
+        gram = self.gram.copy()
+        level = len(self.nodes)  # the level's row and column
         gram[-1] -= offset * gram[level]
         gram[:, -1] -= offset * gram[:, level]
         return replace(self, gram=gram)
 
     def without_effects(self, variances: Floats) -> Statistics:
         """With the effects integrated out under priors of these variances (E), one at a time."""
-        gram, normaliser, size = self.gram, self.normaliser, len(self.nodes)
+        gram = self.gram
+        normaliser = self.normaliser
+        size = len(self.nodes)
         for place, variance in enumerate(variances.tolist(), size):
             inflation = 1 + variance * gram[place, place]
             gram = gram - gram[place, :, None] * (gram[place] * (variance / inflation))
             normaliser -= 0.5 * math.log(inflation)
+        # The residuals' row and column move up, to follow the nodes'.
         gram[size] = gram[-1]
         gram[:, size] = gram[:, -1]
         return Statistics(self.nodes, gram[: size + 1, : size + 1], normaliser, self.missed)

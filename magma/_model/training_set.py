@@ -32,19 +32,25 @@ class TrainingSet:
 
     def find(self, wanted: ids.Values) -> tuple[Panel | None, Ints]:
         """Those of the wanted IDs that are here, and the place of each ID among them, or -1."""
-        places, parts, count = np.full(len(wanted), -1), list[Panel](), 0
+        places = np.full(len(wanted), -1)
+        parts: list[Panel] = []
+        count = 0
         for panel in reversed(self.panels):
             found = panel.ids.find(wanted)
             if parts:
-                found[places >= 0] = -1
-            if np.count_nonzero(found >= 0):
-                members, codes = np.unique(found[found >= 0], return_inverse=True)
-                places[found >= 0] = count + codes
+                found[places >= 0] = -1  # A later panel has superseded these.
+            is_here = found >= 0
+            if np.count_nonzero(is_here):
+                members, codes = np.unique(found[is_here], return_inverse=True)
+                places[is_here] = count + codes
                 parts.append(panel.take(members))
                 count += len(members)
-        if len(parts) < 2:
-            return parts[0] if parts else None, places
+        if not parts:
+            return None, places
+        if len(parts) == 1:
+            return parts[0], places
         joined, renumbered = Panel.join(parts)
+        # A place of -1 picks the appended entry, and so stays -1.
         return joined, np.append(renumbered, -1)[places]
 
 
@@ -54,7 +60,9 @@ def _merged(panels: list[Panel]) -> Panel:
     _, codes = ids.encode(ids.join([panel.ids.values for panel in panels]))
     latest = np.zeros(codes.max() + 1, dtype=np.int64)
     np.maximum.at(latest, codes, np.arange(len(codes)))
-    current = latest[codes] == np.arange(len(codes))
-    keep = np.split(current, np.cumsum([len(panel) for panel in panels[:-1]]))
-    parts = [panel.take(np.flatnonzero(k)) for panel, k in zip(panels, keep, strict=True)]
+    is_latest = latest[codes] == np.arange(len(codes))
+    ends = np.cumsum([len(panel) for panel in panels[:-1]])
+    parts = []
+    for panel, is_kept in zip(panels, np.split(is_latest, ends), strict=True):
+        parts.append(panel.take(np.flatnonzero(is_kept)))
     return Panel.join([part for part in parts if len(part)])[0]

@@ -97,16 +97,17 @@ class Distribution:
         possible = y > self.transform.lowest
         y = np.where(possible, y, 1.0)
         tail, density = self.marginals.take(rows).cdf(self.transform.forward(y), side)
-        return np.where(possible, tail, side < 0), possible * density * np.exp(
-            self.transform.log_slope(y)
-        )
+        # All the probability lies above an output that is too low to be possible.
+        tail = np.where(possible, tail, side < 0)
+        slope = np.exp(self.transform.log_slope(y))
+        return tail, possible * density * slope
 
     def log_density(self, y: Floats) -> Floats:
         possible = np.isfinite(y) & (y > self.transform.lowest)
         y = np.where(possible, y, 1.0)
         z = self.transform.forward(y)
         density = self._log_density(z) + self.transform.log_slope(y)
-        for side, bound in zip((1, -1), self.transform.limits or (), strict=False):
+        for side, bound in _sides_and_bounds(self.transform):
             # A bound has a probability in place of a density, and nothing lies beyond it.
             rows = np.flatnonzero(y == bound)
             tail, _ = self.marginals.take(rows).cdf(z[rows], side)
@@ -121,44 +122,48 @@ class Distribution:
         check_covariance(len(rows))
         if self.source is None:
             return np.diag(self.moments[1][rows])
-        probabilities, total = self.probabilities[:, individual], np.zeros(())
-        for _, c, entries, noise in self.source.joint(
-            np.array([self.first + individual]), Workers(1)
-        ):
-            if probabilities[c]:
-                centre, matrix = self.mixture.means[c, rows], entries.reshape(len(rows), -1)
-                matrix.flat[:: len(rows) + 1] += noise
-                offset = (
-                    self.transform.moments(centre, matrix.diagonal())[0] - self.moments[0][rows]
-                )
-                matrix = self.transform.covariance(centre, matrix) + np.outer(offset, offset)
-                total = total + probabilities[c] * matrix
+        probabilities = self.probabilities[:, individual]
+        members = np.array([self.first + individual])
+        total = np.zeros(())
+        for _, component, entries, noise in self.source.joint(members, Workers(1)):
+            if not probabilities[component]:
+                continue
+            centre = self.mixture.means[component, rows]
+            matrix = entries.reshape(len(rows), -1)
+            matrix.flat[:: len(rows) + 1] += noise  # on the diagonal
+            own_mean, _ = self.transform.moments(centre, matrix.diagonal())
+            offset = own_mean - self.moments[0][rows]
+            matrix = self.transform.covariance(centre, matrix) + np.outer(offset, offset)
+            total = total + probabilities[component] * matrix
         return total
 
     def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
         """(T, n)"""
         means, variances, _, _ = self.mixture
-        draws, counts = random.standard_normal((len(self.owners), n)), np.bincount(self.owners)
+        draws = random.standard_normal((len(self.owners), n))
         if self.source is None:
             return means.T + np.sqrt(variances.T) * draws
         chosen = _choose(self.probabilities, n, random)
-        order, starts = stable_order(self.owners), starts_of(counts)
-        for members, c, matrices, noise in self.source.joint(
-            self.first + np.arange(len(counts)), workers
-        ):
+        counts = np.bincount(self.owners)
+        order = stable_order(self.owners)
+        starts = starts_of(counts)
+        everyone = self.first + np.arange(len(counts))
+        for members, component, matrices, noise in self.source.joint(everyone, workers):
             members = members - self.first
             rows = order[rows_of(starts[members], counts[members])]
             part = draws[rows]
-            _core.correlate(matrices, counts[members], noise, chosen[members] == c, part)
+            _core.correlate(matrices, counts[members], noise, chosen[members] == component, part)
             draws[rows] = part
         self._add_noise(draws, random)
-        if (df := self.marginals.df) is not None:
+        df = self.marginals.df
+        if df is not None:
             # All the rows of one draw of an individual share one quantile of χ².
             uniform = 1 - random.random((len(counts), n))
             draws *= student_multipliers(uniform[self.owners], df[:, None])
-        draws += (
-            means.T if len(means) == 1 else np.take_along_axis(means.T, chosen[self.owners], axis=1)
-        )
+        if len(means) == 1:
+            draws += means.T
+        else:
+            draws += np.take_along_axis(means.T, chosen[self.owners], axis=1)
         return self.transform.inverse(draws)
 
     def _add_noise(self, deviations: Floats, random: np.random.Generator) -> None:
@@ -176,37 +181,39 @@ class Blend:
     """A mixture of one or more models' distributions for the same rows."""
 
     members: tuple[Distribution, ...]
-    shares: tuple[float, ...] = (1.0,)  # positive, and adding up to 1
+    weights: tuple[float, ...] = (1.0,)  # positive, and adding up to 1
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         if len(self.members) == 1:
             return self.members[0].moments
-        return mixed_moments((np.array(share), *member.moments) for share, member in self._pairs())
+        return mixed_moments(
+            (np.array(weight), *member.moments) for weight, member in self._pairs()
+        )
 
     def quantile(self, level: float) -> Floats:
         own = np.array([member.quantile(level) for member in self.members])
         if len(own) == 1:
             return own[0]
-        found = solve_quantile(self.cdf, own, np.array(self.shares)[:, None], level)
-        for side, bound in zip((1, -1), self.members[0].transform.limits or (), strict=False):
+        found = solve_quantile(self.cdf, own, np.array(self.weights)[:, None], level)
+        for side, bound in _sides_and_bounds(self.members[0].transform):
             # The search only comes near a bound that holds the quantile.
             rows = np.flatnonzero((own == bound).any(axis=0))
             tail, _ = self.cdf(rows, np.full(len(rows), bound), side)
-            found[rows[tail >= (level if side > 0 else 1 - level)]] = bound
+            wanted_tail = level if side > 0 else 1 - level
+            found[rows[tail >= wanted_tail]] = bound
         return found
 
     def log_density(self, y: Floats) -> Floats:
-        return np.logaddexp.reduce(
-            [math.log(s) + member.log_density(y) for s, member in self._pairs()]
-        )
+        terms = [math.log(weight) + member.log_density(y) for weight, member in self._pairs()]
+        return np.logaddexp.reduce(terms)
 
     def crps(self, y: Floats) -> Floats:
         """∫ (F(x) − [x ≥ y])² dx: in closed form for one Gaussian or Student's t. Else by
         Gauss-Legendre quadrature on each side of y, with x = median + unit · sinh(u) for the tails.
         """
         first, *others = self.members
-        if hasattr(first, "crps"):  # a discrete one, which is never blended
+        if hasattr(first, "crps"):  # A discrete distribution has its own, and is never blended.
             return first.crps(y)
         if not others and first.is_gaussian:
             mean, variance = first.moments
@@ -214,7 +221,8 @@ class Blend:
             return spread * standard_crps((y - mean) / spread, first.marginals.df)
         low, median, high = (self.quantile(level) for level in (1e-4, 0.5, 1 - 1e-4))
         unit = np.maximum(np.minimum(high - median, median - low) / 4, 1e-300)
-        kink, total = np.arcsinh((y - median) / unit), np.zeros(len(y))
+        kink = np.arcsinh((y - median) / unit)
+        total = np.zeros(len(y))
         for side, end in ((1, np.minimum(low, y)), (-1, np.maximum(high, y))):
             reach = (np.arcsinh((end - median) / unit) - kink) / 2
             for point, weight in zip(*np.polynomial.legendre.leggauss(_CRPS_POINTS), strict=True):
@@ -225,9 +233,10 @@ class Blend:
 
     def covariance(self, individual: int, rows: Ints) -> Floats:
         total = np.zeros(())
-        for share, member in self._pairs():
+        for weight, member in self._pairs():
             offset = member.moments[0][rows] - self.moments[0][rows]
-            total = total + share * (member.covariance(individual, rows) + np.outer(offset, offset))
+            about_the_mean = member.covariance(individual, rows) + np.outer(offset, offset)
+            total = total + weight * about_the_mean
         return total
 
     def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
@@ -235,32 +244,43 @@ class Blend:
         first, *others = self.members
         draws = first.sample(n, random, workers)
         if others:
-            shares = np.broadcast_to(self.shares, (first.probabilities.shape[1], len(self.shares)))
-            chosen = _choose(shares.T, n, random)[first.owners]
+            n_individuals = first.probabilities.shape[1]
+            weights = np.broadcast_to(self.weights, (n_individuals, len(self.weights)))
+            chosen = _choose(weights.T, n, random)[first.owners]
             for place, member in enumerate(others, 1):
                 np.copyto(draws, member.sample(n, random, workers), where=chosen == place)
         return draws
 
     def select(self, individual: int, rows: Ints) -> Blend:
-        return Blend(tuple(member.select(individual, rows) for member in self.members), self.shares)
+        members = tuple(member.select(individual, rows) for member in self.members)
+        return Blend(members, self.weights)
 
     def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
-        tail, density = sum(
-            s * np.array(member.cdf(rows, y, side)) for s, member in self._pairs()
-        ) + np.zeros((2, 1))
+        total = np.zeros((2, 1))
+        for weight, member in self._pairs():
+            total = total + weight * np.array(member.cdf(rows, y, side))
+        tail, density = total
         return tail, density
 
     def _pairs(self) -> Iterator[tuple[float, Distribution]]:
-        return zip(self.shares, self.members, strict=True)
+        return zip(self.weights, self.members, strict=True)
+
+
+def _sides_and_bounds(transform: Transform) -> list[tuple[int, float]]:
+    """Any lower and upper bound on the outputs, each with the `side` of the tail that it holds."""
+    if transform.limits is None:
+        return []
+    low, high = transform.limits
+    return [(1, low), (-1, high)]
 
 
 def _choose(probabilities: Floats, n: int, random: np.random.Generator) -> Ints:
     """n draws (M, n) from each column of probabilities (C, M)."""
-    chosen, ends = (
-        np.zeros((probabilities.shape[1], n), dtype=np.int64),
-        probabilities.cumsum(axis=0),
-    )
-    uniform = random.random(chosen.shape) * ends[-1, :, None] if len(ends) > 1 else 0.0
+    chosen = np.zeros((probabilities.shape[1], n), dtype=np.int64)
+    if len(probabilities) == 1:
+        return chosen
+    ends = probabilities.cumsum(axis=0)
+    uniform = random.random(chosen.shape) * ends[-1, :, None]
     for end in ends[:-1]:
         chosen += uniform >= end[:, None]
     return chosen
@@ -269,12 +289,15 @@ def _choose(probabilities: Floats, n: int, random: np.random.Generator) -> Ints:
 def mixed_moments(components: Iterable[tuple[Floats, Floats, Floats]]) -> tuple[Floats, Floats]:
     """A mixture's mean and variance, from each component's probability, mean and variance. This is
     West's update, which takes one at a time and loses no digits."""
-    mean = squares = mass = np.zeros(())
-    for probability, first, second in components:
-        step = np.where(probability > 0, first - mean, 0)
-        share = probability / np.maximum(mass + probability, 1e-300)
-        squares = (
-            squares + np.where(probability > 0, probability * second, 0) + mass * share * step**2
-        )
-        mean, mass = mean + share * step, mass + probability
-    return mean, squares
+    mean = np.zeros(())
+    variance = np.zeros(())
+    mass = np.zeros(())
+    for probability, own_mean, own_variance in components:
+        step = np.where(probability > 0, own_mean - mean, 0)
+        fraction = probability / np.maximum(mass + probability, 1e-300)
+        within = np.where(probability > 0, probability * own_variance, 0)
+        between = mass * fraction * step**2
+        variance = variance + within + between
+        mean = mean + fraction * step
+        mass = mass + probability
+    return mean, variance

@@ -45,7 +45,8 @@ class Marginals:
 
     def take(self, rows: Ints | slice) -> "Marginals":
         df = None if self.df is None else self.df[rows]
-        means, variances = self.means[:, rows], self.variances[:, rows]
+        means = self.means[:, rows]
+        variances = self.variances[:, rows]
         return Marginals(means, variances, self.probabilities, self.owners[rows], df)
 
     def log_density(self, z: Floats) -> Floats:
@@ -64,7 +65,8 @@ class Marginals:
         # Beyond this a Gaussian's tail underflows, or the square of Student's t overflows.
         reach = 37 if self.df is None else 1e100
         for rows, block in self._blocks():
-            spreads, weights = block._spreads(), block._weights()
+            spreads = block._spreads()
+            weights = block._weights()
             scaled = np.clip(side * (z[rows] - block.means) / spreads, -reach, reach)
             tail[rows] = (weights * standard_cdf(scaled, block.df)).sum(axis=0)
             densities = np.exp(standard_log_density(scaled, block.df)) / spreads
@@ -76,7 +78,8 @@ class Marginals:
             return self._own_quantiles(level)[0]
         result = np.empty(len(self.owners))
         for rows, block in self._blocks():
-            own, cdf = block._own_quantiles(level), partial(_cdf_of_rows, block)
+            own = block._own_quantiles(level)
+            cdf = partial(_cdf_of_rows, block)
             result[rows] = solve_quantile(cdf, own, block._weights(), level)
         return result
 
@@ -104,26 +107,36 @@ def _cdf_of_rows(marginals: Marginals, rows: Ints, z: Floats, side: int) -> tupl
 def solve_quantile(
     cdf: Callable[[Ints, Floats, int], tuple[Floats, Floats]],
     own: Floats,
-    shares: Floats,
+    weights: Floats,
     level: float,
 ) -> Floats:
     """A mixture's quantile, from those of its components (C, T), which bracket it. Newton's method,
     within a bracket that it keeps shrinking, and on the smaller tail, which keeps its digits."""
-    side, tail = (1, level) if level <= 0.5 else (-1, 1 - level)
-    low = np.where(shares > 0, own, np.inf).min(axis=0)
-    high = np.where(shares > 0, own, -np.inf).max(axis=0)
-    z, rows = np.clip((shares * own).sum(axis=0), low, high), np.flatnonzero(low < high)
+    if level <= 0.5:
+        side = 1
+        tail = level
+    else:
+        side = -1
+        tail = 1 - level
+    low = np.where(weights > 0, own, np.inf).min(axis=0)
+    high = np.where(weights > 0, own, -np.inf).max(axis=0)
+    z = np.clip((weights * own).sum(axis=0), low, high)
+    rows = np.flatnonzero(low < high)  # those that are still unsolved
     for _ in range(_MOST_STEPS):
         if len(rows) == 0:
             break
         here = z[rows]
         found, density = cdf(rows, here, side)
         excess = side * (found - tail)
-        below = low[rows] = np.where(excess < 0, here, low[rows])
-        above = high[rows] = np.where(excess < 0, high[rows], here)
+        below = np.where(excess < 0, here, low[rows])
+        above = np.where(excess < 0, high[rows], here)
+        low[rows] = below
+        high[rows] = above
+        # A Newton step that leaves the bracket is replaced by bisection.
         newton = here - excess / np.maximum(density, 1e-300)
-        z[rows] = np.where((below <= newton) & (newton <= above), newton, (below + above) / 2)
-        rows = rows[
-            (np.abs(excess) > 1e-9 * tail) & (np.abs(z[rows] - here) > 1e-15 * np.abs(here))
-        ]
+        is_inside = (below <= newton) & (newton <= above)
+        z[rows] = np.where(is_inside, newton, (below + above) / 2)
+        is_inexact = np.abs(excess) > 1e-9 * tail
+        has_moved = np.abs(z[rows] - here) > 1e-15 * np.abs(here)
+        rows = rows[is_inexact & has_moved]
     return z

@@ -46,14 +46,17 @@ class Request:
         clusters = component_clusters(self.model)
         shape = (len(clusters), int(self.targets.counts.sum()))
         check_result(*shape)
-        means, variances = np.empty(shape), np.empty(shape)
+        means = np.empty(shape)
+        variances = np.empty(shape)
         log_odds = np.full((len(means), len(self.targets)), -np.inf)
         for members, rows, found in self.conditioned(workers):
             # A training individual has one θ, which fills the places of all the draws.
             copies = len(means) // len(found)
-            for place, (_, odds, _, gaussian, _) in enumerate(found):
+            for place, component in enumerate(found):
+                gaussian = component.gaussian
                 block = slice(place * copies, (place + 1) * copies)
-                means[block, rows], log_odds[block.start, members] = gaussian.mean, odds
+                log_odds[block.start, members] = component.log_odds
+                means[block, rows] = gaussian.mean
                 variances[block, rows] = gaussian.variance + self._gaussian_noise(gaussian)
         return Mixture(means, variances, log_odds, clusters)
 
@@ -62,7 +65,8 @@ class Request:
         check_covariance(int(self.targets.counts[members].max()))
         for chunk, _, found in self.conditioned(workers, members, full=True):
             copies = len(component_clusters(self.model)) // len(found)
-            for place, (_, _, _, gaussian, _) in enumerate(found):
+            for place, component in enumerate(found):
+                gaussian = component.gaussian
                 noise = np.broadcast_to(self._gaussian_noise(gaussian), len(gaussian.mean))
                 yield Joint(chunk, place * copies, gaussian.covariances, noise.copy())
 
@@ -87,9 +91,12 @@ class Request:
         variances = np.zeros((n_steps, int(self.targets.counts.sum())))
         with Workers(1) as workers:
             for _, rows, found in replace(self, nearby=True).conditioned(workers):
-                for place, (_, _, _, gaussian, _) in enumerate(found):
-                    noise = has_noise * (gaussian.noise + gaussian.errors)
-                    variances[place % n_steps, rows] += gaussian.variance + noise
+                for place, component in enumerate(found):
+                    gaussian = component.gaussian
+                    variance = gaussian.variance
+                    if has_noise:
+                        variance = variance + (gaussian.noise + gaussian.errors)
+                    variances[place % n_steps, rows] += variance
         return variances
 
     def _gaussian_noise(self, gaussian: Gaussian) -> Floats | float:
@@ -105,7 +112,8 @@ class Request:
     ) -> Iterator[tuple[Ints, Ints | slice, list[Component]]]:
         """For each chunk: its individuals, its rows of the results, and its components."""
         targets = self.targets
-        members = np.arange(len(targets)) if members is None else members
+        if members is None:
+            members = np.arange(len(targets))
         for model, case, group in self._alike(members, workers):
             if len(targets) == 1 and targets.counts[0] + self.given.counts[0] <= _PIECE:
                 yield group, slice(None), self._checked(model, case, group, targets, {}, full)
@@ -117,30 +125,37 @@ class Request:
     ) -> Iterator[tuple[Ints, Ints, list[Component]]]:
         observed = self._observed(case, members)
         order = stable_order(observed.counts)
-        members, n_observed = members[order], observed.counts[order]
-        targets, offsets = self.targets.select(members), np.zeros_like(members)
+        members = members[order]
+        n_observed = observed.counts[order]
+        targets = self.targets.select(members)
+        offsets = np.zeros_like(members)
         if not full and targets.counts.max() > _PIECE:
+            # From here on, each piece of an individual's targets counts as an individual.
             size = np.maximum(_PIECE, n_observed)
-            n_pieces = np.maximum(-(-targets.counts // size), 1)
+            n_pieces = np.maximum((targets.counts + size - 1) // size, 1)
             pieces = owners(n_pieces)
             offsets = rows_of(np.zeros_like(n_pieces), n_pieces) * size[pieces]
-            members, n_observed, targets = (
-                members[pieces],
-                n_observed[pieces],
-                targets.select(pieces),
-            )
+            members = members[pieces]
+            n_observed = n_observed[pieces]
+            targets = targets.select(pieces)
             counts = np.minimum(targets.counts - offsets, size[pieces])
             targets = targets.changed(starts=targets.starts + offsets, counts=counts)
         results = starts_of(self.targets.counts)[members] + offsets
         n_short = int((~self._is_long(n_observed)).sum())
-        means = on_nodes(model, observed, targets) if n_short and case != "replaced" else {}
+        means: dict[int, ForecastMean] = {}
+        if n_short and case != "replaced":
+            means = on_nodes(model, observed, targets)
 
         def work(part: slice) -> tuple[Ints, Ints, list[Component]]:
             found = self._checked(model, case, members[part], targets.select(part), means, full)
             return members[part], rows_of(results[part], targets.counts[part]), found
 
         costs = self._costs(n_observed, targets.counts, bool(means), full)
-        slices, heaviest = split(costs[:n_short], _CHUNK_OVERHEAD) if n_short else ([], 0.0)
+        slices: list[slice] = []
+        heaviest = 0.0
+        if n_short:
+            slices, heaviest = split(costs[:n_short], _CHUNK_OVERHEAD)
+        # Each long individual is a chunk of its own.
         slices += [slice(place, place + 1) for place in range(n_short, len(members))]
         return workers.map(work, Chunks(slices, max(heaviest, costs.max())))
 
@@ -158,14 +173,19 @@ class Request:
         trained = self._observed("trained", members) if case == "replaced" else None
         found = list(components(model, case, observed, targets, trained, means, full, self.nearby))
         failures = []
-        for _, log_odds, _, gaussian, _ in found:
-            failed = log_odds == -np.inf
-            if np.count_nonzero(failed):  # its probability is zero, but NaN times zero is NaN
+        for component in found:
+            failed = component.log_odds == -np.inf
+            if np.count_nonzero(failed):
+                # Its probability is zero, but NaN times zero is NaN, so clear its moments.
                 rows = failed.repeat(targets.counts)
-                gaussian.mean[rows] = gaussian.variance[rows] = 0
+                component.gaussian.mean[rows] = 0
+                component.gaussian.variance[rows] = 0
                 failures.append(failed)
-        if len(failures) == len(found) and (hopeless := np.all(failures, axis=0)).any():
-            raise unfactorable(None if self.ids is None else self.ids[members[hopeless.argmax()]])
+        if len(failures) == len(found):
+            always_failed = np.all(failures, axis=0)
+            if always_failed.any():
+                member = members[always_failed.argmax()]
+                raise unfactorable(None if self.ids is None else self.ids[member])
         return found
 
     def _is_long(self, counts: Ints) -> NDArray[np.bool_]:
@@ -174,20 +194,30 @@ class Request:
     def _costs(
         self, n_observed: Ints, n_targets: Ints, on_nodes: bool = False, full: bool = False
     ) -> Floats:
-        model, n = self.model, n_observed
+        """Estimated nanoseconds for each individual."""
+        model = self.model
         size, rank = model.posteriors[0].prior.factor.shape
-        evaluation = 0 if on_nodes else (n + n_targets) * (size * (20 + 0.4 * rank))
-        passes, m = model.effect.n_draws + (model.effect.n_draws > 1), np.minimum(n, LONG_FORECAST)
-        for_each_target = 30 + m * (5 + 0.1 * rank + 0.04 * m) + (20 * n_targets if full else 0)
+        evaluation: Floats | float = 0.0  # of the hyper-posterior at its rows
+        if not on_nodes:
+            evaluation = (n_observed + n_targets) * (size * (20 + 0.4 * rank))
+        n_passes = model.effect.n_draws
+        if n_passes > 1:
+            n_passes += 1
+        capped = np.minimum(n_observed, LONG_FORECAST)
+        for_each_target = 30 + capped * (5 + 0.1 * rank + 0.04 * capped)
+        if full:
+            for_each_target = for_each_target + 20 * n_targets
         longest = LONG_FORECAST if model.space.program.n_states else np.inf
-        conditioning = pass_costs(n, 0, longest) + n_targets * for_each_target
-        return len(model.proportions) * (evaluation + passes * conditioning)
+        conditioning = pass_costs(n_observed, 0, longest) + n_targets * for_each_target
+        return len(model.proportions) * (evaluation + n_passes * conditioning)
 
     @cached_property
     def _given(self) -> Panel:
         check_lengths(self.given, self.model.kernel)
-        is_whole = self.given.places is None  # else some of its rows are nobody's
-        return prepare_for(self.model, self.given if is_whole else self.given.compact())
+        given = self.given
+        if given.places is not None:  # Some of its rows then belong to nobody.
+            given = given.compact()
+        return prepare_for(self.model, given)
 
     @cached_property
     def _trained(self) -> tuple[Panel | None, Ints]:
@@ -195,13 +225,17 @@ class Request:
         if self.ids is None:
             return None, np.full(len(self.targets), -1)
         panel, places = self.model.training_set.find(self.ids)
-        return None if panel is None else prepare_for(self.model, panel), places
+        if panel is None:
+            return None, places
+        return prepare_for(self.model, panel), places
 
     def _observed(self, case: Case, members: Ints) -> Panel:
         trained, places = self._trained
         if case == "trained" and trained is not None:
             return trained.select(places[members])
-        return self._given if len(self.given) == 1 == len(members) else self._given.select(members)
+        if len(self.given) == 1 and len(members) == 1:
+            return self._given
+        return self._given.select(members)
 
     def _alike(self, members: Ints, workers: Workers) -> Iterator[tuple[FittedModel, Case, Ints]]:
         """Those who are forecast in the same way, each with the model that forecasts them."""
@@ -209,29 +243,31 @@ class Request:
             yield from self._cases(members, None, workers)
             return
         members = members[np.argsort(self.targets.groups[members], kind="stable")]
-        groups = np.where(
-            self.targets.groups < len(self.model.statistics), self.targets.groups, -1
-        )[members]
+        groups = self.targets.groups[members]
+        groups = np.where(groups < len(self.model.statistics), groups, -1)  # -1 is a new group.
         for run in equal_runs(groups):
             yield from self._cases(members[run], int(groups[run.start]), workers)
 
     def _cases(
         self, members: Ints, group: int | None, workers: Workers
     ) -> Iterator[tuple[FittedModel, Case, Ints]]:
-        (trained, places), model = self._trained, self.model.in_group(group)
+        model = self.model.in_group(group)
+        trained, places = self._trained
         if trained is None:
             yield model, "new", members
             return
-        is_trained, is_given = places[members] >= 0, self.given.counts[members] > 0
+        is_trained = places[members] >= 0
+        is_given = self.given.counts[members] > 0
         both = np.flatnonzero(is_trained & is_given)
         if model.effect.name == COMMON.name and len(model.proportions) == 1:
             # Taking rows out and putting them back changes nothing, if they teach nothing else.
             own = trained.select(places[members[both]])
-            is_given[both] = ~own.equals(self._given.select(members[both])) | (own.groups != group)
+            has_other_rows = ~own.equals(self._given.select(members[both]))
+            is_given[both] = has_other_rows | (own.groups != group)
         replaced = members[is_trained & is_given]
         own = trained.select(places[replaced])
         safe = ~self._is_long(np.maximum(own.counts, self.given.counts[replaced]))
-        if own.groups is not None:  # rows that move to another group
+        if own.groups is not None:  # Rows that move to another group need a new E step.
             safe &= own.groups == group
         if safe.any():
             own = own.select(np.flatnonzero(safe))
@@ -243,8 +279,11 @@ class Request:
             ("trained", members[is_trained & ~is_given]),
             ("replaced", replaced[safe]),
         ]
-        yield from ((model, case, some) for case, some in cases if len(some))
-        for member in replaced[~safe, None]:  # the few that need an E step without them
+        for case, some in cases:
+            if len(some):
+                yield model, case, some
+        # The few that remain each need an E step without their own rows.
+        for member in replaced[~safe, None]:
             assert self.ids is not None
             removed, _ = self.model.training_set.find(self.ids[member])
             yield exchange(self.model, None, removed, workers).in_group(group), "new", member
