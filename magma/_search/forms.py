@@ -36,7 +36,7 @@ _PRIOR = {
     "noise": (0.0, 3.0),
 }
 # With few individuals, the means are relative to the individuals' variance, and not the outputs'.
-_FEW_PRIOR = {"variance": (0.5, 2.0), "level": (2.0, 2.5), "noise": (0.5, 3.0)}
+_FEW_PRIOR = {"variance": (0.75, 2.0), "level": (2.25, 2.25), "noise": (0.5, 3.0)}
 # Discrete rows say little of a curve's shape, so its level is expected to vary the most.
 _LATENT_PRIOR = _PRIOR | {"variance": (-3.5, 2.0), "level": (0.0, 3.0)}
 _MEAN_PRIOR = {"variance": (1.0, 2.0), "lengthscale": (1.5, 1.5)}
