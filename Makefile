@@ -7,10 +7,9 @@ export PATH := $(BIN):$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
-CORE_TESTS := tests/test_kernels.py tests/test_gradients.py tests/test_exactness.py \
-	tests/test_individual.py tests/test_clusters.py tests/test_update.py tests/test_seams.py \
-	tests/test_adaptive.py tests/test_state_space.py tests/test_likelihoods.py tests/test_forecast.py \
-	tests/test_node_algebra.py
+CORE_TESTS := tests/passes tests/kernels tests/fit/test_update.py tests/search/test_adaptive.py \
+	tests/effects/test_own_parameters.py tests/effects/test_clusters.py \
+	tests/observations/test_likelihoods.py tests/predict/test_forecast.py
 
 .PHONY: demo test test-all lint sanitize bench docs wheel sdist install clean
 

@@ -4,6 +4,8 @@ import threading
 import pytest
 
 from magma import _core
+from magma._passes import bases, smooth
+from magma._predict import request
 
 # In a subprocess, the checkout must not hide an installed package.
 os.environ["PYTHONSAFEPATH"] = "1"
@@ -16,6 +18,31 @@ def isa(request):
     _core.set_isa(request.param)
     yield request.param
     _core.set_isa(before)
+
+
+@pytest.fixture
+def solver(monkeypatch):
+    """Sets the most rows that the dense solver takes. Returns the passes that ran recursively."""
+    seen = set()
+
+    def watch(name, work):
+        def watched(*arguments, **named):
+            if name == "smooth" or named.get("recursive") or arguments[-1] is True:
+                seen.add(name)
+            return work(*arguments, **named)
+
+        monkeypatch.setattr(_core, name, watched)
+
+    def use(longest):
+        monkeypatch.setattr(bases, "longest_dense", lambda *_: longest)
+        monkeypatch.setattr(smooth, "LARGEST_MATRIX", longest)
+        for module in (smooth, request):
+            monkeypatch.setattr(module, "LONG_FORECAST", longest)
+        return seen
+
+    for name in ("pool", "score", "smooth"):
+        watch(name, getattr(_core, name))
+    return use
 
 
 @pytest.fixture

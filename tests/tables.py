@@ -6,6 +6,9 @@ import pandas as pd
 from magma import kernels
 from magma.kernels import EQ, Kernel
 
+ARMS = np.array(["low", "high", "none"])
+ROLES = {"covariate_cols": ["Dose", "Sex"], "group_col": "Arm"}
+
 
 def mean_curve(t):
     return 20 + 4 * np.sin(0.8 * t) + 0.5 * t
@@ -100,3 +103,16 @@ class Cauchy(Kernel):
     def matrix(self, a, b):
         squares = (((a[:, None] - b[None]) / self.lengthscale) ** 2).sum(axis=2)
         return self.variance / (1 + squares / 2)
+
+
+def described(table):
+    """A dose for each row, and a sex and an arm for each individual. 101 has an arm of its own."""
+    ids = table["ID"].to_numpy()
+    table = table.assign(
+        Dose=100 + np.sin(7 * table["Input"] + ids),
+        Sex=np.where(ids % 2, "M", "F"),
+        Arm=np.where(ids == 101, "new", ARMS[ids % 3]),
+    )
+    if "Output" in table:
+        table["Output"] += table["Dose"] + 2 * (ids % 2) + 0.3 * (ids % 3) * table["Input"]
+    return table

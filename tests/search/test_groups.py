@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from dense import Dense, covariance, inputs_of
 from engine import start_on
+from finite_differences import check_joint_gradient
 from matplotlib.figure import Figure
 from studies import Study
 from tables import curves
-from test_gradients import check_joint_gradient
 
 import magma
 from magma import Magma

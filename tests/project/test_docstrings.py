@@ -16,7 +16,7 @@ import magma
 
 DESCRIBED = ["magma", "magma.baselines", "magma.kernels", "magma.plot"]
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("magma/**/*.py"))

@@ -24,4 +24,4 @@ def digest(folder):
 
 @pytest.mark.parametrize("folder", FROZEN)
 def test_a_released_folder_is_as_it_was(folder):
-    assert digest(Path(__file__).parent / folder) == FROZEN[folder]
+    assert digest(Path(__file__).parents[1] / folder) == FROZEN[folder]

@@ -7,7 +7,6 @@ from dense import Dense
 from reference_data import reference_path
 from scipy import special, stats
 from tables import curves, mean_curve
-from test_state_space import solver  # noqa: F401
 
 import magma
 from magma import DataError, Magma, _core
@@ -69,7 +68,7 @@ def brute_force(model, known, targets):
 
 @pytest.mark.parametrize("longest", [100, 0], ids=["dense", "state space"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_forecasts_agree_with_brute_force(solver, kind, longest):  # noqa: F811
+def test_forecasts_agree_with_brute_force(solver, kind, longest):
     solver(longest)
     table, likelihood, roles = observed(kind, curves(3, (4, 4), grid=None, seed=3))
     held_out = table.groupby("ID").cumcount() == 3

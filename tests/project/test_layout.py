@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "magma"
+PACKAGE = Path(__file__).parents[2] / "magma"
 # From the bottom up: each may import those before it.
 ENGINE = [
     *("_core", "_errors", "_io", "_data", "kernels", "_numerics", "_model", "_observations"),

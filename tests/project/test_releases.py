@@ -6,7 +6,7 @@ from pathlib import Path
 import interface
 import pytest
 
-RELEASES = sorted(path for path in (Path(__file__).parent / "releases").iterdir())
+RELEASES = sorted(path for path in (Path(__file__).parents[1] / "releases").iterdir())
 
 
 def accepts_every_call(old, new):

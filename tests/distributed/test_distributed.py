@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from tables import curves, every_case
-from test_covariates import ROLES, described
+from tables import ROLES, curves, described, every_case
 
 import magma
 from magma import DataError, Magma

@@ -1,3 +1,5 @@
+"""The simple forecasters that a model is compared with."""
+
 import pickle
 
 import numpy as np

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import magma
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 CITATION = dict(re.findall(r"^(\w+): (.+)", (ROOT / "CITATION.cff").read_text("utf-8"), re.M))
 

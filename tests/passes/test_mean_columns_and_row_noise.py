@@ -1,6 +1,6 @@
-"""The engine's seams against the dense Gaussian: the mean's columns, and a noise for each row.
+"""The mean's columns, and a noise for each row, against the dense Gaussian.
 
-The `isa` fixture covers the third, the solver: each set of lanes, and LAPACK.
+The `isa` fixture runs them on each set of lanes, and on LAPACK.
 """
 
 import numpy as np

@@ -8,14 +8,11 @@ import pandas as pd
 import pytest
 from dense import Dense, assert_equals_dense
 from engine import start_on
+from finite_differences import check_joint_gradient, with_own
 from tables import curves, every_case, random_curve, with_row_columns
-from test_gradients import check_joint_gradient, with_own
 
 import magma
-from magma import _core
 from magma._fit.e_step import e_step
-from magma._passes import bases, smooth
-from magma._predict import request
 from magma.kernels import (
     EQ,
     Amplitude,
@@ -54,31 +51,6 @@ MEANS = {
     "knots": (Interpolated(Matern32(9, 3), np.linspace(1, 9, 7)), 21),
 }
 PAIRS = list(zip(KERNELS, itertools.cycle(MEANS)))
-
-
-@pytest.fixture
-def solver(monkeypatch):
-    """Sets the most rows that the dense solver takes. Returns the passes that ran recursively."""
-    seen = set()
-
-    def watch(name, work):
-        def watched(*arguments, **named):
-            if name == "smooth" or named.get("recursive") or arguments[-1] is True:
-                seen.add(name)
-            return work(*arguments, **named)
-
-        monkeypatch.setattr(_core, name, watched)
-
-    def use(longest):
-        monkeypatch.setattr(bases, "longest_dense", lambda *_: longest)
-        monkeypatch.setattr(smooth, "LARGEST_MATRIX", longest)
-        for module in (smooth, request):
-            monkeypatch.setattr(module, "LONG_FORECAST", longest)
-        return seen
-
-    for name in ("pool", "score", "smooth"):
-        watch(name, getattr(_core, name))
-    return use
 
 
 @pytest.mark.parametrize(("kernel", "mean"), PAIRS)

@@ -1,3 +1,5 @@
+"""The `magma` command."""
+
 import io
 import json
 import os
@@ -9,8 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from tables import curves
-from test_covariates import ROLES, described
+from tables import ROLES, curves, described
 
 import magma
 from magma._cli import main

@@ -1,3 +1,5 @@
+"""Simulated data, by `magma.simulate`."""
+
 import numpy as np
 import pandas as pd
 import pytest

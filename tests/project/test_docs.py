@@ -14,7 +14,7 @@ import pytest
 import magma
 from magma._cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 IN_FOLDERS = sorted(ROOT.glob("docs/*/*.md"))  # test_examples.py runs the worked examples
 EXAMPLES = [*PAGES, *sorted(ROOT.glob("tests/releases/*/manual/*.md"))]

@@ -16,7 +16,7 @@ import magma
 from magma._storage import archive
 from magma.kernels import EQ
 
-SAVED = Path(__file__).parent / "saved_models"
+SAVED = Path(__file__).parents[1] / "saved_models"
 
 
 @pytest.mark.filterwarnings("ignore::magma.ApproximationWarning")

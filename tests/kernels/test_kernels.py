@@ -1,3 +1,5 @@
+"""Kernels as values: their formulas, their composition, and their names."""
+
 import pickle
 
 import numpy as np

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pytest
 from dense import Dense, covariance, inputs_of
 from engine import panel_of, start_on
+from finite_differences import check_joint_gradient
 from reference_data import reference_path
-from tables import curves, every_case
-from test_gradients import check_joint_gradient
+from tables import ARMS, ROLES, curves, described, every_case
 
 import magma
 from magma import DataError, Magma
@@ -20,27 +20,12 @@ from magma.kernels import EQ, Constant, Interpolated, Matern12, Matern32
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no group 'never seen'")
 
-ARMS = np.array(["low", "high", "none"])
 HELD = {"noise_variance": 0.2, "optimize": False}
-ROLES = {"covariate_cols": ["Dose", "Sex"], "group_col": "Arm"}
 MEANS = {
     "polynomials": (EQ(9, 2), EQ(1, 3) + Constant(0.5), None),
     "a grid": (Matern12(9, 4), Matern32(1, 2), 11),
     "knots": (Interpolated(Matern32(9, 3), np.linspace(1, 9, 7)), Matern12(1, 3), 21),
 }
-
-
-def described(table):
-    """A dose for each row, and a sex and an arm for each individual. 101 has an arm of its own."""
-    ids = table["ID"].to_numpy()
-    table = table.assign(
-        Dose=100 + np.sin(7 * table["Input"] + ids),
-        Sex=np.where(ids % 2, "M", "F"),
-        Arm=np.where(ids == 101, "new", ARMS[ids % 3]),
-    )
-    if "Output" in table:
-        table["Output"] += table["Dose"] + 2 * (ids % 2) + 0.3 * (ids % 3) * table["Input"]
-    return table
 
 
 class Twin(Dense):

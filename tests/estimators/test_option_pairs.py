@@ -147,5 +147,5 @@ def test_every_option_that_a_refusal_names_is_tried():
 
 
 def test_the_manual_lists_the_refusals():
-    page = Path(__file__).parents[1] / "docs" / "choosing-a-model.md"
+    page = Path(__file__).parents[2] / "docs" / "choosing-a-model.md"
     assert refusals_table() in page.read_text("utf-8"), "run docs/make_refusals.py"
