@@ -130,7 +130,7 @@ def condition(
     mean: Features,
     covariance: MeanCovariance,
     mode: Literal["new", "trained", "removed"],
-    shares: _Floats | None = None,
+    memberships: _Floats | None = None,
     full: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
 def smooth(

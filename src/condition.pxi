@@ -7,14 +7,14 @@ cdef ptrdiff_t TARGETS_AT_ONCE = 32
 
 
 def condition(panel, targets, Program program, values, Features mean, MeanCovariance covariance,
-              mode, const double[::1] shares=None, bint full=False):
+              mode, const double[::1] memberships=None, bint full=False):
     """Condition each individual's targets on its outputs, under a mean process m̂ with covariance K̂.
     The targets are a panel on the same array of inputs, which `mean` and `covariance` describe.
 
     With C = k_i(p, o), the three modes factor Γ = L Lᵀ and whiten X into V = X L⁻ᵀ:
       "new"      Γ = Ψ + K̂          X = C + K̂(p, o)
       "trained"  Γ = Ψ              X = C          for rows that K̂ already holds
-      "removed"  Γ = Ψ − share K̂    X = K̂(p, o)    to take such rows out of K̂ again
+      "removed"  Γ = Ψ − τ K̂        X = K̂(p, o)    to take such rows out of K̂ again
     The forecast's covariance is k_i + K̂ − V Vᵀ, less H Eᵀ + E Hᵀ when trained, where H = C Ψ⁻¹
     and E = K̂(p, o) − ½ H K̂(o, o). Returns, with the T targets in the order of the pass,
       mean (T) = m̂ + X Γ⁻¹ (y − m̂),
@@ -33,7 +33,7 @@ def condition(panel, targets, Program program, values, Features mean, MeanCovari
     try:
         with nogil:
             while batch.advance():
-                conditioner.factor(shares)
+                conditioner.factor(memberships)
                 done = batch.locate(&spans, conditioner.starts, conditioner.counts, done)
                 offset = 0
                 while offset < spans.n:
@@ -102,7 +102,7 @@ cdef class Conditioner:
         self.H = batch.rows(tile) if mode == TRAINED else NULL
         self.square = batch.rows(2 * tile) if full else NULL
 
-    cdef int factor(self, const double[::1] shares) except -1 nogil:
+    cdef int factor(self, const double[::1] memberships) except -1 nogil:
         cdef double scale[MAGMA_MAX_LANES]
         cdef double total
         cdef ptrdiff_t at
@@ -115,7 +115,7 @@ cdef class Conditioner:
             for l in range(self.batch.width):
                 scale[l] = 1
                 if self.mode == REMOVED and l < self.batch.size:
-                    scale[l] = -shares[self.batch.first + l]
+                    scale[l] = -memberships[self.batch.first + l]
             self.solver.factor_plus(self.block.matrix, scale)
         self.batch.load_outputs(self.residual)
         self.mean_features.load(self.batch, &self.block.own, self.sums, self.work)

@@ -78,7 +78,7 @@ cdef class Features:
         cdef ptrdiff_t j, c, stride = batch.stride, size = self.size
         cdef int l, width = batch.width
         cdef const double *row
-        cdef double share
+        cdef double fraction, rise
         for j in range(spans.n if self.size else 0):
             for l in range(width):
                 if j >= spans.count[l]:
@@ -89,9 +89,10 @@ cdef class Features:
                     self.index[spans.start[l] + j] if self.indexed else spans.local[l] + j, 0
                 ]
                 if self.interpolated:
-                    share = self.fraction[spans.start[l] + j]
+                    fraction = self.fraction[spans.start[l] + j]
                     for c in range(size):
-                        out[c * stride + j * width + l] = row[c] + share * (row[size + c] - row[c])
+                        rise = row[size + c] - row[c]
+                        out[c * stride + j * width + l] = row[c] + fraction * rise
                 else:
                     for c in range(size):
                         out[c * stride + j * width + l] = row[c]
@@ -235,7 +236,7 @@ cdef class MeanBlock:
         cdef ptrdiff_t i, j, first, end, size = self.source.size
         cdef int l, width = self.batch.width
         cdef const int32_t *node
-        cdef const double *share
+        cdef const double *fraction
         cdef const double *row
         cdef const double *at
         cdef double *out
@@ -250,12 +251,13 @@ cdef class MeanBlock:
                     for j in range(first, end):
                         out[j * width] = row[node[j]]
                     continue
-                share, own = &self.source.fraction[b.start[l]], self.source.fraction[a.start[l] + i]
+                fraction = &self.source.fraction[b.start[l]]
+                own = self.source.fraction[a.start[l] + i]
                 for j in range(first, end):
                     at = row + node[j]
                     low = at[0] + own * (at[size] - at[0])
                     high = at[1] + own * (at[size + 1] - at[1])
-                    out[j * width] = low + share[j] * (high - low)
+                    out[j * width] = low + fraction[j] * (high - low)
 
 
 cdef void load_columns(Batch batch, Features features, double *out, double *work) noexcept nogil:

@@ -88,7 +88,7 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
     cdef const int32_t *node
     cdef const double *inverse
     cdef double *row
-    cdef const double *share = NULL
+    cdef const double *fraction = NULL
     cdef double weight, entry
     for p in range(n_dense):
         batch.algebra.dots(products + p * n_dense * width, n_dense, batch.n, columns, batch.ld,
@@ -98,7 +98,7 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
     for l in range(batch.size):
         node = &features.index[batch.spans.start[l]]
         if features.interpolated:
-            share = &features.fraction[batch.spans.start[l]]
+            fraction = &features.fraction[batch.spans.start[l]]
         for k in range(weights.shape[1]):
             weight = weights[batch.first + l, k]
             for p in range(n_dense):
@@ -109,13 +109,13 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
                 row = &halves[k, first + p, 0]
                 for i in range(batch.spans.count[l]):
                     entry = weight * columns[p * batch.stride + i * width + l]
-                    row[node[i]] += entry if share == NULL else entry * (1 - share[i])
-                    if share != NULL:
-                        row[node[i] + 1] += entry * share[i]
+                    row[node[i]] += entry if fraction == NULL else entry * (1 - fraction[i])
+                    if fraction != NULL:
+                        row[node[i] + 1] += entry * fraction[i]
             for i in range(batch.spans.count[l]):
                 row, inverse = &halves[k, node[i], 0], solver.inverse + i * batch.stride + l
-                if share != NULL:
-                    scatter_between(row, halves.shape[2], inverse, width, node, share, i, weight)
+                if fraction != NULL:
+                    scatter_between(row, halves.shape[2], inverse, width, node, fraction, i, weight)
                     continue
                 for j in range(i):
                     row[node[j]] += weight * inverse[j * width]
@@ -123,15 +123,15 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
 
 
 cdef inline void scatter_between(double *row, ptrdiff_t ld, const double *inverse, int step,
-                                 const int32_t *node, const double *share, ptrdiff_t i,
+                                 const int32_t *node, const double *fraction, ptrdiff_t i,
                                  double weight) noexcept nogil:
     """Row i of a lower triangle, with each entry shared among the four pairs of nodes around it."""
-    cdef double upper = weight * share[i], lower = weight - upper, entry, right
+    cdef double upper = weight * fraction[i], lower = weight - upper, entry, right
     cdef double *at
     cdef ptrdiff_t j
     for j in range(i + 1):
         entry, at = inverse[j * step] * (0.5 if j == i else 1), row + node[j]
-        right = entry * share[j]
+        right = entry * fraction[j]
         at[0] += lower * (entry - right)
         at[1] += lower * right
         at[ld] += upper * (entry - right)

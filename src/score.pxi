@@ -184,7 +184,7 @@ cdef class Scorer:
         """Finish solving each cluster's columns, scale them by √w_ik, and form √w_i α_i and w_i."""
         cdef double *mass = self.mass
         cdef double root[MAGMA_MAX_LANES]
-        cdef double share[MAGMA_MAX_LANES]
+        cdef double multiple[MAGMA_MAX_LANES]
         cdef double weight
         cdef double *block
         cdef ptrdiff_t k
@@ -201,10 +201,10 @@ cdef class Scorer:
             for l in range(self.batch.width):
                 weight = self.weights[self.batch.first + l, k] if l < self.batch.size else 1
                 root[l] = sqrt(weight)
-                share[l] = weight / sqrt(mass[l]) if mass[l] > 0 else 0
+                multiple[l] = weight / sqrt(mass[l]) if mass[l] > 0 else 0
                 unit &= weight == 1
             block = self.columns + k * self.per_cluster * self.batch.stride
-            self.batch.add_rows(self.alpha, block, share, 1, FULL)
+            self.batch.add_rows(self.alpha, block, multiple, 1, FULL)
             if not unit:
                 self.batch.scale_rows(block, block, root, self.per_cluster, FULL)
 

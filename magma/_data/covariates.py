@@ -179,8 +179,10 @@ def refuse_collinear(covariates: Sequence[Covariate], means: Floats, products: F
     left = correlations.copy()
     for place, term in enumerate(terms):
         if left[place, place] < _COLLINEAR:
-            shares = np.linalg.solve(correlations[:place, :place], correlations[:place, place])
-            others = ", ".join(repr(terms[k]) for k in np.flatnonzero(np.abs(shares) > 1e-6))
+            coefficients = np.linalg.solve(
+                correlations[:place, :place], correlations[:place, place]
+            )
+            others = ", ".join(repr(terms[k]) for k in np.flatnonzero(np.abs(coefficients) > 1e-6))
             fault = (
                 f"the covariate {term!r} is collinear with {others}, so their effects cannot be "
                 "told apart"

@@ -102,7 +102,7 @@ class AutoMagma(MeanCurves):
     @property
     def weights_(self) -> Floats:
         """The members' weights, which add up to 1."""
-        return np.array([share for share, _ in self._models])
+        return np.array([weight for weight, _ in self._models])
 
     def _outcome(self, design: Design) -> str:
         """Unless its columns say so, the outputs themselves show whether they are binary."""
@@ -125,8 +125,8 @@ class AutoMagma(MeanCurves):
 
     def _saved(self) -> SavedModel:
         members = tuple(member._saved() for member in self.members_)
-        shares, described = tuple(self.weights_.tolist()), self._described_place
-        return SavedModel("AutoMagma", self._arguments(), None, members, shares, described)
+        weights, described = tuple(self.weights_.tolist()), self._described_place
+        return SavedModel("AutoMagma", self._arguments(), None, members, weights, described)
 
     def _summary(self) -> str:
         return summarise_blend(self._models, self._described)

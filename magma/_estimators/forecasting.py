@@ -35,7 +35,7 @@ from .._predict.request import Request
 from .diagnostics import warn_of_later_outliers
 from .forecast import Forecast, Layout
 
-#: Fits to the same table, each with its positive share of the forecasts.
+#: Fits to the same table, each with its positive weight in the forecasts.
 Models = list[tuple[float, FittedModel]]
 
 _NO_IDS = Ids(np.zeros(0))
@@ -137,7 +137,7 @@ def difference(models: Models, inputs: Any, a: Any, b: Any, average: bool) -> Fo
         request = DifferenceRequest(model, *codes, targets, offsets)
         members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
     layout = layout._replace(schema=replace(layout.schema, design=PLAIN))  # a gap is any number
-    return Forecast(layout, Blend(tuple(members), tuple(share for share, _ in models)))
+    return Forecast(layout, Blend(tuple(members), tuple(weight for weight, _ in models)))
 
 
 def _averaged_terms(model: FittedModel, inputs: Frame | None) -> list[int]:

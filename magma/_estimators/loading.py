@@ -66,7 +66,7 @@ def load(
 def _restored(saved: SavedModel) -> Any:
     if saved.fitted is None:
         blend = AutoMagma(**saved.arguments)
-        blend._hold([_restored(member) for member in saved.members], saved.shares, saved.described)
+        blend._hold([_restored(member) for member in saved.members], saved.weights, saved.described)
         return blend
     model = {"Magma": Magma, "MagmaClust": MagmaClust}[saved.kind](**saved.arguments)
     model._hold(saved.fitted)

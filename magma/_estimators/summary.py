@@ -78,7 +78,7 @@ def summarise(kind: str, model: FittedModel) -> str:
 
 def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedModel) -> str:
     rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
-    for share, model in models:
+    for weight, model in models:
         form, transform = (
             model.report.kernels[0][0]
             if model.report.kernels
@@ -86,7 +86,7 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
             str(model.outputs.transform),
         )
         rows.append(
-            (f"{share:.3f}", transform, model.effect.name, form, f"{model.log_likelihood:.2f}")
+            (f"{weight:.3f}", transform, model.effect.name, form, f"{model.log_likelihood:.2f}")
         )
     first = models[0][1]
     periods = [f"a period of {period:.4g}" for period in periods_of(first.mean_kernels[0])]

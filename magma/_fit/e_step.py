@@ -57,8 +57,8 @@ class State:
         space, rows = self.parameters.mean_space, self.parameters.mean_theta
         blocks = []
         for row, theta in enumerate(rows):
-            shares = [posterior.derivatives() for posterior in self.posteriors[row :: len(rows)]]
-            gradient, curvature = (reduce(add, part) for part in zip(*shares, strict=True))
+            terms = [posterior.derivatives() for posterior in self.posteriors[row :: len(rows)]]
+            gradient, curvature = (reduce(add, part) for part in zip(*terms, strict=True))
             blocks.append(space.with_prior(theta, *space.in_theta(gradient, curvature)))
         gradient, curvature = end_to_end(blocks)
         if self.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too

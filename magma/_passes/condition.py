@@ -198,22 +198,28 @@ def _removal(
     posterior, order = model.posteriors[cluster], stable_order(trained.counts)
     own = trained.select(order).compact()
     assert own.memberships is not None
-    both, shares = mean_at(posterior, [own, *panels]), own.memberships[:, cluster].copy()
-    mean, first = ForecastMean.pointwise(both), len(own.x)
-    shift, added = np.zeros(len(both.x)), np.zeros((len(both.x), own.counts[-1]))
+    memberships = own.memberships[:, cluster].copy()
+    both = mean_at(posterior, [own, *panels])
+    mean = ForecastMean.pointwise(both)
+    shift = np.zeros(len(both.x))
+    added = np.zeros((len(both.x), own.counts[-1]))
+    first = len(own.x)
     for panel in panels:
-        targets, first = mean.placed(panel.select(order), first), first + len(panel.x)
+        targets = mean.placed(panel.select(order), first)
+        first += len(panel.x)
         pulled, _, log_density, factors = _core.condition(
             mean.placed(own),
             targets,
             *model.for_core(model.theta_of(own), own.scale),
             *mean[1:],
             "removed",
-            shares,
+            memberships,
         )
-        rows, share = targets.rows(), shares.repeat(targets.counts)
-        shift[rows] = share * (pulled - both.mean[rows])
-        added[rows] = np.sqrt(share)[:, None] * factors.reshape(-1, added.shape[1])
-    factored, rest = np.empty(len(order), dtype=bool), slice(len(own.x), None)
+        rows = targets.rows()
+        membership = memberships.repeat(targets.counts)
+        shift[rows] = membership * (pulled - both.mean[rows])
+        added[rows] = np.sqrt(membership)[:, None] * factors.reshape(-1, added.shape[1])
+    factored = np.empty(len(order), dtype=bool)
     factored[order] = np.isfinite(log_density)
+    rest = slice(len(own.x), None)
     return both.part(rest), shift[rest], added[rest], factored

@@ -82,13 +82,13 @@ def _read(content: Content, code: OwnCode) -> SavedModel:
     arguments = {name: code.argument(saved) for name, saved in content["arguments"].items()}
     if content["model"] == "AutoMagma":
         members = tuple(_read(member, code) for member in content["members"])
-        shares = tuple(map(_finite, content["weights"]))
+        weights = tuple(map(_finite, content["weights"]))
         schemas = [member.fitted and member.fitted.schema for member in members]
-        agree = len(shares) == len(members) == schemas.count(schemas[0]) and schemas[0] is not None
-        if not (agree and min(shares) >= 0 and abs(sum(shares) - 1) < 1e-9):
+        agree = len(weights) == len(members) == schemas.count(schemas[0]) and schemas[0] is not None
+        if not (agree and min(weights) >= 0 and abs(sum(weights) - 1) < 1e-9):
             raise ValueError("its members do not agree")
         described = _one_of(content["effects_member"], *range(len(members)))
-        return SavedModel(content["model"], arguments, None, members, shares, described)
+        return SavedModel(content["model"], arguments, None, members, weights, described)
     model = _model(content, code)
     _verify(model, content)
     return SavedModel(content["model"], arguments, model)

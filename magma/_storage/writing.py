@@ -42,7 +42,7 @@ def _dump(saved: SavedModel, with_data: bool) -> dict[str, Any]:
     members = [_dump(member, with_data) for member in saved.members]
     return content | {
         "members": members,
-        "weights": saved.shares,
+        "weights": saved.weights,
         "effects_member": saved.described,
     }
 

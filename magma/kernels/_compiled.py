@@ -214,12 +214,12 @@ def _supports(kernel: Kernel, x: Floats) -> tuple[Floats, Floats]:
     if x.shape[1] > 1 or kernel.knots is None:
         raise ValueError("Interpolated needs one input column, and its knots")
     knots = np.array(kernel.knots)
-    piece, share = locate(knots, x[:, 0])
-    beyond = (share < 0) | (share > 1)
+    piece, fraction = locate(knots, x[:, 0])
+    beyond = (fraction < 0) | (fraction > 1)
     matrix, inside = np.zeros((len(x), len(knots) + beyond.sum())), np.flatnonzero(~beyond)
     matrix[inside, piece[inside]], matrix[inside, piece[inside] + 1] = (
-        1 - share[inside],
-        share[inside],
+        1 - fraction[inside],
+        fraction[inside],
     )
     matrix[beyond, len(knots) :] = np.eye(beyond.sum())
     return np.concatenate([knots[:, None], x[beyond]]), matrix

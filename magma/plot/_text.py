@@ -11,7 +11,7 @@ from .._errors import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The setting that gives each place its font's size, and the share of the axes that it may span.
+# The setting that gives each place its font's size, and the fraction of the axes that it may span.
 _PLACES: dict[str, tuple[Any, float]] = {
     "title": ("axes.titlesize", 0.85),
     "x": ("axes.labelsize", 0.85),
@@ -26,9 +26,9 @@ def fitted(text: Any, ax: Axes, place: str) -> str:
     """Text for one of `_PLACES`, wrapped, and cut in the middle if two lines cannot hold it."""
     from matplotlib import rcParams
 
-    setting, share = _PLACES[place]
+    setting, fraction = _PLACES[place]
     side = ax.bbox.height if place == "y" else ax.bbox.width
-    room = share * side * 72 / ax.figure.dpi
+    room = fraction * side * 72 / ax.figure.dpi
     whole = printable(" ".join(str(text).split()))
     length, size = min(len(whole), _MOST_LETTERS), rcParams[setting]
     while (lines := _wrapped(_shortened(whole, length), room, size)) is None and length:
