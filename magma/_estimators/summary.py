@@ -163,7 +163,8 @@ def _spreads_of_groups(model: FittedModel) -> list[str]:
     """A section on the groups that have a spread of their own, if any has."""
     if not model.own_spreads:
         return []
-    rows = [(str(model.schema.design.group_col), "levels", "curves about them", "noise")]
+    header = (str(model.schema.design.group_col), "levels", "curves about them", "noise")
+    rows: list[tuple[str, ...]] = [header]
     for group, (kernel, noise, levels) in model.own_spreads.items():
         ratios = np.exp(np.array([kernel + levels, kernel, noise]) / 2)
         rows.append((str(group), *(f"{ratio:.3g}" for ratio in ratios)))
