@@ -170,6 +170,15 @@ with ThreadPoolExecutor(3) as executor:
     assert run_python(code, tmp_path, OPENBLAS_NUM_THREADS="2").stdout == "True True\n"
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_ctrl_c_stops_a_fit_and_keeps_the_earlier_one(n_threads):
     calls = []
