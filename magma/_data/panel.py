@@ -213,6 +213,8 @@ _FIELDS = frozenset(each.name for each in fields(Panel))
 
 def _counts_of_sorted(codes: Ints, n_codes: int) -> Ints:
     """As `bincount`, which is slow where each code follows the same one."""
+    if n_codes == 1:
+        return np.array([len(codes)], dtype=np.int64)
     is_edge = np.ones(len(codes) + 1, dtype=bool)
     np.not_equal(codes[1:], codes[:-1], out=is_edge[1:-1])
     (edges,), counts = is_edge.nonzero(), np.zeros(n_codes, dtype=np.int64)

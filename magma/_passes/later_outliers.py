@@ -31,13 +31,16 @@ _NEIGHBOURS = 50  # on each side of a suspect row, by which it is forecast
 def later_outliers(model: FittedModel, panel: Panel) -> tuple[Ints, Floats]:
     """Rows of a compact panel, worst first and one for each individual, and their z-scores."""
     limit = min(max(math.sqrt(_SWAYING * model.outputs.moments.count), _LEAST_Z), _ALWAYS_GROSS)
-    spread = math.sqrt(model.outputs.mean_square)
     y = model.outputs.transform.forward(panel.y) - model.outputs.m0(panel.x)
 
     # A gross row jumps away from its neighbours, so clean data cost one sweep and no forecast.
-    distances, jumps = _core.extremes_of_runs(y, panel.starts, panel.counts, 0.0)
-    sizes = np.where(panel.counts > 1, jumps, distances)
-    suspects = np.flatnonzero(sizes > limit * model.typical_error / 2)
+    extremes = _core.extremes_of_runs(y, panel.starts, panel.counts, 0.0)
+    sizes = np.where(panel.counts > 1, extremes[1], extremes[0])  # A lone row has no jump.
+    suspects = (sizes > limit * model.typical_error / 2).nonzero()[0]
+    if len(suspects) == 0:
+        return suspects, sizes[:0]
+
+    spread = math.sqrt(model.outputs.mean_square)
     found = {}
     for member in suspects[np.argsort(-sizes[suspects], kind="stable")[:_MOST_SUSPECTS]].tolist():
         own = y[panel.starts[member] :][: panel.counts[member]]
