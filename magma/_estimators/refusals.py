@@ -22,8 +22,10 @@ def _likelihoods(*names: str) -> tuple[str, ...]:
     return tuple(f"likelihood={name!r}" for name in names)
 
 
-_DISCRETE = _likelihoods("bernoulli", "binomial", "poisson", "negative_binomial")
+_COUNTS = _likelihoods("poisson", "negative_binomial")
+_DISCRETE = (*_likelihoods("bernoulli", "binomial"), *_COUNTS)
 _STUDENT = _likelihoods("student")
+_NOT_GAUSSIAN = (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col")
 _SCALE = "hyperparameters='scale'"
 _INDIVIDUAL = "hyperparameters='individual'"
 DASK = "magma.distributed.fit"
@@ -37,7 +39,7 @@ REFUSALS = (
     ),
     Refusal(
         (DASK,),
-        (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col"),
+        _NOT_GAUSSIAN,
         "it does not refit the rows' Gaussian stand-ins",
         "a sample of the individuals that fits in memory",
     ),
@@ -49,7 +51,7 @@ REFUSALS = (
     ),
     Refusal(
         ("MagmaClust",),
-        (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col"),
+        _NOT_GAUSSIAN,
         "each row would need a Gaussian stand-in for each cluster",
         "Magma, with group_col if the clusters are known",
     ),
@@ -102,7 +104,7 @@ REFUSALS = (
         "likelihood='poisson' or 'negative_binomial', or for successes out of n, trials_col",
     ),
     Refusal(
-        (*_likelihoods("gaussian", "student", "bernoulli"), "exposure_col", *_DISCRETE[2:]),
+        (*_likelihoods("gaussian", "student", "bernoulli"), "exposure_col", *_COUNTS),
         ("trials_col",),
         "only successes have trials",
         "likelihood='binomial', with trials_col alone",

@@ -166,7 +166,7 @@ class FittedModel:
 
     @cached_property
     def nearby(self) -> list[FittedModel]:
-        """Where `nearby_models` keeps its result."""
+        """A cache for `nearby_models`: this model after a short step along each axis of θ."""
         return []
 
     def in_group(self, group: int | None) -> FittedModel:

@@ -32,9 +32,9 @@ class LatentSpace(ParameterSpace):
     binary outputs, the more of it there is, the larger every log odds ratio must be. So no
     length-scale falls below a few gaps, unless it was given so.
 
-    Larger log odds also fill more of their broad priors, so the likelihood rewards that stretch
-    once for each of the `n_coefficients` that it integrates out. A penalty takes the
-    reward back, as if their priors were on the population's log odds, which no stretch changes.
+    The effects are integrated out under broad priors. That favours a large variance between
+    individuals, since it inflates every log odds ratio, and more so the more `n_coefficients` there
+    are. A penalty cancels this, as if the priors were on the population's log odds ratios.
     """
 
     def __init__(

@@ -11,6 +11,9 @@ import numpy as np
 from .. import _core
 from .._data.ragged import Floats
 from .._errors import DataError
+from .._numerics.points import gauss_hermite
+
+_QUADRATURE_POINTS = 64
 
 _HERMITE_TERMS = 24
 _REACH = 7.0  # standard deviations
@@ -78,7 +81,7 @@ class ByQuadrature(Transform):
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         median, spread = self.inverse(mean), np.sqrt(variance)
         first, second = np.zeros((2, *mean.shape))
-        for point, weight in zip(*_quadrature(), strict=True):
+        for point, weight in zip(*gauss_hermite(_QUADRATURE_POINTS), strict=True):
             deviation = self.inverse(mean + point * spread) - median
             first += weight * deviation
             second += weight * deviation**2
@@ -246,7 +249,7 @@ class Bounded(Transform):
 def _mehler(transform: Transform, mean: Floats, covariance: Floats) -> Floats:
     """Mehler's formula: Σ_k c_k(a) c_k(b) ρ^k, for the Hermite coefficients c_k of y. The
     last power takes all the variance that the series has left."""
-    points, weights = _quadrature()
+    points, weights = gauss_hermite(_QUADRATURE_POINTS)
     spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = np.clip(covariance / np.outer(spread, spread), -1, 1)
     values = transform.inverse(mean[:, None] + spread[:, None] * points)
@@ -270,9 +273,3 @@ def _normal_density(u: Floats) -> Floats:
 @functools.cache
 def _legendre() -> tuple[Floats, Floats]:
     return np.polynomial.legendre.leggauss(36)
-
-
-@functools.cache
-def _quadrature() -> tuple[Floats, Floats]:
-    points, weights = np.polynomial.hermite_e.hermegauss(64)
-    return points, weights / weights.sum()

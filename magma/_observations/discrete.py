@@ -14,7 +14,10 @@ from .._data.ragged import Floats
 from .._model.observation import Observation, RowScores, Sweep, Tuning
 from .._model.scales import Moments
 from .._model.transforms import Transform
+from .._numerics.points import gauss_hermite
 from .propagation import APPROXIMATE, cavities_of, propagated, sites_of, with_sites
+
+_QUADRATURE_POINTS = 20
 
 #: For outputs that may vary more than their likelihood allows: a rough term takes up the excess.
 #: Such rows say too little to choose a form by. The approximate likelihood has long flat ridges,
@@ -73,7 +76,7 @@ class Discrete(Observation):
         the narrower of f and the threshold, where the other's distribution function is smooth."""
         from scipy.special import ndtr
 
-        points, weights = _hermite()
+        points, weights = gauss_hermite(_QUADRATURE_POINTS)
         result, spread = np.ones(len(k)), np.sqrt(variance)
         is_open = k < self.largest(trials)
         is_narrow = variance < self.threshold_variance(k, trials)
@@ -140,9 +143,3 @@ def _known(prepared: Panel) -> Floats:
 
 def take(trials: Floats | None, rows: np.ndarray | slice) -> Floats | None:
     return None if trials is None else trials[rows]
-
-
-@functools.cache
-def _hermite() -> tuple[Floats, Floats]:
-    points, weights = np.polynomial.hermite_e.hermegauss(20)
-    return points, weights / weights.sum()

@@ -10,8 +10,8 @@ from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.bounds import LogDistance, LogOdds
 from .._model.transforms import Transform
+from .powers import HEADROOM
 
-_HEADROOM = 2.0
 # With outputs on a bound, the margin is about this quantile of the others' distances from it.
 _NEAR = 0.1
 # Outputs look like percentages if they lie from 0 to 100, and reach this.
@@ -34,7 +34,7 @@ def looks_like_percentages(panel: Panel) -> bool:
 
 def _from_one_bound(bound: float, side: int, distances: Floats) -> Transform:
     margin = _margin(distances)
-    return LogDistance(bound - side * margin, side, _HEADROOM * float(distances.max() + margin))
+    return LogDistance(bound - side * margin, side, HEADROOM * float(distances.max() + margin))
 
 
 def _margin(distances: Floats) -> float:

@@ -64,12 +64,13 @@ def _worst_row(
     jump = int(np.abs(np.diff(y[rows], prepend=y[rows[0]])).argmax())
     rows = rows[max(jump - _NEIGHBOURS, 0) : jump + _NEIGHBOURS]
     observed = one.with_rows(rows, np.array([len(rows)]))
+    prepared = prepare_for(model, observed)
     no_targets = observed.changed(counts=np.zeros(1, dtype=np.int64))
     view = model.in_group(None if one.groups is None else int(one.groups[0]))
 
     candidates = []
     for cluster in model.live_clusters:
-        conditioning = DenseConditioning(view, cluster, prepare_for(model, observed), no_targets)
+        conditioning = DenseConditioning(view, cluster, prepared, no_targets)
         alpha, precision = conditioning.cavities()
         variance = 1 / np.maximum(precision, 1e-6 / model.output_variance)
         z = np.nan_to_num(alpha * np.sqrt(variance))

@@ -11,7 +11,8 @@ from .._data.ragged import Floats
 from .._errors import DataError
 from .._model.transforms import Bounded, Transform
 
-_HEADROOM = 2.0
+#: A transform becomes a straight line this factor beyond the most extreme output.
+HEADROOM = 2.0
 
 
 def typical_size(panel: Panel) -> float:
@@ -28,8 +29,8 @@ def _positive_outputs(panel: Panel) -> Floats:
 def bounded(transform: Transform, panel: Panel, below: bool, above: bool) -> Bounded:
     """The transform, going on in straight lines some way below or above these outputs. With zeros
     among them, the lower line starts among the small positive ones, so that zero is no outlier."""
-    floor, ceiling = 0.0, _HEADROOM * float(panel.y.max()) if above else math.inf
+    floor, ceiling = 0.0, HEADROOM * float(panel.y.max()) if above else math.inf
     if below:
-        floor = float(panel.y.min()) / _HEADROOM
+        floor = float(panel.y.min()) / HEADROOM
         floor = floor if floor > 0 else float(np.quantile(_positive_outputs(panel), 0.1))
     return Bounded(transform, floor, ceiling)
