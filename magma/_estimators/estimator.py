@@ -31,6 +31,7 @@ from .diagnostics import warn_of_approximation, warn_of_confounding, warn_of_lat
 from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
+from .new_rows import score_new_rows
 from .progress import Progress
 from .refusals import options_in, refuse_combinations
 
@@ -397,17 +398,29 @@ class Estimator:
         """
         return printable(self._summary())
 
-    def residuals(self) -> Any:
-        """Each training row's forecast from all the other rows, with the parameters held.
+    def residuals(self, data: Any = None) -> Any:
+        """How unusual each row is: its forecast, and its z-score.
 
-        With clusters, each individual is taken in its likeliest one.
+        With `data`, each of its rows is forecast from that individual's earlier rows: those at a
+        smaller first input, in `data` or in the training table. z is the Gaussian deviate at the
+        output's centile, so 1.96 is the 97.5th for every model. For a censored row it is the
+        limit's. The model stays as it is, and each row costs one forecast.
+
+        Without `data`, each training row is forecast from all the other rows, with the parameters
+        held, and with each individual in its likeliest cluster. Under a transform, z is then on the
+        modelled scale. For a blend it is (output − mean) / std, or with censored rows the members'
+        weighted mean.
+
+        Parameters
+        ----------
+        data : table, optional
+            New observations, with the columns of the training table. One at the very inputs of its
+            individual's training row takes that row's place.
 
         Returns
         -------
         pandas.DataFrame
-            The columns of `training_data`, then the forecast's mean and std, and the z-score. Under
-            a transform, z is on the modelled scale; for a blend, it is (output − mean) / std, or
-            with censored rows the members' weighted mean.
+            The rows, sorted by ID and then by input, with the forecast's mean and std, and z.
 
         Examples
         --------
@@ -417,9 +430,13 @@ class Estimator:
         >>> list(residuals)
         ['ID', 'Input', 'Output', 'mean', 'std', 'z']
         """
-        panel = self._everyone()
         with self._workers() as workers:
-            results = residuals(self._in_use(), workers)
+            if data is None:
+                panel = self._everyone()
+                results = residuals(self._in_use(), workers)
+            else:
+                panel, _ = self._schema.observations(data)
+                results = score_new_rows(self._in_use(), panel, workers)
         frame = self._schema.to_frame(panel)
         for name, values in zip(("mean", "std", "z"), results, strict=True):
             frame[f"residual_{name}" if name in frame else name] = values

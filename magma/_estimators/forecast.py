@@ -5,9 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,29 +14,20 @@ from numpy.typing import ArrayLike, NDArray
 from .._data import ids as id_arrays
 from .._data.axes import as_outputs
 from .._data.frames import Frame
-from .._data.keys import Keys
 from .._data.outcomes import read_labelled
-from .._data.ragged import Floats, Ints
+from .._data.ragged import Floats, starts_of
 from .._data.schema import Schema
 from .._errors import DataError, warn
 from .._model.transforms import Transform
 from .._passes.workers import Workers
+from .._predict import whole_curves
+from .._predict.batches import SortedRows
 from .._predict.distribution import Blend, Distribution
+from .._predict.draws import MOST_SAMPLES, Sampling, default_samples
 from .._predict.mixtures import Mixture
-from .arguments import as_generator
-
-
-class Layout(NamedTuple):
-    """What each of a forecast's T rows stands for."""
-
-    schema: Schema
-    individuals: id_arrays.Values | None  # (M)
-    owners: Ints  # (T): each row's individual
-    x: Floats  # (T, d)
-    keys: Keys  # of `at`
-    copies: int = 1  # how often the rows of `at` are repeated: once for each given individual
-    dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
-    groups: Ints | None = None  # (M): each individual's place among the model's groups, or −1
+from .._predict.slopes import Distributions, Steps, slopes
+from .arguments import as_generator, whole_number
+from .layout import Layout
 
 
 class Forecast:
@@ -45,8 +35,11 @@ class Forecast:
 
     They are Gaussian for the plain model, skewed under a transform, and mixtures with clusters,
     individual parameters or scales, and `AutoMagma`. Under another likelihood they are those of
-    the real outcome, such as a count, whose `log_density` is a log probability. Every method gives
-    the exact quantity of that distribution. A model's `predict` and `mean_process` make them.
+    the real outcome, such as a count, whose `log_density` is a log probability. A model's
+    `predict`, `mean_process` and `difference` make them.
+
+    What concerns one row at a time is exact. `peak`, `crossing` and a simultaneous `interval`
+    concern an individual's whole curve, and come from seeded joint draws.
 
     Where few individuals leave the hyper-parameters uncertain, Student's t takes the Gaussian's
     place. The mean, the variance and the covariance then stay those at the estimated parameters,
@@ -76,7 +69,7 @@ class Forecast:
     [1, 1, 1, 2, 2, 2]
     """
 
-    def __init__(self, layout: Layout, blend: Blend, n_clusters: int = 1) -> None:
+    def __init__(self, layout: Layout, blend: Distributions, n_clusters: int = 1) -> None:
         self._layout, self._blend, self._n_clusters = layout, blend, n_clusters
 
     def __len__(self) -> int:
@@ -154,17 +147,12 @@ class Forecast:
         >>> model.predict([5]).cluster(1).memberships.tolist()
         [[0.0, 1.0]]
         """
-        member, *others = self._blend.members
-        chosen = member.mixture.clusters == cluster
-        if not chosen.any():
-            known = np.unique(member.mixture.clusters).tolist()
+        clusters = self._blend.members[0].mixture.clusters
+        if not (clusters == cluster).any():
+            known = np.unique(clusters).tolist()
             why = ", which ended up empty" if cluster in range(self._n_clusters) else ""
             raise ValueError(f"cluster must be one of {known}, not {cluster!r}{why}")
-        log_odds = np.where(chosen[:, None], member.mixture.log_odds, -np.inf)
-        member = replace(member, mixture=member.mixture._replace(log_odds=log_odds))
-        return Forecast(
-            self._layout, Blend((member, *others), self._blend.weights), self._n_clusters
-        )
+        return Forecast(self._layout, self._blend.in_cluster(cluster), self._n_clusters)
 
     def select(self, id: Hashable | None = None) -> Forecast:
         """One individual's rows.
@@ -186,16 +174,9 @@ class Forecast:
         >>> forecast.select(2).ids.tolist()
         [2, 2, 2]
         """
-        individual, layout = self._find(id), self._layout
-        rows, one = np.flatnonzero(layout.owners == individual), slice(individual, individual + 1)
-        narrowed = layout._replace(
-            individuals=None if layout.individuals is None else layout.individuals[one],
-            owners=np.zeros(len(rows), dtype=np.int64),
-            x=layout.x[rows],
-            keys=layout.keys.take(rows % (len(self) // layout.copies)),
-            copies=1,
-            groups=None if layout.groups is None else layout.groups[one],
-        )
+        individual = self._find(id)
+        rows = np.flatnonzero(self._layout.owners == individual)
+        narrowed = self._layout.of_one(individual, rows)
         return Forecast(narrowed, self._blend.select(individual, rows), self._n_clusters)
 
     def quantile(self, q: ArrayLike) -> Floats:
@@ -223,16 +204,52 @@ class Forecast:
         if not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}")
         with np.errstate(over="ignore"):
-            found = [self._blend.quantile(level) for level in levels.ravel().tolist()]
+            found = self._blend.quantiles(levels.ravel().tolist())
         return self._finite(np.reshape(found, (*levels.shape, -1)))
 
-    def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
-        """Each row's central credible interval.
+    def cdf(self, values: ArrayLike) -> Floats:
+        """Each row's chance of a value or less. Times 100, that is the value's centile.
+
+        Parameters
+        ----------
+        values : float or array (T,)
+            One value of the output, or one for each row. Times such as ``"1:02.35"`` are seconds.
+
+        Returns
+        -------
+        ndarray (T,)
+
+        Examples
+        --------
+        >>> import magma
+        >>> forecast = magma.Magma("eq").fit(magma.simulate(10, 8).data).predict([2, 5])
+        >>> forecast.cdf(forecast.quantile(0.9)).round(6)
+        array([0.9, 0.9])
+        """
+        with np.errstate(over="ignore"):
+            return self._blend.tail(self._outputs(values, "values"), 1)
+
+    def interval(
+        self,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        n_samples: int | None = None,
+        random_state: Any = 0,
+    ) -> tuple[Floats, Floats]:
+        """Each row's central credible interval, or a band for each individual's whole curve.
 
         Parameters
         ----------
         level : float, default 0.95
-            The probability within each interval.
+            The probability within each interval, or within the band.
+        simultaneous : bool, default False
+            Whether to give a band, which holds all of an individual's rows at once.
+        n_samples : int, optional
+            The number of joint draws of each individual, up to 65,536. The default is 16,384 for a
+            few individuals, and falls to 256 for thousands.
+        random_state : int, generator or None, default 0
+            The seed of those draws.
 
         Returns
         -------
@@ -247,10 +264,171 @@ class Forecast:
         >>> bool((lower < upper).all())
         True
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
-        lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
-        return lower, upper
+        _check_level(level)
+        if not simultaneous:
+            lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
+            return lower, upper
+        rows = self._sorted_rows
+        sampling = _sampling(rows, n_samples, random_state, 1 - level)
+        with np.errstate(over="ignore", invalid="ignore"), Workers(1):
+            lower, upper = whole_curves.band(self._blend, rows, level, sampling)
+        return self._finite(lower), self._finite(upper)
+
+    def slope(self, *, n_samples: int | None = None, random_state: Any = 0) -> Forecast:
+        """The rate of change between each individual's consecutive inputs, at their midpoints.
+
+        The inputs set the window, so even a rough curve has a slope. With noise, it is the rate
+        between two measurements: for that of the curve, forecast with ``include_noise=False``.
+
+        It is exact without a transform. Under a transform or another likelihood its mean is exact,
+        and the rest comes from seeded joint draws.
+
+        Parameters
+        ----------
+        n_samples : int, optional
+            The number of joint draws of each individual, up to 65,536. The default is 16,384 for a
+            few individuals, and falls to 256 for thousands.
+        random_state : int, generator or None, default 0
+            The seed of those draws.
+
+        Returns
+        -------
+        Forecast
+            One row fewer for each individual, in the order of the inputs. Its unit is the output's
+            for each unit of the input, or for each day if the inputs are dates or durations.
+
+        Raises
+        ------
+        DataError
+            If an individual has only one input, or has one twice, or if there are several input
+            columns.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> curves = model.predict([2, 5, 8], given=table[:16], include_noise=False)
+        >>> curves.slope().inputs.tolist()
+        [3.5, 6.5, 3.5, 6.5]
+        """
+        self._layout.require_one_input("slope")
+        rows = self._sorted_rows
+        steps = Steps.of(rows, self._layout.owners)
+        layout = self._layout.of_slopes(rows, steps)
+        with Workers(1):
+            found = slopes(self._blend, rows, steps, _sampling(rows, n_samples, random_state))
+        return Forecast(layout, found, self._n_clusters)
+
+    def peak(
+        self,
+        lowest: bool = False,
+        *,
+        level: float = 0.95,
+        n_samples: int | None = None,
+        random_state: Any = 0,
+    ) -> Any:
+        """Where each individual's curve is highest among the forecast's inputs, and how high.
+
+        With noise, it is the highest measurement: for the peak of the curve, forecast with
+        ``include_noise=False``. Of equal values, the first counts. An interval that reaches the
+        first or the last input means that the peak may lie beyond it.
+
+        Parameters
+        ----------
+        lowest : bool, default False
+            Whether to find the lowest point in place of the highest.
+        level : float, default 0.95
+            The probability within each interval.
+        n_samples : int, optional
+            The number of joint draws of each individual, up to 65,536. The default is 16,384 for a
+            few individuals, and falls to 256 for thousands.
+        random_state : int, generator or None, default 0
+            The seed of those draws.
+
+        Returns
+        -------
+        table
+            A row for each individual, with its ID. `at` is the median of the peak's input, between
+            `at_lower` and `at_upper`. `mean` is its expected height, between `lower` and `upper`.
+
+        Raises
+        ------
+        DataError
+            If there are several input columns.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> curves = model.predict([2, 5, 8], given=table[:16], include_noise=False)
+        >>> list(curves.peak())
+        ['ID', 'at', 'at_lower', 'at_upper', 'mean', 'lower', 'upper']
+        """
+        _check_level(level)
+        self._layout.require_one_input("peak")
+        rows = self._sorted_rows
+        sampling = _sampling(rows, n_samples, random_state, 1 - level)
+        with np.errstate(over="ignore", invalid="ignore"), Workers(1):
+            found = whole_curves.peaks(self._blend, rows, bool(lowest), level, sampling)
+        firsts = rows.order[starts_of(rows.counts)]
+        return self._layout.table_of_peaks(firsts, found.rows, self._finite(found.heights))
+
+    def crossing(
+        self,
+        value: ArrayLike,
+        below: bool = False,
+        *,
+        n_samples: int | None = None,
+        random_state: Any = 0,
+    ) -> Floats:
+        """Each row's chance that its individual has reached a value, there or at an earlier input.
+
+        Only the forecast's own inputs count, and not the rows that it was conditioned on.
+
+        With noise, the inputs count as occasions of measurement. Each is another try, so more of
+        them give a greater chance: forecast at the races or visits that will really take place.
+        With ``include_noise=False`` it is the chance that the curve beneath them gets there, which
+        settles as the inputs get closer.
+
+        Parameters
+        ----------
+        value : float or array (T,)
+            One value of the output, or one for each row. Times such as ``"1:02.35"`` are seconds.
+        below : bool, default False
+            Whether the output is to be that value or less, in place of that value or more.
+        n_samples : int, optional
+            The number of joint draws of each individual, up to 65,536. The default is 16,384 for a
+            few individuals, and falls to 256 for thousands.
+        random_state : int, generator or None, default 0
+            The seed of those draws.
+
+        Returns
+        -------
+        ndarray (T,)
+
+        Raises
+        ------
+        DataError
+            If there are several input columns.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> model = magma.Magma("eq").fit(table)
+        >>> curves = model.predict([2, 5, 8], given=table[:16], include_noise=False)
+        >>> chances = curves.select(1).crossing(curves.mean[0])
+        >>> round(float(chances[0]), 6), bool(chances[0] <= chances[1] <= chances[2])
+        (0.5, True)
+        """
+        self._layout.require_one_input("crossing")
+        values = self._outputs(value, "value")
+        rows = self._sorted_rows
+        sampling = _sampling(rows, n_samples, random_state)
+        with np.errstate(over="ignore"), Workers(1):
+            return whole_curves.crossings(self._blend, rows, values, bool(below), sampling)
 
     def log_density(self, y: ArrayLike) -> Floats:
         """Each row's log density at a value of the output.
@@ -395,6 +573,8 @@ class Forecast:
     def with_moments(self, mean: ArrayLike, var: ArrayLike) -> Forecast:
         """Independent Gaussians for the same rows: how your own model can return a `Forecast`.
 
+        Questions about whole curves, such as `crossing`, take its rows as independent too.
+
         Parameters
         ----------
         mean, var : float or array (T,)
@@ -429,6 +609,8 @@ class Forecast:
 
     def _curves(self) -> Forecast:
         """For a likelihood that is not Gaussian: the probabilities, rates or curves beneath."""
+        if not isinstance(self._blend, Blend):
+            return self
         members = tuple(member.curve for member in self._blend.members)
         return Forecast(self._layout, Blend(members, self._blend.weights), self._n_clusters)
 
@@ -445,6 +627,10 @@ class Forecast:
         return self._blend.members[0].mixture.log_odds.shape[1]
 
     @cached_property
+    def _sorted_rows(self) -> SortedRows:
+        return SortedRows.of(self._layout.owners, self._layout.x[:, 0])
+
+    @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
         member, *others = self._blend.members
         if not others and member.is_gaussian:
@@ -453,15 +639,22 @@ class Forecast:
             mean, variance = self._blend.moments
         return self._finite(mean), self._finite(variance)
 
-    def _outputs(self, y: ArrayLike) -> Floats:
-        frame, labels = Frame({"y": y if np.ndim(y) else [y]}), self._schema.design.labels
-        column = read_labelled(frame, "y", labels) if labels else frame.column("y", is_output=True)
-        values = as_outputs(column, "y")
+    def _outputs(self, y: ArrayLike, name: str = "y") -> Floats:
+        """The argument of that name, as one output for each row."""
+        frame = Frame({name: y if np.ndim(y) else [y]})
+        labels = self._schema.design.labels
+        if labels:
+            column = read_labelled(frame, name, labels)
+        else:
+            column = frame.column(name, is_output=True)
+        values = as_outputs(column, name)
         if values.shape not in ((1,), (len(self),)):
-            raise DataError(f"y must hold one number or {len(self)}, not the shape {values.shape}")
+            raise DataError(
+                f"{name} must hold one number or {len(self)}, not the shape {values.shape}"
+            )
         values = np.broadcast_to(values, len(self))
         if np.isnan(values).any():
-            raise DataError(f"y is missing in row {np.isnan(values).argmax()}")
+            raise DataError(f"{name} is missing in row {np.isnan(values).argmax()}")
         return values
 
     def _finite(self, values: Floats) -> Floats:
@@ -486,3 +679,18 @@ class Forecast:
             if len(place) and place[0] >= 0:
                 return int((codes == place[0]).argmax())
         raise DataError(f"the forecast holds no individual {id_arrays.show(id)}")
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
+
+
+def _sampling(
+    rows: SortedRows, n_samples: int | None, random_state: Any, tail: float = 1.0
+) -> Sampling:
+    """`tail` is the probability that an interval leaves out."""
+    if n_samples is None:
+        n_samples = default_samples(rows.counts, tail)
+    n_samples = whole_number("n_samples", n_samples, 2, MOST_SAMPLES)
+    return Sampling(n_samples, int(as_generator(random_state).integers(2**63)))

@@ -33,7 +33,8 @@ from .._predict.mixtures import Mixture
 from .._predict.outcomes import of_outputs
 from .._predict.request import Request
 from .diagnostics import warn_of_later_outliers
-from .forecast import Forecast, Layout
+from .forecast import Forecast
+from .layout import Layout
 
 #: Fits to the same table, each with its positive weight in the forecasts.
 Models = list[tuple[float, FittedModel]]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -45,13 +45,16 @@ class Distribution:
     source: Source | None  # of the covariances; None for independent rows
     first: int = 0  # the first individual's place in the source
 
+    is_discrete: ClassVar[bool] = False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the outputs are the mixture's own values, with no transform or likelihood."""
+        return type(self) is Distribution and self.transform.is_identity
+
     @property
     def is_gaussian(self) -> bool:
-        return (
-            type(self) is Distribution
-            and len(self.mixture.means) == 1
-            and self.transform.is_identity
-        )
+        return self.is_linear and len(self.mixture.means) == 1
 
     @cached_property
     def curve(self) -> Distribution:
@@ -101,6 +104,16 @@ class Distribution:
         tail = np.where(possible, tail, side < 0)
         slope = np.exp(self.transform.log_slope(y))
         return tail, possible * density * slope
+
+    def tail(self, y: Floats, side: int) -> Floats:
+        """Each row's chance of y or less, or of y or more for the `side` −1."""
+        low, high = self.transform.limits or (-np.inf, np.inf)
+        is_below = (y < low) | (y == -np.inf)
+        is_above = (y > high) | (y == np.inf)
+        tail, _ = self.cdf(slice(None), np.where(is_below | is_above, 1.0, y), side)
+        if side > 0:
+            return np.select([is_below, y >= high], [0.0, 1.0], tail)
+        return np.select([is_above, y <= low], [0.0, 1.0], tail)
 
     def log_density(self, y: Floats) -> Floats:
         possible = np.isfinite(y) & (y > self.transform.lowest)
@@ -154,7 +167,7 @@ class Distribution:
             part = draws[rows]
             _core.correlate(matrices, counts[members], noise, chosen[members] == component, part)
             draws[rows] = part
-        self._add_noise(draws, random)
+        self.add_noise(draws, np.arange(len(draws)), random)
         df = self.marginals.df
         if df is not None:
             # All the rows of one draw of an individual share one quantile of χ².
@@ -164,10 +177,15 @@ class Distribution:
             draws += means.T
         else:
             draws += np.take_along_axis(means.T, chosen[self.owners], axis=1)
-        return self.transform.inverse(draws)
+        return self.draw_outputs(draws, np.arange(len(draws)), random)
 
-    def _add_noise(self, deviations: Floats, random: np.random.Generator) -> None:
-        """For a subclass whose noise is not Gaussian."""
+    def add_noise(self, deviations: Floats, rows: Ints, random: np.random.Generator) -> None:
+        """For a subclass whose noise is not Gaussian. The deviations have the shape of the rows,
+        and a last axis of draws."""
+
+    def draw_outputs(self, values: Floats, rows: Ints, random: np.random.Generator) -> Floats:
+        """From draws on the transformed scale, which are shaped as for `add_noise`."""
+        return self.transform.inverse(values)
 
     def select(self, individual: int, rows: Ints) -> Distribution:
         means, variances, log_odds, clusters = self.mixture
@@ -190,6 +208,17 @@ class Blend:
         return mixed_moments(
             (np.array(weight), *member.moments) for weight, member in self._pairs()
         )
+
+    @property
+    def mean(self) -> Floats:
+        return self.moments[0]
+
+    def quantiles(self, levels: Sequence[float]) -> Floats:
+        return np.array([self.quantile(level) for level in levels])
+
+    def tail(self, y: Floats, side: int) -> Floats:
+        total = np.sum([weight * member.tail(y, side) for weight, member in self._pairs()], axis=0)
+        return np.minimum(total, 1)
 
     def quantile(self, level: float) -> Floats:
         own = np.array([member.quantile(level) for member in self.members])
@@ -254,6 +283,14 @@ class Blend:
     def select(self, individual: int, rows: Ints) -> Blend:
         members = tuple(member.select(individual, rows) for member in self.members)
         return Blend(members, self.weights)
+
+    def in_cluster(self, cluster: int) -> Blend:
+        """As if every individual were known to be in it."""
+        first, *others = self.members
+        is_chosen = first.mixture.clusters == cluster
+        log_odds = np.where(is_chosen[:, None], first.mixture.log_odds, -np.inf)
+        first = replace(first, mixture=first.mixture._replace(log_odds=log_odds))
+        return Blend((first, *others), self.weights)
 
     def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
         total = np.zeros((2, 1))

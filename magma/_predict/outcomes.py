@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from .._data.ragged import Floats, Ints
 from .._model.fitted import FittedModel
 from .._numerics.linalg import softmax
 from .._observations.discrete import Discrete, take
-from .._passes.workers import Workers
 from .distribution import Distribution, Source, mixed_moments
 from .mixtures import Marginals, Mixture
 
@@ -93,9 +93,10 @@ class HeavyTailed(Distribution):
         """Under a transform, that between two rows leaves out their noise."""
         return _with_diagonal(self.curve.covariance(individual, rows), self.moments[1][rows])
 
-    def _add_noise(self, deviations: Floats, random: np.random.Generator) -> None:
-        errors = random.standard_t(self.degrees_of_freedom, deviations.shape)
-        deviations += np.sqrt(self.noise)[:, None] * errors
+    def add_noise(self, deviations: Floats, rows: Ints, random: np.random.Generator) -> None:
+        """Individuals that lie along a first axis share their errors, as they do their points."""
+        errors = random.standard_t(self.degrees_of_freedom, deviations.shape[-2:])
+        deviations += np.sqrt(self.noise[rows, None]) * errors
 
     def select(self, individual: int, rows: Ints) -> Distribution:
         selected = super().select(individual, rows)
@@ -109,6 +110,8 @@ class WholeNumbers(Distribution):
 
     observation: Discrete = field(kw_only=True)
     trials: Floats | None = field(kw_only=True)  # (T)
+
+    is_discrete: ClassVar[bool] = True
 
     def _df(self) -> Floats | None:
         """The outcome's own chance outweighs the uncertainty in θ. Only `curve` allows for that."""
@@ -134,6 +137,13 @@ class WholeNumbers(Distribution):
             high[rows[is_enough]] = middle[is_enough]
             low[rows[~is_enough]] = middle[~is_enough]
         return high
+
+    def tail(self, y: Floats, side: int) -> Floats:
+        # An output is y or more unless it is at most the whole number before y.
+        k = np.floor(y) if side > 0 else np.ceil(y) - 1
+        at_most = self._at_most(np.arange(len(y)), k.clip(0, _LARGEST))
+        at_most = np.where(k < 0, 0, at_most.clip(0, 1))
+        return at_most if side > 0 else 1 - at_most
 
     def log_density(self, y: Floats) -> Floats:
         possible = is_count(y) & (y <= self.observation.largest(self.trials))
@@ -175,8 +185,10 @@ class WholeNumbers(Distribution):
             matrix *= np.outer(self.trials[rows], self.trials[rows])
         return _with_diagonal(matrix, self.moments[1][rows])
 
-    def sample(self, n: int, random: np.random.Generator, workers: Workers) -> Floats:
-        return self.observation.draw(super().sample(n, random, workers), self.trials, random)
+    def draw_outputs(self, values: Floats, rows: Ints, random: np.random.Generator) -> Floats:
+        expected = self.transform.inverse(values).reshape(rows.size, -1)
+        outputs = self.observation.draw(expected, take(self.trials, rows.ravel()), random)
+        return outputs.reshape(values.shape)
 
     def select(self, individual: int, rows: Ints) -> Distribution:
         selected = super().select(individual, rows)

@@ -41,6 +41,7 @@ class Request:
     given: Panel  # perhaps with no rows for an individual
     include_noise: bool = True
     nearby: bool = False  # whether the components are those of `components(nearby=True)`
+    is_all_given: bool = False  # whether even no given rows replace an individual's training rows
 
     def mixture(self, workers: Workers) -> Mixture:
         clusters = component_clusters(self.model)
@@ -257,7 +258,7 @@ class Request:
             yield model, "new", members
             return
         is_trained = places[members] >= 0
-        is_given = self.given.counts[members] > 0
+        is_given = (self.given.counts[members] > 0) | self.is_all_given
         both = np.flatnonzero(is_trained & is_given)
         if model.effect.name == COMMON.name and len(model.proportions) == 1:
             # Taking rows out and putting them back changes nothing, if they teach nothing else.
