@@ -20,7 +20,7 @@ from .._data.unmatched import suggest
 from .._errors import collecting
 from .._io.coding import NO_CODING
 from ..kernels import parse_kernel
-from . import console, folders, outputs, picture, scores, swimmers, tables
+from . import console, folders, outputs, picture, questions, scores, swimmers, tables
 from .tables import Columns
 from .targets import kind_of, parse_targets
 
@@ -43,6 +43,7 @@ def show(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     sources = (options.source, options.given, options.at)
+    questions.check(options)
     in_folders = folders.are_used(options, options.given, options.at)
     if in_folders and folders.is_destination(options.output):
         folders.check_destination(options.output)
@@ -72,8 +73,10 @@ def predict(options: Namespace) -> None:
     at = theirs.rename(_read_targets(options, model, theirs), own)
     if options.id:
         at = _for_individuals(at, list(map(tables.as_typed, options.id)), model, given)
+    measured = at.pop(own.output_col) if own.output_col in at else None
     forecast = model.predict(at, given, include_noise=not options.no_noise)
     table = own.rename(forecast.to_frame(options.level), theirs)
+    questions.add_columns(table, forecast, options, measured)
     if not options.seconds:
         table = outputs.with_clocks(table, options.output)
 
@@ -195,8 +198,12 @@ def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Ta
 
 
 def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFrame:
+    """With their outputs, if --cdf asks where those lie."""
+    has_outputs = options.cdf is not None and tables.as_typed(options.cdf) == columns.output_col
     if os.path.exists(os.path.expanduser(options.at)):
-        return tables.read_inputs(options.at, columns, options)
+        return tables.read_inputs(options.at, columns, options, has_outputs)
+    if has_outputs:
+        raise ValueError(f"--cdf {options.cdf} needs a file for --at, with that column")
     if len(columns.input_col) > 1:
         raise ValueError(
             f"--at {options.at!r} is not a file, and a model with several inputs needs one, with "

@@ -19,7 +19,8 @@ from .._io.source import PARQUET_SUFFIXES
 from . import outputs
 from .tables import READING_OPTIONS, Columns
 
-_REFUSED = (*READING_OPTIONS, "wide", "where", "missing", "id", "plot")
+_QUESTIONS = ("centiles", "cdf", "crossing")
+_REFUSED = (*READING_OPTIONS, "wide", "where", "missing", "id", "plot", *_QUESTIONS)
 
 
 def are_used(options: Namespace, *paths: str | None) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
-_SIGNED = ("--at", "--prior-mean", "--cutoff", "--backtest", "--horizon")
+_SIGNED = ("--at", "--prior-mean", "--cutoff", "--backtest", "--horizon", "--cdf", "--crossing")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,9 +94,26 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--level", type=_PROBABILITY, default=0.95, help="of the intervals (default: 0.95)")
     add("--seconds", action="store_true", help="write seconds, although times came in as m:ss")
     add("--no-noise", action="store_true", help="forecast the curve, not new observations")
+    _add_questions(parser)
     _add_threads(parser)
     _add_scheduler(parser)
     _add_reading(parser, "the model's")
+
+
+def _add_questions(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("further columns of the result").add_argument
+    add("--centiles", type=_centiles, metavar="LIST", help="the outputs at these, such as 3,50,97")
+    add(
+        "--cdf",
+        metavar="VALUE",
+        help="the chance of VALUE or less. Name the output column to use those in the --at file",
+    )
+    add(
+        "--crossing",
+        metavar="VALUE",
+        help="the chance of having reached VALUE, at that input or an earlier one",
+    )
+    add("--below", action="store_true", help="with --crossing, of having come down to it")
 
 
 def _show(parser: argparse.ArgumentParser) -> None:
@@ -320,6 +337,11 @@ def _whole(least: int) -> Callable[[str], Any]:
 
 def _bound(text: str) -> float | None:
     return None if text.lower() == "none" else _FINITE(text)
+
+
+def _centiles(text: str) -> list[float]:
+    read = _checked(float, lambda value: 0 < value < 100, "between 0 and 100, such as 3,50,97")
+    return list(dict.fromkeys(map(read, text.split(","))))
 
 
 def _clusters(text: str) -> Any:

@@ -148,17 +148,21 @@ def _missing_codes(
     return codes
 
 
-def read_inputs(path: str, columns: Columns, options: Namespace) -> pd.DataFrame:
+def read_inputs(path: str, columns: Columns, options: Namespace, has_outputs: bool) -> pd.DataFrame:
     """The rows to forecast at. Those with a gap are dropped, as they are in training."""
-    table = _named_only(_read(path, columns, options, observed=False), columns)
-    table = table.drop(columns=columns.output_col, errors="ignore")
+    if has_outputs:
+        table = _named_only(read(path, columns, options, needs_ids=False), columns)
+    else:
+        table = _named_only(_read(path, columns, options, observed=False), columns)
+        table = table.drop(columns=columns.output_col, errors="ignore")
     complete = table.dropna(subset=[name for name in columns.names if name in table])
     if not 0 < len(complete) < len(table):
         return table  # if no row is complete, the model's error names the column
     first = table.index.difference(complete.index)[0]
+    needed = "ID, input or output" if has_outputs else "ID or input"
     warn(
         f"{path}: no forecast for {len(table) - len(complete)} of {len(table)} rows with a missing "
-        f"ID or input; the first is {table.index.name or 'row'} {first}"
+        f"{needed}; the first is {table.index.name or 'row'} {first}"
     )
     return complete
 

@@ -72,6 +72,51 @@ def test_version_and_help(run):
         assert run(f"{command} --help").startswith(f"usage: magma {command}")
 
 
+def test_predict_gives_centiles_and_crossings(run, data):
+    forecast = magma.load("model.magma").predict([2, 4, 6], "new.csv")
+    value = round(float(forecast.mean[1]), 2)
+    command = "predict model.magma --given new.csv --at 2,4,6"
+    table = frame(run(f"{command} --centiles 3,97.5 --cdf {value} --crossing {value} --below"))
+    assert list(table)[6:] == ["centile_3", "centile_97.5", "cdf", "crossing"]
+    assert_allclose(table[["centile_3", "centile_97.5"]].T, forecast.quantile([0.03, 0.975]))
+    assert_allclose(table["cdf"], forecast.cdf(value))
+    assert_allclose(table["crossing"], forecast.crossing(value, below=True))
+    assert_allclose(frame(run(f"{command} --crossing -1e3"))["crossing"], 1)
+
+
+def test_predict_gives_the_centiles_of_a_file_of_outputs(run, data):
+    rows = data[data.ID > 10].sort_values("Output")
+    rows = rows.assign(Input=np.linspace(9, 2, len(rows)))
+    rows.drop(columns="ID")[:8].to_csv("measured.csv", index=False)
+    expected = magma.load("model.magma").predict(rows["Input"][:8]).cdf(rows["Output"][:8])
+    assert_allclose(
+        frame(run("predict model.magma --at measured.csv --cdf Output"))["cdf"], expected
+    )
+    assert len(frame(run("predict model.magma --at measured.csv --cdf Output --id 1 --id 2"))) == 16
+
+
+def test_centiles_of_times_are_times(run):
+    table = magma.read_table("train.csv")
+    table["Output"] = [f"1:{seconds:05.2f}" for seconds in table["Output"] % 30]
+    magma.Magma("eq").fit(table).save("times.magma")
+    result = frame(run("predict times.magma --at 5 --centiles 50 --cdf 1:15.0"))
+    assert result["centile_50"].tolist() == result["mean"].tolist()
+    assert_allclose(result["cdf"], magma.load("times.magma").predict([5]).cdf(75))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--below", "needs --crossing"),
+        ("--centiles 0,50", "between 0 and 100"),
+        ("--crossing high", "--crossing must be a value of 'Output'"),
+        ("--cdf Output", "needs a file for --at"),
+    ],
+)
+def test_a_mistaken_question_is_refused(refused, flags, message):
+    assert message in refused(f"predict model.magma --at 1,2 {flags}")
+
+
 def test_fit_show_and_predict_agree_with_the_library(run):
     model = magma.Magma("matern32").fit("train.csv")
     assert run("fit train.csv -o m --kernel matern32") == run("show m") == model.summary() + "\n"
