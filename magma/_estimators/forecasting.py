@@ -95,12 +95,13 @@ def predict(
     layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
     if targets.groups is not None:
         layout = layout._replace(groups=targets.groups)
+    trials = targets.trials if include_noise else None  # The curve is the chance of one success.
+    sizes = targets.exposures if trials is None else trials
+    if sizes is not None:
+        layout = layout._replace(sizes=sizes if order is None else sizes[np.argsort(order)])
     if not include_noise:
         return _of_curves(layout, models, mixtures, requests)
-    trials = targets.trials
-    if trials is not None and order is not None:
-        trials = trials[np.argsort(order)]
-    return _of_outputs(layout, models, mixtures, requests, trials)
+    return _of_outputs(layout, models, mixtures, requests, None if trials is None else layout.sizes)
 
 
 def mean_process(models: Models, inputs: Any, cluster: int, group: Any = None) -> Forecast:
@@ -137,7 +138,8 @@ def difference(models: Models, inputs: Any, a: Any, b: Any, average: bool) -> Fo
         offsets = covariate_offsets(model, _averaged_terms(model, frame)) if average else None
         request = DifferenceRequest(model, *codes, targets, offsets)
         members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
-    layout = layout._replace(schema=replace(layout.schema, design=PLAIN))  # a gap is any number
+    # A difference is any number, and no count or label.
+    layout = layout._replace(schema=replace(layout.schema, design=PLAIN), sizes=None)
     return Forecast(layout, Blend(tuple(members), tuple(weight for weight, _ in models)))
 
 
@@ -166,7 +168,7 @@ def _curve_targets(schema: Schema, inputs: Any) -> tuple[Layout, Panel, Frame | 
     if rows.frame is not None:  # a misspelt column would silently be taken as absent
         present = set(map(folded, rows.frame.names))
         rows.frame.require([name for name in schema.design.names if folded(name) in present])
-    return _layout(schema, None, rows, None), targets, rows.frame
+    return _layout(schema, None, rows, None)._replace(sizes=targets.exposures), targets, rows.frame
 
 
 def _of_curves(

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     copies: int = 1  # how often the rows of `at` are repeated: once for each given individual
     dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
     groups: Ints | None = None  # (M): each individual's place among the model's groups, or −1
+    sizes: Floats | None = None  # (T): the exposure or the trials that each row's count is for
 
     def of_one(self, individual: int, rows: Ints) -> Layout:
         one = slice(individual, individual + 1)
@@ -43,6 +44,7 @@ class Layout(NamedTuple):
             keys=self.keys.take(rows % (len(self.owners) // self.copies)),
             copies=1,
             groups=None if self.groups is None else self.groups[one],
+            sizes=None if self.sizes is None else self.sizes[rows],
         )
 
     def of_slopes(self, rows: SortedRows, steps: Steps) -> Layout:

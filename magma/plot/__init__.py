@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None show
 changes matplotlib's settings.
 """
 
+from ._centiles import centiles
 from ._data import data
 from ._diagnostics import calibration, convergence
 from ._forecasts import forecast, samples
@@ -13,6 +14,7 @@ from ._surface import surface
 
 __all__ = [
     "calibration",
+    "centiles",
     "clusters",
     "convergence",
     "data",

@@ -8,23 +8,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import DataError
-from .._data.design import PLAIN, design_of
+from .._data.design import PLAIN, Design, design_of
+from .._data.frames import Frame
+from .._data.levels import read_levels
 from .._data.schema import Schema
 from .._io.marks import is_clock
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
+from ._legend import add_legend
+from ._marks import curve_order
 from ._outcomes import jittered, label_rows, tidied, training_rows
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
-from ._style import LINE_COLOURS, add_colorbar, add_legend, axes_or_new
+from ._style import GROUP_COLOURS, LINE_COLOURS, VERMILION, add_colorbar, axes_or_new, thinned_label
 from ._surface import draw_scattered
 from ._text import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# More lines than this are a tangle.
-_MOST_LINES = 50
+# More individuals than this get thin, faint lines.
+_MOST_BOLD = 50
+_LINES_OVER_AN_IMAGE = 10
 
 
 def data(
@@ -37,7 +42,8 @@ def data(
 ) -> Axes:
     """Draw observations, coloured by individual; with two inputs, by output.
 
-    Up to 50 individuals are joined by lines. More than 30,000 rows are drawn as an image.
+    Each individual's points are joined, unless the outputs are binary. A model with up to 8 groups
+    is coloured by group. More than 30,000 rows are drawn as an image, under a few individuals.
 
     Parameters
     ----------
@@ -46,7 +52,7 @@ def data(
     id_col, input_col, output_col : column names
         Those of a table. `id_col` may be a list, and `input_col` a list of two.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -88,11 +94,51 @@ def data(
     label_rows(ax, output_col, design)
     if len(table) > MOST_MARKERS:
         add_colorbar(ax, draw_counts(ax, x, outputs, cmap="viridis"), "observations in each cell")
-    elif len(ids) > _MOST_LINES:
-        draw_dots(ax, x, outputs, owners, LINE_COLOURS[:-1], opacity=1.0)
+        if not design.is_binary:
+            _draw_a_few(ax, x, outputs, owners)
+    elif 0 < len(design.groups) <= len(GROUP_COLOURS):
+        groups = read_levels(Frame(table), design.group_col, design.groups)
+        _draw_crowd(ax, x, outputs, owners, groups, GROUP_COLOURS, design)
+        for group, colour in zip(design.groups, GROUP_COLOURS, strict=False):
+            label = fitted(f"{design.group_col} {group}", ax, "legend")
+            ax.plot([], [], "o-", color=colour, markersize=3, label=label)
+    elif len(ids) > _MOST_BOLD or design.is_binary:
+        _draw_crowd(ax, x, outputs, owners, owners, LINE_COLOURS[:-1], design)
     else:
         _draw_lines(ax, x, outputs, owners, [name_of(id_col, id) for id in ids])
+    add_legend(ax)
     return ax
+
+
+def _draw_crowd(
+    ax: Axes, x: Floats, y: Floats, owners: Any, kinds: Any, colours: Any, design: Design
+) -> None:
+    """Each row has the colour of its kind. Lines are fainter the more they are."""
+    from matplotlib.collections import LineCollection
+
+    draw_dots(ax, x, y, kinds, colours, opacity=1.0)
+    if design.is_binary:  # Lines between 0 and 1 would fill the picture, and show nothing.
+        return
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    lines = LineCollection(
+        np.split(np.column_stack([x, y]), starts[1:]),
+        colors=[colours[kind % len(colours)] for kind in kinds[starts]],
+        linewidths=0.7,
+        alpha=float(np.clip(4 / np.sqrt(len(starts)), 0.08, 0.8)),
+        rasterized=len(x) > 2_000,
+    )
+    ax.add_collection(lines)
+
+
+def _draw_a_few(ax: Axes, x: Floats, y: Floats, owners: Any) -> None:
+    count = owners.max() + 1
+    chosen = np.random.default_rng(0).choice(count, min(count, _LINES_OVER_AN_IMAGE), replace=False)
+    label = thinned_label("individuals", len(chosen), count, "at random")
+    for owner in chosen:
+        rows = np.flatnonzero(owners == owner)
+        rows = rows[curve_order(x[rows])]
+        ax.plot(x[rows], y[rows], color=VERMILION, linewidth=0.9, label=label)
+        label = ""  # One key serves them all.
 
 
 def _draw_lines(ax: Axes, x: Floats, y: Floats, owners: Any, labels: list[str]) -> None:
@@ -109,7 +155,6 @@ def _draw_lines(ax: Axes, x: Floats, y: Floats, owners: Any, labels: list[str]) 
             alpha=0.8,
             label=fitted(label, ax, "legend") if has_own_colour else None,
         )
-    add_legend(ax)
 
 
 def _counted(count: int, thing: str) -> str:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from .. import AutoMagma, Evaluation, MagmaClust, evaluate
 from ._individuals import owners_of
+from ._legend import add_legend
 from ._means import Model
-from ._style import GREY, LINE_COLOURS, add_legend, axes_or_new
+from ._style import GREY, LINE_COLOURS, axes_or_new
 from ._text import fitted
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def calibration(
     label: str = "forecasts",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the share of held-out points inside their intervals, against the intervals' level.
+    """Draw the fraction of held-out points inside their intervals, against the intervals' level.
 
     Below the diagonal, intervals are too narrow. As in `evaluate`, each individual counts alike.
 
@@ -40,13 +41,13 @@ def calibration(
     data : table, optional
         With a model: the individuals to evaluate it on.
     observed : float or int
-        With a model: as in `evaluate`.
+        With a model: the fraction, or the number, of each one's first points that it is given.
     levels : array
-        Probabilities in (0, 1).
+        The intervals' probabilities, between 0 and 1.
     label : str
         The curve's name, for comparing several models on the same axes.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -92,7 +93,7 @@ def convergence(model: Model, *, ax: Axes | None = None) -> Axes:
     model : Magma, MagmaClust or AutoMagma
         A blend gets a line for each member.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------

@@ -11,11 +11,12 @@ from .. import Forecast
 from .._data.design import design_of
 from ._backdrop import draw_backdrop
 from ._individuals import choose, observations, rows_of
+from ._legend import add_legend
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import Model, draw_dashed_means
-from ._outcomes import as_drawn, set_up_axes, training_rows
+from ._outcomes import as_drawn, as_heights, set_up_axes, sizes_of, training_rows
 from ._scales import input_names
-from ._style import BLUE, SKY, add_legend, axes_or_new, interval_label
+from ._style import BLUE, SKY, axes_or_new, interval_label
 from ._surface import surface
 from ._text import fitted
 
@@ -31,16 +32,19 @@ def forecast(
     model: Model | None = None,
     id: Hashable | None = None,
     level: float = 0.95,
+    simultaneous: bool = False,
     show_data: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one individual's forecast and its credible band; with two inputs, its `surface`.
 
-    For binary outputs, the curve and the band are those of the probability.
+    For binary outputs, the curve and the band are those of the probability. Counts are drawn for
+    one unit of their exposure, or for one trial.
 
     Parameters
     ----------
     forecast : Forecast
+        What to draw: the result of `predict`, `mean_process`, `difference` or `slope`.
     given, held_out : table, optional
         The individual's rows are drawn: observed ones in black, and held-out ones in red.
     model : Magma, MagmaClust or AutoMagma, optional
@@ -51,10 +55,12 @@ def forecast(
         Whom to draw. By default the first individual, and the title says so.
     level : float
         The band's probability.
+    simultaneous : bool, default False
+        Whether the band is to hold the whole curve, and not one input at a time.
     show_data : bool
         Whether to draw the model's training data, if it has them.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -71,6 +77,8 @@ def forecast(
     """
     individual, names = choose(forecast, id), input_names(forecast.input_col)
     observed, design = observations(given, forecast, individual), design_of(forecast)
+    if model is not None and forecast.output_col == f"slope of {model.output_col_}":
+        raise ValueError("a slope has other units than the model's curves: leave out model=")
     training = None if model is None else model.training_data()
     if observed is None and training is not None and individual.id is not None:
         observed = observations(
@@ -80,19 +88,20 @@ def forecast(
         return surface(forecast, given=observed, held_out=held_out, id=id, ax=ax)
     points = {"observed": observed, "held out": observations(held_out, forecast, individual)}
     forecast = as_drawn(individual.forecast)
-    inputs, (lower, upper) = forecast.inputs, forecast.interval(level)
+    lower, upper = forecast.interval(level, simultaneous)
+    inputs, sizes = forecast.inputs, sizes_of(forecast)
 
     ax = axes_or_new(ax)
-    scale = set_up_axes(ax, forecast, names[0], inputs, is_rate=False)
+    scale = set_up_axes(ax, forecast, names[0], inputs)
     span = x = scale.positions(inputs)
-    draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
-    draw_band(ax, x, lower, upper, interval_label(level))
+    draw_curve(ax, x, forecast.mean / sizes, "forecast", color=BLUE)
+    draw_band(ax, x, lower / sizes, upper / sizes, interval_label(level, simultaneous))
     for role, table in points.items():
         if table is not None:
             positions = scale.positions(table[scale.name])
-            draw_points(ax, positions, table[forecast.output_col].to_numpy(), role)
+            draw_points(ax, positions, as_heights(table, forecast.output_col, design), role)
             span = np.append(span, positions)
-    if model is not None and design.size_col is None:  # Its curve is for one trial or exposure.
+    if model is not None:
         draw_dashed_means(ax, model, scale, span, forecast.memberships[0], forecast._group)
         if show_data:
             ax.set_ymargin(0.15)  # room to see the individual among the others
@@ -127,8 +136,9 @@ def samples(
     id : optional
         Whom to draw. By default the first individual, and the title says so.
     random_state : int, generator or None
+        The seed of the draws.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -147,17 +157,18 @@ def samples(
     if len(names) != 1:
         raise ValueError("samples are curves over one input, and this forecast has two")
     observed, forecast = observations(given, forecast, individual), as_drawn(individual.forecast)
-    inputs, curves = forecast.inputs, forecast.sample(n, random_state)
+    inputs, sizes = forecast.inputs, sizes_of(forecast)
+    curves = forecast.sample(n, random_state) / sizes
 
     ax = axes_or_new(ax)
-    scale = set_up_axes(ax, forecast, names[0], inputs, is_rate=False)
+    scale = set_up_axes(ax, forecast, names[0], inputs)
     x, opacity = scale.positions(inputs), float(np.clip(3 / np.sqrt(n), 0.1, 0.9))
     for number, curve in enumerate(curves):
         label = "samples" if number == 0 else "_sample"  # an underscore keeps it out of the legend
         draw_curve(ax, x, curve, label, color=SKY, alpha=opacity, linewidth=0.9, zorder=2)
-    draw_curve(ax, x, forecast.mean, "forecast", color=BLUE)
+    draw_curve(ax, x, forecast.mean / sizes, "forecast", color=BLUE)
     if observed is not None:
-        outputs = observed[forecast.output_col].to_numpy()
+        outputs = as_heights(observed, forecast.output_col, design_of(forecast))
         draw_points(ax, scale.positions(observed[scale.name]), outputs, "observed")
     if individual.title:
         ax.set_title(fitted(individual.title, ax, "title"))

@@ -35,7 +35,8 @@ def draw_curve(ax: Axes, x: Floats, y: Floats, label: str, **style: Any) -> None
     order = curve_order(x)
     if x.min() == x.max():  # a line of no length would be invisible
         style |= {"marker": "s", "linestyle": "none"}
-    label = thinned_label(label, len(order), len(x), "inputs")
+    if label:
+        label = thinned_label(label, len(order), len(x), "inputs")
     style = {"linewidth": 2, "zorder": 3, **style}
     ax.plot(x[order], y[order], label=label, **style)
 
@@ -59,8 +60,8 @@ def draw_band(
     )
 
 
-def draw_points(ax: Axes, x: Floats, y: Floats, role: str) -> None:
-    """Observed or held-out points."""
+def draw_points(ax: Axes, x: Floats, y: Floats, role: str, label: str | None = None) -> None:
+    """Observed or held-out points, which by default are labelled so."""
     order = curve_order(x)
     ax.plot(
         x[order],
@@ -68,7 +69,7 @@ def draw_points(ax: Axes, x: Floats, y: Floats, role: str) -> None:
         linestyle="none",
         markeredgecolor="white",
         markeredgewidth=0.6 if len(x) <= 500 else 0,  # in a crowd, edges would cover the points
-        label=thinned_label(role, len(order), len(x), "rows"),
+        label=thinned_label(label or role, len(order), len(x), "rows"),
         zorder=4,
         **_POINT_STYLES[role],
     )

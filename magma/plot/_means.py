@@ -9,6 +9,7 @@ import numpy as np
 from .. import AutoMagma, Forecast, Magma, MagmaClust
 from .._data.design import design_of
 from ._backdrop import draw_backdrop
+from ._legend import add_legend
 from ._marks import draw_band, draw_curve
 from ._outcomes import output_label, set_up_axes, training_rows
 from ._scales import (
@@ -24,7 +25,6 @@ from ._style import (
     BLACK,
     BLUE,
     GROUP_COLOURS,
-    add_legend,
     axes_or_new,
     cluster_colours,
     interval_label,
@@ -55,6 +55,7 @@ def mean_process(
     Parameters
     ----------
     model : Magma, MagmaClust or AutoMagma
+        A fitted model.
     inputs : array or table, optional
         Where to draw it. By default, over the range of the training inputs.
     cluster : int, optional
@@ -66,7 +67,7 @@ def mean_process(
     show_data : bool
         Whether to draw the training data behind a curve, if the model has them.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -133,8 +134,15 @@ def clusters(
     Parameters
     ----------
     model : MagmaClust
-    inputs, level, show_data, ax
-        As in `mean_process`.
+        A fitted model.
+    inputs : array or table, optional
+        Where to draw the curves. By default, over the range of the training inputs.
+    level : float
+        The bands' probability.
+    show_data : bool
+        Whether to draw the training data behind the curves, if the model has them.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -161,6 +169,7 @@ def difference(
     inputs: Any = None,
     *,
     level: float = 0.95,
+    simultaneous: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one group's curve less another's, with its credible band and a line at zero.
@@ -170,9 +179,15 @@ def difference(
     model : Magma or AutoMagma
         Fitted with `group_col`, to one input.
     a, b
-        The two groups.
-    inputs, level, ax
-        As in `mean_process`.
+        The two groups. The curve is that of `a`, less that of `b`.
+    inputs : array or table, optional
+        Where to draw it. By default, over the range of the training inputs.
+    level : float
+        The band's probability.
+    simultaneous : bool, default False
+        Whether the band is to hold the whole curve, and not one input at a time.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -196,7 +211,7 @@ def difference(
     gap = model.difference(training_grid(model, scale) if inputs is None else inputs, a, b)
     x, what = scale.positions(gap.inputs), output_label(model.output_col_, design_of(model))
     draw_curve(ax, x, gap.mean, fitted(f"{a} − {b}", ax, "legend"), color=BLUE)
-    draw_band(ax, x, *gap.interval(level), interval_label(level))
+    draw_band(ax, x, *gap.interval(level, simultaneous), interval_label(level, simultaneous))
     ax.axhline(0, color=BLACK, linewidth=1)
     ax.set_ylabel(fitted(f"difference in {what}", ax, "y"))
     add_legend(ax)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import Forecast
-from .._data.design import PLAIN, Design, design_of
+from .._data.design import Design, design_of
 from .._data.schema import Schema
 from ._scales import Floats, Scale, clocks_of, set_up_curve_axes
 from ._text import fitted
@@ -21,19 +21,29 @@ _JITTER = 0.04
 
 
 def tidied(table: Any, columns: Schema, design: Design) -> tuple[pd.DataFrame, Design]:
-    """A tidy table whose two texts, if its outputs are such, are 0 and 1."""
-    schema = replace(columns, design=Design(outcome="any", labels=design.labels))
+    """A tidy table whose two texts, if its outputs are such, are 0 and 1. It keeps any exposures
+    or trials."""
+    sizes = Design(exposure_col=design.exposure_col, trials_col=design.trials_col)
+    schema = replace(columns, design=replace(sizes, outcome="any", labels=design.labels))
     schema, panel = schema.learn(table)
-    return replace(schema, design=PLAIN).to_frame(panel), schema.design
+    return replace(schema, design=sizes).to_frame(panel), schema.design
+
+
+def as_heights(table: pd.DataFrame, name: Any, design: Design) -> Floats:
+    """A tidy table's outputs as numbers, with counts for one unit of exposure or one trial."""
+    outputs = table[name]
+    if design.labels and outputs.dtype.kind != "f":
+        outputs = outputs == design.labels[1]
+    if design.size_col is not None:
+        outputs = outputs / table[design.size_col]
+    return outputs.to_numpy(dtype=np.float64)
 
 
 def training_rows(model: Any) -> pd.DataFrame | None:
-    """With numbers for outputs. Like the mean process, counts are for one trial or exposure."""
-    table, design, name = model.training_data(), design_of(model), model.output_col_
-    if table is not None and design.labels:
-        table[name] = (table[name] == design.labels[1]).astype(np.float64)
-    if table is not None and design.size_col is not None:
-        table[name] /= table[design.size_col]
+    """With heights for outputs."""
+    table, name = model.training_data(), model.output_col_
+    if table is not None:
+        table[name] = as_heights(table, name, design_of(model))
     return table
 
 
@@ -44,11 +54,10 @@ def jittered(y: Floats, design: Design) -> Floats:
     return y + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(y))
 
 
-def output_label(name: Any, design: Design, is_rate: bool = True) -> str:
+def output_label(name: Any, design: Design) -> str:
     if design.is_binary:
         return f"probability that {name} is {design.labels[1] if design.labels else 1}"
-    is_rate &= design.size_col is not None
-    return f"{name} per unit of {design.size_col}" if is_rate else str(name)
+    return str(name) if design.size_col is None else f"{name} per unit of {design.size_col}"
 
 
 def spread_label(name: Any, design: Design) -> str:
@@ -68,9 +77,15 @@ def as_drawn(forecast: Forecast) -> Forecast:
     return forecast._curves() if design_of(forecast).is_binary else forecast
 
 
-def set_up_axes(ax: Axes, source: Any, name: Any, inputs: Any, is_rate: bool = True) -> Scale:
+def sizes_of(forecast: Forecast) -> Floats | float:
+    """Each row's exposure or trials, by which its counts are divided to be drawn."""
+    sizes = forecast._layout.sizes
+    return 1.0 if sizes is None else sizes
+
+
+def set_up_axes(ax: Axes, source: Any, name: Any, inputs: Any) -> Scale:
     """For the curves of a model or a forecast."""
     output, design = source._schema.output_col, design_of(source)
     scale = set_up_curve_axes(ax, name, inputs, output, clocks_of(source))
-    ax.set_ylabel(fitted(output_label(output, design, is_rate), ax, "y"))
+    ax.set_ylabel(fitted(output_label(output, design), ax, "y"))
     return scale

@@ -11,11 +11,12 @@ from .._data.design import design_of
 from ._backdrop import draw_dots
 from ._cells import MOST_MARKERS, draw_counts
 from ._individuals import name_of, owners_of
+from ._legend import add_legend
 from ._marks import draw_curve
 from ._means import Model, live_clusters, process_of, training_grid
 from ._outcomes import spread_label
 from ._scales import Floats, clocks_of, input_names, set_up_axis, set_up_map_axes
-from ._style import BLUE, GREY, VERMILION, add_colorbar, add_legend, axes_or_new
+from ._style import BLUE, GREY, VERMILION, add_colorbar, axes_or_new
 from ._surface import draw_scattered
 from ._text import fitted
 
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Z_95 = 1.959964
-_MOST_NAMED, _WORTH_NAMING = 3, 4.0  # one Gaussian z in 16,000 is beyond 4
+_WORTH_NAMING = 4.0  # One Gaussian z in 16,000 is beyond this.
+_MARKERS = "Ds^"  # one for each individual who is named
 
 
 def residuals(model: Model, *, ax: Axes | None = None) -> Axes:
@@ -35,8 +37,9 @@ def residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     model : Magma, MagmaClust or AutoMagma
+        A fitted model that holds its training rows.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -81,7 +84,7 @@ def spread(model: Model, inputs: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the standard deviations between individuals, and of the noise, along the input.
 
     They are in the outputs' units, for an individual of whom nothing is known, and leave out the
-    doubt about the mean process. With clusters, the first takes in the differences between them.
+    uncertainty of the mean process. With clusters, the first includes the gaps between them.
 
     Parameters
     ----------
@@ -90,7 +93,7 @@ def spread(model: Model, inputs: Any = None, *, ax: Axes | None = None) -> Axes:
     inputs : array, optional
         Where to draw them. By default, over the range of the training inputs.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
@@ -111,10 +114,10 @@ def spread(model: Model, inputs: Any = None, *, ax: Axes | None = None) -> Axes:
     at = training_grid(model, scale) if inputs is None else inputs
     curve, noisy = (model.predict(at, include_noise=noise) for noise in (False, True))
     weights = model.weights_ if isinstance(model, MagmaClust) else [1.0]
-    doubt = sum(weights[k] * process_of(model, at, k).var for k in live_clusters(model))
+    of_mean = sum(weights[k] * process_of(model, at, k).var for k in live_clusters(model))
 
     x = scale.positions(curve.inputs)
-    between, noise = np.sqrt(np.maximum([curve.var - doubt, noisy.var - curve.var], 0))
+    between, noise = np.sqrt(np.maximum([curve.var - of_mean, noisy.var - curve.var], 0))
     draw_curve(ax, x, between, "between individuals", color=BLUE)
     draw_curve(ax, x, noise, "noise", color=VERMILION, linestyle="--")
     ax.set_ylabel(fitted(spread_label(model.output_col_, design_of(model)), ax, "y"))
@@ -130,16 +133,8 @@ def _name_the_worst(ax: Axes, x: Floats, z: Floats, table: Any, id_col: Any) -> 
     owners, ids = owners_of(table, id_col)
     rows = np.flatnonzero(np.abs(z) > _WORTH_NAMING)
     rows = rows[np.argsort(-np.abs(z[rows]))]
-    rows = rows[np.sort(np.unique(owners[rows], return_index=True)[1])][:_MOST_NAMED]
-    for row in rows:
-        ax.plot(x[row], z[row], "D", color=VERMILION, markersize=5)
-        is_left = x[row] < (x.min() + x.max()) / 2
-        ax.annotate(
-            fitted(name_of(id_col, ids[owners[row]]), ax, "legend"),
-            (x[row], z[row]),
-            (6 if is_left else -6, 0),
-            textcoords="offset points",
-            ha="left" if is_left else "right",
-            va="center",
-            fontsize="small",
-        )
+    rows = rows[np.sort(np.unique(owners[rows], return_index=True)[1])]
+    for row, marker in zip(rows, _MARKERS, strict=False):
+        label = fitted(name_of(id_col, ids[owners[row]]), ax, "legend")
+        ax.plot(x[row], z[row], marker, color=VERMILION, markersize=6, label=label)
+    add_legend(ax)

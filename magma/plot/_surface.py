@@ -10,9 +10,10 @@ import numpy as np
 from .. import Forecast
 from ._cells import MOST_MARKERS, draw_averages, edges_around
 from ._individuals import choose, observations
+from ._legend import add_legend
 from ._marks import draw_points
 from ._scales import Floats, clocks_of, columns_of, input_names, set_up_map_axes
-from ._style import add_colorbar, add_legend, axes_or_new
+from ._style import add_colorbar, axes_or_new
 from ._text import fitted
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def surface(
     Parameters
     ----------
     forecast : Forecast
+        From a model with two input columns.
     value : "mean" or "std"
         What the colours show.
     given, held_out : table, optional
@@ -44,7 +46,7 @@ def surface(
     id : optional
         Whom to draw. By default the first individual, and the title says so.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------

@@ -47,17 +47,18 @@ def _shortened(text: str, length: int) -> str:
 
 def _wrapped(text: str, room: float, size: Any) -> list[str] | None:
     """The fewest lines that are each no wider than `room` points, or None if too many."""
-    width = _width(text, size)
+    width = width_of(text, size)
     if width <= room:
         return [text]
     for slack in 1.0, 0.9:
         lines = textwrap.wrap(text, max(int(slack * len(text) * room / width), 1))
-        if len(lines) <= _MOST_LINES and all(_width(line, size) <= room for line in lines):
+        if len(lines) <= _MOST_LINES and all(width_of(line, size) <= room for line in lines):
             return lines
     return None
 
 
-def _width(text: str, size: Any) -> float:
+def width_of(text: str, size: Any) -> float:
+    """In points, at a font's size."""
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 

@@ -1,6 +1,7 @@
 """What each picture draws, on simulated data."""
 
 import io
+import itertools
 import re
 import subprocess
 import sys
@@ -201,9 +202,18 @@ def test_data_joins_each_individuals_points(table, ax):
     assert_allclose(ax.lines[5].get_xydata().T, points(table[table.Child == 5]))
 
 
-def test_data_of_many_individuals_are_dots(ax):
-    plot.data(fit(simulated(60, 3)), ax=ax)
-    assert len(ax.collections[0].get_offsets()) == 180
+def test_data_of_many_individuals_are_joined_too(ax):
+    table = simulated(60, 3)
+    dots, lines = plot.data(fit(table), ax=ax).collections
+    assert len(dots.get_offsets()) == 180
+    assert_allclose(lines.get_segments()[59].T, points(table[table.Child == 59]))
+
+
+def test_data_are_coloured_by_group(table, ax):
+    plot.data(fit(table.assign(Arm=table.Child % 2), group_col="Arm"), ax=ax)
+    assert legend(ax) == ["Arm 0", "Arm 1"]
+    expected = [to_rgb(ax.lines[child % 2].get_color()) for child in range(12)]
+    assert_allclose(ax.collections[1].get_colors()[:, :3], expected)
 
 
 @pytest.mark.parametrize("decimals", [0, 2, 12])
@@ -211,6 +221,7 @@ def test_a_large_table_is_an_image_that_counts_every_row(ax, decimals):
     plot.data(simulated(4000).round({"Age": decimals}), **COLUMNS, ax=ax)
     assert ax.images[0].get_array().sum() == 40_000
     assert not ax.collections
+    assert legend(ax) == ["individuals (10 of 4,000 at random)"]
 
 
 def test_large_training_data_are_a_density(ax):
@@ -265,7 +276,7 @@ def test_residuals_are_the_models_and_name_an_outlier(table, model, ax):
     plot.residuals(model, ax=ax)
     assert_allclose(ax.collections[0].get_offsets(), rows[["z", "residual_z"]])
     assert ax.get_title().startswith(f"{np.mean(abs(rows.residual_z) < 1.96):.1%} of rows")
-    assert [text.get_text() for text in ax.texts] == ["Child 3"]
+    assert legend(ax) == ["Child 3"]
     assert_allclose(ax.lines[-1].get_xydata(), [[table.Age[35], rows.residual_z.max()]])
 
 
@@ -481,3 +492,81 @@ def test_counts_are_drawn_for_a_unit_of_exposure(table):
     ax = plot.mean_process(model, ax=Figure().subplots())
     assert ax.get_ylabel() == "Weight per unit of Days"
     assert ax.get_ylim()[1] < 30
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "role"), [("poisson", "exposure_col"), ("binomial", "trials_col")]
+)
+def test_a_forecast_of_counts_and_its_points_share_that_unit(table, likelihood, role):
+    days = np.resize([10, 40, 100], len(table))
+    table = table.assign(Weight=(days * table["Weight"] / 40).round(), Days=days)
+    model = magma.Magma("eq", likelihood=likelihood).fit(table, **COLUMNS, **{role: "Days"})
+    own = table[table["Child"] == 1].sort_values("Age")
+    forecast = model.predict(pd.concat([own, table[:3]]))
+    ax = plot.forecast(forecast, model=model, id=1, ax=Figure().subplots())
+    assert ax.get_ylabel() == "Weight per unit of Days"
+    assert_allclose(line(ax, "observed")[1], own["Weight"] / own["Days"])
+    assert_allclose(line(ax, "forecast")[1], forecast.select(1).mean / own["Days"])
+    assert_allclose(band(ax), forecast.select(1).interval() / own["Days"].to_numpy())
+    assert "mean process" in legend(ax)
+    for draw in (plot.samples(forecast, given=own, id=1, ax=ax), plot.centiles(model, id=1, ax=ax)):
+        assert max(each.get_ydata().max(initial=0) for each in draw.lines[5:]) < 2
+
+
+def test_a_band_may_be_simultaneous_and_a_slope_has_its_own_units(model, new, ax):
+    slope = model.predict(AGES, new[:5], include_noise=False).slope()
+    plot.forecast(slope, simultaneous=True, ax=ax)
+    assert_allclose(band(ax), slope.interval(simultaneous=True))
+    assert (ax.get_ylabel(), legend(ax)[1]) == ("slope of Weight", "95% simultaneous band")
+    with pytest.raises(ValueError, match="leave out model="):
+        plot.forecast(slope, model=model, ax=ax)
+
+
+@pytest.fixture(scope="module")
+def grouped(table):
+    table = table.assign(Sex=np.where(table.Child % 2, "boy", "girl"), Size=table.Child // 2)
+    return magma.Magma("eq").fit(table, **COLUMNS, group_col="Sex", covariate_cols="Size")
+
+
+def test_centiles_are_those_of_the_individuals_group_and_covariates(grouped, table, ax):
+    plot.centiles(grouped, AGES, id=3, ax=ax)
+    population = grouped.predict(pd.DataFrame({"Age": AGES, "Sex": "boy", "Size": 1}))
+    expected = population.quantile([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
+    assert_allclose([each.get_ydata() for each in ax.lines[:7]], expected)
+    assert_allclose(line(ax, "Child 3"), points(table[table.Child == 3]))
+    assert legend(ax) == ["centiles of Sex boy", "Child 3"]
+    assert " ".join(text.get_text() for text in ax.texts) == "3rd 10th 25th 50th 75th 90th 97th"
+
+
+def test_centiles_of_every_kind_of_model_and_individual(model, clustered, grouped, planar, new):
+    def drawn(*arguments, **options):
+        return plot.centiles(*arguments, **options, ax=Figure().subplots())
+
+    assert legend(drawn(grouped)) == ["centiles of Sex boy", "centiles of Sex girl"]
+    assert legend(drawn(model, given=new, id=101, show_data=True))[1] == "Child 101"
+    assert legend(drawn(model, given=new[:4].drop(columns="Child")))[1] == "observed"
+    median = line(drawn(clustered, AGES), "centiles")[1]
+    assert_allclose(median, clustered.predict(AGES).quantile(0.5))
+    for message, call in {
+        "say which": lambda: drawn(model, given=new),
+        "no individual 77 in the training": lambda: drawn(model, id=77),
+        "no group 'cat'": lambda: drawn(grouped, group="cat"),
+        "between 0 and 100": lambda: drawn(model, centiles=[0, 50]),
+        "one input": lambda: drawn(planar),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_legends_and_labels_stay_off_the_data_and_off_each_other(model, grouped, new, layout):
+    figure = Figure(figsize=(10, 4.5), layout=layout)
+    left, right = figure.subplots(1, 2)
+    plot.forecast(model.predict(AGES, new[:5]), given=new[:5], model=model, ax=left)
+    plot.centiles(grouped, centiles=[48, 49, 50, 51], ax=right)
+    figure.draw_without_rendering()
+    parts = [left, right, left.get_legend(), right.get_legend(), *right.texts]
+    parts += [left.xaxis.label, right.xaxis.label]
+    boxes = [part.get_window_extent() for part in parts]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
