@@ -32,6 +32,7 @@ from .evaluation import evaluate
 from .forecast import Forecast
 from .forecasting import Models, predict
 from .new_rows import score_new_rows
+from .notebook import model_html, unfitted_html
 from .progress import Progress
 from .refusals import options_in, refuse_combinations
 
@@ -116,6 +117,11 @@ class Estimator:
             if repr(value) != repr(defaults[name].default)
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        if not self._weights_and_fits:
+            return unfitted_html(repr(self))
+        return model_html(repr(self), self._models, self._described, self.summary())
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._weights_and_fits is not None

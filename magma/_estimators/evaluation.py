@@ -18,6 +18,7 @@ from .._data.schema import Schema, schema_of
 from .._data.unmatched import expecting_unmatched
 from .._errors import DataError, warn
 from .cuts import OBSERVED, Cut, Mask, Table, named_columns
+from .notebook import scores_html
 
 SCORES = ("mse", "coverage", "nlpd", "crps")
 
@@ -79,6 +80,10 @@ class Evaluation:
     model: Any = field(default=None, repr=False, compare=False, kw_only=True)
     splits: Any = field(default=None, repr=False, compare=False, kw_only=True)
     parts: tuple[Evaluation, ...] = field(default=(), repr=False, compare=False, kw_only=True)
+
+    def _repr_html_(self) -> str:
+        scores = {name: getattr(self, name) for name in (*SCORES, "brier")}
+        return scores_html(scores, self.table, self.splits)
 
 
 def evaluate(

@@ -28,6 +28,7 @@ from .._predict.mixtures import Mixture
 from .._predict.slopes import Distributions, Steps, slopes
 from .arguments import as_generator, whole_number
 from .layout import Layout
+from .notebook import MOST_ROWS, forecast_html
 
 
 class Forecast:
@@ -78,6 +79,16 @@ class Forecast:
     def __repr__(self) -> str:
         count = self._n_individuals
         return f"<Forecast of {len(self):,} points for {count:,} individual{'s' * (count != 1)}>"
+
+    def _repr_html_(self) -> str:
+        # Only the individuals in the first rows are worked out, since there may be millions.
+        owners = self._layout.owners[:MOST_ROWS]
+        results = np.empty((4, len(owners)))
+        for individual in np.unique(owners).tolist():
+            own, is_shown = self._of_one(individual), owners == individual
+            columns = np.array([own.mean, own.std, *own.interval()])
+            results[:, is_shown] = columns[:, : is_shown.sum()]
+        return forecast_html(repr(self).strip("<>"), self._layout, results)
 
     @property
     def id_col(self) -> Any:
@@ -133,7 +144,7 @@ class Forecast:
         Parameters
         ----------
         cluster : int
-            Counted from 0.
+            The cluster's number, counted from 0.
 
         Returns
         -------
@@ -174,10 +185,7 @@ class Forecast:
         >>> forecast.select(2).ids.tolist()
         [2, 2, 2]
         """
-        individual = self._find(id)
-        rows = np.flatnonzero(self._layout.owners == individual)
-        narrowed = self._layout.of_one(individual, rows)
-        return Forecast(narrowed, self._blend.select(individual, rows), self._n_clusters)
+        return self._of_one(self._find(id))
 
     def quantile(self, q: ArrayLike) -> Floats:
         """Each row's quantiles.
@@ -185,7 +193,7 @@ class Forecast:
         Parameters
         ----------
         q : float or array
-            Probabilities in (0, 1).
+            Probabilities between 0 and 1, such as 0.5 for the median.
 
         Returns
         -------
@@ -521,6 +529,7 @@ class Forecast:
         n : int, default 1
             The number of draws.
         random_state : int, generator or None
+            The seed of the draws. With None, they differ each time.
 
         Returns
         -------
@@ -606,6 +615,11 @@ class Forecast:
     @property
     def _schema(self) -> Schema:
         return self._layout.schema
+
+    def _of_one(self, individual: int) -> Forecast:
+        rows = np.flatnonzero(self._layout.owners == individual)
+        narrowed = self._layout.of_one(individual, rows)
+        return Forecast(narrowed, self._blend.select(individual, rows), self._n_clusters)
 
     def _curves(self) -> Forecast:
         """For a likelihood that is not Gaussian: the probabilities, rates or curves beneath."""

@@ -36,8 +36,8 @@ def summarise(kind: str, model: FittedModel) -> str:
     )
     several = len(model.mean_kernels) > 1
     facts = [
-        *_data_facts(model),
-        *_likelihood_facts(model),
+        *data_facts(model),
+        *likelihood_facts(model),
         ("link" if model.noise is None else "transform", str(outputs.transform)),
         ("parameters", model.effect.description()),
         ("kernel", f"{model.kernel:.4g}"),
@@ -91,8 +91,8 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
     first = models[0][1]
     periods = [f"a period of {period:.4g}" for period in periods_of(first.mean_kernels[0])]
     facts = [
-        *_data_facts(first),
-        *_likelihood_facts(first),
+        *data_facts(first),
+        *likelihood_facts(first),
         ("season", ", and ".join(periods) or "none"),
     ]
     return "\n\n".join(
@@ -106,7 +106,7 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
     )
 
 
-def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
+def data_facts(model: FittedModel) -> list[tuple[str, str]]:
     schema, design, n_rows = model.schema, model.schema.design, model.outputs.moments.count
     inputs = ", ".join(
         f"{name}" + ("" if axis.kind == "numbers" else f" ({axis.kind}, counted in days)")
@@ -121,7 +121,7 @@ def _data_facts(model: FittedModel) -> list[tuple[str, str]]:
     ]
 
 
-def _likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
+def likelihood_facts(model: FittedModel) -> list[tuple[str, str]]:
     text, labels = model.outputs.observation.description(), model.schema.design.labels
     if labels:
         text += f", of {labels[1]!r} against {labels[0]!r}"

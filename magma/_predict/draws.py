@@ -194,10 +194,11 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
     df = part.member.marginals.df
     # A last column, against a row of ones, lets the product add the offsets too. Student's
     # multipliers must come before them, so they are then added apart.
-    factors = np.empty((k, n, n + 1), np.float32)
+    factors = np.zeros((k, n, n + 1), np.float32)
     factors[:, :, :n] = _square_roots(part.covariances)
     factors *= 2 * random.integers(2, size=(k, 1, n + 1)).astype(np.float32) - 1
-    factors[:, :, n] = offsets if df is None else 0
+    if df is None:
+        factors[:, :, n] = offsets
 
     most = int(part.counts.max())
     block = 2 ** int(np.log2(max(_POINTS_AT_ONCE // n, 256)))

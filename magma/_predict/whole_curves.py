@@ -156,7 +156,7 @@ class _Drawer:
             self.is_symmetric = is_one_component and self.scale.limits is None
 
     def batches(self) -> Iterator[Batch]:
-        return self._rows.batches(per_individual=self._n_samples)
+        return self._rows.batches(per_individual=2 * self._n_samples)
 
     def centres(self) -> Floats:
         """(T): values near the draws, about which single precision keeps its digits."""
