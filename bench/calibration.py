@@ -1,8 +1,8 @@
 """The bias, coverage and width of magma's intervals, on simulated studies with a known truth.
 
 Each case repeats one study many times, and asks one model for the drug's effect or for the
-difference between the arms, for a mean curve, and for forecasts of new individuals. The exit status
-is 1 if a row misses its targets.
+difference between the arms, for a mean curve, and for forecasts of new individuals. Further cases
+ask about whole curves. The exit status is 1 if a row misses its targets.
 """
 
 import argparse
@@ -15,16 +15,16 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
+import calibration_curves as whole_curves
 import calibration_peers as peers
 import numpy as np
 import pandas as pd
-from calibration_cases import CASES, Case
+from calibration_cases import CASES, COVERAGE, Case
 from harness import RESULTS, markdown_table, publish
 from threadpoolctl import threadpool_limits
 
 import magma
 
-COVERAGE = (0.91, 0.99)
 MOST_BIAS = 0.12  # as a fraction of the effect
 MOST_WIDTH = 1.1  # as a multiple of Welch's
 _NEW_INDIVIDUALS = 10
@@ -178,9 +178,13 @@ def sections(summaries: dict[Case, pd.DataFrame]) -> dict[str, str]:
     return tables
 
 
-def measure(cases: list[Case], n_studies: int, peer: bool, jobs: int) -> dict[Case, pd.DataFrame]:
+def seeds_of_tasks(n_studies: int) -> list[range]:
     starts = range(0, n_studies, _STUDIES_IN_A_TASK)
-    parts = [range(start, min(start + _STUDIES_IN_A_TASK, n_studies)) for start in starts]
+    return [range(start, min(start + _STUDIES_IN_A_TASK, n_studies)) for start in starts]
+
+
+def measure(cases: list[Case], n_studies: int, peer: bool, jobs: int) -> dict[Case, pd.DataFrame]:
+    parts = seeds_of_tasks(n_studies)
     summaries = {}
     with ProcessPoolExecutor(jobs) as pool:
         tasks = {
@@ -197,6 +201,17 @@ def measure(cases: list[Case], n_studies: int, peer: bool, jobs: int) -> dict[Ca
     return summaries
 
 
+def measure_whole_curves(pattern: str, n_studies: int, jobs: int) -> dict[Any, pd.DataFrame]:
+    results = {}
+    with ProcessPoolExecutor(jobs) as pool:
+        for case in whole_curves.CURVE_CASES:
+            if re.search(pattern, str(case)):
+                work = functools.partial(whole_curves.repeated, case)
+                results[case] = pd.concat(pool.map(work, seeds_of_tasks(n_studies)))
+                print(case, *whole_curves.table_row(case, results[case])[3:], sep=" | ", flush=True)
+    return results
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only the cases that match it")
@@ -209,22 +224,27 @@ def main() -> None:
         parser.error("docs/calibration.md has all the cases, and their peers")
     cases = [case for case in CASES if re.search(arguments.pattern, str(case))]
     summaries = measure(cases, arguments.studies, not arguments.no_peers, arguments.jobs)
-    RESULTS.mkdir(exist_ok=True)
-    by_name = {str(case): summary for case, summary in summaries.items()}
-    pd.concat(by_name, names=["case"]).to_csv(RESULTS / "calibration.csv")
+    if summaries:
+        RESULTS.mkdir(exist_ok=True)
+        by_name = {str(case): summary for case, summary in summaries.items()}
+        pd.concat(by_name, names=["case"]).to_csv(RESULTS / "calibration.csv")
+    of_curves = measure_whole_curves(arguments.pattern, arguments.studies, arguments.jobs)
 
     verdicts = [
         bool(misses(case, quantity, summary.loc[quantity]))
         for case, summary in summaries.items()
         for quantity in summary.index.unique("quantity")
     ]
+    for results in of_curves.values():
+        verdicts += [not is_met for _, is_met in whole_curves.figures(results)]
     verdict = (
         f"With {arguments.studies} studies each, {verdicts.count(False)} of the {len(verdicts)} "
         "answers below meet all their targets."
     )
     print(verdict)
     if arguments.write_docs:
-        publish("calibration.md", sections(summaries) | {"verdict": verdict})
+        others = {"whole curves": whole_curves.section(of_curves), "verdict": verdict}
+        publish("calibration.md", sections(summaries) | others)
     sys.exit(any(verdicts))
 
 

@@ -7,7 +7,9 @@ from studies import Study
 
 import magma
 
-_MODELS = {
+#: How often a 95% interval must hold the truth.
+COVERAGE = (0.91, 0.99)
+MODELS = {
     "Magma()": magma.Magma(),
     "AutoMagma()": magma.AutoMagma(),
     'Magma("matern32")': magma.Magma("matern32"),
@@ -42,7 +44,7 @@ class Case(NamedTuple):
         if self.has_groups:
             roles = {"covariate_cols": self.study.covariates, "group_col": "Drug"}
         roles |= _FURTHER_COLUMNS.get(self.study.outputs, {})
-        model = _MODELS[self.model].set_params(n_threads=1, progress=False)
+        model = MODELS[self.model].set_params(n_threads=1, progress=False)
         return model.fit(table, **roles)
 
 

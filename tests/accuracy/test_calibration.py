@@ -4,6 +4,7 @@ With 60 studies, a coverage of 95% has a standard error of 3%. So these catch gr
 an effect that is shrunk or stretched, and the benchmark catches the finer ones.
 """
 
+import calibration_curves
 import pytest
 from calibration import repeated, summarised
 from calibration_cases import Case
@@ -26,6 +27,13 @@ def test_estimates_are_unbiased_and_intervals_cover(case):
     assert len(figures) >= 3
     assert (figures["coverage"] >= 0.88).all(), figures
     assert (figures["bias"].abs() < 0.15).all(), figures
+
+
+def test_peaks_bands_and_crossings_hold():
+    case = calibration_curves.CurveCase('transform="log"', 40, "doses")
+    means = calibration_curves.repeated(case, range(20)).groupby("quantity").mean()
+    assert len(means) == 4
+    assert ((means["stated"] - means["happened"]).abs() < 0.05).all(), means
 
 
 def test_a_difference_is_no_wider_than_welchs():
