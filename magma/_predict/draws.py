@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._data.ragged import Floats, Ints
+from .._errors import DataError
 from .batches import Batch, covariances
 from .distribution import Blend, Distribution
 from .student import student_multipliers
@@ -35,6 +36,7 @@ _POINTS_AT_ONCE = 1 << 19
 _VALUES_AT_ONCE = 1 << 17  # So many stay in the cache.
 _BITS = 30
 _JITTER = 1e-10
+_SINGLE_RANGE = (1e-20, 1e30)  # of sizes that leave room for the arithmetic in single precision
 # Student's multipliers are tabulated at so many values of 2 / df, and so many quantiles.
 _STUDENT_LEVELS = 128
 _STUDENT_QUANTILES = 2048
@@ -191,6 +193,7 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
     from scipy.special import ndtri
 
     k, n = part.rows.shape
+    _check_range(part)
     df = part.member.marginals.df
     # A last column, against a row of ones, lets the product add the offsets too. Student's
     # multipliers must come before them, so they are then added apart.
@@ -221,6 +224,17 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
                 values *= multipliers[levels[some]]
                 values += as_single(offsets[some])
             yield Draws(part.places[some], done[some], counts[some], values)
+
+
+def _check_range(part: _Part) -> None:
+    variance = part.covariances.diagonal(0, 1, 2).max()
+    size = max(np.sqrt(max(variance, 0)), np.abs(part.means).max())
+    least, most = _SINGLE_RANGE
+    if size and not least < size < most:
+        raise DataError(
+            f"joint draws need outputs of a size between {least:g} and {most:g}, but these are "
+            f"near {size:.1g}: give them in another unit"
+        )
 
 
 def _sobol_points(n_dims: int, count: int, random: np.random.Generator) -> Floats:

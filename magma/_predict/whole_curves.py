@@ -160,11 +160,12 @@ class _Drawer:
 
     def centres(self) -> Floats:
         """(T): values near the draws, about which single precision keeps its digits."""
-        if self._transformed is None:
+        first = self._distributions.members[0]
+        if first.is_discrete or not isinstance(self._distributions, Blend):
             return np.zeros(len(self._rows.order))
-        first = self._transformed.members[0]
         likeliest = first.probabilities.argmax(axis=0)[first.owners]
-        return first.mixture.means[likeliest, np.arange(len(likeliest))]
+        means = first.mixture.means[likeliest, np.arange(len(likeliest))]
+        return first.transform.inverse(means) if self._transformed is None else means
 
     def quantiles(self, levels: list[float]) -> Floats:
         if self._transformed is None or self.scale.is_identity:

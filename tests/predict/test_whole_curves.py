@@ -306,6 +306,7 @@ def test_several_input_columns_have_centiles_and_a_band():
         (lambda m: m.predict([1, 2, 1]).slope(), "the forecast has 'Input' 1.0 twice"),
         (lambda m: m.predict([1, 2]).cdf([1, 2, 3]), "values must hold one number or 2"),
         (lambda m: m.predict([1, 2]).crossing(np.nan), "value is missing"),
+        (lambda m: m.predict([1, 2]).with_moments(0, 1e90).peak(), "in another unit"),
         (lambda m: m.predict([1, 2]).peak(level=95), "level must lie"),
         (lambda m: m.predict([1, 2]).peak(n_samples=0), "n_samples must be"),
     ],
