@@ -154,6 +154,7 @@ def simulate(
     variance, noise_variance : float, optional
         Values for all individuals, in place of random ones.
     random_state : int, generator or None
+        The seed. Each draws another mean curve, and other individuals.
 
     Returns
     -------

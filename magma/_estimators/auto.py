@@ -39,9 +39,9 @@ class AutoMagma(MeanCurves):
         The least and the greatest possible outputs, of which either may be None. Forecasts stay
         within them. The members then model the log odds between them, and the outputs themselves.
     n_threads : int, optional
-        By default, all that the process may use. The result does not depend on it.
+        The number of threads; by default, all that the process may use. It changes no result.
     random_state : int, generator or None, default 0
-        Passed to the members.
+        The seed of the members' random starts.
     progress : "auto" or bool, default "auto"
         "auto" shows a bar on long fits, on a terminal or in a notebook.
 

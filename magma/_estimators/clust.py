@@ -24,28 +24,31 @@ from .single import SingleFit
 
 
 class MagmaClust(SingleFit):
-    """`Magma` with a mixture of mean processes, fitted by variational EM.
+    """`Magma` with several mean curves, which finds the clusters of individuals that follow each.
 
-    An individual is in cluster k with probability π_k, and then y_i(t) = μ_k(t) + f_i(t) + ε.
+    An individual's output is its cluster's mean curve, plus a curve of its own, plus noise.
     Clusters are numbered from 0, by falling weight. Forecasts are mixtures over the clusters.
 
     Parameters
     ----------
     n_clusters : int or "auto", default 3
-        At most 100. "auto" chooses by a penalised bound, from 1 to `max_clusters`.
+        The number of clusters, up to 100. "auto" chooses among 1 to `max_clusters`, by a penalised
+        lower bound on the log-likelihood.
     kernel : Kernel or str, default "auto"
-        k_i. "auto" chooses it from the data; other text is read by `kernels.parse_kernel`.
+        How an individual's own curve varies about its cluster's. "auto" chooses it from the data.
+        Other text, such as "matern32", is read by `kernels.parse_kernel`.
     mean_kernel : Kernel or str, optional
-        k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
-        ``EQ()``.
+        How the clusters' mean curves vary. "auto" chooses it. By default it is chosen with
+        `kernel="auto"`, and is otherwise ``EQ()``.
     cluster_kernels : {"shared", "separate"}, default "shared"
         Whether the clusters' mean processes share the parameters of `mean_kernel`.
     max_clusters : int, default 10
         The most clusters that "auto" tries.
     noise_variance : float, optional
-        The starting σ². By default it is taken from the data.
+        The noise's variance, from which the fit starts. By default it is taken from the data.
     prior_mean : float or callable, optional
-        m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
+        What the mean curve is expected to be before any data, in the outputs' own units: a number,
+        or a function of the inputs. By default its level is unknown, and integrated out.
     hyperparameters : {"common", "individual", "scale"}, default "common"
         Whether the individuals share their kernel's parameters and their noise. With "scale" they
         share them but for one factor each, which gives forecasts Student-t tails.
@@ -62,24 +65,25 @@ class MagmaClust(SingleFit):
     tol : float, default 0.01
         The change in the lower bound at which EM stops.
     max_iter : int, default 200
-        The most iterations of EM.
+        The most iterations of the fit, which uses the EM algorithm.
     max_nodes : int, default 1024
-        The most nodes that represent a mean process. There is a warning if this binds.
+        The most inputs, or nodes, at which a mean curve is represented. If it needs more, it is
+        approximated, with a warning.
     n_threads : int, optional
-        By default, all that the process may use. The result does not depend on it.
+        The number of threads; by default, all that the process may use. It changes no result.
     random_state : int, generator or None, default 0
-        Seeds the starts.
+        The seed of the fit's random starts.
     progress : "auto" or bool, default "auto"
         "auto" shows a bar on long fits, on a terminal or in a notebook.
 
     Attributes
     ----------
     n_clusters_ : int
-        K, counting any that ended up empty.
+        The number of clusters, K, counting any that ended up empty.
     weights_ : ndarray (K,)
-        π, the clusters' shares of the individuals.
+        The fraction of the population in each cluster.
     memberships_ : ndarray (M, K)
-        τ, each training individual's probabilities, in the order of `ids_`.
+        Each training individual's probability of each cluster, in the order of `ids_`.
     labels_ : ndarray (M,)
         Each one's likeliest cluster.
     elbo_ : float
@@ -93,7 +97,7 @@ class MagmaClust(SingleFit):
     mean_kernel_ : Kernel
         The kernel of the first cluster's mean process.
     noise_variance_ : float
-        σ², on the scale on which the outputs are modelled.
+        The noise's variance, on the scale on which the outputs are modelled.
     effects_, groups_, likelihood_
         As for `Magma`. Each cluster has effects of its own, and a last column names it. With
         clusters, there are no groups, and the likelihood is "gaussian".
@@ -104,7 +108,7 @@ class MagmaClust(SingleFit):
     power_ : float
         Its Box-Cox power: 0 for the logarithm, and 1 for none.
     log_likelihood_ : float
-        The variational lower bound on log p(y) of the training outputs, in the user's units.
+        The variational lower bound on the log-likelihood of the outputs, in the user's units.
     history_ : list of float
         The objective at each iteration on all the data.
     n_iter_ : int
@@ -114,7 +118,8 @@ class MagmaClust(SingleFit):
     n_nodes_ : int
         The number of nodes that represent a mean process.
     approximation_error_ : float
-        What the nodes miss, as a share of the outputs' spread: 0 unless `max_nodes` binds.
+        What the nodes miss, as a fraction of the outputs' standard deviation. It is 0 unless
+        `max_nodes` binds.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
     id_col_, input_col_, output_col_ : column names
@@ -165,14 +170,14 @@ class MagmaClust(SingleFit):
         self._keep(locals())
 
     def mean_process(self, inputs: Any, cluster: int) -> Forecast:
-        """The hyper-posterior of one cluster's mean process.
+        """One cluster's mean curve, with its uncertainty.
 
         Parameters
         ----------
         inputs : array or table
             Where to evaluate it.
         cluster : int
-            Counted from 0.
+            The cluster's number, counted from 0.
 
         Returns
         -------
@@ -229,7 +234,7 @@ class MagmaClust(SingleFit):
 
     @property
     def memberships_(self) -> Floats:
-        """τ (M, K), in the order of `ids_`."""
+        """Each training individual's probability of each cluster, in the order of `ids_`."""
         return np.array(self._everyone().memberships)
 
     @property

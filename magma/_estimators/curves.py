@@ -18,7 +18,7 @@ class MeanCurves(Estimator):
     _may_pass_100 = False
 
     def mean_process(self, inputs: Any, group: Any = None) -> Forecast:
-        """The hyper-posterior of μ0, or of one group's curve.
+        """The mean curve of all the individuals, or of one group, with its uncertainty.
 
         Under a transform or a link it is the typical curve, and not the individuals' average.
 
@@ -54,14 +54,15 @@ class MeanCurves(Estimator):
         """The curve of the group `a`, less that of the group `b`.
 
         It is in the outputs' units: for binary outputs, a difference of probabilities. Under a
-        transform or a link it is a Gaussian approximation. Intervals hold for one input at a time.
+        transform or a link it is a Gaussian approximation. Its intervals hold for one input at a
+        time, unless they are asked to be simultaneous.
 
         Parameters
         ----------
         inputs : array or table
-            As for `mean_process`.
+            Where to compare the groups. A table may give covariates, as in `mean_process`.
         a, b
-            Two values of `group_col`.
+            The two groups, as values of `group_col`.
         average : bool, default False
             Under a transform or a link, the default compares two typical individuals: those whose
             own departure from the group's curve is zero. True compares the groups' average outputs,

@@ -183,6 +183,7 @@ class Estimator:
         y : None
             For scikit-learn, which passes it. The outputs are a column of `data`.
         id_col, input_col, output_col : column names
+            The columns that say whose each row is, when or where it was measured, and its value.
             `id_col` and `input_col` may be lists. Later calls use the same names.
         covariate_cols : list of column names, optional
             Numbers or categories with linear effects, constant or changing within an individual.
@@ -365,6 +366,7 @@ class Estimator:
         Parameters
         ----------
         path : str or path-like
+            The file to write, or to replace.
         include_data : bool, default True
             False leaves out the training rows and IDs. It does not make the file anonymous.
 

@@ -15,18 +15,19 @@ from .single import SingleFit
 
 
 class Magma(SingleFit, MeanCurves):
-    """Multi-task Gaussian processes with a common mean process.
+    """A model of many individuals' curves, which forecasts any one of them.
 
-    y_i(t) = μ0(t) + f_i(t) + ε, with μ0 ~ GP(m0, k0), f_i ~ GP(0, k_i) and ε ~ N(0, σ_i²).
+    An individual's output is a mean curve that all share, plus a curve of its own, plus noise. Both
+    curves are Gaussian processes, each with a kernel that says how it varies.
 
     Parameters
     ----------
     kernel : Kernel or str, default "auto"
-        k_i. "auto" chooses a smooth, a stationary or an adaptive form; other text
-        is read by `kernels.parse_kernel`.
+        How an individual's own curve varies about the mean. "auto" chooses a smooth, a stationary
+        or an adaptive form. Other text, such as "matern32", is read by `kernels.parse_kernel`.
     mean_kernel : Kernel or str, optional
-        k0. "auto" chooses it. By default it is chosen with `kernel="auto"`, and is otherwise
-        ``EQ()``, as in the paper.
+        How the mean curve varies. "auto" chooses it. By default it is chosen with `kernel="auto"`,
+        and is otherwise ``EQ()``, as in the paper.
     likelihood : str, default "gaussian"
         How an output arises from its curve. "student" has heavy-tailed noise, and so ignores
         outliers. For "bernoulli" and "binomial" the curve is the log odds. For the counts of
@@ -36,12 +37,13 @@ class Magma(SingleFit, MeanCurves):
         within them. The outputs are modelled as log odds between them, unless there is a
         `transform`, which may be "none".
     group_kernel : Kernel or str, optional
-        k_g, for each group's departure from the common curve. By default it is chosen, the
+        How each group's curve departs from the common one. By default it is chosen, the
         differences among up to eight groups are not shrunk, and a group may have its own spread.
     noise_variance : float, optional
-        The starting σ². By default it is taken from the data.
+        The noise's variance, from which the fit starts. By default it is taken from the data.
     prior_mean : float or callable, optional
-        m0, in the outputs' own units. By default the mean's level is unknown, and integrated out.
+        What the mean curve is expected to be before any data, in the outputs' own units: a number,
+        or a function of the inputs. By default its level is unknown, and integrated out.
     hyperparameters : {"common", "individual", "scale"}, default "common"
         Whether the individuals share their kernel's parameters and their noise. With "scale" they
         share them but for one factor each, which gives forecasts Student-t tails.
@@ -58,13 +60,14 @@ class Magma(SingleFit, MeanCurves):
     tol : float, default 0.01
         The change in log-likelihood at which EM stops.
     max_iter : int, default 50
-        The most iterations of EM.
+        The most iterations of the fit, which uses the EM algorithm.
     max_nodes : int, default 1024
-        The most nodes that represent a mean process. There is a warning if this binds.
+        The most inputs, or nodes, at which a mean curve is represented. If it needs more, it is
+        approximated, with a warning.
     n_threads : int, optional
-        By default, all that the process may use. The result does not depend on it.
+        The number of threads; by default, all that the process may use. It changes no result.
     random_state : int, generator or None, default 0
-        Seeds the starts.
+        The seed of the fit's random starts.
     progress : "auto" or bool, default "auto"
         "auto" shows a bar on long fits, on a terminal or in a notebook.
 
@@ -75,7 +78,7 @@ class Magma(SingleFit, MeanCurves):
     mean_kernel_ : Kernel
         The kernel of the mean process.
     noise_variance_ : float
-        σ², on the scale on which the outputs are modelled.
+        The noise's variance, on the scale on which the outputs are modelled.
     effects_ : table
         For each covariate, or each level after a category's first: term, estimate, std_error,
         lower, upper, df, p_value and scale. On logs and log odds, also ratio, ratio_lower and
@@ -87,7 +90,8 @@ class Magma(SingleFit, MeanCurves):
     likelihood_shape_ : float or None
         Student's degrees of freedom, or the negative binomial's r: its variance is m + m² / r.
     group_kernel_ : Kernel or None
-        k_g. Passed back as `group_kernel`, it brings along all else that was chosen for the groups.
+        The kernel of the groups' departures from the common curve. Passed back as `group_kernel`,
+        it brings along all else that was chosen for the groups.
     individual_parameters_ : table
         Each training individual's ID and free parameters.
     transform_ : {None, "log", "boxcox", "logit", "log distance"}
@@ -95,7 +99,7 @@ class Magma(SingleFit, MeanCurves):
     power_ : float
         Its Box-Cox power: 0 for the logarithm, and 1 for none.
     log_likelihood_ : float
-        log p(y) of the training outputs, in the user's units.
+        The log marginal likelihood of the training outputs, in the user's units.
     history_ : list of float
         The objective after each iteration on all the data, shifted to end at `log_likelihood_`.
     n_iter_ : int
@@ -105,7 +109,8 @@ class Magma(SingleFit, MeanCurves):
     n_nodes_ : int
         The number of nodes that represent a mean process.
     approximation_error_ : float
-        What the nodes miss, as a share of the outputs' spread: 0 unless `max_nodes` binds.
+        What the nodes miss, as a fraction of the outputs' standard deviation. It is 0 unless
+        `max_nodes` binds.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
     id_col_, input_col_, output_col_ : column names

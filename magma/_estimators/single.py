@@ -75,7 +75,7 @@ class SingleFit(Estimator):
 
     @property
     def noise_variance_(self) -> float:
-        """σ², on the modelled scale; with individual parameters, at the population's centre."""
+        """The noise's variance on the modelled scale; with individual parameters, their centre."""
         return self._fitted.noise or 0.0
 
     @property

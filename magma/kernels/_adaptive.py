@@ -45,7 +45,7 @@ class Curve(Kernel):
 
 
 class Amplitude(Curve):
-    """a(t) a(t′): as a factor, it lets a kernel's standard deviation change along an input.
+    """As a factor, a(t) a(t′), it lets a kernel's standard deviation change along an input.
 
     log a is a quadratic B-spline whose coefficients are the logarithms of `values`. It is constant
     beyond the knots. Fitting draws neighbouring values towards each other, and holds their
@@ -87,7 +87,7 @@ class NoiseCurve(Curve):
     Parameters
     ----------
     values, knots, dims, fixed
-        As for `Amplitude`.
+        The spline of the noise's factor, given as `Amplitude` takes its own.
 
     References
     ----------
@@ -112,7 +112,7 @@ class Warp(Curve):
 
 
 class Warped(Kernel):
-    """kernel(u(t), u(t′)): a kernel whose time runs faster in some places than in others.
+    """A kernel whose time runs faster in some places than in others: kernel(u(t), u(t′)).
 
     The speed u′ is a quadratic B-spline with the coefficients `values`, and is constant beyond the
     knots. u leaves the first knot where it is. An `Amplitude` or a `NoiseCurve` inside still
@@ -121,8 +121,9 @@ class Warped(Kernel):
     Parameters
     ----------
     kernel : Kernel
+        The kernel whose inputs are warped.
     values, knots, dims, fixed
-        As for `Amplitude`.
+        The spline of the speed, given as `Amplitude` takes its own.
 
     Attributes
     ----------
@@ -213,6 +214,7 @@ class Interpolated(Kernel):
     Parameters
     ----------
     kernel : Kernel
+        The kernel of the process at the knots.
     knots : sequence of float, optional
         Rising inputs. By default up to 128 of the training inputs.
 

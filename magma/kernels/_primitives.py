@@ -26,7 +26,9 @@ class _Radial(Kernel):
 
 
 class EQ(_Radial):
-    """The exponentiated quadratic, variance · exp(−r² / 2), where r = distance / lengthscale.
+    """For very smooth curves: the exponentiated quadratic, or squared exponential.
+
+    It is variance · exp(−r² / 2), where r = distance / lengthscale.
 
     Its curves are infinitely smooth. It is the paper's kernel, also known as the squared
     exponential or the RBF.
@@ -58,7 +60,9 @@ class EQ(_Radial):
 
 
 class Matern12(_Radial):
-    """variance · exp(−r), where r = distance / lengthscale: continuous, but rough.
+    """For rough curves, which wander like a random walk: an AR(1) process in continuous time.
+
+    It is variance · exp(−r), where r = distance / lengthscale.
 
     It is the Ornstein-Uhlenbeck process, which over short distances is a random walk.
 
@@ -89,7 +93,9 @@ class Matern12(_Radial):
 
 
 class Matern32(_Radial):
-    """variance · (1 + √3 r) exp(−√3 r), where r = distance / lengthscale.
+    """For fairly rough curves, which are once differentiable.
+
+    It is variance · (1 + √3 r) exp(−√3 r), where r = distance / lengthscale.
 
     Its curves have one derivative.
 
@@ -120,7 +126,9 @@ class Matern32(_Radial):
 
 
 class Matern52(_Radial):
-    """variance · (1 + √5 r + 5 r² / 3) exp(−√5 r), where r = distance / lengthscale.
+    """For smooth curves, which are twice differentiable.
+
+    It is variance · (1 + √5 r + 5 r² / 3) exp(−√5 r), where r = distance / lengthscale.
 
     Its curves have two derivatives.
 
@@ -151,7 +159,9 @@ class Matern52(_Radial):
 
 
 class RationalQuadratic(Kernel):
-    """variance · (1 + r² / (2 alpha))^(−alpha), where r = distance / lengthscale.
+    """For smooth curves that change on many length-scales.
+
+    It is variance · (1 + r² / (2 alpha))^(−alpha), where r = distance / lengthscale.
 
     It is a mixture of `EQ` kernels of many length-scales.
 
@@ -199,7 +209,9 @@ class RationalQuadratic(Kernel):
 
 
 class Periodic(Kernel):
-    """variance · exp(−2 sin²(π distance / period) / lengthscale²).
+    """For curves that repeat, such as seasons.
+
+    It is variance · exp(−2 sin²(π distance / period) / lengthscale²).
 
     In several dimensions the exponents of the dimensions add, which keeps the kernel positive
     definite.
@@ -248,7 +260,7 @@ class Periodic(Kernel):
 
 
 class Linear(Kernel):
-    """variance · (x1 − origin) · (x2 − origin): a random slope.
+    """A random slope: variance · (x1 − origin) · (x2 − origin).
 
     Add a `Constant` for a random intercept.
 
@@ -300,7 +312,7 @@ class Linear(Kernel):
 
 
 class Constant(Kernel):
-    """variance, whatever the inputs: a random level.
+    """A random level, or intercept: the same variance, whatever the inputs.
 
     Parameters
     ----------

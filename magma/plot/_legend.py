@@ -26,7 +26,8 @@ def add_legend(ax: Axes) -> None:
     if not labels:
         return
     earlier_depth = _depth_of_legend(ax)
-    below_the_label = offset_copy(ax.transAxes, ax.figure, y=-_depth_of_axis(ax), units="points")
+    whole_figure = ax.figure.figure  # which differs for the axes of a subfigure
+    below_the_label = offset_copy(ax.transAxes, whole_figure, y=-_depth_of_axis(ax), units="points")
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
@@ -38,7 +39,7 @@ def add_legend(ax: Axes) -> None:
         columnspacing=1.2,
         handlelength=1.8,
     )
-    if ax.figure.figure.get_layout_engine() is None:
+    if whole_figure.get_layout_engine() is None:
         _make_room(ax, _depth_of_legend(ax) - earlier_depth)
 
 

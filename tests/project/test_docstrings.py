@@ -56,6 +56,11 @@ def gaps_of_callable(value):
         gives_nothing = inspect.isclass(value) or signature.return_annotation in (None, "None")
         if not (gives_nothing or section(value, "Returns")):
             yield "Returns"
+        # Each entry needs a description, which starts with words and not with a symbol.
+        text = section(value, "Parameters") + "\n"
+        for head, start in re.findall(r"^(\S[^:\n]*).*\n(?=(.*))", text, re.M):
+            if not start.strip() or re.match(r" +(k_|k0|m0|[α-ω])", start):
+                yield f"{head.strip()}: words"
     if ">>> " not in section(value, "Examples"):
         yield "Examples"
 
