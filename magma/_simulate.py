@@ -75,6 +75,7 @@ class Truth:
         ----------
         inputs : array
         cluster : int, default 0
+            Whose curve, if there are several clusters.
 
         Returns
         -------

@@ -78,7 +78,8 @@ class Forecast:
 
     def __repr__(self) -> str:
         count = self._n_individuals
-        return f"<Forecast of {len(self):,} points for {count:,} individual{'s' * (count != 1)}>"
+        points = f"{len(self):,} point{'s' * (len(self) != 1)}"
+        return f"<Forecast of {points} for {count:,} individual{'s' * (count != 1)}>"
 
     def _repr_html_(self) -> str:
         # Only the individuals in the first rows are worked out, since there may be millions.
@@ -398,7 +399,7 @@ class Forecast:
         With noise, the inputs count as occasions of measurement. Each is another try, so more of
         them give a greater chance: forecast at the races or visits that will really take place.
         With ``include_noise=False`` it is the chance that the curve beneath them gets there, which
-        settles as the inputs get closer.
+        settles as the inputs get closer, though slowly if the curve is rough.
 
         Parameters
         ----------

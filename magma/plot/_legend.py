@@ -16,6 +16,7 @@ _SIZE = "small"
 # In multiples of the font's size: a key with its gaps, and the height of a line of text.
 _KEY_WIDTH = 3.8
 _LINE_HEIGHT = 1.25
+_LEADER = {"arrowstyle": "-", "linewidth": 0.5, "relpos": (0, 0.5), "shrinkA": 0, "shrinkB": 0}
 
 
 def add_legend(ax: Axes) -> None:
@@ -45,22 +46,27 @@ def add_legend(ax: Axes) -> None:
 
 def label_line_ends(ax: Axes, ends: Floats, labels: list[str], colours: list[str]) -> None:
     """Name some lines in the right margin, each as near the height of its end as the others let
-    it be. Call this once the axes have their limits."""
+    it be, with a thin line to that end. Call this once the axes have their limits."""
+    from matplotlib.transforms import offset_copy
     from scipy.optimize import isotonic_regression
 
     bottom, top = ax.get_ylim()
-    gap = 1.2 * _LINE_HEIGHT * _points(_SIZE) * (top - bottom) / _in_points(ax, ax.bbox.height)
+    gap = 1.1 * _LINE_HEIGHT * _points(_SIZE) * (top - bottom) / _in_points(ax, ax.bbox.height)
     order = np.argsort(ends, kind="stable")
     # Less these steps, heights that are a gap apart are just heights that never fall.
     steps = gap * np.arange(len(order))
-    heights = isotonic_regression(ends[order] - steps).x + steps
+    heights = isotonic_regression(ends[order] - steps).x
+    heights = np.minimum(np.maximum(heights, bottom), top - steps[-1]) + steps
+    at_the_edge = ax.get_yaxis_transform()
+    in_the_margin = offset_copy(at_the_edge, ax.figure.figure, x=10, units="points")
     for line, height in zip(order, heights, strict=True):
         ax.annotate(
             labels[line],
+            (1, ends[line]),
             (1, height),
-            (3, 0),
-            xycoords=ax.get_yaxis_transform(),
-            textcoords="offset points",
+            xycoords=at_the_edge,
+            textcoords=in_the_margin,
+            arrowprops=_LEADER | {"color": colours[line]},
             annotation_clip=False,
             color=colours[line],
             fontsize=_SIZE,

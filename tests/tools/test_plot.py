@@ -13,6 +13,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magma
@@ -565,8 +566,9 @@ def test_legends_and_labels_stay_off_the_data_and_off_each_other(model, grouped,
     plot.forecast(model.predict(AGES, new[:5]), given=new[:5], model=model, ax=left)
     plot.centiles(grouped, centiles=[48, 49, 50, 51], ax=right)
     figure.draw_without_rendering()
-    parts = [left, right, left.get_legend(), right.get_legend(), *right.texts]
+    parts = [left, right, left.get_legend(), right.get_legend()]
     parts += [left.xaxis.label, right.xaxis.label]
     boxes = [part.get_window_extent() for part in parts]
+    boxes += map(Text.get_window_extent, right.texts)  # without the lines that lead to them
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
