@@ -1,5 +1,5 @@
 site_name: magma
-site_description: Fast, exact multi-task Gaussian processes with a common mean process
+site_description: Forecast individuals and compare groups, from repeated measurements
 site_dir: build/site
 strict: true
 use_directory_urls: false
@@ -8,7 +8,17 @@ use_directory_urls: false
 nav:
   - Home: index.md
   - tutorial.md
-  - Examples: examples/
+  - ideas.md
+  - questions.md
+  - Worked examples:
+      - Overview: examples/index.md
+      - examples/trial.md
+      - examples/yes-or-no.md
+      - examples/growth.md
+      - examples/swimmer.md
+      - examples/monitoring.md
+      - examples/counts.md
+      - examples/panel.md
   - Models:
       - choosing-a-model.md
       - kernels.md
@@ -26,6 +36,7 @@ nav:
   - Help:
       - installing.md
       - troubleshooting.md
+      - mixed-models.md
       - magmaclustr.md
   - Background:
       - method.md
@@ -48,6 +59,7 @@ validation:
 
 hooks:
   - docs/hooks.py
+  - docs/run_examples.py
 
 theme:
   name: material
@@ -61,11 +73,13 @@ theme:
     - content.code.copy
     - navigation.footer
     - search.highlight
+    - toc.integrate
 
 extra_css:
   - assets/site.css
 
 markdown_extensions:
+  - md_in_html
   - tables
   - toc:
       permalink: true
@@ -80,6 +94,7 @@ markdown_extensions:
 plugins:
   - search:
       separator: '[\s\-.,:()=]+'
+  - markdown-exec
   - mkdocstrings:
       handlers:
         python:
