@@ -146,7 +146,7 @@ def _listed(values: Any) -> list[Any]:
 def _cell(value: Any, digits: int = 4) -> str:
     """Plain text, which is yet to be escaped."""
     if isinstance(value, float | np.floating):
-        is_large = 10**digits <= abs(value) < 1e12
+        is_large = 10**digits <= abs(float(value)) < 1e12
         return f"{value:.0f}" if is_large else f"{value:.{digits}g}"
     text = str(value)
     if hasattr(value, "isoformat"):
