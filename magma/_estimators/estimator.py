@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from .._data.design import Design
 from .._data.frames import make_frame
+from .._data.given_rows import read_given
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._errors import DataError, printable
@@ -441,11 +442,11 @@ class Estimator:
         with self._workers() as workers:
             if data is None:
                 panel = self._everyone()
+                frame = self._schema.to_frame(panel)
                 results = residuals(self._in_use(), workers)
             else:
-                panel, _ = self._schema.observations(data)
+                panel, frame = read_given(self._schema, data)
                 results = score_new_rows(self._in_use(), panel, workers)
-        frame = self._schema.to_frame(panel)
         for name, values in zip(("mean", "std", "z"), results, strict=True):
             frame[f"residual_{name}" if name in frame else name] = values
         return frame

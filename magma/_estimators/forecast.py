@@ -708,4 +708,9 @@ def _sampling(
     if n_samples is None:
         n_samples = default_samples(rows.counts, tail)
     n_samples = whole_number("n_samples", n_samples, 2, MOST_SAMPLES)
+    if n_samples * tail < 2:
+        raise ValueError(
+            f"{n_samples:,} draws are too few to find an interval that leaves out only {tail:.2g}: "
+            f"lower the level, or raise n_samples, which may be up to {MOST_SAMPLES:,}"
+        )
     return Sampling(n_samples, int(as_generator(random_state).integers(2**63)))

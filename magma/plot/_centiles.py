@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import DataError, Forecast
 from .._data.design import design_of
+from .._data.given_rows import read_given
 from .._data.ids import show
 from .._data.lone import is_nameless
 from ._backdrop import draw_backdrop
@@ -121,8 +122,7 @@ def _individual(model: Model, given: Any, id: Hashable | None) -> tuple[pd.DataF
     if given is None:
         table = model.training_data()
     else:
-        panel, _ = model._schema.observations(given)
-        table = model._schema.to_frame(panel)
+        panel, table = read_given(model._schema, given)
         if is_nameless(panel.ids):
             return table, "observed" if id is None else name_of(model.id_col_, id)
     if table is None:
@@ -147,8 +147,7 @@ def _groups_to_draw(model: Model, group: Any, own: pd.DataFrame | None) -> list[
             raise DataError(f"there is no group {show(group)}: the model has {model.groups_}")
         return [group]
     if design.groups and own is not None:
-        its_group = own[design.group_col].iloc[0]
-        return [None if pd.isna(its_group) else its_group]
+        return [own[design.group_col].iloc[0]]
     return list(design.groups) if 0 < len(design.groups) <= len(GROUP_COLOURS) else [None]
 
 

@@ -76,3 +76,12 @@ def test_a_wild_result_keeps_its_size_and_needs_no_id():
     for z in (-20, 20):
         scores = model.residuals({"Input": [3.0], "Output": usual.mean + z * usual.std})
         assert scores["z"][0] == pytest.approx(z)
+
+
+def test_a_new_group_keeps_its_name():
+    table = described(curves(13, (4, 6), grid=None))
+    model = magma.Magma("eq").fit(table[table["ID"] < 12], **ROLES)
+    rows = table[table["ID"] == 12].assign(Arm="other").sort_values("Input")
+    scores = model.residuals(rows.drop(columns="ID"))
+    assert set(scores["Arm"]) == {"other"}
+    assert scores["mean"].iloc[-1] == pytest.approx(model.predict(rows[-1:], rows[:-1]).mean[0])

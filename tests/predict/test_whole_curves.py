@@ -307,6 +307,7 @@ def test_several_input_columns_have_centiles_and_a_band():
         (lambda m: m.predict([1, 2]).cdf([1, 2, 3]), "values must hold one number or 2"),
         (lambda m: m.predict([1, 2]).crossing(np.nan), "value is missing"),
         (lambda m: m.predict([1, 2]).with_moments(0, 1e90).peak(), "in another unit"),
+        (lambda m: m.predict([1, 2]).interval(0.99999, True), "65,536 draws are too few"),
         (lambda m: m.predict([1, 2]).peak(level=95), "level must lie"),
         (lambda m: m.predict([1, 2]).peak(n_samples=0), "n_samples must be"),
     ],
@@ -334,7 +335,7 @@ def test_the_errors_of_many_individuals_do_not_add_up(model):
 def test_memory_does_not_grow_with_the_samples(model):
     given = pd.DataFrame({"ID": np.arange(100, 700), "Input": 0.0, "Output": 20.0})
     forecast, most = model.predict([1, 2, 3], given), []
-    forecast.peak(n_samples=2)
+    forecast.peak(n_samples=64)
     for n_samples in (2048, 16_384):
         tracemalloc.start()
         forecast.peak(n_samples=n_samples)
