@@ -39,6 +39,7 @@ class Program:
         terms: Sequence[Sequence[int]],
         factors: Sequence[int],
         callback: Callable[[_Floats, _Floats, _Floats, str], _Floats] | None = None,
+        shapes: tuple[Program, _Floats, _Floats, _Floats, _Floats] | None = None,
     ) -> None: ...
     @property
     def n_states(self) -> int: ...
@@ -106,6 +107,14 @@ def pool(
     residual: MeanCovariance | None = None,
     recursive: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats]: ...
+def learn(
+    panel: _Panel,
+    program: Program,
+    values: _Floats,
+    weights: _Floats,
+    features: Features,
+    recursive: bool = False,
+) -> _Floats: ...
 def score(
     panel: _Panel,
     program: Program,

@@ -33,6 +33,18 @@ cdef extern from "lanes.h" nogil:
     ctypedef struct Curve:
         int dim, logarithmic, first_parameter, n_parameters
 
+    ctypedef struct Points:
+        const double *x
+        ptrdiff_t n, ld
+
+    ctypedef struct Shapes:
+        const void *base
+        const double *values
+        Points nodes
+        const double *coefficients
+        const double *weights
+        const double *at_nodes
+
     ctypedef struct Kernel:
         int n_nodes, n_curves, n_parameters, n_dims, n_terms, n_states
         const Node *nodes
@@ -43,10 +55,8 @@ cdef extern from "lanes.h" nogil:
         const int *dims
         const int *slots
         const double *values
-
-    ctypedef struct Points:
-        const double *x
-        ptrdiff_t n, ld
+        int n_shapes
+        const Shapes *shapes
 
     ctypedef struct Algebra:
         int width
@@ -114,6 +124,7 @@ include "dense.pxi"
 include "state_space.pxi"
 include "pool.pxi"
 include "score.pxi"
+include "learn.pxi"
 include "condition.pxi"
 include "smooth.pxi"
 include "sample.pxi"

@@ -10,16 +10,18 @@ cdef class Program:
     with the noise's. The noise's standard deviation follows the curve `noise_curve`, unless that
     is -1. A kernel that the core cannot run brings `callback(values, a, b, what)`, which returns
     the "full" matrix, its "diagonal" or its "derivatives" (n_slots, n, n). A state-space model
-    brings its `terms` and their `factors`.
+    brings its `terms` and their `factors`. A learned term brings its `shapes`: the base's program
+    and values, the nodes (G, d), the coefficients (G, R) and the weights (R).
     """
 
     cdef Kernel kernel
+    cdef Shapes shapes
     cdef int n_slots, noise_slot, noise_curve
     cdef readonly int n_states
     cdef object arrays, callback, arguments
 
     def __init__(self, nodes, curves, table, dims, slots, int n_dims, int noise_curve, terms,
-                 factors, callback=None):
+                 factors, callback=None, shapes=None):
         # A spare entry gives an empty array an address.
         self.arrays = [np.array([*flat, 0], np.intc) for flat in (
             chain(*nodes), chain(*curves), dims, slots, chain(*terms), factors
@@ -34,12 +36,33 @@ cdef class Program:
         self.kernel = Kernel(
             len(nodes), len(curves), len(slots) - 1, n_dims, len(terms), self.n_states,
             <const Node *>&c_nodes[0], <const Term *>&c_terms[0], &c_factors[0],
-            <const Curve *>&c_curves[0], &c_table[0], &c_dims[0], &c_slots[0], NULL,
+            <const Curve *>&c_curves[0], &c_table[0], &c_dims[0], &c_slots[0], NULL, 0, NULL,
         )
+        if shapes is not None:
+            self.take_shapes(shapes[0], shapes[1], shapes[2], shapes[3], shapes[4])
         self.n_slots = max(slots) + 1
         self.noise_slot, self.noise_curve = slots[len(slots) - 1], noise_curve
         self.callback = callback
-        self.arguments = nodes, curves, table, dims, slots, n_dims, noise_curve, terms, factors, callback
+        self.arguments = (
+            nodes, curves, table, dims, slots, n_dims, noise_curve, terms, factors, callback, shapes
+        )
+
+    cdef int take_shapes(self, Program base, const double[::1] values, nodes,
+                         const double[:, ::1] coefficients, const double[::1] weights) except -1:
+        if (values.shape[0] != base.kernel.n_parameters + 1 or base.callback is not None
+                or base.kernel.n_dims != self.kernel.n_dims or weights.shape[0] == 0
+                or not 0 < coefficients.shape[0] == len(nodes)
+                or coefficients.shape[1] != weights.shape[0]):
+            raise ValueError("the shapes do not match their base")
+        self.shapes = Shapes(&base.kernel, &values[0], base._points(self.arrays, nodes),
+                             &coefficients[0, 0], &weights[0], NULL)
+        self.kernel.n_shapes, self.kernel.shapes = weights.shape[0], &self.shapes
+        if self.kernel.n_dims > 1 or not (np.diff(nodes[:, 0]) > 0).all():
+            return 0
+        self.arrays.append(base.matrix(np.asarray(values), nodes, nodes) @ np.asarray(coefficients))
+        cdef const double[:, ::1] at_nodes = self.arrays[len(self.arrays) - 1]
+        self.shapes.at_nodes = &at_nodes[0, 0]
+        return 0
 
     def __reduce__(self):
         return Program, self.arguments

@@ -16,14 +16,15 @@
 #define MAGMA_MAX_STATES 24
 
 enum {
-    EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT, AMPLITUDE,
-    ZERO, SUM, PRODUCT
+    EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT, RANDOM_WALK,
+    DAMPED_TREND, LEARNED, AMPLITUDE, ZERO, SUM, PRODUCT
 };
 enum { FULL, LOWER, DIAGONAL };
 
 /* A node of a kernel's expression: a sum or a product of two earlier nodes, or a primitive. A
  * primitive's parameters are consecutive: the variance, one length-scale (for LINEAR, one origin)
- * for each of its dimensions, then alpha or the period. AMPLITUDE and ZERO have none. */
+ * for each of its dimensions, then alpha or the period. RANDOM_WALK and DAMPED_TREND have one
+ * dimension, and end with an origin. AMPLITUDE and ZERO have no parameters. */
 typedef struct {
     int kind, left, right, first_parameter, n_parameters, first_dim, n_dims;
     int curved; /* which of its dimensions is a curve, or -1 */
@@ -44,8 +45,26 @@ typedef struct {
     int n_states, matern, first_factor, n_factors;
 } Term;
 
-/* An expression, with its root last. Its primitives see curve c as the input column n_dims + c. */
+/* Inputs as a matrix of (n_dims, n) elements. */
 typedef struct {
+    const double *x;
+    ptrdiff_t n, ld;
+} Points;
+
+/* The functions psi(t) = coefficients^T base(nodes, t) of a LEARNED primitive, whose value is
+ * variance sum_j weights_j psi_j(a) psi_j(b). */
+typedef struct {
+    const struct Kernel *base;
+    const double *values;       /* (the base's n_parameters) */
+    Points nodes;               /* of width 1 */
+    const double *coefficients; /* (nodes.n, n_shapes) */
+    const double *weights;      /* (n_shapes) */
+    const double *at_nodes;     /* (nodes.n, n_shapes): psi, if the nodes are rising numbers */
+} Shapes;
+
+/* An expression, with its root last. Its primitives see curve c as the input column n_dims + c.
+ * The functions of `shapes` are further columns after those. */
+typedef struct Kernel {
     int n_nodes, n_curves, n_parameters, n_dims;
     int n_terms, n_states; /* 0 unless it is a state-space model */
     const Node *nodes;
@@ -56,13 +75,9 @@ typedef struct {
     const int *dims;      /* the primitives' input columns */
     const int *slots;     /* (n_parameters): the gradient entry that each feeds, or -1 */
     const double *values; /* (n_parameters, lanes), whatever the width */
+    int n_shapes;
+    const Shapes *shapes; /* NULL unless a primitive is LEARNED */
 } Kernel;
-
-/* Inputs as a matrix of (n_dims, n) elements. */
-typedef struct {
-    const double *x;
-    ptrdiff_t n, ld;
-} Points;
 
 /* Dense algebra, either across lanes or by LAPACK on one matrix. Right-hand sides are rows. */
 typedef struct {
@@ -146,12 +161,21 @@ typedef struct {
     void (*tilted)(int is_poisson, ptrdiff_t count, double *rows, ptrdiff_t stride);
 } Variant;
 
+/* The inputs at which the shapes are evaluated together, so that the work stays in the cache. */
+enum { SHAPES_AT_ONCE = 64 };
+
 /* The doubles of `work` that assemble and contract need, for rows of `count` doubles. */
 static inline size_t kernel_work_size(const Kernel *kernel, size_t count)
 {
     size_t rows = 4 * kernel->n_nodes + kernel->n_curves + 2 +
-                  2 * (kernel->n_parameters + kernel->n_dims + kernel->n_curves);
-    return rows * (count + 2 * MAGMA_MAX_LANES);
+                  2 * (kernel->n_parameters + kernel->n_dims + kernel->n_curves + kernel->n_shapes);
+    size_t size = rows * (count + 2 * MAGMA_MAX_LANES);
+    if (kernel->shapes) {
+        const size_t n_nodes = kernel->shapes->nodes.n;
+        size += kernel->shapes->base->n_parameters * MAGMA_MAX_LANES + n_nodes * SHAPES_AT_ONCE +
+                kernel_work_size(kernel->shapes->base, n_nodes + SHAPES_AT_ONCE);
+    }
+    return size;
 }
 
 enum { CHAIN_SHARED_ROWS = 10, CHAIN_TERM_ROWS = 13 };

@@ -4,11 +4,12 @@
 
 #include "lanes_curves.h"
 #include "lanes_kernels.h"
+#include "lanes_shapes.h"
 
 /* The caller's work space. Each row has `row` vectors. */
 typedef struct {
     vec *reciprocal;   /* (n_parameters): 1 / value */
-    vec *point;        /* (n_dims + n_curves): the row's own input */
+    vec *point;        /* (n_dims + n_curves + n_shapes): the row's own input */
     vec *value;        /* (n_nodes, row) */
     vec *adjoint;      /* (n_nodes, row): d kernel / d node */
     vec *by_parameter; /* (n_parameters, row) */
@@ -18,11 +19,16 @@ typedef struct {
     ptrdiff_t row;
 } Work;
 
+INLINE int n_columns(const Kernel *kernel)
+{
+    return kernel->n_dims + kernel->n_curves + kernel->n_shapes;
+}
+
 static Work prepare(const Kernel *kernel, double *memory, ptrdiff_t row)
 {
     Work w = {.reciprocal = (vec *)memory, .row = row};
     w.point = w.reciprocal + kernel->n_parameters;
-    w.value = w.point + kernel->n_dims + kernel->n_curves;
+    w.value = w.point + n_columns(kernel);
     w.adjoint = w.value + kernel->n_nodes * row;
     w.by_parameter = w.adjoint + kernel->n_nodes * row;
     w.by_input = w.by_parameter + kernel->n_parameters * row;
@@ -35,20 +41,24 @@ static Work prepare(const Kernel *kernel, double *memory, ptrdiff_t row)
     return w;
 }
 
-/* The points with each curve as a further dimension, in the free work space. If `slopes` is not
- * NULL it receives a pointer to (n_parameters) rows like those, for the curves' derivatives. */
+/* The points with each curve and each shape as a further dimension, in the free work space. If
+ * `slopes` is not NULL it receives a pointer to (n_parameters) rows like those, for the curves'
+ * derivatives. */
 static Points with_curves(const Kernel *kernel, Work *w, Points x, int width, double **slopes)
 {
-    if (kernel->n_curves == 0)
+    if (n_columns(kernel) == kernel->n_dims)
         return x;
     const ptrdiff_t count = vectors_in(x.n, width), stride = count * LANES;
     double *rows = (double *)w->free;
     const Points extended = {rows, x.n, stride / width};
-    w->free += (kernel->n_dims + kernel->n_curves) * count;
+    w->free += n_columns(kernel) * count;
     if (slopes)
         *slopes = (double *)w->free;
     for (int d = 0; d < kernel->n_dims; d++)
         memcpy(rows + d * stride, x.x + d * x.ld * width, stride * sizeof(double));
+    if (kernel->shapes)
+        evaluate_shapes(kernel, rows, stride, rows + (kernel->n_dims + kernel->n_curves) * stride,
+                        (double *)w->free);
     for (int c = 0; c < kernel->n_curves; c++)
         curve(kernel, c, extended, width, rows + (kernel->n_dims + c) * stride,
               slopes ? *slopes + kernel->curves[c].first_parameter * stride : NULL);
@@ -64,7 +74,7 @@ INLINE vec element(const double *row, ptrdiff_t i, int width)
 INLINE Pairs row_pairs(const Kernel *kernel, const Work *w, Points a, ptrdiff_t i, Points b,
                        ptrdiff_t elements, int width)
 {
-    for (int d = 0; d < kernel->n_dims + kernel->n_curves; d++)
+    for (int d = 0; d < n_columns(kernel); d++)
         w->point[d] = element(a.x + d * a.ld * width, i, width);
     return (Pairs){(const double *)w->point, b.x, LANES, b.ld * width, 0,
                    vectors_in(elements, width)};

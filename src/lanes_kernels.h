@@ -1,6 +1,6 @@
 /* Kernel formulas and their derivatives, a row of vectors at a time.
  *
- * Derivatives are with respect to the logarithm of each parameter, but for LINEAR's origin.
+ * Derivatives are with respect to the logarithm of each parameter, but for an origin.
  */
 #ifndef MAGMA_LANES_KERNELS_H
 #define MAGMA_LANES_KERNELS_H
@@ -151,6 +151,68 @@ INLINE void linear_row(int n_dims, const int *dims, const vec *parameter, Pairs 
     }
 }
 
+/* Half the variance of a process's change over a step d, and its derivative by d. */
+typedef struct {
+    vec value, slope;
+} Variogram;
+
+/* A random walk has |d| / 2. A damped trend has 2 x - 3 + (3 + x) exp(-x), with x = rate |d|. */
+INLINE Variogram variogram(int kind, vec d, vec rate)
+{
+    const vec sign = keep((bits)(d > 0.0), splat(1)) - keep((bits)(d < 0.0), splat(1));
+    if (kind == RANDOM_WALK)
+        return (Variogram){0.5 * vabs(d), 0.5 * sign};
+    const vec x = rate * vabs(d), decay = vexp(-x);
+    vec value = 2.0 * x - 3.0 + (3.0 + x) * decay;
+    const bits is_near = (bits)(x < 0.25);
+    if (any(is_near)) {
+        /* The terms cancel near 0, so take the series: the sum of (3 - n) (-x)^n / n! from n = 2. */
+        vec series = {0};
+        for (int n = 14; n >= 2; n--)
+            series = (series + (3.0 - n)) * x * (-1.0 / n);
+        value = choose(is_near, -x * series, value);
+    }
+    return (Variogram){value, sign * rate * (2.0 - (2.0 + x) * decay)};
+}
+
+/* k = variance (g(a - origin) + g(b - origin) - g(a - b)), for a variogram g. */
+INLINE void trend_row(int kind, int dim, const vec *parameter, const vec *reciprocal, Pairs pairs,
+                      vec *out, const Derivatives *to)
+{
+    const int last = kind == RANDOM_WALK ? 1 : 2;
+    const vec variance = parameter[0], origin = parameter[last], rate = SQRT3 * reciprocal[1];
+    Variogram of_a = {{0}, {0}};
+    for (ptrdiff_t j = 0; j < pairs.count; j++) {
+        const vec a = left(pairs, dim, j), b = right(pairs, dim, j);
+        if (j == 0 || pairs.a_step)
+            of_a = variogram(kind, a - origin, rate);
+        const Variogram of_b = variogram(kind, b - origin, rate);
+        const Variogram between = variogram(kind, a - b, rate);
+        out[j] = variance * (of_a.value + of_b.value - between.value);
+        if (!to)
+            continue;
+        to->by_a[j] = variance * (of_a.slope - between.slope);
+        to->by_b[j] = variance * (of_b.slope + between.slope);
+        to->by_parameter[last * to->row + j] = -variance * (of_a.slope + of_b.slope);
+        if (kind == DAMPED_TREND)
+            to->by_parameter[to->row + j] =
+                -((a - origin) * to->by_a[j] + (b - origin) * to->by_b[j]);
+    }
+}
+
+/* k = variance sum_s weight_s a_s b_s, where the dimensions are the shapes. */
+INLINE void learned_row(const Kernel *kernel, vec variance, Pairs pairs, vec *out)
+{
+    const int first = kernel->n_dims + kernel->n_curves;
+    for (ptrdiff_t j = 0; j < pairs.count; j++)
+        out[j] = (vec){0};
+    for (int s = 0; s < kernel->n_shapes; s++) {
+        const vec weight = variance * kernel->shapes->weights[s];
+        for (ptrdiff_t j = 0; j < pairs.count; j++)
+            out[j] += weight * left(pairs, first + s, j) * right(pairs, first + s, j);
+    }
+}
+
 /* k = a b, where the dimension is a curve. */
 INLINE void amplitude_row(int dim, Pairs pairs, vec *out, const Derivatives *to)
 {
@@ -189,6 +251,15 @@ INLINE void primitive_row(const Kernel *kernel, const Node *node, const vec *rec
         break;
     case LINEAR:
         linear_row(node->n_dims, dims, parameter, pairs, out, to);
+        break;
+    case RANDOM_WALK:
+        trend_row(RANDOM_WALK, dims[0], parameter, reciprocal, pairs, out, to);
+        break;
+    case DAMPED_TREND:
+        trend_row(DAMPED_TREND, dims[0], parameter, reciprocal, pairs, out, to);
+        break;
+    case LEARNED:
+        learned_row(kernel, parameter[0], pairs, out);
         break;
     case AMPLITUDE:
         amplitude_row(dims[0], pairs, out, to);

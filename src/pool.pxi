@@ -101,6 +101,8 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
             fraction = &features.fraction[batch.spans.start[l]]
         for k in range(weights.shape[1]):
             weight = weights[batch.first + l, k]
+            if weight == 0:
+                continue
             for p in range(n_dense):
                 for q in range(n_dense):
                     halves[k, first + p, first + q] += (

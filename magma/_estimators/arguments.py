@@ -19,6 +19,7 @@ from .._model.outputs import PriorMean, PriorMeanFunction
 from .._model.settings import Settings
 from .._observations import observation_for
 from ..kernels import EQ, Kernel, NoiseCurve, parse_kernel
+from ..kernels._learned import has_learned, without_learned
 
 
 def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
@@ -43,6 +44,11 @@ def as_settings(
         raise ValueError("group_kernel needs groups: pass group_col to fit")
     observation = observation_for(given.get("likelihood", "gaussian"), design)
     kernel = None if _is_auto(given["kernel"]) else as_kernel("kernel", given["kernel"])
+    covariance = given.get("covariance", "kernel")
+    one_of("covariance", covariance, ("kernel", "learned"))
+    if kernel is not None and has_learned(kernel) and (given["optimize"] or covariance != "kernel"):
+        # A learned term holds only beside the very kernel that it was learned about.
+        kernel = without_learned(kernel)
     return Settings(
         kernel=kernel,
         mean_kernel=_as_mean_kernel(given["mean_kernel"], kernel),
@@ -60,6 +66,7 @@ def as_settings(
         on_iteration=on_iteration,
         observation=observation,
         bounds=_as_bounds(given.get("bounds")),
+        learns_covariance=covariance == "learned",
         group_kernel=None if group_kernel is None else as_kernel("group_kernel", group_kernel),
         group_spreads=_given_spreads(group_kernel, design),
     )

@@ -12,7 +12,6 @@ from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._passes.workers import Workers
-from .._search.blend import best_for_effects
 from .._storage.saved import SavedModel
 from .curves import MeanCurves
 from .diagnostics import warn_of_approximation
@@ -27,7 +26,8 @@ class AutoMagma(MeanCurves):
 
     The members model the outputs, their square roots and their logarithms, some with a scale for
     each individual. If the individuals share a season or two, the members' mean processes have
-    them. A member's weight falls with its squared error on the training individuals' last points.
+    them. Each member learns the individuals' covariance, where that helps. Its weight falls with its
+    squared error on held-out individuals.
 
     Binary outputs, successes out of some trials, and counts with an exposure each get one member
     with their own likelihood. Other small counts get one negative binomial member if that
@@ -112,8 +112,8 @@ class AutoMagma(MeanCurves):
         return "real" if is_measured else "any"
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
-        members, weights = MemberSearch(schema, panel, self._arguments(), workers, progress).blend()
-        described = best_for_effects([member._fitted for member in members])
+        search = MemberSearch(schema, panel, self._arguments(), workers, progress)
+        members, weights, described = search.blend()
         self._hold(members, weights.tolist(), described)
         warn_of_approximation(self._fitted)
 

@@ -28,6 +28,9 @@ class Magma(SingleFit, MeanCurves):
     mean_kernel : Kernel or str, optional
         How the mean curve varies. "auto" chooses it. By default it is chosen with `kernel="auto"`,
         and is otherwise ``EQ()``, as in the paper.
+    covariance : {"kernel", "learned"}, default "kernel"
+        "learned" moves the covariance between an individual's inputs from the fitted kernel towards
+        that which the individuals show, as far as that improves the forecasts of held-out ones.
     likelihood : str, default "gaussian"
         How an output arises from its curve. "student" has heavy-tailed noise, and so ignores
         outliers. For "bernoulli" and "binomial" the curve is the log odds. For the counts of
@@ -74,7 +77,9 @@ class Magma(SingleFit, MeanCurves):
     Attributes
     ----------
     kernel_ : Kernel
-        The individuals' kernel; with individual parameters, at the population's centre.
+        The individuals' kernel, with any term that was learned; with individual parameters, at the
+        population's centre. Passed back as `kernel`, a learned term is kept only if nothing is
+        fitted again.
     mean_kernel_ : Kernel
         The kernel of the mean process.
     noise_variance_ : float
@@ -140,6 +145,7 @@ class Magma(SingleFit, MeanCurves):
         kernel: Kernel | str = "auto",
         mean_kernel: Kernel | str | None = None,
         *,
+        covariance: str = "kernel",
         likelihood: str = "gaussian",
         bounds: tuple[float | None, float | None] | None = None,
         group_kernel: Kernel | str | None = None,

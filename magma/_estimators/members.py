@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._data.schema import Schema
+from .._fit.e_step import State
+from .._fit.result import fitted_model
+from .._model.fitted import FittedModel
+from .._model.settings import Settings
 from .._passes.screening import gross_outliers, suits_counts, suits_powers
 from .._passes.workers import Workers
-from .._search.blend import are_spoilt, blend_weights, counts_are_better
+from .._search.blend import (
+    are_spoilt,
+    best_for_effects,
+    blend_weights,
+    counts_are_better,
+    last_rows_error,
+)
+from .._search.covariance import learn_covariance
 from .._search.season import seasonal_mean_kernel
-from .._search.train import train
+from .._search.train import converged, with_learned
 from .._search.transforms import Searches
 from ..kernels import Kernel
 from .diagnostics import warn_of_outliers, without_copies
@@ -28,6 +39,16 @@ _SHARED: Recipe = {"tol": 0.5, "max_iter": 100}
 _ALONE: Recipe = {"tol": 0.01}
 _COUNTS: Recipe = {"likelihood": "negative_binomial", **_ALONE}
 _ROBUST: Recipe = {"likelihood": "student"}
+_LEARNED: Recipe = {"covariance": "learned"}
+
+
+class _Fitted(NamedTuple):
+    """A member with its kernel's covariance."""
+
+    member: Magma
+    model: FittedModel
+    settings: Settings
+    state: State  # its last E step
 
 
 class MemberSearch:
@@ -41,7 +62,7 @@ class MemberSearch:
         self._workers = workers
         self._progress = progress
         self._searches = Searches()
-        self._fits: dict[tuple[Any, ...], Magma] = {}
+        self._fits: dict[tuple[Any, ...], _Fitted] = {}
         self._plain = _plain_recipe(schema)
         # Only exact measurements may be outliers, or turn out to be counts.
         self._are_measurements = not self._plain and schema.design.censored_col is None
@@ -51,25 +72,27 @@ class MemberSearch:
         plain._design(**schema.design.roles)
         self._panel = without_copies(schema, panel, plain._settings(schema, panel, progress))
 
-    def blend(self) -> tuple[list[Magma], Floats]:
-        """Find the seasons, list the members that suit the outputs, fit them, and weigh them."""
+    def blend(self) -> tuple[list[Magma], Floats, int]:
+        """Find the seasons, list the members that suit the outputs, fit them, and weigh them. Also
+        returns the place of the member whose effects are to be reported."""
         has_outliers = self._has_outliers()
         pilot = self._fitted(_ROBUST if has_outliers else self._plain, None)
-        settings = pilot._settings(pilot._schema, self._panel, self._progress)
-        mean_kernel = seasonal_mean_kernel(pilot._fitted, settings, self._workers)
+        mean_kernel = seasonal_mean_kernel(pilot.model, pilot.settings, self._workers)
 
         is_robust = has_outliers and self._are_spoilt(mean_kernel)
         recipes = [_ROBUST] if is_robust else self._recipes()
-        members = [self._fitted(recipe, mean_kernel) for recipe in recipes]
-        weights = blend_weights([member._fitted for member in members], self._workers)
+        with_kernels = [self._fitted(recipe, mean_kernel) for recipe in recipes]
+        learned = [self._learned(recipe, mean_kernel) for recipe in recipes]
+        weights = blend_weights([error for _, error in learned])
 
-        are_counts = not is_robust and self._counts_are_better(members, weights, mean_kernel)
-        if are_counts:
-            members = [self._fitted(_COUNTS, mean_kernel)]
-            weights = np.ones(1)
-        elif has_outliers:
-            warn_of_outliers(self._fitted({}, None)._fitted, self._workers, resisted=is_robust)
-        return members, weights
+        # Likelihoods and in-sample forecasts would flatter a learned covariance, so the choices
+        # that rest on them are made without it.
+        if not is_robust and self._counts_are_better(with_kernels, weights, mean_kernel):
+            return [self._fitted(_COUNTS, mean_kernel).member], np.ones(1), 0
+        if has_outliers:
+            warn_of_outliers(self._fitted({}, None).model, self._workers, resisted=is_robust)
+        described = best_for_effects([each.model for each in with_kernels])
+        return [member for member, _ in learned], weights, described
 
     def _recipes(self) -> list[Recipe]:
         """The plain member first. Scales cannot go with censoring or with known errors."""
@@ -88,23 +111,23 @@ class MemberSearch:
     def _has_outliers(self) -> bool:
         if not self._are_measurements:
             return False
-        rows, _ = gross_outliers(self._fitted({}, None)._fitted, self._workers)
+        rows, _ = gross_outliers(self._fitted({}, None).model, self._workers)
         return len(rows) > 0
 
     def _are_spoilt(self, mean_kernel: Kernel | None) -> bool:
-        plain = self._fitted({}, mean_kernel)._fitted
-        return are_spoilt(plain, self._fitted(_ROBUST, mean_kernel)._fitted, self._workers)
+        plain = self._fitted({}, mean_kernel).model
+        return are_spoilt(plain, self._fitted(_ROBUST, mean_kernel).model, self._workers)
 
     def _counts_are_better(
-        self, members: list[Magma], weights: Floats, mean_kernel: Kernel | None
+        self, members: list[_Fitted], weights: Floats, mean_kernel: Kernel | None
     ) -> bool:
         is_plain = self._arguments["bounds"] is None and self._schema.design.error_col is None
         if not (self._are_measurements and is_plain and suits_counts(self._all_rows)):
             return False
-        counts = self._fitted(_COUNTS, mean_kernel)._fitted
-        return counts_are_better(counts, [each._fitted for each in members], weights, self._workers)
+        counts = self._fitted(_COUNTS, mean_kernel).model
+        return counts_are_better(counts, [each.model for each in members], weights, self._workers)
 
-    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
+    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None) -> _Fitted:
         """Each is fitted once, however often it is asked for."""
         key = (mean_kernel, *recipe.items())
         if key not in self._fits:
@@ -114,9 +137,28 @@ class MemberSearch:
             # Equal counts are no copies.
             panel = self._all_rows if recipe is _COUNTS else self._panel
             settings = member._settings(schema, panel, self._progress)
-            member._hold(train(schema, panel, settings, self._workers, self._searches))
-            self._fits[key] = member
+            state, report = converged(panel, settings, self._workers, self._searches)
+            model = fitted_model(schema, panel, state, report)
+            member._hold(model)
+            self._fits[key] = _Fitted(member, model, settings, state)
         return self._fits[key]
+
+    def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, float]:
+        """The member with a learned covariance, if its rows are Gaussian, and its squared error."""
+        member, model, _, state = self._fitted(recipe, mean_kernel)
+        if "likelihood" in recipe:  # Such a member is alone.
+            return member, 1.0
+        learning = learn_covariance(state) if self._are_measurements else None
+        if learning is None or learning.squared_error is None:
+            return member, last_rows_error(model, self._workers)
+        learned_state, report = with_learned(state, model.report, learning)
+        if learned_state is state:
+            model = model.with_report(report)
+        else:
+            model = fitted_model(model.schema, self._panel, learned_state, report)
+        member = self._member(recipe | _LEARNED, mean_kernel)
+        member._hold(model)
+        return member, learning.squared_error
 
     def _member(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
         return Magma(**self._arguments | recipe, mean_kernel=mean_kernel)

@@ -28,6 +28,7 @@ _STUDENT = _likelihoods("student")
 _NOT_GAUSSIAN = (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_col")
 _SCALE = "hyperparameters='scale'"
 _INDIVIDUAL = "hyperparameters='individual'"
+_LEARNED = "covariance='learned'"
 DASK = "magma.distributed.fit"
 
 REFUSALS = (
@@ -66,6 +67,24 @@ REFUSALS = (
         (*_STUDENT, *_DISCRETE, "censored_col"),
         "the rows' Gaussian stand-ins are fitted under common parameters",
         "common parameters, and group_col where spreads differ by group",
+    ),
+    Refusal(
+        (_LEARNED,),
+        _NOT_GAUSSIAN,
+        "a held-out row's Gaussian stand-in would already have seen its individual's other rows",
+        "covariance='kernel', or Gaussian outputs with a transform",
+    ),
+    Refusal(
+        (_LEARNED,),
+        (_INDIVIDUAL,),
+        "individuals with kernels of their own have no covariance in common",
+        _SCALE,
+    ),
+    Refusal(
+        ("MagmaClust",),
+        (_LEARNED,),
+        "it has no such argument",
+        "Magma, whose learned covariance can itself tell kinds of curve apart",
     ),
     Refusal(
         (_SCALE,),
@@ -116,7 +135,7 @@ def options_in(kind: str, arguments: Mapping[str, Any], roles: Mapping[str, Any]
     """The options of an estimator of this kind and of the columns that it is given. Each name maps
     to the option as the user wrote it."""
     options = {name: name for name in (kind, *roles)}
-    for name in ("likelihood", "hyperparameters"):
+    for name in ("likelihood", "hyperparameters", "covariance"):
         if name in arguments:
             written = f"{name}={arguments[name]!r}"
             options[written] = written

@@ -7,6 +7,7 @@ import numpy as np
 from .._data.ragged import Floats
 from .._model.individual_effect import IndividualEffect
 from .._model.uncertainty import Uncertainty
+from ..kernels._learned import has_learned
 from .e_step import State
 from .scoring import PassScoring
 
@@ -27,15 +28,29 @@ def uncertainty_of(state: State, effect: IndividualEffect) -> Uncertainty | None
     in_curves = _fewest_sharing_a_spread(state) <= _MOST_INDIVIDUALS and n_entries <= _MOST_ENTRIES
     if not passes.settings.optimize or not (in_curves or _moves_estimates(state)):
         return None
-    curvature = _curvature(state, effect) + _RIDGE * np.eye(space.size)
-    precisions, directions = np.linalg.eigh(curvature)
-    axes = directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
+    axes = _axes(state, effect)
+    if len(axes) == 0:
+        return None
     in_forecasts = (
         passes.settings.kernel is None
         and len(state.parameters.theta) > 0  # Otherwise a forecast averages over θ already.
         and passes.n_individuals <= _MOST_INDIVIDUALS_FOR_FORECASTS
     )
     return Uncertainty(np.array([space.by_group(axis) for axis in axes]), in_curves, in_forecasts)
+
+
+def _axes(state: State, effect: IndividualEffect) -> Floats:
+    """(R, S): one standard deviation along each principal axis of θ's covariance."""
+    space = state.parameters.space
+    if has_learned(space.given):
+        # θ says little of a learned covariance. Each of its variances is known as that of a sample
+        # is, with one degree of freedom fewer than there are individuals.
+        if space.overall_direction is None:
+            return np.zeros((0, space.size))
+        return space.overall_direction[None] * (2 / (state.passes.n_individuals - 1)) ** 0.5
+    curvature = _curvature(state, effect) + _RIDGE * np.eye(space.size)
+    precisions, directions = np.linalg.eigh(curvature)
+    return directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
 
 
 def _moves_estimates(state: State) -> bool:

@@ -26,6 +26,7 @@ from .spreads import of_groups, spread_directions
 from .statistics import Statistics
 from .training_set import TrainingSet
 from .uncertainty import STEP, Uncertainty
+from .variance_limit import most_added_variance
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,10 @@ class FittedModel:
         return hyper_posteriors(list(self.statistics), *self.mean_parameters, self.outputs)
 
     @cached_property
+    def most_added_variance(self) -> float:
+        return most_added_variance(self.mean_kernels[0], self.outputs.transform)
+
+    @cached_property
     def typical_error(self) -> float:
         """Of a row's forecast from one neighbour at the usual gap, in the inputs' middle."""
         scales = self.scales
@@ -187,6 +192,9 @@ class FittedModel:
         """A view whose mean curves come from other statistics."""
         posteriors = hyper_posteriors(list(statistics), *self.mean_parameters, self.outputs)
         return self._view(statistics=statistics, posteriors=posteriors)
+
+    def with_report(self, report: Report) -> FittedModel:
+        return self._view(report=report)
 
     def _view(self, **changes: Any) -> FittedModel:
         """A copy that shares what this model has worked out already."""

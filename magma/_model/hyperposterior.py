@@ -130,6 +130,10 @@ class Posterior(ABC):
     def moments(self) -> Floats:
         """[m̂, S] (G + E, 1 + rank) with K̂ = S Sᵀ, for the mean's coefficients."""
 
+    def coefficients(self) -> Floats:
+        """m̂ (G + E) alone."""
+        return self.moments()[:, 0]
+
     @abstractmethod
     def derivatives(self) -> tuple[Floats, Floats]:
         """Its contribution to the gradient of log p(y) in θ0, and to the average information."""
@@ -177,6 +181,9 @@ class HyperPosterior(Posterior):
 
     def moments(self) -> Floats:
         return self._moments
+
+    def coefficients(self) -> Floats:
+        return self.prior.factor @ self._u
 
     @cached_property
     def _moments(self) -> Floats:

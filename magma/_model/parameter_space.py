@@ -32,9 +32,9 @@ class ParameterSpace:
 
     A value is start · exp(θ), or start + span · θ for an origin, so θ = 0 is the start exactly
     and θ has no units. With `with_noise`, the noise variance is the last parameter. `weak_prior`
-    gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation. With
-    a `group_prior`, the kernel is k0 + k_g, and that prior is k_g's. `shortest` bounds the
-    length-scales of each input from below.
+    gives some roles a Gaussian prior: a mean, relative to the default start, and a deviation. A key
+    such as "Constant.variance" is for one class of kernel. With a `group_prior`, the kernel is
+    k0 + k_g, and that prior is k_g's. `shortest` bounds the length-scales of each input from below.
     """
 
     def __init__(
@@ -86,15 +86,10 @@ class ParameterSpace:
         # An origin is measured along one of the inputs, so it needs that input's shift and span.
         self._is_origin = np.array([own.role == "origin" for own in ranges])
         self._has_origin = bool(self._is_origin.any())
-        self._shift, self._span = np.zeros((2, len(ranges)))
-        seen = [0] * len(compiled.leaves)
+        self._shift = compiled.shifts()
+        self._span = np.zeros(len(ranges))
         for place in np.flatnonzero(self._is_origin).tolist():
-            entry = compiled.entries[place]
-            which = seen[entry.leaf] if entry.component is None else 0
-            dim = entry.dims[which]
-            seen[entry.leaf] += 1
-            self._shift[place] = scales.shift[dim]
-            self._span[place] = scales.span[list(entry.dims)].max()
+            self._span[place] = scales.span[list(compiled.entries[place].dims)].max()
 
         # Each free value has a slot in θ. Several may have the same, and the first stands for all.
         slots = self._slots.tolist()
@@ -155,6 +150,17 @@ class ParameterSpace:
         held = kernel._with_leaves(leaves)
         return ParameterSpace(held, self.scales, self.variance, self.noise(theta), with_noise=True)
 
+    def with_term(self, theta: Floats, term: Kernel) -> tuple[ParameterSpace, Floats]:
+        """The space of θ's kernel plus a term, and the θ in it that has their values."""
+        kernel = self.kernel(theta) + term
+        space = ParameterSpace(kernel, self.scales, self.variance, self.noise(theta), True)
+        return space, np.zeros(space.size)
+
+    def least_kernel(self, theta: Floats) -> tuple[Floats, Floats]:
+        """A θ, and a multiple for each group in a table for `of_groups`. Each group's kernel is
+        that multiple of this θ's, plus a kernel or nothing."""
+        return theta, np.ones(1)
+
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
         by_entry = theta.dot(self._to_entries)
@@ -211,9 +217,8 @@ class ParameterSpace:
             by_role = self.weak_prior
             if self.group_prior is not None and slot >= self.halves[0].n_slots:
                 by_role = self.group_prior
-            if "level" in by_role and self.is_level(slot):
-                role = "level"
-            offset, deviation = by_role.get(role, (0.0, math.inf))
+            of_role = by_role.get(role, (0.0, math.inf))
+            offset, deviation = by_role.get(f"{self._leaf_name(slot)}.{role}", of_role)
             mean[slot] += offset
             precision[slot, slot] = deviation**-2
 
@@ -230,11 +235,14 @@ class ParameterSpace:
         return mean, precision
 
     def is_level(self, slot: int) -> bool:
-        """Whether the slot is the variance of a `Constant`, which may have a prior of its own."""
-        if self.roles[slot] != "variance":
-            return False
-        entry = self.compiled.entries[self._firsts[slot]]
-        return isinstance(self.compiled.leaves[entry.leaf], Constant)
+        return bool(self.roles[slot] == "variance") and self._leaf_name(slot) == "Constant"
+
+    def _leaf_name(self, slot: int) -> str:
+        """The class of the kernel that has this parameter. The noise has none."""
+        entries, place = self.compiled.entries, self._firsts[slot]
+        if place == len(entries):
+            return ""
+        return type(self.compiled.leaves[entries[place].leaf]).__name__
 
     def with_weak_prior(self, weak_prior: Mapping[str, tuple[float, float]]) -> ParameterSpace:
         space = copy.copy(self)

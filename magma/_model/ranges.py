@@ -6,9 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Amplitude, Kernel, Linear, Matern12, NoiseCurve, Periodic, Product, Sum
+from ..kernels import (
+    Amplitude,
+    Kernel,
+    Linear,
+    Matern12,
+    NoiseCurve,
+    Periodic,
+    Product,
+    RandomWalk,
+    Sum,
+)
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import Entry, columns_of
+from ..kernels._primitives import FromOrigin
 from ..kernels._values import PER_DIMENSION
 from .scales import InputScales
 
@@ -127,12 +138,12 @@ def _apportion_product(
 def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
     """The mean of k(x, x) over the inputs' range, for a variance of 1 unless `as_given`."""
     if not as_given:
-        if not (isinstance(kernel, Linear) or kernel._is_custom):
+        if not (isinstance(kernel, Linear | RandomWalk) or kernel._is_custom):
             return 1.0
         if "variance" in kernel.parameters:
             kernel = kernel.replace(variance=1.0)
     x = scales.start + np.linspace(0, 1, 9)[:, None] * scales.span
-    if isinstance(kernel, Linear) and None in np.ravel(np.array(kernel.origin)).tolist():
+    if isinstance(kernel, FromOrigin) and None in np.ravel(np.array(kernel.origin)).tolist():
         x = x - x.mean(axis=0)
         kernel = kernel.replace(origin=0.0)
     size = float(kernel(x).diagonal().mean())

@@ -1,6 +1,6 @@
 """How a fit went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 
@@ -23,3 +23,5 @@ class Report:
     kernels: list[tuple[str, int, float]]
     transforms: list[tuple[str, float]]  # name, penalised log-likelihood
     clusters: list[tuple[int, float, float]]  # number, bound, penalised bound
+    # ν, and what the covariance that is learned with it gains on held-out individuals.
+    covariances: list[tuple[float, float]] = field(default_factory=list)

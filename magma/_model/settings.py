@@ -28,6 +28,7 @@ class Settings:
     on_iteration: Callable[[float], None]  # is told each new objective
     observation: Observation
     bounds: tuple[float, float] | None = None  # An open end is infinite.
+    learns_covariance: bool = False
     group_kernel: Kernel | None = None  # None chooses one, if there are groups
     group_spreads: tuple[tuple[int, tuple[float, ...]], ...] = ()  # those that come with it
     n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among

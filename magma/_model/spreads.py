@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._data.ragged import Floats, Ints
+from ..kernels import Kernel
 from .parameter_space import ParameterSpace
 
 #: In one group's spread.
@@ -44,7 +45,8 @@ class SpreadSpace(ParameterSpace):
 
     def __init__(self, shared: ParameterSpace, fractions: Mapping[int, float]) -> None:
         vars(self).update(vars(shared))
-        self._shared, self._groups = shared, list(fractions)
+        self._shared = shared
+        self._fractions = fractions
         directions = spread_directions(shared)
         n_multiples = len(fractions) * len(directions)
         self.size = shared.size + n_multiples
@@ -67,6 +69,17 @@ class SpreadSpace(ParameterSpace):
     def natural(self, theta: Floats) -> Floats:
         return self._shared.natural(theta[..., : self._shared.size])
 
+    def with_term(self, theta: Floats, term: Kernel) -> tuple[ParameterSpace, Floats]:
+        shared, shared_theta = self._shared.with_term(theta[: self._shared.size], term)
+        space = SpreadSpace(shared, self._fractions)
+        return space, np.append(shared_theta, theta[self._shared.size :])
+
+    def least_kernel(self, theta: Floats) -> tuple[Floats, Floats]:
+        of_kernel, _, of_levels = self.spreads(theta).T
+        to_kernel, _, to_levels = spread_directions(self._shared)
+        least = theta[: self._shared.size] + of_levels.min() * to_levels
+        return least, np.exp(of_kernel * to_kernel.any())
+
     def log_prior(self, theta: Floats) -> float:
         of_spreads = -0.5 * float(self._precisions @ theta**2)
         return self._shared.log_prior(self._to_average @ theta) + of_spreads
@@ -86,7 +99,7 @@ class SpreadSpace(ParameterSpace):
     def spreads(self, theta: Floats) -> Floats:
         """Each group's, in a table for `of_groups`."""
         table = np.zeros((len(self._maps), N_MULTIPLES))
-        table[self._groups] = theta[self._shared.size :].reshape(-1, N_MULTIPLES)
+        table[list(self._fractions)] = theta[self._shared.size :].reshape(-1, N_MULTIPLES)
         return table
 
     def by_group(self, theta: Floats) -> Floats:

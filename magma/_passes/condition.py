@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -14,6 +15,7 @@ from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.observation import RowScores
+from .._model.variance_limit import shrinkage, shrunk_covariances, variance_at_edges
 from .forecast_mean import ForecastMean, mean_at
 from .prepare import known_part, prepare_inputs
 from .sweeps import settle
@@ -42,11 +44,15 @@ class Conditioning:
 
     _observed: Panel
 
-    def __init__(self, model: FittedModel, targets: Panel, pooled: bool) -> None:
-        self._model, self._pooled, self._n_targets = model, pooled, targets.counts
+    def __init__(self, model: FittedModel, cluster: int, targets: Panel, pooled: bool) -> None:
+        self._model = model
+        self._cluster = cluster
+        self._pooled = pooled
+        self._n_targets = targets.counts
         self._errors = targets.errors
         self._m0 = known_part(targets, model.outputs)
-        self._noise_shape = model.noise_shape(model.scales.shifted(targets.x))  # as multiples of σ²
+        self._x = model.scales.shifted(targets.x)
+        self._noise_shape = model.noise_shape(self._x)  # as multiples of σ²
         if targets.noise_factors is not None:
             self._noise_shape = self._noise_shape * targets.noise_factors
 
@@ -55,12 +61,32 @@ class Conditioning:
         mean, variance, log_density, covariances = self._moments(theta, scale, full)
         noise = self._model.for_core(theta, scale)[1][:, -1]
         noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
+        noise = noise * self._noise_shape
         mean += self._m0
+        if self._model.most_added_variance < math.inf:
+            total = variance if self._model.noise is None else variance + noise
+            if total.max(initial=0) > self._model.most_added_variance:
+                factors = shrinkage(total, self._largest_variances)
+                variance *= factors
+                noise = noise * factors
+                if full:
+                    covariances = shrunk_covariances(covariances, self._n_targets, factors)
         errors: Floats | float = 0.0
         if self._errors is not None:
             transform = self._model.outputs.transform
             errors = transform.error_variance(transform.inverse(mean), self._errors)
-        return Gaussian(log_density, mean, variance, noise * self._noise_shape, errors, covariances)
+        return Gaussian(log_density, mean, variance, noise, errors, covariances)
+
+    @cached_property
+    def _largest_variances(self) -> Floats:
+        """(T): the limit of `variance_limit`, for an individual with the common parameters."""
+        model = self._model
+        program, (values,) = model.for_core(None, None)
+        own = program.diagonal(values, self._x)
+        if model.noise is not None:
+            own += values[-1] * self._noise_shape
+        of_mean = variance_at_edges(model.posteriors[self._cluster], model.scales)
+        return own + of_mean + model.most_added_variance
 
     def settle_sites(self) -> Floats | None:
         """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns any sites."""
@@ -117,7 +143,7 @@ class DenseConditioning(Conditioning):
         mean: ForecastMean | None = None,
     ) -> None:
         own = targets.compact()
-        super().__init__(model, own, pooled)
+        super().__init__(model, cluster, own, pooled)
         if mean is None:
             observed, targets = observed.compact(), prepare_inputs(own, model.scales, model.outputs)
             if replaced is None:

@@ -32,7 +32,13 @@ class KnotPlacer:
     def __init__(self, passes: Passes) -> None:
         self._x = passes.panel.x
         self._scales = passes.scales
+        self._panel = passes.panel
         self.most = min(_MOST_KNOTS, passes.settings.max_nodes)
+
+    @cached_property
+    def has_few_inputs(self) -> bool:
+        """Whether each distinct input can be a node, so that a mean needs no knots."""
+        return has_few_inputs(self._panel, self.most)
 
     def placed(self, kernel: Kernel) -> Kernel:
         if kernel._parts:

@@ -43,13 +43,14 @@ class Passes:
     workers: Workers
     sweeps: Sweeps
     log_jacobian: float = 0.0  # It turns a density of the residuals into one of the user's outputs.
+    summarised: Passes | None = None  # the real individuals, if these only stand for them
     _choosers: dict[ParameterSpace, NodeChooser] = field(default_factory=dict)
     _chunks: dict[tuple[type, int, float], Chunks] = field(default_factory=dict)
 
     def over(self, panel: Panel, log_jacobian: float = 0.0) -> Passes:
         sweeps = Sweeps.before_any(self.outputs.observation)._replace(damping=self.sweeps.damping)
-        return replace(
-            self, panel=panel, sweeps=sweeps, log_jacobian=log_jacobian, _choosers={}, _chunks={}
+        return Passes(
+            panel, self.scales, self.outputs, self.settings, self.workers, sweeps, log_jacobian
         )
 
     def __len__(self) -> int:
@@ -114,7 +115,7 @@ class Passes:
             parameters, mean, summed=True, order=order, alpha=alpha, precision=precision
         )
         in_parts = partial(on_threads, self.workers)
-        scores.rows = RowScores(alpha, precision, self._noise(parameters), in_parts)
+        scores.rows = RowScores(alpha, precision, self.noise(parameters), in_parts)
         return scores
 
     def swept(self, scores: Scores, is_first: bool) -> Passes:
@@ -200,7 +201,7 @@ class Passes:
     def missed_variance(self, basis: Basis) -> float:
         return basis.missed_variance(self.panel.x)
 
-    def _noise(self, parameters: Parameters) -> Floats:
+    def noise(self, parameters: Parameters) -> Floats:
         """σ² e(t)² for each row."""
         space, theta = parameters.space, parameters.theta
         variances = space.natural(space.by_group(theta))[:, -1]

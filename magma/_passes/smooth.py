@@ -93,7 +93,7 @@ class _Solved(NamedTuple):
 
 class LongConditioning(Conditioning):
     def __init__(self, model: FittedModel, cluster: int, chain: Chain, pooled: bool) -> None:
-        super().__init__(model, chain.targets, pooled)
+        super().__init__(model, cluster, chain.targets, pooled)
         self._chain = chain
         posterior = model.posteriors[cluster]
         shifted = prepare_inputs(chain.targets, model.scales, model.outputs)

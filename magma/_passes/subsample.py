@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -75,7 +76,8 @@ def summary(passes: Passes) -> Passes:
     smaller = smaller.changed(
         residuals=np.concatenate(residuals), multiplicity=np.concatenate(multiplicities)
     )
-    return passes.over(smaller.select(stable_order(smaller.counts)), passes.log_jacobian)
+    smaller = smaller.select(stable_order(smaller.counts))
+    return replace(passes.over(smaller, passes.log_jacobian), summarised=passes)
 
 
 def _simplex(outputs: Floats) -> Floats:

@@ -14,6 +14,7 @@ from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.limits import check_covariance
 from .._model.uncertainty import satterthwaite
+from .._model.variance_limit import shrinkage, variance_at_edges
 from .._passes.forecast_mean import mean_at
 from .._passes.nearby import nearby_models
 from .._passes.prepare import known_part, prepare_inputs
@@ -39,7 +40,9 @@ class MeanRequest:
 
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
         check_covariance(int(self.targets.counts[0]))
-        matrix = self.at(self.targets.rows()).matrix() + np.outer(self.move, self.move)
+        matrix = self.at(self.targets.rows()).matrix()
+        roots = np.sqrt(self._shrinkage(matrix.diagonal()))
+        matrix = matrix * np.outer(roots, roots) + np.outer(self.move, self.move)
         yield Joint(members, 0, ((matrix + matrix.T) / 2).ravel(), np.zeros(len(matrix)))
 
     def degrees_of_freedom(self, members: Ints) -> Floats | None:
@@ -52,7 +55,16 @@ class MeanRequest:
         step = max(_EVALUATED_AT_ONCE // len(self.model.statistics[0].nodes), 1)
         parts = (self.at(np.arange(first, min(first + step, n))) for first in range(0, n, step))
         mean, variance = np.hstack([(part.mean, part.variance()) for part in parts])
-        return mean + known_part(self.targets, self.model.outputs), np.maximum(variance, 0)
+        variance = np.maximum(variance, 0) * self._shrinkage(variance)
+        return mean + known_part(self.targets, self.model.outputs), variance
+
+    def _shrinkage(self, variances: Floats) -> Floats:
+        """As `variance_limit` has it."""
+        most = self.model.most_added_variance
+        if not variances.max(initial=0) > most:
+            return np.ones(len(variances))
+        posterior = self.model.in_group(self.group).posteriors[self.cluster]
+        return shrinkage(variances, variance_at_edges(posterior, self.model.scales) + most)
 
     @property
     def move(self) -> Floats:

@@ -20,15 +20,19 @@ _SPOILT = 1.2
 _TRIMMED = 0.95
 
 
-def blend_weights(models: list[FittedModel], workers: Workers) -> Floats:
-    """By their squared errors on the training individuals' last rows, in the outputs' own units.
-    The likelihood will not do: it can prefer a transform that doubles the error."""
-    if len(models) == 1:
-        return np.ones(1)
-    errors = np.maximum([_HeldOut(model, workers).squared_error() for model in models], 1e-300)
+def blend_weights(squared_errors: list[float]) -> Floats:
+    """From errors in the outputs' own units. The likelihood will not do: it can prefer a transform
+    that doubles the error."""
+    errors = np.maximum(squared_errors, 1e-300)
     weights = (errors.min() / errors) ** _SHARPNESS
     weights[weights < _NEGLIGIBLE] = 0
     return weights / weights.sum()
+
+
+def last_rows_error(model: FittedModel, workers: Workers) -> float:
+    """The squared error of a fit that learns no covariance, and so gains little by having seen the
+    rows that it forecasts."""
+    return _LastRows(model, workers).squared_error()
 
 
 def best_for_effects(models: list[FittedModel]) -> int:
@@ -48,9 +52,9 @@ def counts_are_better(
 ) -> bool:
     """Than a blend in probability, and about as good in squared error. A density is no
     probability, so the blend's is that of rounding to the count."""
-    own = _HeldOut(counts, workers)
+    own = _LastRows(counts, workers)
     y, used = own.outputs, np.flatnonzero(weights)
-    forecasts = tuple(_HeldOut(models[place], workers).forecast for place in used)
+    forecasts = tuple(_LastRows(models[place], workers).forecast for place in used)
     blend = Blend(forecasts, tuple(weights[used]))
     mass = blend.cdf(slice(None), y + 0.5)[0] - (y > 0) * blend.cdf(slice(None), y - 0.5)[0]
     curve = own.forecast
@@ -62,11 +66,11 @@ def counts_are_better(
 
 def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:
     """Whether outliers have spoilt the plain forecasts of the other rows."""
-    plain_error = _HeldOut(plain, workers).trimmed_error()
-    return plain_error > _SPOILT * _HeldOut(robust, workers).trimmed_error()
+    plain_error = _LastRows(plain, workers).trimmed_error()
+    return plain_error > _SPOILT * _LastRows(robust, workers).trimmed_error()
 
 
-class _HeldOut:
+class _LastRows:
     """A fit's forecasts of its training individuals' last rows, from their first ones."""
 
     def __init__(self, model: FittedModel, workers: Workers) -> None:

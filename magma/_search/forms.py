@@ -8,12 +8,13 @@ from dataclasses import replace
 from .._model.latent_space import LatentSpace
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
-from .._passes.knots import KnotPlacer, has_few_inputs
+from .._passes.knots import KnotPlacer
 from .._passes.passes import Passes
 from ..kernels import (
     EQ,
     Amplitude,
     Constant,
+    DampedTrend,
     Interpolated,
     Kernel,
     Linear,
@@ -21,6 +22,7 @@ from ..kernels import (
     Matern32,
     Matern52,
     NoiseCurve,
+    RandomWalk,
     Warped,
 )
 
@@ -36,10 +38,17 @@ _PRIOR = {
     "noise": (0.0, 3.0),
 }
 # With few individuals, the means are relative to the individuals' variance, and not the outputs'.
-_FEW_PRIOR = {"variance": (0.75, 2.0), "level": (2.25, 2.25), "noise": (0.5, 3.0)}
+_FEW_PRIOR = {"variance": (0.75, 2.0), "Constant.variance": (2.25, 2.25), "noise": (0.5, 3.0)}
 # Discrete rows say little of a curve's shape, so its level is expected to vary the most.
-_LATENT_PRIOR = _PRIOR | {"variance": (-3.5, 2.0), "level": (0.0, 3.0)}
+_LATENT_PRIOR = _PRIOR | {"variance": (-3.5, 2.0), "Constant.variance": (0.0, 3.0)}
 _MEAN_PRIOR = {"variance": (1.0, 2.0), "lengthscale": (1.5, 1.5)}
+# Beside a trend and a random walk, changes that pass are expected to be small and brief.
+_TREND_PRIOR = _MEAN_PRIOR | {
+    "DampedTrend.variance": (0.25, 2.0),
+    "DampedTrend.lengthscale": (1.0, 1.5),
+    "Matern12.variance": (-1.5, 2.0),
+    "Matern12.lengthscale": (-1.5, 1.5),
+}
 # On longer individuals the smooth form is a state-space model too, as the others are.
 _LONGEST_FOR_EQ = 128
 
@@ -58,19 +67,45 @@ def forms(passes: Passes) -> dict[str, Parameters]:
 
     wanted = passes.outputs.observation.tuning.forms
     found = {"smooth": smooth} if "smooth" in wanted else {}
-    few_inputs = has_few_inputs(passes.panel, placer.most)
-    for name, (kernel, prior, mean_kernel) in _other_forms(n_dims).items():
+    for name, (kernel, prior, is_warped) in _other_forms(n_dims).items():
         if name not in wanted:
             continue
         if not settings.kernel:
             space = _space(passes, placer.placed(kernel), prior)
-        # A rough mean needs a node for each distinct input, or else knots.
-        if not settings.mean_kernel and (few_inputs or n_dims == 1):
-            if not few_inputs:
-                mean_kernel = Interpolated(mean_kernel)
-            mean_space = _mean_space(passes, placer.placed(mean_kernel), _MEAN_PRIOR)
+        if not settings.mean_kernel and (placer.has_few_inputs or n_dims == 1):
+            mean_space = _rough_mean_space(passes, placer, is_warped)
         found[name] = Parameters.given(space, mean_space)
     return found
+
+
+def wants_trend(passes: Passes) -> bool:
+    """Whether the mean is to go on or level off beyond the data. That takes one input, and no given
+    prior mean to return to."""
+    return len(passes.scales.span) == 1 and passes.settings.prior_mean is None
+
+
+def rough_mean(passes: Passes) -> Kernel:
+    """A damped trend, with lasting changes and passing ones; or else a mean that returns."""
+    if not wants_trend(passes):
+        return Matern52() + Matern12()
+    start = passes.scales.start.item()
+    trend = DampedTrend(origin=start, fixed="origin")
+    return trend + RandomWalk(origin=start, fixed="origin") + Matern12()
+
+
+def with_rough_mean(passes: Passes, start: Parameters) -> Parameters:
+    return Parameters.given(start.space, _rough_mean_space(passes, KnotPlacer(passes), False))
+
+
+def _rough_mean_space(passes: Passes, placer: KnotPlacer, is_warped: bool) -> ParameterSpace:
+    kernel = rough_mean(passes)
+    if is_warped:
+        kernel = Warped(kernel)
+    # A rough mean needs a node for each distinct input, or else knots.
+    if not placer.has_few_inputs:
+        kernel = Interpolated(kernel)
+    prior = _TREND_PRIOR if wants_trend(passes) else _MEAN_PRIOR
+    return _mean_space(passes, placer.placed(kernel), prior)
 
 
 def _space(passes: Passes, kernel: Kernel, prior: Prior | None) -> ParameterSpace:
@@ -105,19 +140,18 @@ def for_few_individuals(start: Parameters, smooth: Parameters) -> Parameters:
     return replace(start, space=start.space.with_weak_prior(prior))
 
 
-def _other_forms(n_dims: int) -> dict[str, tuple[Kernel, Prior, Kernel]]:
-    """Each one's kernel, the prior on that, and its mean kernel."""
-    mean = Matern52() + Matern12()
+def _other_forms(n_dims: int) -> dict[str, tuple[Kernel, Prior, bool]]:
+    """Each one's kernel, the prior on that, and whether its mean is warped."""
     stationary = Matern12() + Matern52() + Constant()
     for dim in range(n_dims):  # Each input has its own unit.
         stationary += Linear(origin=None, dims=dim if n_dims > 1 else None)
-    found: dict[str, tuple[Kernel, Prior, Kernel]] = {
-        "latent": (Matern32() + Constant(), _LATENT_PRIOR, mean),
-        "rough": (Matern12() + Constant(), _PRIOR, mean),
-        "stationary sum": (stationary, _PRIOR, mean),
+    found: dict[str, tuple[Kernel, Prior, bool]] = {
+        "latent": (Matern32() + Constant(), _LATENT_PRIOR, False),
+        "rough": (Matern12() + Constant(), _PRIOR, False),
+        "stationary sum": (stationary, _PRIOR, False),
     }
     if n_dims == 1:
         # An amplitude on the constant does a slope's work. With both, there are several maxima.
         scaled = Amplitude() * Matern12() + Amplitude() * (Matern52() + Constant())
-        found["adaptive"] = (Warped(scaled) + NoiseCurve(), _PRIOR, Warped(mean))
+        found["adaptive"] = (Warped(scaled) + NoiseCurve(), _PRIOR, True)
     return found

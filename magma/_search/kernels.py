@@ -14,13 +14,16 @@ from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
-from .forms import for_few_individuals, forms
+from .cycles import shows_a_cycle
+from .forms import for_few_individuals, forms, wants_trend, with_rough_mean
 from .maxima import best_maximum, best_run, carried, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
 # A form this far behind on the first subsample is dropped. After the next, only the best goes on.
 _HOPELESS = 15.0
+# No penalty for parameters makes up for this much, so such a form is sure to be dropped.
+_FAR_BEHIND = 60.0
 # So few individuals favour one form or another by chance, and the chosen one's intervals are then
 # too narrow. So the stationary sum is kept, unless another form is ahead by this margin.
 _FEW_INDIVIDUALS = 30
@@ -56,6 +59,10 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
             # A later sample is scanned anyway, but forms are compared on this one.
             fits[name] = best_maximum(first, start, scan=not later or len(starts) > 1)
 
+    if _may_turn_back(everyone, fits):
+        smooth = fits["smooth"].state
+        fits["smooth"] = _from_simpler(smooth, with_rough_mean(everyone, smooth.parameters))
+
     alive = ranked(fits)
     dropped: list[Candidate] = []
     for passes in later:
@@ -67,6 +74,16 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
         fits = {each.name: carried(each.fit, passes, scan=is_last) for each in alive[:n_kept]}
         alive = ranked(fits)
     return alive + dropped
+
+
+def _may_turn_back(everyone: Passes, fits: dict[str, Fit]) -> bool:
+    """Whether the smooth form could be chosen with a mean that returns to its level beyond the
+    data, although they show no cycle."""
+    if "smooth" not in fits or everyone.settings.mean_kernel or not wants_trend(everyone):
+        return False
+    if max(fit.objective for fit in fits.values()) - fits["smooth"].objective > _FAR_BEHIND:
+        return False
+    return not shows_a_cycle(fits["smooth"].state)
 
 
 def _from_simpler(simpler: State, start: Parameters) -> Fit:

@@ -16,8 +16,8 @@ from .._passes.prepare import prepare
 from .._passes.season import Periodogram
 from .._passes.subsample import summary
 from .._passes.workers import Workers
-from ..kernels import EQ, Kernel, Matern12, Matern52, Periodic
-from .forms import forms
+from ..kernels import EQ, Kernel, Periodic
+from .forms import forms, rough_mean
 from .maxima import LOOSE_TOLERANCE
 
 _MOST_SEASONS = 2
@@ -57,7 +57,7 @@ def seasonal_mean_kernel(pilot: FittedModel, settings: Settings, workers: Worker
     )
     passes = summary(prepare(panel, pilot.outputs.transform, settings, workers))
     # Knots would be too far apart for a season, so the trend is smooth where inputs are many.
-    trend = Matern52() + Matern12() if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
+    trend = rough_mean(passes) if has_few_inputs(panel, _MOST_ROUGH_NODES) else EQ()
     best = _fitted(passes, trend, [])
     if pilot.group_kernel is None:  # With groups, the pilot's likelihood does not compare.
         best = Trial(max(best.log_likelihood, pilot.log_likelihood), [])

@@ -12,6 +12,7 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._errors import DataError
+from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._fit.result import fitted_model
 from .._model.fitted import FittedModel
@@ -20,24 +21,39 @@ from .._model.report import Report
 from .._model.settings import Settings
 from .._passes.workers import Workers
 from .clusters import choose_clusters
+from .covariance import Learning, learn_covariance
 from .groups import group_start
 from .population import STARTS
 from .rough_mean import knots_suffice, on_all_inputs, on_knots
 from .transforms import Searches, choose_transform
 
 
-def train(
-    schema: Schema,
-    panel: Panel,
-    settings: Settings,
-    workers: Workers,
-    searches: Searches | None = None,
-) -> FittedModel:
+def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
+    state, report = converged(panel, settings, workers, {})
+    if settings.learns_covariance:
+        state, report = with_learned(state, report, learn_covariance(state))
+    return fitted_model(schema, panel, state, report)
+
+
+def converged(
+    panel: Panel, settings: Settings, workers: Workers, searches: Searches
+) -> tuple[State, Report]:
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
     with explained_failures():
-        start, report = best_start(panel, settings, workers, {} if searches is None else searches)
+        start, report = best_start(panel, settings, workers, searches)
         fit = em(start) if settings.optimize or not start.state.passes.is_settled else start
-    return fitted_model(schema, panel, fit.state, with_history(report, fit))
+    return fit.state, with_history(report, fit)
+
+
+def with_learned(state: State, report: Report, learning: Learning) -> tuple[State, Report]:
+    """One more E step, if a covariance has been learned."""
+    report = replace(report, covariances=learning.gains)
+    space, theta = learning.parameters.space, learning.parameters.theta
+    if space is state.parameters.space:
+        return state, report
+    with explained_failures():
+        state = e_step(state.passes, replace(state.parameters, space=space, theta=theta))
+    return state, replace(report, history=[*report.history, state.log_likelihood])
 
 
 def best_start(

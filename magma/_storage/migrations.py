@@ -59,6 +59,7 @@ def _from_version_2(old: Content) -> Content:
     if individuals is not None:  # One column held the exposures or the sides of censoring.
         qualifiers = individuals["qualifiers"]
         columns["individuals"] = individuals | {"exposures": qualifiers, "sides": qualifiers}
+    columns["report"] = old["report"] | {"covariances": []}
     inference = dict.fromkeys(("contrasts", "group_spreads", "uncertainty"))
     return old | columns | inference | {"few_trials": True}
 

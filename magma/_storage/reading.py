@@ -132,6 +132,7 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
             report["kernels"],
             report["transforms"],
             report["clusters"],
+            report["covariances"],
         ),
     )
     return replace(model, effect=_effect(content, model.space.size))

@@ -14,6 +14,7 @@ from .._data.ids import Values, objects
 from .._errors import DataError
 from ..kernels import Amplitude, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from ..kernels._adaptive import Curve, Warp
+from ..kernels._learned import Learned
 from ..kernels._primitives import PRIMITIVES
 
 _PLAIN = (str, int, float, bool, type(None))
@@ -83,10 +84,19 @@ def load_ids(saved: Any) -> Values:
 
 
 def is_own(leaf: Kernel) -> bool:
-    return type(leaf) not in _BUILT_IN.values()
+    return type(leaf) not in (*_BUILT_IN.values(), Learned)
 
 
 def dump_kernel(kernel: Kernel) -> dict[str, Any]:
+    if isinstance(kernel, Learned):
+        return {
+            "kind": "Learned",
+            "base": dump_kernel(kernel.base),
+            "nodes": kernel.nodes,
+            "coefficients": kernel.coefficients,
+            "weights": kernel.weights,
+            "variance": kernel.variance,
+        }
     knots = {"knots": kernel.knots} if isinstance(kernel, Curve | Interpolated) else {}
     for name, kind in _COMPOSITES.items():
         if isinstance(kernel, kind):
@@ -102,6 +112,9 @@ def dump_kernel(kernel: Kernel) -> dict[str, Any]:
 
 def load_kernel(saved: dict[str, Any], supplied: Iterable[Kernel | type[Kernel]]) -> Kernel:
     """The user's own kernels are code, so they come from `supplied`, matched by class name."""
+    if "base" in saved:
+        arrays = saved["nodes"], saved["coefficients"], saved["weights"]
+        return Learned(load_kernel(saved["base"], supplied), *arrays, saved["variance"])
     if "parts" in saved:
         parts: list[Any] = [load_kernel(part, supplied) for part in saved["parts"]]
         if saved["kind"] == "Warped":

@@ -133,6 +133,7 @@ def _dump_fitted(model: FittedModel, with_data: bool) -> dict[str, Any]:
             "kernels": report.kernels,
             "transforms": report.transforms,
             "clusters": report.clusters,
+            "covariances": report.covariances,
         },
         "n_individuals": model.n_individuals,
         "individuals": everyone and _dump_individuals(everyone),

@@ -6,11 +6,13 @@ from ._parse import parse_kernel
 from ._primitives import (
     EQ,
     Constant,
+    DampedTrend,
     Linear,
     Matern12,
     Matern32,
     Matern52,
     Periodic,
+    RandomWalk,
     RationalQuadratic,
 )
 
@@ -18,6 +20,7 @@ __all__ = [
     "EQ",
     "Amplitude",
     "Constant",
+    "DampedTrend",
     "Interpolated",
     "Kernel",
     "Linear",
@@ -27,6 +30,7 @@ __all__ = [
     "NoiseCurve",
     "Periodic",
     "Product",
+    "RandomWalk",
     "RationalQuadratic",
     "Sum",
     "Warped",

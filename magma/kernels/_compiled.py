@@ -14,6 +14,7 @@ from ._values import PER_DIMENSION, Code, Floats, Value, components
 Kernel = Any
 
 _CURVES = (Code.AMPLITUDE, Code.NOISE_CURVE, Code.WARP)
+_ALONG_ONE_INPUT = (Code.RANDOM_WALK, Code.DAMPED_TREND)
 _DIFFERENCE_STEP = 1e-5
 _DIAGONAL_BLOCK = 64
 
@@ -63,7 +64,37 @@ class CompiledKernel:
             self.noise_curve,
             *state_space_terms([] if n_dims > 1 or in_numpy else self._nodes),
             self._in_numpy if in_numpy else None,
+            None if in_numpy else self._shapes(),
         )
+
+    def _shapes(self) -> tuple[_core.Program, Floats, Floats, Floats, Floats] | None:
+        """Those of a learned term, as the core takes them."""
+        learned = [leaf for leaf in self.leaves if leaf._code == Code.LEARNED]
+        if not learned:
+            return None
+        term, *others = learned
+        if others:
+            raise ValueError("a kernel can have only one learned term")
+        base = CompiledKernel(term.base, self.n_dims, shift=self._shift)
+        nodes = term.nodes - self._shift
+        coefficients = term.coefficients
+        if self.n_dims == 1 and 0 not in nodes:
+            # The core pads short individuals with the input 0, and is quicker where all are nodes.
+            place = nodes[:, 0].searchsorted(0)
+            nodes = np.insert(nodes, place, 0, axis=0)
+            coefficients = np.insert(coefficients, place, 0, axis=0)
+        return base.program, base.values() - base.shifts(), nodes, coefficients, term.weights
+
+    def shifts(self) -> Floats:
+        """What to take off a row of values, since an origin moves with its input."""
+        shifts = np.zeros(len(self.entries) + 1)
+        n_seen = Counter[int]()  # One origin for several inputs has an entry for each in turn.
+        for place, entry in enumerate(self.entries):
+            if entry.name == "origin":
+                which = n_seen[entry.leaf] if entry.component is None else 0
+                shifts[place] = self._shift[entry.dims[which]]
+                n_seen[entry.leaf] += 1
+        return shifts
 
     def _add_entries(self, place: int, name: str, columns: tuple[int, ...]) -> None:
         leaf = self.leaves[place]
@@ -104,6 +135,8 @@ class CompiledKernel:
             return len(self._nodes) - 1
         first, count = self._firsts[place], self._firsts[place + 1] - self._firsts[place]
         dims = [warped.get(column, column) for column in columns_of(kernel, self.n_dims)]
+        if kernel._code == Code.LEARNED:
+            dims = []
         if kernel._code in _CURVES:
             dims, count = [self._add_curve(place)], 0
         if kernel._code == Code.NOISE_CURVE:
@@ -204,6 +237,9 @@ def _in_numpy(kernel: Kernel, a: Floats, b: Floats, unwarped: tuple[Floats, Floa
     if kernel._parts:
         left, right = (_in_numpy(part, a, b, unwarped) for part in kernel._parts)
         return left + right if kernel._code == Code.SUM else left * right
+    if kernel._code == Code.LEARNED:
+        left, right = (kernel.base(x, kernel.nodes) @ kernel.coefficients for x in unwarped)
+        return kernel.variance * (left * kernel.weights) @ right.T
     if kernel._is_custom:
         return _custom_matrix(kernel, a, b)
     return evaluate(kernel, *(unwarped if kernel._code in _CURVES else (a, b)))
@@ -233,7 +269,10 @@ def _knots(curve: Kernel) -> tuple[float, ...]:
 def columns_of(leaf: Kernel, n_dims: int) -> tuple[int, ...]:
     if leaf.dims is not None and max(leaf.dims) >= n_dims:
         raise ValueError(f"{leaf!r} needs input column {max(leaf.dims)}, but there are {n_dims}")
-    return leaf.dims or tuple(range(1 if leaf._code in _CURVES else n_dims))
+    columns = leaf.dims or tuple(range(1 if leaf._code in _CURVES else n_dims))
+    if leaf._code in _ALONG_ONE_INPUT and len(columns) > 1:
+        raise ValueError(f"{leaf!r} follows one input column: choose it with dims")
+    return columns
 
 
 def evaluate(kernel: Kernel, a: Floats, b: Floats) -> Floats:

@@ -19,7 +19,8 @@ class Code(IntEnum):
     """The kinds of node in a kernel's expression. Up to PRODUCT, they are those of src/lanes.h."""
 
     EQ, MATERN12, MATERN32, MATERN52, RATIONAL_QUADRATIC, PERIODIC, LINEAR, CONSTANT = range(8)
-    AMPLITUDE, NOISE_CURVE, SUM, PRODUCT, WARP, WARPED, INTERPOLATED = range(8, 15)
+    RANDOM_WALK, DAMPED_TREND, LEARNED = range(8, 11)
+    AMPLITUDE, NOISE_CURVE, SUM, PRODUCT, WARP, WARPED, INTERPOLATED = range(11, 18)
 
 
 #: The parameters that may hold one value for each dimension.
