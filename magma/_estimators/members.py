@@ -21,7 +21,7 @@ from .._search.blend import (
     best_for_effects,
     blend_weights,
     counts_are_better,
-    last_rows_error,
+    last_rows_errors,
 )
 from .._search.covariance import learn_covariance
 from .._search.season import seasonal_mean_kernel
@@ -83,7 +83,7 @@ class MemberSearch:
         recipes = [_ROBUST] if is_robust else self._recipes()
         with_kernels = [self._fitted(recipe, mean_kernel) for recipe in recipes]
         learned = [self._learned(recipe, mean_kernel) for recipe in recipes]
-        weights = blend_weights([error for _, error in learned])
+        weights = blend_weights([errors for _, errors in learned])
 
         # Likelihoods and in-sample forecasts would flatter a learned covariance, so the choices
         # that rest on them are made without it.
@@ -143,14 +143,14 @@ class MemberSearch:
             self._fits[key] = _Fitted(member, model, settings, state)
         return self._fits[key]
 
-    def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, float]:
-        """The member with a learned covariance, if its rows are Gaussian, and its squared error."""
+    def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, Floats]:
+        """The member with a learned covariance, if its rows are Gaussian, and its squared errors."""
         member, model, _, state = self._fitted(recipe, mean_kernel)
         if "likelihood" in recipe:  # Such a member is alone.
-            return member, 1.0
-        learning = learn_covariance(state) if self._are_measurements else None
-        if learning is None or learning.squared_error is None:
-            return member, last_rows_error(model, self._workers)
+            return member, np.ones((1, 1))
+        learning = learn_covariance(state, with_errors=True) if self._are_measurements else None
+        if learning is None or learning.squared_errors is None:
+            return member, last_rows_errors(model, self._workers)
         learned_state, report = with_learned(state, model.report, learning)
         if learned_state is state:
             model = model.with_report(report)
@@ -158,7 +158,7 @@ class MemberSearch:
             model = fitted_model(model.schema, self._panel, learned_state, report)
         member = self._member(recipe | _LEARNED, mean_kernel)
         member._hold(model)
-        return member, learning.squared_error
+        return member, learning.squared_errors
 
     def _member(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
         return Magma(**self._arguments | recipe, mean_kernel=mean_kernel)

@@ -81,11 +81,13 @@ class Conditioning:
     def _largest_variances(self) -> Floats:
         """(T): the limit of `variance_limit`, for an individual with the common parameters."""
         model = self._model
+        scales = model.scales
+        nearest = np.clip(self._x, scales.shifted(scales.low), scales.shifted(scales.high))
         program, (values,) = model.for_core(None, None)
-        own = program.diagonal(values, self._x)
+        own = program.diagonal(values, nearest)
         if model.noise is not None:
             own += values[-1] * self._noise_shape
-        of_mean = variance_at_edges(model.posteriors[self._cluster], model.scales)
+        of_mean = variance_at_edges(model.posteriors[self._cluster], scales)
         return own + of_mean + model.most_added_variance
 
     def settle_sites(self) -> Floats | None:

@@ -71,14 +71,15 @@ class Folds:
         parts = [fold.forecast(worth) for fold in self._folds if len(fold.members)]
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def squared_error(self, forecasts: HeldOut) -> float:
-        """In the outputs' own units, as a geometric mean over the cuts."""
+    def squared_errors(self, forecasts: HeldOut) -> Floats:
+        """(cuts, individuals): each one's mean, in the outputs' own units."""
         transform = self._passes.outputs.transform
         modelled = np.concatenate([fold.modelled_outputs() for fold in self._folds])
         expected, _ = transform.moments(modelled - forecasts.errors, forecasts.variances)
         squares = self.weights * (expected - transform.inverse(modelled)) ** 2
-        by_cut = np.bincount(self.cuts, squares)[np.unique(self.cuts)]
-        return float(np.exp(np.log(np.maximum(by_cut, 1e-300)).mean()))
+        return np.array(
+            [np.bincount(self.individuals, squares * (self.cuts == cut)) for cut in (0, 1)]
+        )
 
 
 class _Learned(NamedTuple):

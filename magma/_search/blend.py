@@ -10,8 +10,8 @@ from .._predict.distribution import Blend, Distribution
 from .._predict.outcomes import of_outputs
 from .._predict.request import Request
 
-# A fit with 7% more squared error gets half the weight. From 4 to 10, the power hardly matters.
-_SHARPNESS = 10
+# A fit that surely has 7% more squared error gets half the weight.
+_SOFTNESS = 0.1
 _NEGLIGIBLE = 1e-3
 _ABOUT_AS_GOOD = 1.05  # a ratio of squared errors
 _CLEARLY_LIKELIER = 6.0  # in log-likelihood
@@ -20,19 +20,29 @@ _SPOILT = 1.2
 _TRIMMED = 0.95
 
 
-def blend_weights(squared_errors: list[float]) -> Floats:
-    """From errors in the outputs' own units. The likelihood will not do: it can prefer a transform
-    that doubles the error."""
-    errors = np.maximum(squared_errors, 1e-300)
-    weights = (errors.min() / errors) ** _SHARPNESS
+def blend_weights(squared_errors: list[Floats]) -> Floats:
+    """From each member's errors (tasks, individuals), in the outputs' own units. The likelihood
+    will not do: it can prefer a transform that doubles the error."""
+    errors = np.array(squared_errors)
+    errors = errors[:, errors.any(axis=(0, 2))]  # A task may have had nothing to forecast.
+    if errors.size == 0:
+        return np.full(len(errors), 1 / len(errors))
+    totals = np.maximum(errors.sum(axis=2), 1e-300)
+    log_errors = np.log(totals).mean(axis=1)
+    best = log_errors.argmin()
+    # A lead that rests on a few individuals counts for less. By the delta method, its standard
+    # error comes from each individual's fraction of the totals.
+    fractions = (errors / totals[:, :, None]).mean(axis=1)
+    standard_errors = np.linalg.norm(fractions - fractions[best], axis=1)
+    weights = np.exp((log_errors[best] - log_errors) / (_SOFTNESS + standard_errors))
     weights[weights < _NEGLIGIBLE] = 0
     return weights / weights.sum()
 
 
-def last_rows_error(model: FittedModel, workers: Workers) -> float:
-    """The squared error of a fit that learns no covariance, and so gains little by having seen the
-    rows that it forecasts."""
-    return _LastRows(model, workers).squared_error()
+def last_rows_errors(model: FittedModel, workers: Workers) -> Floats:
+    """(1, individuals): the squared errors of a fit that learns no covariance, and so gains little
+    by having seen the rows that it forecasts."""
+    return _LastRows(model, workers).squared_errors()[None]
 
 
 def best_for_effects(models: list[FittedModel]) -> int:
@@ -61,7 +71,7 @@ def counts_are_better(
     outcome = of_outputs(counts, curve.mixture, curve.owners, None, lambda: np.zeros(len(y)), None)
     is_likelier = own.weights @ (outcome.log_density(y) - np.log(np.maximum(mass, 1e-12))) > 0
     blends_error = own.weights @ (blend.moments[0] - y) ** 2
-    return bool(is_likelier and own.squared_error() < _ABOUT_AS_GOOD * blends_error)
+    return bool(is_likelier and own.squared_errors().sum() < _ABOUT_AS_GOOD * blends_error)
 
 
 def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:
@@ -83,8 +93,10 @@ class _LastRows:
         if targets.sides is not None:
             self.weights *= targets.sides == 0
 
-    def squared_error(self) -> float:
-        return float(self.weights @ (self.forecast.moments[0] - self.outputs) ** 2)
+    def squared_errors(self) -> Floats:
+        """Each individual's mean."""
+        squares = (self.forecast.moments[0] - self.outputs) ** 2
+        return np.bincount(self.forecast.owners, self.weights * squares).astype(np.float64)
 
     def trimmed_error(self) -> float:
         squares = np.sort((self.forecast.moments[0] - self.outputs) ** 2)

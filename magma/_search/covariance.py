@@ -36,10 +36,12 @@ _LONGEST_SAMPLED = 256
 class Learning(NamedTuple):
     parameters: Parameters  # the fit's own, if nothing was learned
     gains: list[tuple[float, float]]  # for `Report.covariances`
-    squared_error: float | None  # on held-out individuals; None if none could be held out
+    #: (4, individuals): held-out errors under each cut, with what was learned and with the kernel
+    #: alone. None if they were not asked for, or if nobody could be held out.
+    squared_errors: Floats | None
 
 
-def learn_covariance(state: State) -> Learning:
+def learn_covariance(state: State, with_errors: bool = False) -> Learning:
     """From a fit with Gaussian rows and one mean process."""
     parameters = state.parameters
     real = state.passes.summarised or state.passes
@@ -54,8 +56,14 @@ def learn_covariance(state: State) -> Learning:
     if learner.n_features == 0 or len(folds.weights) == 0:
         return Learning(parameters, [], None)
 
-    worth, forecasts, gains = _best_worth(folds, len(sample))
-    learning = Learning(parameters, gains, folds.squared_error(forecasts))
+    of_kernel = folds.forecast(math.inf)
+    worth, forecasts, gains = _best_worth(folds, of_kernel, len(sample))
+    squared_errors = None
+    if with_errors:
+        errors_of_kernel = folds.squared_errors(of_kernel)
+        errors = errors_of_kernel if forecasts is of_kernel else folds.squared_errors(forecasts)
+        squared_errors = np.concatenate([errors, errors_of_kernel])
+    learning = Learning(parameters, gains, squared_errors)
     if worth == math.inf:
         return learning
     total = folds.total
@@ -79,11 +87,10 @@ def _sample(everyone: Passes) -> Passes:
 
 
 def _best_worth(
-    folds: Folds, n_individuals: int
+    folds: Folds, of_kernel: HeldOut, n_individuals: int
 ) -> tuple[float, HeldOut, list[tuple[float, float]]]:
     """ν falls for as long as the held-out forecasts' log density rises. Returns the best, which is
     infinite unless it clearly beats the kernel; its forecasts; and each one's mean gain."""
-    of_kernel = folds.forecast(math.inf)
     baseline = _log_densities(folds, of_kernel)
     best_worth = math.inf
     best_forecasts = of_kernel
