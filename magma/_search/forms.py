@@ -51,6 +51,7 @@ _TREND_PRIOR = _MEAN_PRIOR | {
 }
 # On longer individuals the smooth form is a state-space model too, as the others are.
 _LONGEST_FOR_EQ = 128
+_STOPPED = 1e-6  # A speed must be positive.
 
 
 def forms(passes: Passes) -> dict[str, Parameters]:
@@ -67,7 +68,7 @@ def forms(passes: Passes) -> dict[str, Parameters]:
 
     wanted = passes.outputs.observation.tuning.forms
     found = {"smooth": smooth} if "smooth" in wanted else {}
-    for name, (kernel, prior, is_warped) in _other_forms(n_dims).items():
+    for name, (kernel, prior, is_warped) in _other_forms(passes).items():
         if name not in wanted:
             continue
         if not settings.kernel:
@@ -140,11 +141,24 @@ def for_few_individuals(start: Parameters, smooth: Parameters) -> Parameters:
     return replace(start, space=start.space.with_weak_prior(prior))
 
 
-def _other_forms(n_dims: int) -> dict[str, tuple[Kernel, Prior, bool]]:
+def _slopes(passes: Passes) -> list[Kernel]:
+    """An individual's own: one for each input, since each has its own unit."""
+    scales = passes.scales
+    if len(scales.span) > 1:
+        return [Linear(origin=None, dims=dim) for dim in range(len(scales.span))]
+    low, high, span = scales.low.item(), scales.high.item(), scales.span.item()
+    if passes.outputs.transform.power >= 1 or not low < high < high + span:
+        return [Linear(origin=None)]
+    # On logs, a slope that outlasted the mean's trend would turn a decay into endless growth. So
+    # its time comes to a stop, within one span after the data.
+    speeds = [1, 1, 1, _STOPPED]
+    return [Warped(Linear(origin=None), speeds, [low, high, high + span], fixed="values")]
+
+
+def _other_forms(passes: Passes) -> dict[str, tuple[Kernel, Prior, bool]]:
     """Each one's kernel, the prior on that, and whether its mean is warped."""
-    stationary = Matern12() + Matern52() + Constant()
-    for dim in range(n_dims):  # Each input has its own unit.
-        stationary += Linear(origin=None, dims=dim if n_dims > 1 else None)
+    n_dims = len(passes.scales.span)
+    stationary = sum(_slopes(passes), Matern12() + Matern52() + Constant())
     found: dict[str, tuple[Kernel, Prior, bool]] = {
         "latent": (Matern32() + Constant(), _LATENT_PRIOR, False),
         "rough": (Matern12() + Constant(), _PRIOR, False),
