@@ -7,6 +7,7 @@ ask about whole curves. The exit status is 1 if a row misses its targets.
 
 import argparse
 import functools
+import math
 import re
 import sys
 import warnings
@@ -28,7 +29,7 @@ import magma
 MOST_BIAS = 0.12  # as a fraction of the effect
 MOST_WIDTH = 1.1  # as a multiple of Welch's
 _NEW_INDIVIDUALS = 10
-_ROWS_GIVEN = 4
+_FRACTION_GIVEN = 2 / 3
 _STUDIES_IN_A_TASK = 25
 _WHOLE_NUMBERS = ("binary", "successes", "poisson", "overdispersed")
 
@@ -101,7 +102,7 @@ def one_study(case: Case, seed: int, peer: bool) -> list[Result]:
 
     new = study.draw(random, _NEW_INDIVIDUALS)
     new["ID"] += study.size
-    is_given = new.groupby("ID").cumcount() < _ROWS_GIVEN
+    is_given = new.groupby("ID").cumcount() < math.ceil(_FRACTION_GIVEN * len(study.visits))
     later = new[~is_given]
     if len(later):
         forecast = model.predict(later, new[is_given])

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 VISITS = np.linspace(0.0, 10.0, 6)
 UNEVEN_VISITS = np.array([0.0, 0.5, 1.0, 2.0, 6.0, 10.0])
+DENSE_VISITS = np.linspace(0.0, 10.0, 21)
 #: Each shape of the effect, as a fraction of its full size, and the input where it is tested.
 EFFECTS = {
     "constant": (np.ones_like, 10.0),
@@ -47,9 +48,9 @@ class Study:
     """The design of a study, and its truth."""
 
     size: int  # individuals
-    errors: str = "slopes"  # or "intercepts", "AR(1)" or "skewed"
+    errors: str = "slopes"  # or "intercepts", "AR(1)", "skewed" or "shapes"
     effect: str = "constant"
-    times: str = "visits"  # or "uneven visits" or "continuous"
+    times: str = "visits"  # or "uneven visits", "dense visits" or "continuous"
     outputs: str = "gaussian"
     treated: float = 0.5  # the fraction of the individuals in the drug's arm
     spread: float = 1.0  # that of the drug's arm, over the other's
@@ -88,7 +89,9 @@ class Study:
         """The inputs at which curves are checked."""
         if self.times == "continuous":
             return np.linspace(1.0, 9.0, 5)
-        return UNEVEN_VISITS if self.times == "uneven visits" else VISITS
+        return {"uneven visits": UNEVEN_VISITS, "dense visits": DENSE_VISITS}.get(
+            self.times, VISITS
+        )
 
     @property
     def tested_input(self) -> float:
@@ -154,6 +157,9 @@ class Study:
         levels = _LEVEL_SD * self._standard((len(t), 1), random) * self.level_spread**drug
         if self.errors == "AR(1)":
             own = levels / 2 + _autoregression(t, random) * _LEVEL_SD * 0.75**0.5
+        elif self.errors == "shapes":  # a sawtooth and a step, which no kernel describes
+            sawtooth, step = _LEVEL_SD * random.normal(size=(2, len(t), 1))
+            own = levels + sawtooth * (t % 2.5 - 1) + step * (np.abs(t - 5) > 3)
         elif self.errors == "intercepts":
             own = levels + np.zeros_like(t)
         else:

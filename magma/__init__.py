@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ._estimators.forecast import Forecast
     from ._estimators.loading import load
     from ._estimators.magma import Magma
+    from ._estimators.principal_components import PrincipalComponents
     from ._estimators.validation import backtest, cross_validate
     from ._io.read import read_table
     from ._io.write import write_table
@@ -39,6 +40,7 @@ _LAZY = {
     "Magma": "._estimators.magma",
     "MagmaClust": "._estimators.clust",
     "NotFittedError": "._estimators.estimator",
+    "PrincipalComponents": "._estimators.principal_components",
     "backtest": "._estimators.validation",
     "baselines": ".baselines",
     "cross_validate": "._estimators.validation",
@@ -64,6 +66,7 @@ __all__ = [
     "Magma",
     "MagmaClust",
     "NotFittedError",
+    "PrincipalComponents",
     "__version__",
     "backtest",
     "baselines",

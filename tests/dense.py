@@ -6,6 +6,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve
 
 from magma import kernels
+from magma.kernels._learned import Learned
 
 
 def column_of(curve):
@@ -38,6 +39,14 @@ def between_knots(kernel, x):
     return np.vstack([knots[:, None], x]), np.hstack([hats * inside[:, None], np.diag(~inside)])
 
 
+def variogram(kernel, steps):
+    """Half the variance of a trend's change over these steps."""
+    if isinstance(kernel, kernels.RandomWalk):
+        return kernel.variance * np.abs(steps) / 2
+    x = 3**0.5 * np.abs(steps) / kernel.lengthscale
+    return kernel.variance * (3 * x + (3 + x) * np.expm1(-x))
+
+
 def covariance(kernel, a, b, unwarped=None):
     """The textbook formulas, on inputs (n, d) and (m, d)."""
     if isinstance(kernel, kernels.Sum | kernels.Product):
@@ -53,6 +62,11 @@ def covariance(kernel, a, b, unwarped=None):
         return np.outer(*(log_spline(kernel, x) for x in unwarped or (a, b)))
     if isinstance(kernel, kernels.NoiseCurve):
         return np.zeros((len(a), len(b)))
+    if isinstance(kernel, Learned):
+        left, right = (
+            covariance(kernel.base, x, kernel.nodes) @ kernel.coefficients for x in (a, b)
+        )
+        return kernel.variance * left @ np.diag(kernel.weights) @ right.T
     if kernel.dims is not None:
         a, b = a[:, kernel.dims], b[:, kernel.dims]
     kind = type(kernel)
@@ -60,6 +74,9 @@ def covariance(kernel, a, b, unwarped=None):
         return np.full((len(a), len(b)), kernel.variance)
     if kind is kernels.Linear:
         return kernel.variance * (a - kernel.origin) @ (b - kernel.origin).T
+    if kind in (kernels.RandomWalk, kernels.DampedTrend):
+        from_origin = variogram(kernel, a - kernel.origin) + variogram(kernel, b.T - kernel.origin)
+        return from_origin - variogram(kernel, a - b.T)
     if kind.__module__ != kernels.EQ.__module__:
         return kernel.matrix(a, b)
     steps, scale = a[:, None] - b[None], np.asarray(kernel.lengthscale)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tables import Cauchy, curves, every_case
+from tables import Cauchy, curves, every_case, shaped
 
 import magma
 from magma.kernels import (
@@ -103,6 +103,7 @@ MODELS = {
     "successes": magma.Magma(likelihood="binomial"),
     "measured": magma.Magma(bounds=(0, None)),
     "scores": magma.AutoMagma(bounds=(0, 60)),
+    "learned": magma.Magma(covariance="learned", transform="log"),
     "without_data": magma.Magma(EQ(), hyperparameters="individual"),
 }
 TABLES = {
@@ -119,7 +120,7 @@ OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
 
 
 def fitted(name):
-    table = TABLES.get(name, pd.DataFrame)(TRAIN)
+    table = TABLES.get(name, pd.DataFrame)(shaped(24) if name == "learned" else TRAIN)
     with warnings.catch_warnings(action="ignore", category=magma.ApproximationWarning):
         return MODELS[name].fit(table[:-20], **ROLES.get(name, {})).update(table[-20:])
 

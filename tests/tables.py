@@ -31,6 +31,20 @@ def curves(n_individuals=12, lengths=(1, 14), *, grid=41, n_dims=1, seed=0, firs
     return pd.DataFrame({"ID": owner + first_id, **dict(zip(names, x.T, strict=True)), "Output": y})
 
 
+def shaped(n_individuals=36, n_inputs=16, *, kept=1.0, is_grid=True, seed=0, first_id=0):
+    """Curves that differ by a level, a sawtooth and a step, which no kernel of ours describes."""
+    random = np.random.default_rng(seed)
+    t = np.tile(np.linspace(0, 10, n_inputs), (n_individuals, 1))
+    if not is_grid:
+        t = np.sort(random.uniform(0, 10, t.shape))
+    level, sawtooth, step = random.normal(size=(3, n_individuals, 1))
+    y = mean_curve(t) + level + 2 * sawtooth * (t % 2.5 - 1) + step * (np.abs(t - 5) > 3)
+    y += random.normal(0, 0.2, t.shape)
+    ids = first_id + np.arange(n_individuals).repeat(n_inputs)
+    table = pd.DataFrame({"ID": ids, "Input": t.ravel(), "Output": y.ravel()})
+    return table[random.random(len(table)) < kept].reset_index(drop=True)
+
+
 def every_case(n_dims=1, seed=0):
     """`given` and `at` for a training ID (0), a replaced one (1), new ones (100, 101) and an
     unknown one (999), with targets on the grid, off it and beyond the data."""

@@ -163,6 +163,8 @@ def _new_model(options: Namespace) -> Any:
         raise ValueError(f"--clusters cannot be combined with --likelihood {options.likelihood}")
     if options.n_clusters is not None and options.bounds is not None:
         raise ValueError("--clusters cannot be combined with --bounds")
+    if options.n_clusters is not None and options.covariance == "learned":
+        raise ValueError("--clusters cannot be combined with --covariance learned")
     for text in (options.kernel, options.mean_kernel):
         if text is not None and text.strip().lower() != "auto":
             parse_kernel(text)  # a typing mistake is reported before a large file is read

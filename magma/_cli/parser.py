@@ -257,6 +257,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="the mean process's, or auto (default: auto, but eq with a named --kernel)",
     )
     add(
+        "--covariance",
+        choices=("kernel", "learned"),
+        help="learned suits dense curves with shapes of their own (default: kernel)",
+    )
+    add(
         "--likelihood",
         choices=("gaussian", "student", "bernoulli", "binomial", "poisson", "negative_binomial"),
         help="(default: gaussian)",

@@ -26,8 +26,8 @@ class AutoMagma(MeanCurves):
 
     The members model the outputs, their square roots and their logarithms, some with a scale for
     each individual. If the individuals share a season or two, the members' mean processes have
-    them. Each member learns the individuals' covariance, where that helps. Its weight falls with its
-    squared error on held-out individuals.
+    them. Each member learns the individuals' covariance, where that helps. Its weight falls with
+    its squared error on held-out individuals.
 
     Binary outputs, successes out of some trials, and counts with an exposure each get one member
     with their own likelihood. Other small counts get one negative binomial member if that

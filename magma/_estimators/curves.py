@@ -11,6 +11,7 @@ from .diagnostics import warn_of_percentages
 from .estimator import Estimator
 from .forecast import Forecast
 from .forecasting import Models, difference, mean_process
+from .principal_components import PrincipalComponents, principal_components
 
 
 class MeanCurves(Estimator):
@@ -86,6 +87,39 @@ class MeanCurves(Estimator):
         """
         with self._workers():
             return difference(self._for_curves(), inputs, a, b, bool(average))
+
+    def principal_components(self, at: Any, n: int = 3) -> PrincipalComponents:
+        """The main shapes by which individuals differ from their mean curve.
+
+        They are the eigenvectors of the fitted covariance at these inputs, whether that is a
+        kernel's or was learned. For `AutoMagma`, it is that of the member that gives `effects_`.
+
+        Parameters
+        ----------
+        at : array or table
+            The inputs. Each counts alike, so an even grid suits most purposes.
+        n : int, default 3
+            How many components to return.
+
+        Returns
+        -------
+        PrincipalComponents
+            With `shapes`, their `shares` of the variance, and each individual's `scores`.
+
+        References
+        ----------
+        Yao, Müller and Wang, Journal of the American Statistical Association 100 (2005), for scores
+        by conditional expectation.
+
+        Examples
+        --------
+        >>> import magma
+        >>> model = magma.Magma("eq").fit(magma.simulate(10, 8).data)
+        >>> model.principal_components(range(11)).shares.shape
+        (3,)
+        """
+        with self._workers() as workers:
+            return principal_components(self._described, at, n, workers)
 
     def _checked(self, forecast: Forecast) -> Forecast:
         # Each fit is looked at once, and warns once.

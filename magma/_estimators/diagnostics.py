@@ -10,6 +10,7 @@ from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
 from .._errors import ApproximationWarning, warn
 from .._model.fitted import FittedModel
+from .._model.limits import LONGEST_FOR_LEARNING
 from .._model.report import Stop
 from .._model.settings import Settings
 from .._passes.confounding import determined_terms
@@ -144,6 +145,16 @@ def warn_of_convergence(model: FittedModel) -> None:
             f"{np.sum(proportions == 0)} of the {len(proportions)} clusters ended up "
             "empty, and have no weight: the data support fewer",
             ConvergenceWarning,
+        )
+
+
+def warn_of_long_individuals(panel: Panel, settings: Settings) -> None:
+    longest = int(panel.counts.argmax())
+    if settings.learns_covariance and panel.counts[longest] > LONGEST_FOR_LEARNING:
+        warn(
+            f"no covariance is learned, and the kernel's is kept: individual "
+            f"{show(panel.id_of(longest))} has {panel.counts[longest]:,} points, and the limit is "
+            f"{LONGEST_FOR_LEARNING:,}. Average or thin its points"
         )
 
 

@@ -144,7 +144,7 @@ class MemberSearch:
         return self._fits[key]
 
     def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, Floats]:
-        """The member with a learned covariance, if its rows are Gaussian, and its squared errors."""
+        """The member with a learned covariance, if its rows are Gaussian, and its errors."""
         member, model, _, state = self._fitted(recipe, mean_kernel)
         if "likelihood" in recipe:  # Such a member is alone.
             return member, np.ones((1, 1))

@@ -21,6 +21,7 @@ from .diagnostics import (
     warn_of_approximation,
     warn_of_convergence,
     warn_of_fallback,
+    warn_of_long_individuals,
     warn_of_outliers,
     without_copies,
 )
@@ -36,6 +37,7 @@ class SingleFit(Estimator):
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         settings = self._settings(schema, panel, progress)
         panel = without_copies(schema, panel, settings)
+        warn_of_long_individuals(panel, settings)
         model = train(schema, panel, settings, workers)
         self._hold(model)
         if settings.optimize:

@@ -11,6 +11,7 @@ from .._model.fitted import FittedModel
 from .._model.report import Stop
 from .._predict.effects import effects
 from .._search.season import periods_of
+from ..kernels._learned import has_learned
 
 _WIDTH = 100
 _GROUPS_TITLE = "Groups with a spread of their own: standard deviations over the other groups'\n"
@@ -66,6 +67,11 @@ def summarise(kind: str, model: FittedModel) -> str:
         ]
         header: Sequence[str] = ("form", "individuals", "penalised likelihood")
         sections.append("Kernel ranking (how far behind the best)\n" + _table([header, *rows]))
+    if report.covariances:
+        rows = [(f"{worth:g}", f"{gain:+.3f}") for worth, gain in report.covariances]
+        header = ("individuals that the kernel is worth", "gain in log density")
+        title = "Learned covariances against the kernel, on held-out individuals"
+        sections.append(f"{title}\n{_table([header, *rows])}")
     if report.transforms:
         scores = [(name, f"{score:.1f}") for name, score in report.transforms]
         sections.append("Transforms, by penalised log-likelihood\n" + _table(scores))
@@ -77,7 +83,7 @@ def summarise(kind: str, model: FittedModel) -> str:
 
 
 def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedModel) -> str:
-    rows = [("weight", "transform", "parameters", "form", "log-likelihood")]
+    rows = [("weight", "transform", "parameters", "form", "covariance", "log-likelihood")]
     for weight, model in models:
         form, transform = (
             model.report.kernels[0][0]
@@ -85,9 +91,9 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
             else model.outputs.observation.tuning.forms[0],
             str(model.outputs.transform),
         )
-        rows.append(
-            (f"{weight:.3f}", transform, model.effect.name, form, f"{model.log_likelihood:.2f}")
-        )
+        covariance = "learned" if has_learned(model.kernel) else "kernel"
+        choices = (transform, model.effect.name, form, covariance)
+        rows.append((f"{weight:.3f}", *choices, f"{model.log_likelihood:.2f}"))
     first = models[0][1]
     periods = [f"a period of {period:.4g}" for period in periods_of(first.mean_kernels[0])]
     facts = [

@@ -26,7 +26,7 @@ from .spreads import of_groups, spread_directions
 from .statistics import Statistics
 from .training_set import TrainingSet
 from .uncertainty import STEP, Uncertainty
-from .variance_limit import most_added_variance
+from .variance_limit import least_limit
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,8 @@ class FittedModel:
         return hyper_posteriors(list(self.statistics), *self.mean_parameters, self.outputs)
 
     @cached_property
-    def most_added_variance(self) -> float:
-        return most_added_variance(self.mean_kernels[0], self.outputs.transform)
+    def least_variance_limit(self) -> float:
+        return least_limit(self.mean_kernels[0], self.outputs.transform)
 
     @cached_property
     def typical_error(self) -> float:

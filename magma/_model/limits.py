@@ -18,6 +18,8 @@ from .machine import available_memory
 LARGEST_MATRIX = 10_000
 #: The rows of an individual in the state-space solver, which holds about so many numbers for each.
 LONGEST_CHAIN, _CHAIN_ROWS = 1_000_000, 250
+#: A learned covariance needs the dense solver, whose cost is cubic in an individual's rows.
+LONGEST_FOR_LEARNING = 1024
 MOST_KERNEL_TERMS = 32
 MOST_INPUT_COLUMNS = 64
 MOST_CLUSTERS = 100

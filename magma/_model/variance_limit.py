@@ -1,8 +1,8 @@
 """A limit on a forecast's variance on the scale of a logarithm or a root.
 
-There, a Gaussian's variance raises the mean of the outputs: on logs, by exp(variance / 2). A trend's
-variance grows without bound beyond the data, and an individual's scale has no bound either. So
-without a limit, a forecast's mean would come to lie far above nearly all of its distribution.
+There, a Gaussian's variance raises the mean of the outputs: on logs, by exp(variance / 2). Beyond
+the data a trend's variance has no bound, and nor has an individual's scale anywhere. So without a
+limit, a forecast's mean would come to lie far above nearly all of its distribution.
 """
 
 from __future__ import annotations
@@ -17,15 +17,22 @@ from .hyperposterior import Posterior
 from .scales import InputScales
 from .transforms import Transform
 
+# On logs, the mean is then 28% above the median, and a 95% interval reaches four times that.
+_ON_LOGS = 0.5
 
-def most_added_variance(mean_kernel: Kernel, transform: Transform) -> float:
-    """Beyond that of a new individual at the data's edge. It is infinite where there is no limit.
-    On logs, it adds at most 65% to the ratio of the mean to the median."""
+
+def least_limit(mean_kernel: Kernel, transform: Transform) -> float:
+    """No variance up to this is limited. It is infinite where none is at all."""
     has_trend = any(isinstance(leaf, DampedTrend | RandomWalk) for leaf in mean_kernel.leaves())
     if not has_trend or transform.power >= 1:
         return math.inf
     # The nearer the power is to 1, the less the way back bends.
-    return max(1.0, (2 - 2 * transform.power) ** -2)
+    return _ON_LOGS * max(1.0, (2 - 2 * transform.power) ** -2)
+
+
+def nearest_in_range(x: Floats, scales: InputScales) -> Floats:
+    """For shifted inputs."""
+    return np.clip(x, scales.shifted(scales.low), scales.shifted(scales.high))
 
 
 def variance_at_edges(posterior: Posterior, scales: InputScales) -> float:

@@ -15,7 +15,12 @@ from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.observation import RowScores
-from .._model.variance_limit import shrinkage, shrunk_covariances, variance_at_edges
+from .._model.variance_limit import (
+    nearest_in_range,
+    shrinkage,
+    shrunk_covariances,
+    variance_at_edges,
+)
 from .forecast_mean import ForecastMean, mean_at
 from .prepare import known_part, prepare_inputs
 from .sweeps import settle
@@ -63,32 +68,41 @@ class Conditioning:
         noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
         noise = noise * self._noise_shape
         mean += self._m0
-        if self._model.most_added_variance < math.inf:
-            total = variance if self._model.noise is None else variance + noise
-            if total.max(initial=0) > self._model.most_added_variance:
-                factors = shrinkage(total, self._largest_variances)
-                variance *= factors
-                noise = noise * factors
-                if full:
-                    covariances = shrunk_covariances(covariances, self._n_targets, factors)
+        factors = self._shrinkage(variance, noise, scale is not None)
+        if factors is not None:
+            variance *= factors
+            noise = noise * factors
+            if full:
+                covariances = shrunk_covariances(covariances, self._n_targets, factors)
         errors: Floats | float = 0.0
         if self._errors is not None:
             transform = self._model.outputs.transform
             errors = transform.error_variance(transform.inverse(mean), self._errors)
         return Gaussian(log_density, mean, variance, noise, errors, covariances)
 
-    @cached_property
-    def _largest_variances(self) -> Floats:
-        """(T): the limit of `variance_limit`, for an individual with the common parameters."""
+    def _shrinkage(self, variance: Floats, noise: Floats, has_scale: bool) -> Floats | None:
+        """What `variance_limit` multiplies each row's variances by; None if it does not bind."""
         model = self._model
-        scales = model.scales
-        nearest = np.clip(self._x, scales.shifted(scales.low), scales.shifted(scales.high))
+        if model.least_variance_limit == math.inf:
+            return None
+        total = variance if model.noise is None else variance + noise
+        if not total.max(initial=0) > model.least_variance_limit:
+            return None
+        is_beyond = (self._x != nearest_in_range(self._x, model.scales)).any(axis=1)
+        if not (has_scale or is_beyond.any()):
+            return None
+        return np.where(is_beyond | has_scale, shrinkage(total, self._limits), 1.0)
+
+    @cached_property
+    def _limits(self) -> Floats:
+        """(T): no less than the variance of a new individual at the nearest input in range."""
+        model = self._model
         program, (values,) = model.for_core(None, None)
-        own = program.diagonal(values, nearest)
+        own = program.diagonal(values, nearest_in_range(self._x, model.scales))
         if model.noise is not None:
             own += values[-1] * self._noise_shape
-        of_mean = variance_at_edges(model.posteriors[self._cluster], scales)
-        return own + of_mean + model.most_added_variance
+        of_mean = variance_at_edges(model.posteriors[self._cluster], model.scales)
+        return np.maximum(own + of_mean, model.least_variance_limit)
 
     def settle_sites(self) -> Floats | None:
         """Give the observed rows their own sweeps, under Γ = K̂ + k. Returns any sites."""

@@ -71,6 +71,24 @@ class Folds:
         parts = [fold.forecast(worth) for fold in self._folds if len(fold.members)]
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def excess_of_lines(self, worth: float) -> Floats:
+        """(1 + d, 1 + d): how much more the held-out individuals' levels and slopes vary than a
+        learned covariance says.
+
+        It fits the chance correlations between its individuals' levels and their noise, and so
+        takes levels to be better known than they are. That hardly touches a forecast. But an effect
+        is a difference in levels or slopes, and its interval would be too narrow.
+        """
+        parts = zip(*(fold.line_scores(worth) for fold in self._folds), strict=True)
+        scores, informations = map(np.concatenate, parts)
+        # For a score s with the information J, an excess X gives E s sᵀ = J + J X J.
+        root, _ = _core.pivoted_cholesky(informations.mean(axis=0), 1e-10)
+        to_whitened = np.linalg.pinv(root)
+        whitened = scores @ to_whitened.T
+        variances, directions = np.linalg.eigh(whitened.T @ whitened / len(whitened))
+        directions = to_whitened.T @ directions
+        return (directions * np.maximum(variances - 1, 0)) @ directions.T
+
     def squared_errors(self, forecasts: HeldOut) -> Floats:
         """(cuts, individuals): each one's mean, in the outputs' own units."""
         transform = self._passes.outputs.transform
@@ -106,6 +124,7 @@ class _Fold:
         self._prepared = block.panel
         panel = block.panel.changed(residuals=block.residuals[:, fold].copy(), covariates=None)
 
+        self._whole = panel
         by_fraction = (_GIVEN_FRACTION * panel.counts + 1e-9).astype(np.int64)
         by_input = np.add.reduceat(panel.x[:, 0] <= middle, panel.starts, dtype=np.int64)
         n_given = np.concatenate([by_fraction, by_input])
@@ -133,27 +152,52 @@ class _Fold:
         self._n_learned = learned.n_individuals
         self._n_negative = int((changes < 0).sum())
         self._shapes = block.features @ (directions * np.sqrt(np.abs(changes)))
+        self._every_row = np.arange(len(panel.x), dtype=np.int32)
+        self._zero = _core.Features.table(np.zeros((len(panel.x), 1)), self._every_row)
+
+    def _change(self, worth: float) -> _core.MeanCovariance:
+        """The change in the covariance. It takes the place that K̂ has in other forecasts."""
+        weight = self._n_learned / (worth + self._n_learned)
+        if weight == 0 or self._shapes.size == 0:
+            return _core.MeanCovariance(self._zero)
+        shapes = _core.Features.table(weight**0.5 * self._shapes, self._every_row)
+        return _core.MeanCovariance(shapes, n_negative=self._n_negative)
+
+    def line_scores(self, worth: float) -> tuple[Floats, Floats]:
+        """Lᵀ Ψ⁻¹ r (M, 1 + d) and Lᵀ Ψ⁻¹ L (M, 1 + d, 1 + d), for the columns L of the lines."""
+        whole = self._whole
+        ordered = whole.select(np.argsort(whole.counts, kind="stable"))
+        program, values = self._space.for_core(self._learner.theta_of(ordered), None)
+        lines = self._learner.lines(whole.x)
+        solved = np.zeros(lines.shape[::-1])
+        for line, alpha in zip(lines.T, solved, strict=True):
+            _core.score(
+                ordered.changed(residuals=line.copy()),
+                program,
+                values,
+                self._zero,
+                np.ones((len(whole), 1)),
+                marginal=self._change(worth),
+                order=0,
+                alpha=alpha,
+            )
+        scores = np.add.reduceat(solved.T * whole.residuals[:, None], whole.starts)
+        if whole.scale is not None:
+            scores /= np.sqrt(whole.scale)[:, None]
+        return scores, np.add.reduceat(solved.T[:, :, None] * lines[:, None], whole.starts)
 
     def forecast(self, worth: float) -> HeldOut:
-        """The change in the covariance takes the place that K̂ has in other forecasts."""
-        every_row = np.arange(len(self._shapes), dtype=np.int32)
-        zero = _core.Features.table(np.zeros((len(every_row), 1)), every_row)
-        change = _core.MeanCovariance(zero)
-        weight = self._n_learned / (worth + self._n_learned)
-        n_shapes = self._shapes.shape[1] if weight else 0
-        if n_shapes:
-            shapes = _core.Features.table(weight**0.5 * self._shapes, every_row)
-            change = _core.MeanCovariance(shapes, n_negative=self._n_negative)
+        change = self._change(worth)
 
         def work(chunk: slice) -> tuple[Floats, Floats]:
             given = self._given.select(chunk)
             program, values = self._space.for_core(self._learner.theta_of(given), None)
             mean, variance, _, _ = _core.condition(
-                given, self._targets.select(chunk), program, values, zero, change, "new"
+                given, self._targets.select(chunk), program, values, self._zero, change, "new"
             )
             return mean, variance
 
-        chunks = split(pass_costs(self._given.counts + self._targets.counts, n_shapes))
+        chunks = split(pass_costs(self._given.counts + self._targets.counts, self._shapes.shape[1]))
         parts = zip(*self._passes.workers.map(work, chunks), strict=True)
         mean, variance = map(np.concatenate, parts)
         errors = self._given.residuals[self._rows] - mean

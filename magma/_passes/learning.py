@@ -130,6 +130,17 @@ class Learner:
             return by_group[0]
         return of_groups(by_group, panel.groups)
 
+    def lines(self, x: Floats) -> Floats:
+        """(n, 1 + d): a level and a slope along each input, at shifted inputs."""
+        scales = self._passes.scales
+        middle = scales.shifted(scales.start + scales.span / 2)
+        return np.column_stack([np.ones(len(x)), (x - middle) / scales.span])
+
+    def of_lines(self, covariance: Floats) -> Floats:
+        """A covariance of the `lines`' coefficients, as a change (R, R) in that of u."""
+        directions = self._to_features.T @ self.lines(self._nodes)
+        return directions @ covariance @ directions.T
+
     def term(self, change: Floats) -> Learned | None:
         """What a change (R, R) in the covariance of u adds to the kernel; None if nothing."""
         weights, directions = principal_changes(change)

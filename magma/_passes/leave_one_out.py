@@ -26,7 +26,7 @@ def leave_one_out(
     the covariance Ψ / τ.
     """
     outputs = model.outputs
-    prepared, scores = _scored(model, panel, workers)
+    prepared, scores = scored_rows(model, panel, workers)
     mean, variance, z = outputs.observation.left_out(prepared, scores, outputs.transform)
     return mean + known_part(panel, outputs), variance, z
 
@@ -35,10 +35,10 @@ def log_ratio(model: FittedModel, panel: Panel | None, workers: Workers) -> floa
     """Some training individuals' part of what turns the stand-ins' likelihood into the outputs'."""
     if panel is None or panel.sites is None:
         return 0.0
-    return model.outputs.observation.swept(*_scored(model, panel, workers), damping=0).log_ratio
+    return model.outputs.observation.swept(*scored_rows(model, panel, workers), damping=0).log_ratio
 
 
-def _scored(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Panel, RowScores]:
+def scored_rows(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Panel, RowScores]:
     assert panel.memberships is not None
     prepared = prepare_for(model, panel)
     if len(model.proportions) > 1:

@@ -14,7 +14,7 @@ from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
 from .._model.limits import check_covariance
 from .._model.uncertainty import satterthwaite
-from .._model.variance_limit import shrinkage, variance_at_edges
+from .._model.variance_limit import nearest_in_range, shrinkage, variance_at_edges
 from .._passes.forecast_mean import mean_at
 from .._passes.nearby import nearby_models
 from .._passes.prepare import known_part, prepare_inputs
@@ -60,11 +60,14 @@ class MeanRequest:
 
     def _shrinkage(self, variances: Floats) -> Floats:
         """As `variance_limit` has it."""
-        most = self.model.most_added_variance
-        if not variances.max(initial=0) > most:
+        model = self.model.in_group(self.group)
+        if not variances.max(initial=0) > model.least_variance_limit:
             return np.ones(len(variances))
-        posterior = self.model.in_group(self.group).posteriors[self.cluster]
-        return shrinkage(variances, variance_at_edges(posterior, self.model.scales) + most)
+        x = model.scales.shifted(self.targets.x)
+        is_beyond = (x != nearest_in_range(x, model.scales)).any(axis=1)
+        at_edges = variance_at_edges(model.posteriors[self.cluster], model.scales)
+        limit = max(at_edges, model.least_variance_limit)
+        return np.where(is_beyond, shrinkage(variances, limit), 1.0)
 
     @property
     def move(self) -> Floats:

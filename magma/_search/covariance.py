@@ -10,14 +10,13 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .._fit.e_step import State
+from .._model.limits import LONGEST_FOR_LEARNING
 from .._model.parameters import Parameters
 from .._passes.folds import N_FOLDS, Folds, HeldOut
 from .._passes.learning import Learner, MeanCurves
 from .._passes.passes import Passes
 from .._passes.subsample import subsample
 
-#: A learned covariance needs the dense solver, whose cost is cubic in an individual's rows.
-LONGEST = 1024
 _FEWEST_INDIVIDUALS = 2 * N_FOLDS
 # The candidates for ν: the number of individuals that the kernel is worth.
 _WORTHS = (2048.0, 512.0, 128.0, 32.0, 8.0, 2.0)
@@ -25,6 +24,8 @@ _WORTHS = (2048.0, 512.0, 128.0, 32.0, 8.0, 2.0)
 _MOST_WORTH_EACH = 4
 # The gain on held-out individuals must be this many standard errors.
 _SIGNIFICANT = 1.0
+# It must also be this much in log density, for a row.
+_LEAST_GAIN = 0.004
 
 # ν is chosen on a sample: a fraction of the rows, within these bounds.
 _SAMPLED_FRACTION = 1 / 32
@@ -45,7 +46,7 @@ def learn_covariance(state: State, with_errors: bool = False) -> Learning:
     """From a fit with Gaussian rows and one mean process."""
     parameters = state.parameters
     real = state.passes.summarised or state.passes
-    if len(real) < _FEWEST_INDIVIDUALS or real.longest > LONGEST:
+    if len(real) < _FEWEST_INDIVIDUALS or real.longest > LONGEST_FOR_LEARNING:
         return Learning(parameters, [], None)
     # Any scales go with the individuals from here on.
     everyone = real.over(parameters.on(real.panel)) if parameters.effects else real
@@ -70,7 +71,11 @@ def learn_covariance(state: State, with_errors: bool = False) -> Learning:
     if sample is not everyone:
         coefficients = [posterior.coefficients()[:, None] for posterior in state.posteriors]
         total = learner.sum_over(everyone.panel, MeanCurves(state.pooled.basis, coefficients))
-    term = learner.term(total / (worth + len(everyone)))
+    change = total / (worth + len(everyone))
+    if everyone.outputs.covariate_sizes:
+        # The sample's overfit is that of its own number of individuals.
+        change += learner.of_lines(folds.excess_of_lines(worth)) * len(sample) / len(everyone)
+    term = learner.term(change)
     if term is None:
         return learning
     space, theta = parameters.space.with_term(parameters.theta, term)
@@ -106,7 +111,7 @@ def _best_worth(
         if not gain > best_gain:
             break
         best_gain = gain
-        if gain > _SIGNIFICANT * gains.std() / math.sqrt(len(gains)):
+        if gain > max(_SIGNIFICANT * gains.std() / math.sqrt(len(gains)), _LEAST_GAIN):
             best_worth = worth
             best_forecasts = forecasts
     return best_worth, best_forecasts, table

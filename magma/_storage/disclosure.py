@@ -9,10 +9,11 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, owners
 from .._errors import warn
 from .._model.fitted import FittedModel
+from ..kernels._learned import Learned
 
 
 def warn_of_disclosure(models: list[FittedModel]) -> None:
-    causes = (_too_few_rows(model) or _lone_inputs(model) for model in models)
+    causes = (_too_few_rows(model) or _lone_inputs(model) or _few_curves(model) for model in models)
     if cause := next(filter(None, causes), None):
         warn(
             f"include_data=False (--no-data) does not hide this model's rows: {cause}, so outputs "
@@ -39,6 +40,14 @@ def _too_few_rows(model: FittedModel) -> str | None:
         # The level and the sum of squares are two more equations.
         if round(n_rows[cluster]) <= n_nodes + len(model.schema.design.terms) + 2:
             return f"{whose} has {n_rows[cluster]:,.0f} rows, and sums at {n_nodes:,} nodes"
+    return None
+
+
+def _few_curves(model: FittedModel) -> str | None:
+    """With fewer individuals than shapes, a learned covariance holds the span of their curves."""
+    for leaf in model.kernel.leaves():
+        if isinstance(leaf, Learned) and model.n_individuals <= len(leaf.weights):
+            return f"its covariance is learned from only {model.n_individuals:,} curves"
     return None
 
 

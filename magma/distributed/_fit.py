@@ -21,6 +21,7 @@ from .._estimators.diagnostics import (
     warn_of_confounding,
     warn_of_convergence,
     warn_of_copies,
+    warn_of_long_individuals,
     warn_of_outliers,
 )
 from .._estimators.estimator import Estimator
@@ -40,9 +41,10 @@ from .._model.training_set import TrainingSet
 from .._passes import partition
 from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
+from .._search.covariance import Learning, learn_covariance
 from .._search.maxima import best_run
 from .._search.population import with_scales
-from .._search.train import best_start, explained_failures, with_history
+from .._search.train import best_start, explained_failures, with_history, with_learned
 from ._partitions import Folder, Partitions
 from ._passes import PartitionedPasses, add_each
 
@@ -69,7 +71,8 @@ def fit(
     """Fit a model to a Dask frame, without collecting it.
 
     The rows are checked, and shuffled by ID once. The kernels and any transform are chosen on about
-    100,000 of them. Every later pass is exact over all the rows, and runs where they are.
+    100,000 of them, and any covariance is learned there. Every later pass is exact over all the
+    rows, and runs where they are.
 
     Parameters
     ----------
@@ -139,7 +142,11 @@ def fit(
         passes = _partitioned(parts, start, sample, census, quiet)
         del parts
         end = _run(replace(passes, settings=settings), start.parameters, census.n_individuals)
-        fitted = fitted_model(schema, sample, end.state, with_history(report, end))
+        state, report = end.state, with_history(report, end)
+        if settings.learns_covariance:
+            warn_of_long_individuals(sample, settings)
+            state, report = with_learned(state, report, _learned_on_sample(start, state))
+        fitted = fitted_model(schema, sample, state, report)
     model._hold(fitted := _without_rows(fitted, census.n_individuals))
     warn_of_convergence(fitted)
     warn_of_approximation(fitted)
@@ -216,6 +223,14 @@ def _run(passes: PartitionedPasses, parameters: Parameters, n_individuals: int) 
         state = _carried(passes.thinned(_GROWTH**power), parameters)
         parameters = best_run([state]).state.parameters
     return em(Fit.at(with_best_mean(_carried(passes, parameters))))
+
+
+def _learned_on_sample(sampled: State, end: State) -> Learning:
+    """About the kernels that all the rows have given."""
+    parameters = replace(end.parameters, effects=sampled.parameters.effects)
+    with Workers(1) as workers:
+        passes = sampled.passes.summarised or sampled.passes
+        return learn_covariance(e_step(replace(passes, workers=workers), parameters))
 
 
 def _carried(passes: PartitionedPasses, parameters: Parameters) -> State:

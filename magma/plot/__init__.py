@@ -5,6 +5,7 @@ changes matplotlib's settings.
 """
 
 from ._centiles import centiles
+from ._components import principal_components
 from ._data import data
 from ._diagnostics import calibration, convergence
 from ._forecasts import forecast, samples
@@ -21,6 +22,7 @@ __all__ = [
     "difference",
     "forecast",
     "mean_process",
+    "principal_components",
     "residuals",
     "samples",
     "spread",

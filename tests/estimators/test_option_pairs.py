@@ -41,6 +41,7 @@ OPTIONS = {
     "likelihood='negative_binomial'": likelihood("negative_binomial"),
     "hyperparameters='scale'": Option((("hyperparameters", "scale"),)),
     "hyperparameters='individual'": Option((("hyperparameters", "individual"),)),
+    "covariance='learned'": Option((("covariance", "learned"),)),
     "transform": Option((("transform", "log"),)),
     "bounds": Option((("bounds", (0, 100)),)),
     "group_col": Option(roles=(("group_col", "Arm"),)),
