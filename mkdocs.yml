@@ -22,6 +22,7 @@ nav:
   - Models:
       - choosing-a-model.md
       - kernels.md
+      - learned-covariance.md
       - covariates-and-groups.md
       - other-outputs.md
       - clusters.md

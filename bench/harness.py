@@ -18,6 +18,7 @@ import magma
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("MAGMA_DATA") or ROOT.parent / "shared" / "data")
+PANEL_FOLDERS = (DATA / "panels", DATA / "more_panels")
 RESULTS = ROOT / "bench" / "results"
 SWIMMERS = {"Age": "Input", "Performance": "Output"}
 
@@ -26,6 +27,20 @@ def reference(name: str) -> pd.DataFrame | None:
     """A reference table with the columns ID, Input and Output, if the data folder is there."""
     path = DATA / name
     return pd.read_csv(path).rename(columns=SWIMMERS) if path.exists() else None
+
+
+def panel_paths(folders: Sequence[Path] = PANEL_FOLDERS) -> dict[str, Path]:
+    """Each panel's file, by its name."""
+    paths = [path for folder in folders for path in sorted(folder.glob("*.csv*"))]
+    return {path.name.split(".")[0]: path for path in paths if path.name != "reference.csv"}
+
+
+def read_panel(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path)[["ID", "Input", "Output"]]
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
 
 
 def fitter(table: pd.DataFrame, kind: type = magma.Magma, **settings: object) -> functools.partial:
@@ -85,8 +100,9 @@ def duration(time: float) -> str:
 
 
 def publish(page: str, sections: dict[str, str]) -> None:
-    """Replace what stands between <!-- name --> and <!-- end --> in a page of the docs."""
-    path = ROOT / "docs" / page
+    """Replace what stands between <!-- name --> and <!-- end --> in a page of the docs, or in the
+    README."""
+    path = ROOT / page if page == "README.md" else ROOT / "docs" / page
     text = path.read_text(encoding="utf-8")
     for name, content in sections.items():
         before, rest = text.split(f"<!-- {name} -->")

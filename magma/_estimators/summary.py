@@ -68,8 +68,10 @@ def summarise(kind: str, model: FittedModel) -> str:
         header: Sequence[str] = ("form", "individuals", "penalised likelihood")
         sections.append("Kernel ranking (how far behind the best)\n" + _table([header, *rows]))
     if report.covariances:
-        rows = [(f"{worth:g}", f"{gain:+.3f}") for worth, gain in report.covariances]
-        header = ("individuals that the kernel is worth", "gain in log density")
+        rows = [
+            (f"{nu:g}", f"{noise:.4g}", f"{gain:+.3f}") for nu, noise, gain in report.covariances
+        ]
+        header = ("individuals that the kernel is worth", "noise variance", "gain in log density")
         title = "Learned covariances against the kernel, on held-out individuals"
         sections.append(f"{title}\n{_table([header, *rows])}")
     if report.transforms:

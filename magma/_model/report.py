@@ -23,5 +23,5 @@ class Report:
     kernels: list[tuple[str, int, float]]
     transforms: list[tuple[str, float]]  # name, penalised log-likelihood
     clusters: list[tuple[int, float, float]]  # number, bound, penalised bound
-    # ν, and what the covariance that is learned with it gains on held-out individuals.
-    covariances: list[tuple[float, float]] = field(default_factory=list)
+    # For each covariance that was learned: ν, the noise variance, and the held-out gain.
+    covariances: list[tuple[float, float, float]] = field(default_factory=list)

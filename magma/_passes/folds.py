@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from functools import reduce
+import copy
+from dataclasses import replace
+from functools import cached_property, reduce
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
+from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, owners
 from .._model.parameters import Parameters
 from .._model.posteriors import hyper_posteriors
@@ -25,51 +28,102 @@ _GIVEN_FRACTION = 0.7
 
 
 class HeldOut(NamedTuple):
-    """Forecasts of T rows, on the modelled scale and about the mean process."""
+    """Forecasts of T rows, on the modelled scale."""
 
     errors: Floats
     variances: Floats
 
 
+class _Fold(NamedTuple):
+    """One fold's individuals, each once for each cut that leaves it rows on both sides."""
+
+    block: Block
+    whole: Panel  # with the residuals about the other folds' mean
+    given: Panel
+    targets: Panel
+    rows: Ints  # (T): the targets'
+    members: Ints  # (T): each one's individual
+    cuts: Ints  # (T)
+    zeros: _core.Features  # for every row
+
+
+class _Change(NamedTuple):
+    """What the other folds would change in a fold's covariance, if the kernel were worth nothing:
+    the products of these shapes, less those of the first `n_negative`."""
+
+    shapes: Floats  # (N, R)
+    n_negative: int
+    n_individuals: int  # who have taught it
+
+
 class Folds:
     """Cross-validation over the individuals of some passes, with the kernels held. Their panel
-    carries any scales."""
+    carries any scales. Forecasts are made at a scale of 1, which changes only their variances."""
 
     def __init__(self, passes: Passes, parameters: Parameters, learner: Learner) -> None:
-        self._passes = passes
+        self.passes = passes
+        self.learner = learner
         panel = passes.panel
         # The individuals are in the order of their groups and lengths, so the folds are alike.
         labels = np.arange(len(panel)) % N_FOLDS
         means = _means_without_each(passes, parameters, labels)
-        blocks = [
-            learner.block(panel.select(np.flatnonzero(labels == fold)), means)
-            for fold in range(N_FOLDS)
-        ]
-        sums = np.array([learner.sums(block) for block in blocks])  # by block, and then by mean
-        #: H of all these individuals, about the mean that they all give.
-        self.total: Floats = sums[:, N_FOLDS].sum(axis=0)
-
-        inputs = np.concatenate([block.panel.x[:, 0] for block in blocks])
+        inputs = panel.x[panel.rows(), 0]
         middle = np.partition(inputs, (len(inputs) - 1) // 2)[(len(inputs) - 1) // 2]
         self._folds = []
-        for fold, block in enumerate(blocks):
-            of_others = sums[:, fold].sum(axis=0) - sums[fold, fold]
-            n_others = len(panel) - len(block.panel)
-            learned = _Learned(of_others / n_others, n_others)
-            self._folds.append(_Fold(passes, parameters, learner, block, fold, learned, middle))
+        for number in range(N_FOLDS):
+            block = learner.block(panel.select(np.flatnonzero(labels == number)), means)
+            self._folds.append(_cut(block, number, middle))
 
-        #: For each of the T rows: its individual, which of the two cuts it follows, and a weight
-        #: that makes each individual count once under each cut.
+        # For each of the T rows that are forecast: its individual, which of the two cuts it
+        # follows, and a weight that makes each individual count once under each cut.
         self.individuals: Ints = np.concatenate(
-            [N_FOLDS * each.members + fold for fold, each in enumerate(self._folds)]
+            [N_FOLDS * fold.members + number for number, fold in enumerate(self._folds)]
         )
-        self.cuts: Ints = np.concatenate([each.cuts for each in self._folds])
-        self.weights: Floats = np.concatenate([each.weights for each in self._folds])
+        self.cuts: Ints = np.concatenate([fold.cuts for fold in self._folds])
+        counts = np.concatenate([fold.targets.counts for fold in self._folds])
+        self.weights: Floats = 1 / counts.repeat(counts)
+        self._learn(parameters)
+
+    def at(self, theta: Floats) -> Folds:
+        """The same folds and means, under another noise."""
+        other = copy.copy(self)
+        other._learn(replace(self.parameters, theta=theta))
+        return other
+
+    def _learn(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        # The sums are by fold, and then by estimate of the mean.
+        sums = np.array([self.learner.sums(fold.block, parameters.theta) for fold in self._folds])
+        #: H of all these individuals, about the mean that they all give.
+        self.total: Floats = sums[:, N_FOLDS].sum(axis=0)
+        self._changes = []
+        self._noises = []
+        for number, fold in enumerate(self._folds):
+            n_others = len(self.passes) - len(fold.whole)
+            of_others = sums[:, number].sum(axis=0) - sums[number, number]
+            changes, directions = principal_changes(of_others / n_others)
+            shapes = fold.block.features @ (directions * np.sqrt(np.abs(changes)))
+            self._changes.append(_Change(shapes, int((changes < 0).sum()), n_others))
+            noise = self.passes.over(fold.whole).noise(parameters)
+            if fold.whole.noise_offsets is not None:
+                noise += fold.whole.noise_offsets
+            self._noises.append(noise[fold.rows])
 
     def forecast(self, worth: float) -> HeldOut:
         """With a kernel that is worth so many individuals: ν, which may be infinite."""
-        parts = [fold.forecast(worth) for fold in self._folds if len(fold.members)]
+        numbers = [number for number, fold in enumerate(self._folds) if len(fold.rows)]
+        parts = [self._forecast(number, worth) for number in numbers]
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def squared_errors(self, forecasts: HeldOut) -> Floats:
+        """(cuts, individuals): each one's mean, in the outputs' own units."""
+        transform = self.passes.outputs.transform
+        modelled = self._modelled_outputs
+        expected, _ = transform.moments(modelled - forecasts.errors, forecasts.variances)
+        squares = self.weights * (expected - transform.inverse(modelled)) ** 2
+        return np.array(
+            [np.bincount(self.individuals, squares * (self.cuts == cut)) for cut in (0, 1)]
+        )
 
     def excess_of_lines(self, worth: float) -> Floats:
         """(1 + d, 1 + d): how much more the held-out individuals' levels and slopes vary than a
@@ -79,8 +133,8 @@ class Folds:
         takes levels to be better known than they are. That hardly touches a forecast. But an effect
         is a difference in levels or slopes, and its interval would be too narrow.
         """
-        parts = zip(*(fold.line_scores(worth) for fold in self._folds), strict=True)
-        scores, informations = map(np.concatenate, parts)
+        parts = [self._line_scores(number, worth) for number in range(N_FOLDS)]
+        scores, informations = map(np.concatenate, zip(*parts, strict=True))
         # For a score s with the information J, an excess X gives E s sᵀ = J + J X J.
         root, _ = _core.pivoted_cholesky(informations.mean(axis=0), 1e-10)
         to_whitened = np.linalg.pinv(root)
@@ -89,95 +143,52 @@ class Folds:
         directions = to_whitened.T @ directions
         return (directions * np.maximum(variances - 1, 0)) @ directions.T
 
-    def squared_errors(self, forecasts: HeldOut) -> Floats:
-        """(cuts, individuals): each one's mean, in the outputs' own units."""
-        transform = self._passes.outputs.transform
-        modelled = np.concatenate([fold.modelled_outputs() for fold in self._folds])
-        expected, _ = transform.moments(modelled - forecasts.errors, forecasts.variances)
-        squares = self.weights * (expected - transform.inverse(modelled)) ** 2
-        return np.array(
-            [np.bincount(self.individuals, squares * (self.cuts == cut)) for cut in (0, 1)]
-        )
+    def _change(self, number: int, worth: float) -> _core.MeanCovariance:
+        """For the core, in the place that K̂ has in other forecasts."""
+        shapes, n_negative, n_individuals = self._changes[number]
+        weight = n_individuals / (worth + n_individuals)
+        if weight == 0 or shapes.size == 0:
+            return _core.MeanCovariance(self._folds[number].zeros)
+        return _core.MeanCovariance(_by_row(weight**0.5 * shapes), n_negative=n_negative)
 
+    def _for_core(self, panel: Panel) -> tuple[_core.Program, Floats]:
+        theta = self.learner.theta_of(panel, self.parameters.theta)
+        return self.parameters.space.for_core(theta, None)
 
-class _Learned(NamedTuple):
-    change: Floats  # H / M
-    n_individuals: int  # M
+    def _forecast(self, number: int, worth: float) -> HeldOut:
+        fold = self._folds[number]
+        change = self._change(number, worth)
 
+        def work(chunk: slice) -> tuple[Floats, Floats]:
+            given = fold.given.select(chunk)
+            targets = fold.targets.select(chunk)
+            mean, variance, _, _ = _core.condition(
+                given, targets, *self._for_core(given), fold.zeros, change, "new"
+            )
+            return mean, variance
 
-class _Fold:
-    """One fold's individuals, each once for each cut that leaves it rows on both sides."""
+        costs = pass_costs(fold.given.counts + fold.targets.counts, self.learner.n_features)
+        parts = self.passes.workers.map(work, split(costs))
+        mean, variance = map(np.concatenate, zip(*parts, strict=True))
+        variance += self._noises[number]
+        if fold.whole.scale is not None:
+            variance *= fold.whole.scale[fold.members]
+        return HeldOut(fold.whole.residuals[fold.rows] - mean, variance)
 
-    def __init__(
-        self,
-        passes: Passes,
-        parameters: Parameters,
-        learner: Learner,
-        block: Block,
-        fold: int,
-        learned: _Learned,
-        middle: float,
-    ) -> None:
-        self._passes = passes
-        self._space = parameters.space
-        self._learner = learner
-        self._prepared = block.panel
-        panel = block.panel.changed(residuals=block.residuals[:, fold].copy(), covariates=None)
-
-        self._whole = panel
-        by_fraction = (_GIVEN_FRACTION * panel.counts + 1e-9).astype(np.int64)
-        by_input = np.add.reduceat(panel.x[:, 0] <= middle, panel.starts, dtype=np.int64)
-        n_given = np.concatenate([by_fraction, by_input])
-        cases = np.flatnonzero((n_given > 0) & (n_given < np.tile(panel.counts, 2)))
-        cases = cases[np.argsort(n_given[cases], kind="stable")]
-        cuts, members = np.divmod(cases, len(panel))
-        whole = panel.select(members)
-        self._given = whole.changed(counts=n_given[cases])
-        self._targets = whole.changed(
-            starts=whole.starts + self._given.counts, counts=whole.counts - self._given.counts
-        )
-        self._rows = self._targets.rows()
-        case_of_row = owners(self._targets.counts)
-        self.members = members[case_of_row]
-        self.cuts = cuts[case_of_row]
-        self.weights = 1 / self._targets.counts[case_of_row]
-
-        # The forecasts are made at a scale of 1, which changes only their variances.
-        self._scale = 1.0 if panel.scale is None else panel.scale[self.members]
-        self._noise = passes.over(block.panel).noise(parameters)[self._rows]
-        if panel.noise_offsets is not None:
-            self._noise += panel.noise_offsets[self._rows]
-
-        changes, directions = principal_changes(learned.change)
-        self._n_learned = learned.n_individuals
-        self._n_negative = int((changes < 0).sum())
-        self._shapes = block.features @ (directions * np.sqrt(np.abs(changes)))
-        self._every_row = np.arange(len(panel.x), dtype=np.int32)
-        self._zero = _core.Features.table(np.zeros((len(panel.x), 1)), self._every_row)
-
-    def _change(self, worth: float) -> _core.MeanCovariance:
-        """The change in the covariance. It takes the place that K̂ has in other forecasts."""
-        weight = self._n_learned / (worth + self._n_learned)
-        if weight == 0 or self._shapes.size == 0:
-            return _core.MeanCovariance(self._zero)
-        shapes = _core.Features.table(weight**0.5 * self._shapes, self._every_row)
-        return _core.MeanCovariance(shapes, n_negative=self._n_negative)
-
-    def line_scores(self, worth: float) -> tuple[Floats, Floats]:
+    def _line_scores(self, number: int, worth: float) -> tuple[Floats, Floats]:
         """Lᵀ Ψ⁻¹ r (M, 1 + d) and Lᵀ Ψ⁻¹ L (M, 1 + d, 1 + d), for the columns L of the lines."""
-        whole = self._whole
+        fold = self._folds[number]
+        whole = fold.whole
         ordered = whole.select(np.argsort(whole.counts, kind="stable"))
-        program, values = self._space.for_core(self._learner.theta_of(ordered), None)
-        lines = self._learner.lines(whole.x)
+        lines = self.learner.lines(whole.x)
         solved = np.zeros(lines.shape[::-1])
         for line, alpha in zip(lines.T, solved, strict=True):
             _core.score(
                 ordered.changed(residuals=line.copy()),
-                program,
-                values,
-                self._zero,
+                *self._for_core(ordered),
+                fold.zeros,
                 np.ones((len(whole), 1)),
-                marginal=self._change(worth),
+                marginal=self._change(number, worth),
                 order=0,
                 alpha=alpha,
             )
@@ -186,27 +197,36 @@ class _Fold:
             scores /= np.sqrt(whole.scale)[:, None]
         return scores, np.add.reduceat(solved.T[:, :, None] * lines[:, None], whole.starts)
 
-    def forecast(self, worth: float) -> HeldOut:
-        change = self._change(worth)
+    @cached_property
+    def _modelled_outputs(self) -> Floats:
+        parts = []
+        for fold in self._folds:
+            panel = fold.block.panel
+            unshifted = panel.changed(x=panel.x + self.passes.scales.shift)
+            parts.append((panel.residuals + known_part(unshifted, self.passes.outputs))[fold.rows])
+        return np.concatenate(parts)
 
-        def work(chunk: slice) -> tuple[Floats, Floats]:
-            given = self._given.select(chunk)
-            program, values = self._space.for_core(self._learner.theta_of(given), None)
-            mean, variance, _, _ = _core.condition(
-                given, self._targets.select(chunk), program, values, self._zero, change, "new"
-            )
-            return mean, variance
 
-        chunks = split(pass_costs(self._given.counts + self._targets.counts, self._shapes.shape[1]))
-        parts = zip(*self._passes.workers.map(work, chunks), strict=True)
-        mean, variance = map(np.concatenate, parts)
-        errors = self._given.residuals[self._rows] - mean
-        return HeldOut(errors, self._scale * (variance + self._noise))
+def _cut(block: Block, number: int, middle: float) -> _Fold:
+    whole = block.panel.changed(residuals=block.residuals[:, number].copy(), covariates=None)
+    by_fraction = (_GIVEN_FRACTION * whole.counts + 1e-9).astype(np.int64)
+    by_input = np.add.reduceat(whole.x[:, 0] <= middle, whole.starts, dtype=np.int64)
+    n_given = np.concatenate([by_fraction, by_input])
+    cases = np.flatnonzero((n_given > 0) & (n_given < np.tile(whole.counts, 2)))
+    cases = cases[np.argsort(n_given[cases], kind="stable")]
+    cuts, members = np.divmod(cases, len(whole))
+    chosen = whole.select(members)
+    given = chosen.changed(counts=n_given[cases])
+    n_later = chosen.counts - given.counts
+    targets = chosen.changed(starts=chosen.starts + given.counts, counts=n_later)
+    case_of_row = owners(n_later)
+    zeros = _by_row(np.zeros((len(whole.x), 1)))
+    rows = targets.rows()
+    return _Fold(block, whole, given, targets, rows, members[case_of_row], cuts[case_of_row], zeros)
 
-    def modelled_outputs(self) -> Floats:
-        panel = self._prepared
-        unshifted = panel.changed(x=panel.x + self._passes.scales.shift)
-        return (panel.residuals + known_part(unshifted, self._passes.outputs))[self._rows]
+
+def _by_row(table: Floats) -> _core.Features:
+    return _core.Features.table(table, np.arange(len(table), dtype=np.int32))
 
 
 def _means_without_each(passes: Passes, parameters: Parameters, labels: Ints) -> MeanCurves:

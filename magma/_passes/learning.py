@@ -52,12 +52,12 @@ class Block(NamedTuple):
 
 
 class Learner:
-    """For the individuals of some passes, under their fitted kernel."""
+    """For the individuals of some passes, under their fitted kernel. Its methods take a θ that
+    may differ from the fitted one in its noise."""
 
     def __init__(self, passes: Passes, parameters: Parameters) -> None:
         self._passes = passes
         self._space = parameters.space
-        self._theta = parameters.theta
         self._least_theta, self._multiples = self._space.least_kernel(parameters.theta)
         self._values = self._space.values(self._least_theta)
         self._nodes = _nodes_for(passes.panel)
@@ -94,7 +94,7 @@ class Learner:
                 fitted[rows] += panel.covariates[rows] @ coefficients[n_nodes + 1 :]
         return Block(panel, features, panel.residuals[:, None] - fitted)
 
-    def sums(self, block: Block) -> Floats:
+    def sums(self, block: Block, theta: Floats) -> Floats:
         """H (K, R, R), about each estimate of the mean."""
         panel = block.panel.changed(
             residuals=block.residuals[:, -1].copy(), covariates=block.residuals[:, :-1].copy()
@@ -107,7 +107,7 @@ class Learner:
             part = panel.select(chunk)
             # An individual's scale multiplies its features' variance too.
             weights = np.ones(len(part)) if part.scale is None else part.scale
-            program, values = self._space.for_core(self.theta_of(part), part.scale)
+            program, values = self._space.for_core(self.theta_of(part, theta), part.scale)
             recursive = bool(part.counts[-1] > longest)
             return _core.learn(part, program, values, weights, features, recursive)
 
@@ -116,16 +116,16 @@ class Learner:
         total: Floats = np.sum(list(self._passes.workers.map(work, chunks)), axis=0)
         return total
 
-    def sum_over(self, panel: Panel, means: MeanCurves) -> Floats:
+    def sum_over(self, panel: Panel, means: MeanCurves, theta: Floats) -> Floats:
         """H (R, R) of any number of individuals, about one estimate of the mean."""
         total = np.zeros((self.n_features, self.n_features))
         for members in equal_runs(panel.counts.cumsum() // _ROWS_AT_ONCE):
-            total += self.sums(self.block(panel.select(members), means))[0]
+            total += self.sums(self.block(panel.select(members), means), theta)[0]
         return total
 
-    def theta_of(self, panel: Panel) -> Floats:
+    def theta_of(self, panel: Panel, theta: Floats) -> Floats:
         """(S), or (M, S) if groups have spreads of their own."""
-        by_group = self._space.by_group(self._theta)
+        by_group = self._space.by_group(theta)
         if len(by_group) == 1 or panel.groups is None:
             return by_group[0]
         return of_groups(by_group, panel.groups)

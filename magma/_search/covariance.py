@@ -22,12 +22,15 @@ _FEWEST_INDIVIDUALS = 2 * N_FOLDS
 _WORTHS = (2048.0, 512.0, 128.0, 32.0, 8.0, 2.0)
 # The search starts where the individuals would get about a quarter of the weight.
 _MOST_WORTH_EACH = 4
-# The gain on held-out individuals must be this many standard errors.
-_SIGNIFICANT = 1.0
-# It must also be this much in log density, for a row.
+# A gain in the held-out rows' log density counts if it is so large, and so many standard errors.
 _LEAST_GAIN = 0.004
+_SIGNIFICANT = 1.5
+# A kernel takes sharp shapes for noise. So where learning gains this much, less noise is tried too.
+_LARGE_GAIN = 0.04
+_NOISE_STEP = math.log(4)
+_MOST_NOISE_STEPS = 3
 
-# ν is chosen on a sample: a fraction of the rows, within these bounds.
+# The choices are made on a sample: a fraction of the rows, within these bounds.
 _SAMPLED_FRACTION = 1 / 32
 _SAMPLED_ROWS = (8_000, 50_000)
 _FEWEST_SAMPLED = 90  # individuals
@@ -36,10 +39,43 @@ _LONGEST_SAMPLED = 256
 
 class Learning(NamedTuple):
     parameters: Parameters  # the fit's own, if nothing was learned
-    gains: list[tuple[float, float]]  # for `Report.covariances`
+    candidates: list[tuple[float, float, float]]  # for `Report.covariances`
     #: (4, individuals): held-out errors under each cut, with what was learned and with the kernel
     #: alone. None if they were not asked for, or if nobody could be held out.
     squared_errors: Floats | None
+
+
+class _Candidate(NamedTuple):
+    """A noise variance and a ν, with how they forecast held-out individuals."""
+
+    folds: Folds  # Its parameters have the noise.
+    worth: float
+    forecasts: HeldOut
+    log_densities: Floats  # each individual's mean over its rows, up to a constant
+
+    @classmethod
+    def of(cls, folds: Folds, worth: float) -> _Candidate:
+        forecasts = folds.forecast(worth)
+        errors, variances = forecasts
+        by_row = -0.5 * (errors**2 / variances + np.log(variances))
+        totals = np.bincount(folds.individuals, folds.weights * by_row)
+        weights = np.bincount(folds.individuals, folds.weights)
+        return cls(folds, worth, forecasts, totals[weights > 0] / weights[weights > 0])
+
+    def gain_over(self, other: _Candidate) -> float:
+        return float(np.mean(self.log_densities - other.log_densities))
+
+    def clearly_beats(self, other: _Candidate) -> bool:
+        gains = self.log_densities - other.log_densities
+        standard_error = gains.std() / math.sqrt(len(gains))
+        return bool(gains.mean() > max(_SIGNIFICANT * standard_error, _LEAST_GAIN))
+
+    def row(self, kernel: _Candidate) -> tuple[float, float, float]:
+        parameters = self.folds.parameters
+        return self.worth, parameters.space.noise(parameters.theta), self.gain_over(kernel)
+
+    def squared_errors(self) -> Floats:
+        return self.folds.squared_errors(self.forecasts)
 
 
 def learn_covariance(state: State, with_errors: bool = False) -> Learning:
@@ -51,35 +87,27 @@ def learn_covariance(state: State, with_errors: bool = False) -> Learning:
     # Any scales go with the individuals from here on.
     everyone = real.over(parameters.on(real.panel)) if parameters.effects else real
     shared = replace(parameters, effects=())
-    sample = _sample(everyone)
     learner = Learner(everyone, shared)
+    if learner.n_features == 0:
+        return Learning(parameters, [], None)
+    sample = _sample(everyone)
     folds = Folds(sample, shared, learner)
-    if learner.n_features == 0 or len(folds.weights) == 0:
+    if len(folds.weights) == 0:
         return Learning(parameters, [], None)
 
-    of_kernel = folds.forecast(math.inf)
-    worth, forecasts, gains = _best_worth(folds, of_kernel, len(sample))
+    kernel = _Candidate.of(folds, math.inf)
+    tried: list[_Candidate] = []
+    best = _with_best_worth(kernel, len(sample), tried)
+    if best.gain_over(kernel) > _LARGE_GAIN and sample.settings.optimize:
+        best = _with_less_noise(best, tried)
     squared_errors = None
     if with_errors:
-        errors_of_kernel = folds.squared_errors(of_kernel)
-        errors = errors_of_kernel if forecasts is of_kernel else folds.squared_errors(forecasts)
-        squared_errors = np.concatenate([errors, errors_of_kernel])
-    learning = Learning(parameters, gains, squared_errors)
-    if worth == math.inf:
-        return learning
-    total = folds.total
-    if sample is not everyone:
-        coefficients = [posterior.coefficients()[:, None] for posterior in state.posteriors]
-        total = learner.sum_over(everyone.panel, MeanCurves(state.pooled.basis, coefficients))
-    change = total / (worth + len(everyone))
-    if everyone.outputs.covariate_sizes:
-        # The sample's overfit is that of its own number of individuals.
-        change += learner.of_lines(folds.excess_of_lines(worth)) * len(sample) / len(everyone)
-    term = learner.term(change)
-    if term is None:
-        return learning
-    space, theta = parameters.space.with_term(parameters.theta, term)
-    return learning._replace(parameters=replace(parameters, space=space, theta=theta))
+        of_kernel = kernel.squared_errors()
+        of_best = of_kernel if best is kernel else best.squared_errors()
+        squared_errors = np.concatenate([of_best, of_kernel])
+    if best is not kernel:
+        parameters = _with_learned_term(state, everyone, best)
+    return Learning(parameters, [each.row(kernel) for each in tried], squared_errors)
 
 
 def _sample(everyone: Passes) -> Passes:
@@ -91,36 +119,54 @@ def _sample(everyone: Passes) -> Passes:
     return subsample(everyone, n_rows, _LONGEST_SAMPLED, _FEWEST_SAMPLED)
 
 
-def _best_worth(
-    folds: Folds, of_kernel: HeldOut, n_individuals: int
-) -> tuple[float, HeldOut, list[tuple[float, float]]]:
-    """ν falls for as long as the held-out forecasts' log density rises. Returns the best, which is
-    infinite unless it clearly beats the kernel; its forecasts; and each one's mean gain."""
-    baseline = _log_densities(folds, of_kernel)
-    best_worth = math.inf
-    best_forecasts = of_kernel
-    best_gain = 0.0
-    table = []
+def _with_best_worth(kernel: _Candidate, n_individuals: int, tried: list[_Candidate]) -> _Candidate:
+    """ν falls while the forecasts improve. The kernel stays unless it is clearly beaten."""
+    best = kernel
+    previous = kernel
     for worth in _WORTHS:
         if worth > _MOST_WORTH_EACH * n_individuals:
             continue
-        forecasts = folds.forecast(worth)
-        gains = _log_densities(folds, forecasts) - baseline
-        gain = float(gains.mean())
-        table.append((worth, gain))
-        if not gain > best_gain:
+        candidate = _Candidate.of(kernel.folds, worth)
+        tried.append(candidate)
+        if not candidate.gain_over(previous) > 0:
             break
-        best_gain = gain
-        if gain > max(_SIGNIFICANT * gains.std() / math.sqrt(len(gains)), _LEAST_GAIN):
-            best_worth = worth
-            best_forecasts = forecasts
-    return best_worth, best_forecasts, table
+        previous = candidate
+        if candidate.clearly_beats(kernel):
+            best = candidate
+    return best
 
 
-def _log_densities(folds: Folds, forecasts: HeldOut) -> Floats:
-    """Each individual's mean over its forecast rows, up to a constant."""
-    errors, variances = forecasts
-    by_row = -0.5 * (errors**2 / variances + np.log(variances))
-    totals = np.bincount(folds.individuals, folds.weights * by_row)
-    weights = np.bincount(folds.individuals, folds.weights)
-    return totals[weights > 0] / weights[weights > 0]
+def _with_less_noise(best: _Candidate, tried: list[_Candidate]) -> _Candidate:
+    """The noise falls for as long as the forecasts clearly improve."""
+    for _ in range(_MOST_NOISE_STEPS):
+        parameters = best.folds.parameters
+        theta = parameters.theta - _NOISE_STEP * (parameters.space.roles == "noise")
+        if (theta < parameters.space.lower).any():
+            break
+        candidate = _Candidate.of(best.folds.at(theta), best.worth)
+        tried.append(candidate)
+        if not candidate.clearly_beats(best):
+            break
+        best = candidate
+    return best
+
+
+def _with_learned_term(state: State, everyone: Passes, best: _Candidate) -> Parameters:
+    """The choices have been made on a sample, but everyone counts in the sum."""
+    folds = best.folds
+    theta = folds.parameters.theta
+    total = folds.total
+    if folds.passes is not everyone:
+        coefficients = [posterior.coefficients()[:, None] for posterior in state.posteriors]
+        means = MeanCurves(state.pooled.basis, coefficients)
+        total = folds.learner.sum_over(everyone.panel, means, theta)
+    change = total / (best.worth + len(everyone))
+    if everyone.outputs.covariate_sizes:
+        # The excess falls as the individuals grow in number.
+        excess = folds.excess_of_lines(best.worth) * len(folds.passes) / len(everyone)
+        change += folds.learner.of_lines(excess)
+    term = folds.learner.term(change)
+    if term is None:
+        return state.parameters
+    space, theta = state.parameters.space.with_term(theta, term)
+    return replace(state.parameters, space=space, theta=theta)

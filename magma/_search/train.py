@@ -47,7 +47,7 @@ def converged(
 
 def with_learned(state: State, report: Report, learning: Learning) -> tuple[State, Report]:
     """One more E step, if a covariance has been learned."""
-    report = replace(report, covariances=learning.gains)
+    report = replace(report, covariances=learning.candidates)
     space, theta = learning.parameters.space, learning.parameters.theta
     if space is state.parameters.space:
         return state, report

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import PrincipalComponents
+from ._legend import add_legend
 from ._scales import input_names, set_up_axis
-from ._style import GREY, LINE_COLOURS, add_legend, axes_or_new
+from ._style import GREY, LINE_COLOURS, axes_or_new
 from ._text import fitted
 
 if TYPE_CHECKING:

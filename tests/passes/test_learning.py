@@ -82,7 +82,7 @@ def test_the_covariance_is_one_em_step_from_the_kernel(monkeypatch):
     monkeypatch.setattr("magma._passes.learning._LEAST_CHANGE", 0.0)
     table = shaped(kept=0.8)
     model = learned(table)
-    worth, _ = max(model._fitted.report.covariances, key=lambda row: row[1])
+    worth, _, _ = max(model._fitted.report.covariances, key=lambda row: row[2])
     grid, expected = one_em_step(table, worth)
     np.testing.assert_allclose(model.kernel_(grid), expected, 0, 1e-8)
 
@@ -93,7 +93,7 @@ def test_large_data_are_sampled_for_the_weight_but_all_count_in_the_sum(monkeypa
     monkeypatch.setattr("magma._search.covariance._SAMPLED_ROWS", (300, 300))
     table = shaped(150)
     model = learned(table)
-    worth, _ = max(model._fitted.report.covariances, key=lambda row: row[1])
+    worth, _, _ = max(model._fitted.report.covariances, key=lambda row: row[2])
     grid, expected = one_em_step(table, worth)
     np.testing.assert_allclose(model.kernel_(grid), expected, 0, 1e-8)
 

@@ -32,6 +32,19 @@ def test_shapes_that_no_kernel_has_are_learned(options):
     assert "Learned covariances against the kernel" in model.summary()
 
 
+def test_shapes_that_a_kernel_takes_for_noise_are_learned_too():
+    random = np.random.default_rng(0)
+    y = random.normal(size=(250, 3)) @ random.normal(size=(3, 30)) + random.normal(
+        0, 0.3, (250, 30)
+    )
+    ids, inputs = np.divmod(np.arange(y.size), 30)
+    table = pd.DataFrame({"ID": ids, "Input": inputs, "Output": y.ravel()})
+    train, test = table[ids < 150], table[ids >= 150]
+    plain, learned = (magma.Magma(covariance=kind).fit(train) for kind in ("kernel", "learned"))
+    assert learned.noise_variance_ < plain.noise_variance_ / 2
+    assert magma.evaluate(learned, test).mse < 0.3 * magma.evaluate(plain, test).mse
+
+
 def test_an_effects_error_allows_for_a_covariance_that_fits_its_own_individuals():
     """No estimate can do better than one from the individuals' true levels, whose spread is 1."""
     errors = []
@@ -63,7 +76,7 @@ def test_where_the_kernel_is_right_its_forecasts_are_kept():
         learned = magma.Magma("eq", covariance="learned").fit(table).predict(GRID, table[:6])
         changes.append(np.abs((learned.mean - plain.mean) / plain.std).max())
     assert np.count_nonzero(changes) <= 2
-    assert max(changes) < 0.1
+    assert max(changes) < 0.15  # of a standard deviation
 
 
 @pytest.mark.parametrize(
