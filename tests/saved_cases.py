@@ -119,8 +119,12 @@ ROLES = {
 OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
 
 
+def training_table(name):
+    return shaped(24) if name == "learned" else TABLES.get(name, pd.DataFrame)(TRAIN)
+
+
 def fitted(name):
-    table = TABLES.get(name, pd.DataFrame)(shaped(24) if name == "learned" else TRAIN)
+    table = training_table(name)
     with warnings.catch_warnings(action="ignore", category=magma.ApproximationWarning):
         return MODELS[name].fit(table[:-20], **ROLES.get(name, {})).update(table[-20:])
 

@@ -69,7 +69,7 @@ class Learner:
 
     @property
     def n_features(self) -> int:
-        return self._to_features.shape[1]
+        return len(self._to_features.T)
 
     def block(self, panel: Panel, means: MeanCurves) -> Block:
         panel = panel.compact()

@@ -48,7 +48,12 @@ def listed(value, title):
 
 
 def gaps_of_callable(value):
-    is_result = value.__name__ in (*NOT_CONSTRUCTED, "Evaluation", "Simulation")
+    is_result = value.__name__ in (
+        *NOT_CONSTRUCTED,
+        "Evaluation",
+        "Simulation",
+        "PrincipalComponents",
+    )
     is_error = inspect.isclass(value) and issubclass(value, BaseException)
     if not (is_result or is_error):
         signature = inspect.signature(value)

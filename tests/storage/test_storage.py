@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from saved_cases import MODELS, OWN_CODE, TABLES, TRAIN, attributes, fitted, results
+from saved_cases import MODELS, OWN_CODE, TABLES, TRAIN, attributes, fitted, results, training_table
 from tables import Cauchy, curves
 
 import magma
@@ -53,7 +53,7 @@ def test_a_model_of_each_format_version_still_opens(path, tmp_path):
     for model in (magma.load(path, **code), magma.load(tmp_path / "migrated", **code)):
         np.testing.assert_allclose(results(model, name), expected["results"], rtol=1e-6)
         assert attributes(model) == expected.get("attributes", attributes(model))
-        assert name == "without_data" or len(model.training_data()) == len(TRAIN)
+        assert name == "without_data" or len(model.training_data()) == len(training_table(name))
 
 
 def test_each_format_version_has_its_files():
