@@ -9,7 +9,8 @@ PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
 CORE_TESTS := tests/passes tests/kernels tests/fit/test_update.py tests/search/test_adaptive.py \
 	tests/effects/test_own_parameters.py tests/effects/test_clusters.py \
-	tests/observations/test_likelihoods.py tests/predict/test_forecast.py
+	tests/observations/test_likelihoods.py tests/predict/test_forecast.py \
+	tests/several/test_joint_exactness.py
 
 .PHONY: demo test test-all lint sanitize bench docs wheel sdist install clean
 

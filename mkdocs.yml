@@ -24,6 +24,7 @@ nav:
       - kernels.md
       - covariates-and-groups.md
       - other-outputs.md
+      - several-outputs.md
       - clusters.md
       - scoring.md
   - Data and tools:

@@ -2,7 +2,7 @@
 
 Each case repeats one study many times, and asks one model for the drug's effect or for the
 difference between the arms, for a mean curve, and for forecasts of new individuals. Further cases
-ask about whole curves. The exit status is 1 if a row misses its targets.
+ask about whole curves, and several outputs. The exit status is 1 if a row misses its targets.
 """
 
 import argparse
@@ -13,9 +13,11 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import calibration_curves as whole_curves
+import calibration_outputs as several_outputs
 import calibration_peers as peers
 import numpy as np
 import pandas as pd
@@ -201,14 +203,17 @@ def measure(cases: list[Case], n_studies: int, peer: bool, jobs: int) -> dict[Ca
     return summaries
 
 
-def measure_whole_curves(pattern: str, n_studies: int, jobs: int) -> dict[Any, pd.DataFrame]:
+def measure_others(
+    kind: ModuleType, cases: list[Any], arguments: argparse.Namespace
+) -> dict[Any, pd.DataFrame]:
+    """Cases of another kind, whose module has its own `repeated` and `table_row`."""
     results = {}
-    with ProcessPoolExecutor(jobs) as pool:
-        for case in whole_curves.CURVE_CASES:
-            if re.search(pattern, str(case)):
-                work = functools.partial(whole_curves.repeated, case)
-                results[case] = pd.concat(pool.map(work, seeds_of_tasks(n_studies)))
-                print(case, *whole_curves.table_row(case, results[case])[3:], sep=" | ", flush=True)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        for case in cases:
+            if re.search(arguments.pattern, str(case)):
+                work = functools.partial(kind.repeated, case)
+                results[case] = pd.concat(pool.map(work, seeds_of_tasks(arguments.studies)))
+                print(case, *kind.table_row(case, results[case])[3:], sep=" | ", flush=True)
     return results
 
 
@@ -228,7 +233,8 @@ def main() -> None:
         RESULTS.mkdir(exist_ok=True)
         by_name = {str(case): summary for case, summary in summaries.items()}
         pd.concat(by_name, names=["case"]).to_csv(RESULTS / "calibration.csv")
-    of_curves = measure_whole_curves(arguments.pattern, arguments.studies, arguments.jobs)
+    of_curves = measure_others(whole_curves, whole_curves.CURVE_CASES, arguments)
+    of_outputs = measure_others(several_outputs, several_outputs.OUTPUTS_CASES, arguments)
 
     verdicts = [
         bool(misses(case, quantity, summary.loc[quantity]))
@@ -237,6 +243,8 @@ def main() -> None:
     ]
     for results in of_curves.values():
         verdicts += [not is_met for _, is_met in whole_curves.figures(results)]
+    for case, results in of_outputs.items():
+        verdicts += [not is_met for _, is_met in several_outputs.figures(case, results)]
     verdict = (
         f"With {arguments.studies} studies each, {verdicts.count(False)} of the {len(verdicts)} "
         "answers below meet all their targets."
@@ -244,6 +252,7 @@ def main() -> None:
     print(verdict)
     if arguments.write_docs:
         others = {"whole curves": whole_curves.section(of_curves), "verdict": verdict}
+        others["several outputs"] = several_outputs.section(of_outputs)
         publish("calibration.md", sections(summaries) | others)
     sys.exit(any(verdicts))
 

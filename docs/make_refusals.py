@@ -14,10 +14,10 @@ def _listed(options: tuple[str, ...]) -> str:
     for option in options:
         argument, _, value = option.replace("'", '"').partition("=")
         values_of.setdefault(argument, []).append(value)
-    names = [
-        f"`{argument}={'`, `'.join(values)}`" if values[0] else f"`{argument}`"
-        for argument, values in values_of.items()
-    ]
+    names = []
+    for argument, values in values_of.items():
+        name = f"{argument}={'`, `'.join(values)}" if values[0] else argument
+        names.append(argument if " " in argument else f"`{name}`")
     return "; ".join(names)
 
 

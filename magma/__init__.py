@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._estimators.estimator import NotFittedError
     from ._estimators.evaluation import Evaluation, evaluate
     from ._estimators.forecast import Forecast
+    from ._estimators.forecasts import Forecasts
     from ._estimators.loading import load
     from ._estimators.magma import Magma
     from ._estimators.validation import backtest, cross_validate
@@ -36,6 +37,7 @@ _LAZY = {
     "ConvergenceWarning": "._estimators.diagnostics",
     "Evaluation": "._estimators.evaluation",
     "Forecast": "._estimators.forecast",
+    "Forecasts": "._estimators.forecasts",
     "Magma": "._estimators.magma",
     "MagmaClust": "._estimators.clust",
     "NotFittedError": "._estimators.estimator",
@@ -61,6 +63,7 @@ __all__ = [
     "DataWarning",
     "Evaluation",
     "Forecast",
+    "Forecasts",
     "Magma",
     "MagmaClust",
     "NotFittedError",

@@ -174,3 +174,41 @@ def keep_spare_memory(keep: bool) -> None: ...
 def label_equal(
     x: _Floats, limit: int, starts: _Ints | None = None, counts: _Ints | None = None
 ) -> tuple[_Index, _Ints] | None: ...
+
+class OutputRows:
+    def __init__(
+        self,
+        starts: _Ints,
+        counts: _Ints,
+        x: _Floats,
+        features: _Floats,
+        places: _Ints,
+        amplitudes: _Floats,
+        noise: _Floats,
+        loadings: _Floats,
+        occasions: _Ints,
+    ) -> None: ...
+
+class JointCovariance:
+    def __init__(
+        self,
+        kernels: Sequence[tuple[Program, _Floats]],
+        terms: _Floats,
+        noise: _Floats,
+        left: OutputRows,
+        right: OutputRows,
+    ) -> None: ...
+    def matrix(self, member: int) -> _Floats: ...
+
+class JointSolver(JointCovariance):
+    def __init__(
+        self,
+        kernels: Sequence[tuple[Program, _Floats]],
+        terms: _Floats,
+        noise: _Floats,
+        rows: OutputRows,
+        residuals: _Floats,
+    ) -> None: ...
+    def squares(self) -> _Floats: ...
+    def score(self) -> tuple[float, _Floats, _Floats]: ...
+    def pool(self, columns: _Floats, widths: _Ints) -> _Floats: ...

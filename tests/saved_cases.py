@@ -75,6 +75,15 @@ def measured(table):
     return table.assign(Output=table["Output"] + 3 * is_wide * np.sin(99 * table["Output"]))
 
 
+def paired(table):
+    """With a second output, which stops early."""
+    table = dosed(table).assign(Arm=np.where(table["ID"] % 4 < 2, "drug", "placebo"))
+    if "Output" not in table:
+        return table
+    other = 2 * table["Output"] + np.sin(99 * table["Output"])
+    return table.assign(Other=other.where(table["Input"] < 7))
+
+
 MODELS = {
     "auto": magma.Magma(),
     "composed": magma.Magma(
@@ -103,16 +112,19 @@ MODELS = {
     "successes": magma.Magma(likelihood="binomial"),
     "measured": magma.Magma(bounds=(0, None)),
     "scores": magma.AutoMagma(bounds=(0, 60)),
+    "paired": magma.Magma(Matern32(), transform={"Output": None, "Other": "log"}),
     "without_data": magma.Magma(EQ(), hyperparameters="individual"),
 }
 TABLES = {
-    each.__name__: each for each in (dated, dosed, trial, answers, censored, successes, measured)
+    each.__name__: each
+    for each in (dated, dosed, trial, answers, censored, successes, measured, paired)
 }
 ROLES = {
     "dosed": {"input_col": ["Input", "Dose"]},
     "trial": {"covariate_cols": ["Dose", "Sex"], "group_col": "Arm", "exposure_col": "Weeks"},
     "censored": {"censored_col": "Side"},
     "successes": {"trials_col": "Trials", "covariate_cols": "Dose"},
+    "paired": {"output_col": ["Output", "Other"], "covariate_cols": "Dose", "group_col": "Arm"},
     "measured": {"error_col": "Error", "group_col": "Arm"},
 }
 OWN_CODE = {"own_code": {"prior_mean": trend, "kernels": [Cauchy]}}
@@ -130,6 +142,8 @@ def results(model, name=None):
         forecast = model.predict(at, given)
     at = at.drop(columns="Arm", errors="ignore")
     process = model.mean_process(at, *([1] if isinstance(model, magma.MagmaClust) else []))
+    if name == "paired":
+        forecast, process = forecast["Other"], process["Other"]
     return np.array(
         [forecast.mean, forecast.var, forecast.quantile(0.1), process.mean, process.var]
     )

@@ -59,6 +59,11 @@ def predict(options: Namespace) -> None:
         raise ValueError(f"--input-col needs a name for each of the model's {list(own.input_col)}")
     if len(theirs.id_cols) != len(own.id_cols):
         raise ValueError(f"--id-col needs a name for each of the model's {own.id_cols}")
+    if len(theirs.names) != len(own.names) or len(theirs.value_cols) != len(own.value_cols):
+        taken = own.names[len(own.id_cols) + len(own.input_col) :]
+        raise ValueError(f"--output-col and --output-id-col must match the model's {taken}")
+    if own.outputs is not None:
+        questions.check_for_several(options, in_folders)
     if options.plot is not None and len(own.input_col) > 2:
         raise ValueError(f"--plot draws one or two inputs, not {list(own.input_col)}")
 
@@ -73,7 +78,7 @@ def predict(options: Namespace) -> None:
     at = theirs.rename(_read_targets(options, model, theirs), own)
     if options.id:
         at = _for_individuals(at, list(map(tables.as_typed, options.id)), model, given)
-    measured = at.pop(own.output_col) if own.output_col in at else None
+    measured = at.pop(own.output_col) if own.value_cols[0] in at else None
     forecast = model.predict(at, given, include_noise=not options.no_noise)
     table = own.rename(forecast.to_frame(options.level), theirs)
     questions.add_columns(table, forecast, options, measured)
@@ -101,7 +106,12 @@ def evaluate(options: Namespace) -> None:
         raise ValueError(
             "--baselines cannot be combined with --censored-col, --exposure-col or --trials-col"
         )
+    if options.baselines and columns.outputs is not None:
+        raise ValueError("--baselines cannot be combined with several outputs")
     task = _task(options, *tables.read_training(options.source, columns, options))
+    if columns.outputs is not None:
+        print(scores.by_output(task(model), options.json))
+        return
     results = scores.compare(model, task, options.baselines)
     print(scores.as_json(results) if options.json else scores.as_text(results))
 
@@ -189,12 +199,22 @@ def _task(options: Namespace, data: pd.DataFrame, columns: Columns) -> scores.Ta
         if others:
             raise ValueError(f"--cutoff takes one input, not {options.cutoff!r}")
     if options.test is not None:
-        with collecting():  # The fit will give these warnings.
-            trained, _ = columns.schema.learn(data)
-        test = tables.read(options.test, columns._replace(fitted=trained), options)
+        test = tables.read(options.test, _trained_on(data, columns), options)
         return scores.on_test(data, test, columns, **settings)
     settings |= {} if options.folds is None else {"folds": options.folds}
     return scores.in_splits(magma.cross_validate, data, columns, **settings)
+
+
+def _trained_on(data: pd.DataFrame, columns: Columns) -> Columns:
+    """With what a fit to this table will know of them."""
+    with collecting():  # The fit will give these warnings.
+        if columns.outputs is None:
+            return columns._replace(fitted=(columns.schema.learn(data)[0],))
+        outputs, schemas, parts = columns.outputs.learn(
+            data, columns.id_col, columns.input_col, lambda _: columns.design
+        )
+        fitted = tuple(s.learn(part)[0] for s, part in zip(schemas, parts.outputs, strict=True))
+    return columns._replace(fitted=fitted, output_names=outputs.names)
 
 
 def _read_targets(options: Namespace, model: Any, columns: Columns) -> pd.DataFrame:

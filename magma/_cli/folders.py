@@ -54,6 +54,8 @@ def check_destination(path: str) -> None:
 
 
 def fit(model: Any, columns: Columns, options: Namespace) -> None:
+    if columns.outputs is not None:
+        raise ValueError("several outputs cannot be combined with a folder, or with --scheduler")
     with _scheduler(options):
         magma.distributed.fit(model, _read(options.source, columns), **columns.arguments)
 

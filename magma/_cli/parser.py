@@ -44,7 +44,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _take_back_source(options: argparse.Namespace) -> str | None:
     """A flag that takes several values also takes a file that follows them."""
-    flags = ("input_col", "missing", "where", "covariate_cols", "categorical_cols")
+    flags = ("input_col", "missing", "where", "covariate_cols", "categorical_cols", "output_col")
     lists: list[Any] = [getattr(options, flag, None) for flag in flags]
     places = [(words, place) for words in lists for place in range(len(words or ()) - 1, 0, -1)]
     files = [(words, i) for words, i in places if os.path.exists(os.path.expanduser(words[i]))]
@@ -203,7 +203,14 @@ def _add_reading(parser: argparse.ArgumentParser, default: str | None = None) ->
         help=f"one or several (default: {default or 'Input'})",
         **several,
     )
-    add("--output-col", metavar="NAME", help=f"(default: {default or 'Output'})")
+    add(
+        "--output-col",
+        action="append",
+        metavar="NAME",
+        help=f"repeat it to model several together (default: {default or 'Output'})",
+    )
+    add("--output-cols", dest="output_col", metavar="NAME", help="several at once", **several)
+    add("--output-id-col", metavar="NAME", help="names each row's output, if there are several")
     add("--wide", choices=("rows", "columns"), help="what each individual has, in a wide table")
     add("--missing", metavar="CODE", help="such as DQ, -99 or Weight=0", **several)
     add("--where", metavar="NAME=VALUE", help="the rows to keep; also NAME!=VALUE", **several)

@@ -26,21 +26,26 @@ def check_picture(path: str) -> None:
     import_extra("matplotlib", "plot", "Drawing a picture")
 
 
-def draw(path: str, forecast: magma.Forecast, title: str | None = None, **layers: Any) -> bytes:
-    """The content of a picture's file. `layers` go to `magma.plot.forecast`."""
+def draw(path: str, forecast: Any, title: str | None = None, **layers: Any) -> bytes:
+    """The content of a picture's file. `layers` go to `magma.plot.forecast`. With several outputs,
+    each individual has a row of panels."""
     from matplotlib.figure import Figure
 
-    individuals = pd.unique(forecast.ids)
-    shown = individuals[:MOST_PANELS]
+    is_several = isinstance(forecast, magma.Forecasts)
+    individuals = pd.unique((next(iter(forecast.values())) if is_several else forecast).ids)
+    n_outputs = len(forecast) if is_several else 1
+    shown = individuals[: MOST_PANELS if n_outputs <= MOST_PANELS else 1]
     if title is None and len(shown) < len(individuals):
         title = f"The first {len(shown)} of {len(individuals):,} individuals"
-    n_columns = min(len(shown), 2)
-    n_rows = -(-len(shown) // n_columns)
+    n_panels = len(shown) * n_outputs
+    n_columns = min(n_outputs, MOST_PANELS) if is_several else min(n_panels, 2)
+    n_rows = -(-n_panels // n_columns)
     content = io.BytesIO()
     figure = Figure(figsize=(6.4 * n_columns, 4.2 * n_rows), layout="constrained")
-    for place, individual in enumerate(shown, start=1):
-        axes = figure.add_subplot(n_rows, n_columns, place)
-        magma.plot.forecast(forecast, id=individual, ax=axes, **layers)
+    for place, individual in enumerate(shown):
+        panels = range(place * n_outputs + 1, (place + 1) * n_outputs + 1)
+        axes: Any = [figure.add_subplot(n_rows, n_columns, panel) for panel in panels]
+        magma.plot.forecast(forecast, id=individual, ax=axes if is_several else axes[0], **layers)
     if title:
         figure.suptitle(title)
     figure.savefig(content, format=_format(path), dpi=120)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._errors import DataError
@@ -16,6 +18,14 @@ def check(options: Namespace) -> None:
         raise ValueError("--below needs --crossing VALUE")
 
 
+def check_for_several(options: Namespace, in_folders: bool) -> None:
+    if in_folders:
+        raise ValueError("several outputs cannot be combined with a folder, or with --scheduler")
+    for flag in ("cdf", "crossing"):
+        if getattr(options, flag) is not None:
+            raise ValueError(f"--{flag} takes a value of one output, and this model has several")
+
+
 def add_columns(
     table: pd.DataFrame, forecast: Any, options: Namespace, outputs: pd.Series | None
 ) -> None:
@@ -25,7 +35,9 @@ def add_columns(
         timed = [name for name in table.columns if is_clock(table, name)]
         if table.columns[-1] in timed:  # The centiles are times if the upper limit is one.
             timed += names
-        quantiles = forecast.quantile([centile / 100 for centile in options.centiles])
+        levels = [centile / 100 for centile in options.centiles]
+        each = forecast.values() if isinstance(forecast, Mapping) else [forecast]
+        quantiles = np.hstack([own.quantile(levels) for own in each])
         for name, values in zip(names, quantiles, strict=True):
             _add(table, name, values)
         if timed:

@@ -13,15 +13,16 @@ import pandas as pd
 import magma
 
 from .._data.design import PLAIN
-from .._errors import warn
+from .._errors import printable, warn
 from ..kernels import Amplitude, Constant, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from .tables import Columns
 
 
 class Score(NamedTuple):
     name: str
-    evaluation: magma.Evaluation
+    evaluation: Any  # an `Evaluation`, or from a task with several outputs a dict of them
     fit_seconds: float
+    output: Any = None  # its name, if it is one of several
 
     @property
     def is_binary(self) -> bool:
@@ -44,6 +45,8 @@ class Score(NamedTuple):
     def kernel(self) -> Kernel:
         """That of the first fit; in a blend, of its plain member."""
         model = self.model()
+        if self.output is not None:
+            model = model._several.members[model._several.columns.names.index(self.output)]
         return (model.members_[0] if isinstance(model, magma.AutoMagma) else model).kernel_
 
     def parts(self) -> list[tuple[str, Any, Score]]:
@@ -73,11 +76,13 @@ def on_test(train: pd.DataFrame, test: pd.DataFrame, columns: Columns, **setting
 
 
 def in_splits(
-    validate: Callable[..., magma.Evaluation], data: pd.DataFrame, columns: Columns, **settings: Any
+    validate: Callable[..., Any], data: pd.DataFrame, columns: Columns, **settings: Any
 ) -> Task:
     def task(model: Any) -> Score:
         result = validate(model, data, **_arguments(model, columns), **settings)
-        return Score(type(model).__name__, result, float(result.splits["fit_seconds"].sum()))
+        each = result.values() if isinstance(result, dict) else [result]
+        seconds = max(float(own.splits["fit_seconds"].sum()) for own in each)
+        return Score(type(model).__name__, result, seconds)
 
     return task
 
@@ -107,6 +112,17 @@ def compare(model: Any, task: Task, with_baselines: bool) -> list[Score]:
     return [own, *map(task, baselines)]
 
 
+def by_output(score: Score, in_json: bool) -> str:
+    """The report of each of several outputs, under its name."""
+    each = {
+        str(name): [score._replace(evaluation=evaluation, output=name)]
+        for name, evaluation in score.evaluation.items()
+    }
+    if in_json:
+        return json.dumps({"outputs": {name: _report(own) for name, own in each.items()}}, indent=2)
+    return "\n\n".join(f"Output {printable(name)}\n{as_text(own)}" for name, own in each.items())
+
+
 def as_text(scores: list[Score]) -> str:
     """The first score is the model's, and is also shown split by split."""
     own, *others = scores
@@ -119,13 +135,17 @@ def as_text(scores: list[Score]) -> str:
     error = "Brier" if own.is_binary else "MSE"
     header = f"{error:>10} {'95% coverage':>13} {'NLPD':>10} {'CRPS':>10} {'fit (s)':>8}"
     lines = [f"{'model':<{width}} {header}"]
-    for name, result, seconds in rows:
+    for name, result, seconds, _ in rows:
         figures = f"{result.mse:>#10.4g} {result.coverage:>13.1%} {result.nlpd:>#10.4g}"
         lines.append(f"{name:<{width}} {figures} {result.crps:>#10.4g} {seconds:>8.2f}")
     return "\n".join(lines)
 
 
 def as_json(scores: list[Score]) -> str:
+    return json.dumps(_report(scores), indent=2)
+
+
+def _report(scores: list[Score]) -> dict[str, Any]:
     """The first score is the model's, and any others are the baselines'."""
     own, *others = scores
     report: dict[str, Any] = {
@@ -139,7 +159,7 @@ def as_json(scores: list[Score]) -> str:
         report["splits"] = [{kind: at} | part.figures() | part.sizes() for kind, at, part in parts]
     if others:
         report["baselines"] = {other.name: other.figures() for other in others}
-    return json.dumps(report, indent=2)
+    return report
 
 
 def _plain_terms(kernel: Kernel) -> Kernel | None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._data.design import PLAIN, ROLES, Design
 from .._data.frames import Frame
+from .._data.output_columns import OutputColumns, output_columns
 from .._data.schema import Schema
 from .._errors import DataError, warn
 from .._io.marks import rename
@@ -22,16 +23,18 @@ READING_OPTIONS = ("encoding", "sep", "decimal", "date_order", "sheet")
 class Columns(NamedTuple):
     id_col: Any = "ID"  # or a list of several
     input_col: tuple[Any, ...] = ("Input",)
-    output_col: Any = "Output"
+    output_col: Any = "Output"  # or a list of several
     design: Design = PLAIN
-    fitted: Schema | None = None  # of the model that is to read these columns
+    fitted: tuple[Schema, ...] = ()  # of the model that is to read these columns: one an output
+    output_id_col: Any = None
+    output_names: tuple[Any, ...] = ()  # those that the model knows in that column
 
     @classmethod
     def of(cls, model: Any) -> Columns:
         inputs = model.input_col_ if isinstance(model.input_col_, list) else [model.input_col_]
-        return cls(
-            model.id_col_, tuple(inputs), model.output_col_, model._schema.design, model._schema
-        )
+        names = () if model._several is None else model._several.columns.names
+        own = model.id_col_, tuple(inputs), model.output_col_, model._schema.design
+        return cls(*own, tuple(model._schemas), model.output_id_col_, names)
 
     @classmethod
     def to_fit(cls, options: Namespace) -> Columns:
@@ -47,20 +50,33 @@ class Columns(NamedTuple):
     @property
     def arguments(self) -> dict[str, Any]:
         """For `fit`."""
-        return dict(zip(self._fields[:3], self, strict=False)) | self.design.roles
+        named = {} if self.output_id_col is None else {"output_id_col": self.output_id_col}
+        return dict(zip(self._fields[:3], self, strict=False)) | named | self.design.roles
+
+    @property
+    def outputs(self) -> OutputColumns | None:
+        """None for one output."""
+        outputs = output_columns(self.output_col, self.output_id_col)
+        return outputs and replace(outputs, names=outputs.names or self.output_names)
+
+    @property
+    def value_cols(self) -> list[Any]:
+        return self.output_col if isinstance(self.output_col, list) else [self.output_col]
+
+    @property
+    def schemas(self) -> list[Schema]:
+        """Under these names, with all that a fitted model knows of the columns."""
+        named = [
+            Schema(self.id_col, self.input_col, name, design=self.design)
+            for name in self.value_cols
+        ]
+        if not self.fitted:
+            return named
+        return [fitted.renamed(names) for fitted, names in zip(self.fitted, named, strict=False)]
 
     @property
     def schema(self) -> Schema:
-        """Under these names, with all that a fitted model knows of the columns."""
-        if self.fitted is None:
-            return Schema(self.id_col, self.input_col, self.output_col, design=self.design)
-        return replace(
-            self.fitted,
-            id_col=self.id_col,
-            input_cols=self.input_col,
-            output_col=self.output_col,
-            codings=self.fitted.codings_as(self.names),
-        )
+        return self.schemas[0]
 
     @property
     def id_cols(self) -> list[Any]:
@@ -68,7 +84,8 @@ class Columns(NamedTuple):
 
     @property
     def names(self) -> list[Any]:
-        return [*self.id_cols, *self.input_col, self.output_col]
+        named = [] if self.output_id_col is None else [self.output_id_col]
+        return [*self.id_cols, *self.input_col, *self.value_cols, *named]
 
     @property
     def every_name(self) -> list[Any]:
@@ -77,12 +94,12 @@ class Columns(NamedTuple):
     def in_files(self, options: Namespace) -> Columns:
         """What the files call these columns: the same, unless a flag says otherwise."""
         ids = list(map(as_typed, options.id_col or self.id_cols))
-        return Columns(
-            ids if ids[1:] else ids[0],
-            tuple(map(as_typed, options.input_col or self.input_col)),
-            as_typed(options.output_col or self.output_col),
-            self.design,
-            self.fitted,
+        outputs = list(map(as_typed, options.output_col or self.value_cols))
+        return self._replace(
+            id_col=ids if ids[1:] else ids[0],
+            input_col=tuple(map(as_typed, options.input_col or self.input_col)),
+            output_col=outputs if outputs[1:] or isinstance(self.output_col, list) else outputs[0],
+            output_id_col=_typed(options.output_id_col or self.output_id_col),
         )
 
     def rename(self, table: pd.DataFrame, other: Columns) -> pd.DataFrame:
@@ -93,6 +110,11 @@ def read_training(path: str, columns: Columns, options: Namespace) -> tuple[pd.D
     """A table to learn from, and its columns. A wide one may bring its own name for the inputs."""
     table = _read(path, columns, options, observed=True)
     columns = columns._replace(input_col=_inputs_in(table, columns))
+    if columns.outputs is not None:
+        try:
+            Frame(table).require(columns.names)
+        except DataError as error:
+            raise DataError(f"{path}: {error}") from None
     return _named_only(table, columns), columns
 
 
@@ -114,7 +136,12 @@ def _read(
         settings |= {"wide": options.wide, "where": list(map(as_typed, options.where or []))}
         if options.wide == "columns" and not options.input_col and len(columns.input_col) == 1:
             settings |= {"input_cols": (), "usual_input": columns.input_col[0]}
-    table = columns.schema.read_file(path, observed, needs_ids=needs_ids, **settings)
+    if not observed or columns.outputs is None:
+        table = columns.schema.read_file(path, observed, needs_ids=needs_ids, **settings)
+    elif options.wide:
+        raise ValueError("--wide cannot be combined with several outputs")
+    else:
+        table = columns.outputs.read_file(path, columns.schemas, **settings)
     if observed:
         try:
             Frame(table).require(columns.design.names)
@@ -125,7 +152,7 @@ def _read(
 
 def _inputs_in(table: pd.DataFrame, columns: Columns) -> tuple[Any, ...]:
     """Their usual names, or else that of a wide table's first column."""
-    if columns.input_col[0] in table:
+    if columns.input_col[0] in table or columns.outputs is not None:
         return columns.input_col
     return (next(name for name in table.columns if name not in columns.every_name),)
 
@@ -142,7 +169,7 @@ def _missing_codes(
     for word in map(as_typed, words):
         named = re.fullmatch(r"([^=<>]+)=(.+)", word)
         column, text = named.groups() if named else (None, word)
-        is_used = column in columns.every_name and column != columns.output_col
+        is_used = column in columns.every_name and column not in columns.value_cols
         if column is None or observed or is_used:
             codes.setdefault(column, []).extend([text] if is_number(text) else text.split(","))
     return codes
@@ -154,7 +181,7 @@ def read_inputs(path: str, columns: Columns, options: Namespace, has_outputs: bo
         table = _named_only(read(path, columns, options, needs_ids=False), columns)
     else:
         table = _named_only(_read(path, columns, options, observed=False), columns)
-        table = table.drop(columns=columns.output_col, errors="ignore")
+        table = table.drop(columns=[*columns.value_cols, columns.output_id_col], errors="ignore")
     complete = table.dropna(subset=[name for name in columns.names if name in table])
     if not 0 < len(complete) < len(table):
         return table  # if no row is complete, the model's error names the column

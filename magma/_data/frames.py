@@ -19,7 +19,7 @@ from .._io.libraries import as_narwhals
 from .._io.marks import is_clock, is_marked, marked_codings, marked_texts, outcome_of_whole
 from .._io.messages import WIDE_HINT
 from . import foreign, ids
-from .axes import Column, as_column, unmasked
+from .axes import Axis, Column, as_column, unmasked
 from .ids import Ids
 from .ragged import Ints
 
@@ -156,6 +156,10 @@ class Frame:
 
     def column(self, name: Hashable, is_output: bool = False) -> Column:
         return read_values(self._values(name), name, is_output, self._codings.get(name, NO_CODING))
+
+    def axis(self, name: Hashable, column: Column) -> Axis:
+        """For one of its columns of inputs, as it has been read."""
+        return Axis.of(column)
 
     def length(self, name: Hashable) -> int:
         values = self._values(name)

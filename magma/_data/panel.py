@@ -211,6 +211,17 @@ class Panel:
 _FIELDS = frozenset(each.name for each in fields(Panel))
 
 
+def aligned(panel: Panel | None, places: Ints, n_dims: int) -> Panel:
+    """The individuals at these places of a panel, with no rows for the place −1."""
+    if panel is None:
+        none = np.zeros(len(places), np.int64)
+        return Panel(Ids(np.zeros(0)), np.zeros((0, n_dims)), NO_OUTPUTS, none, none)
+    if len(places) == len(panel) and not np.count_nonzero(places - np.arange(len(places))):
+        return panel
+    chosen = panel.select(places)
+    return chosen.changed(counts=chosen.counts * (places >= 0))
+
+
 def _counts_of_sorted(codes: Ints, n_codes: int) -> Ints:
     """As `bincount`, which is slow where each code follows the same one."""
     if n_codes == 1:

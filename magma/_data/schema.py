@@ -105,6 +105,16 @@ class Schema:
         renamed = dict(zip(self.names, names, strict=True))
         return {renamed.get(name, name): each for name, each in self.codings.items()}
 
+    def renamed(self, names: Schema) -> Schema:
+        """For a table whose IDs, inputs and output have the names of another schema's."""
+        return replace(
+            self,
+            id_col=names.id_col,
+            input_cols=names.input_cols,
+            output_col=names.output_col,
+            codings=self.codings_as(names.names),
+        )
+
     def learn(
         self, data: Any, reads_design: bool = True, check: SizeCheck | None = None
     ) -> tuple[Schema, Panel]:
@@ -378,7 +388,7 @@ class Schema:
         clocks = tuple(name for name in named if named[name].clock or frame.is_clock(name))
         return replace(
             self,
-            axes=tuple(map(Axis.of, columns[:-1])),
+            axes=tuple(map(frame.axis, self.input_cols, columns[:-1])),
             backend=frame.backend,
             clocks=clocks,
             codings={**learned_codings(frame, named, self.design.names), **self.codings},

@@ -14,6 +14,7 @@ from .._data.schema import Schema
 from .._passes.workers import Workers
 from .._search.blend import best_for_effects
 from .._storage.saved import SavedModel
+from .by_output import for_each_output, jointly
 from .curves import MeanCurves
 from .diagnostics import warn_of_approximation
 from .magma import Magma
@@ -60,7 +61,7 @@ class AutoMagma(MeanCurves):
         The likelihood in use.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
-    id_col_, input_col_, output_col_ : column names
+    id_col_, input_col_, output_col_, output_id_col_ : column names
         As given to `fit`.
     input_range_ : ndarray (2,) or (2, d)
         The least and the greatest inputs at the fit.
@@ -91,6 +92,7 @@ class AutoMagma(MeanCurves):
         self._keep(locals())
 
     @property
+    @for_each_output
     def members_(self) -> list[Magma]:
         """The fitted members. They are copies, so changing one leaves the blend as it is."""
         members = []
@@ -100,6 +102,7 @@ class AutoMagma(MeanCurves):
         return members
 
     @property
+    @for_each_output
     def weights_(self) -> Floats:
         """The members' weights, which add up to 1."""
         return np.array([weight for weight, _ in self._models])
@@ -112,7 +115,8 @@ class AutoMagma(MeanCurves):
         return "real" if is_measured else "any"
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
-        members, weights = MemberSearch(schema, panel, self._arguments(), workers, progress).blend()
+        search = MemberSearch(schema, panel, self._arguments(), workers, progress)
+        members, weights = search.gaussian_blend() if self._must_be_gaussian else search.blend()
         described = best_for_effects([member._fitted for member in members])
         self._hold(members, weights.tolist(), described)
         warn_of_approximation(self._fitted)
@@ -123,10 +127,12 @@ class AutoMagma(MeanCurves):
         fits = [member._fitted for member in members]
         self._weights_and_fits = list(zip(weights, fits, strict=True))
 
+    @jointly
     def _saved(self) -> SavedModel:
         members = tuple(member._saved() for member in self.members_)
         weights, described = tuple(self.weights_.tolist()), self._described_place
         return SavedModel("AutoMagma", self._arguments(), None, members, weights, described)
 
+    @jointly
     def _summary(self) -> str:
         return summarise_blend(self._models, self._described)

@@ -122,7 +122,7 @@ class MagmaClust(SingleFit):
         `max_nodes` binds.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
-    id_col_, input_col_, output_col_ : column names
+    id_col_, input_col_, output_col_, output_id_col_ : column names
         As given to `fit`.
     input_range_ : ndarray (2,) or (2, d)
         The least and the greatest inputs at the fit.

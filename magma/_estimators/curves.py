@@ -7,6 +7,7 @@ from typing import Any
 from .._model.fitted import FittedModel
 from .._model.scales import InputScales
 from .._passes.bounds import looks_like_percentages
+from .by_output import for_each_output, jointly
 from .diagnostics import warn_of_percentages
 from .estimator import Estimator
 from .forecast import Forecast
@@ -17,6 +18,7 @@ class MeanCurves(Estimator):
     _scales_looked_at: InputScales | None = None  # They are new with each fit, and not each update.
     _may_pass_100 = False
 
+    @jointly
     def mean_process(self, inputs: Any, group: Any = None) -> Forecast:
         """The mean curve of all the individuals, or of one group, with its uncertainty.
 
@@ -34,7 +36,7 @@ class MeanCurves(Estimator):
         Returns
         -------
         Forecast
-            One row for each input, with no IDs and no noise.
+            One row for each input, with no IDs and no noise. With several outputs, `Forecasts`.
 
         References
         ----------
@@ -50,6 +52,7 @@ class MeanCurves(Estimator):
         with self._workers():
             return mean_process(self._for_curves(), inputs, 0, group)
 
+    @for_each_output
     def difference(self, inputs: Any, a: Any, b: Any, *, average: bool = False) -> Forecast:
         """The curve of the group `a`, less that of the group `b`.
 
@@ -72,6 +75,7 @@ class MeanCurves(Estimator):
         Returns
         -------
         Forecast
+            With several outputs, a dict of each one's.
 
         Examples
         --------
@@ -86,6 +90,40 @@ class MeanCurves(Estimator):
         """
         with self._workers():
             return difference(self._for_curves(), inputs, a, b, bool(average))
+
+    def correlations(self, at: Any = None) -> Any:
+        """How the curves of several outputs go together.
+
+        These are the correlations among an individual's departures from the mean curves, at the
+        same inputs. They are on the modelled scales, and leave out the noise.
+
+        Parameters
+        ----------
+        at : array or table, optional
+            The inputs. By default, the middle of the training inputs.
+
+        Returns
+        -------
+        table
+            One correlation matrix below another. Each row has its inputs, its output, and a column
+            for each output. For an `AutoMagma` they are those of the members with the most weight.
+
+        Examples
+        --------
+        >>> import magma
+        >>> table = magma.simulate(10, 8).data
+        >>> table["Other"] = magma.simulate(10, 8, random_state=1).data["Output"]
+        >>> model = magma.Magma("eq").fit(table, output_col=["Output", "Other"])
+        >>> list(model.correlations([2, 8]))
+        ['Input', 'output', 'Output', 'Other']
+        """
+        if self._several is None:
+            raise ValueError(
+                f"this model has the one output {self.output_col_!r}: fit it with a list as "
+                "output_col, or with output_id_col"
+            )
+        with self._workers():
+            return self._several.correlations(at)
 
     def _checked(self, forecast: Forecast) -> Forecast:
         # Each fit is looked at once, and warns once.

@@ -18,6 +18,7 @@ from .._data.frames import Frame, read_values
 from .._data.ids import Ids, objects
 from .._data.levels import as_categorical, read_levels
 from .._data.outcomes import is_count
+from .._data.output_columns import OutputColumns, in_tidy_order, output_columns
 from .._data.panel import Panel
 from .._data.ragged import Ints
 from .._data.schema import Schema
@@ -28,6 +29,7 @@ from .._model.limits import check_design
 Mask = NDArray[np.bool_]
 
 OBSERVED = 0.8
+_USUAL_NAMES = {"id_col": "ID", "input_col": "Input", "output_col": "Output"}
 
 
 class Cut(NamedTuple):
@@ -46,6 +48,7 @@ class Table(NamedTuple):
     ids: Ids
     owners: Ints  # each row's place among the IDs
     counts: Ints
+    outputs: OutputColumns | None = None  # If there are several, each row has one of them.
 
     @classmethod
     def for_fits(cls, data: Any, columns: Schema) -> Table:
@@ -89,6 +92,16 @@ class Table(NamedTuple):
         ids, owners = Frame(rows).ids(columns.id_col)
         return cls(rows, columns, ids, owners, np.bincount(owners))
 
+    @classmethod
+    def stacked(cls, outputs: OutputColumns, tables: list[Table | None]) -> Table:
+        """From the table of each of several outputs that has rows."""
+        present = {name: each for name, each in zip(outputs.names, tables, strict=True) if each}
+        columns = next(iter(present.values())).columns
+        labelled = [outputs.labelled(table.rows, name) for name, table in present.items()]
+        rows = in_tidy_order(labelled, columns)
+        ids, owners = Frame(rows).ids(columns.id_col)
+        return cls(rows, columns, ids, owners, np.bincount(owners), outputs)
+
     def outcome(self) -> str:
         """The kind of the whole table's outputs, for a split whose own rows cannot show it."""
         design = self.columns.design
@@ -119,7 +132,7 @@ class Table(NamedTuple):
                 raise ValueError("give either observed or cutoff, not both")
             cut, why = self.cut_at(cutoff), f"do not have points on both sides of {cutoff}"
         else:
-            n_observed = _count_observed(observed, self.counts)
+            n_observed = self._first_points(observed)
             cut = Cut(n_observed, n_observed < self.counts)
             why = f"have no more than {observed} points, so nothing to forecast"
             if not cut.scored.any():
@@ -127,6 +140,15 @@ class Table(NamedTuple):
         if not cut.scored.all():
             warn(f"{np.sum(~cut.scored)} of {len(self.ids)} individuals {why}, and are not scored")
         return cut
+
+    def _first_points(self, observed: Any) -> Ints:
+        """Several outputs' rows at the same inputs are one point, and are shown together."""
+        if self.outputs is None:
+            return _count_observed(observed, self.counts)
+        points = np.cumsum(~self.rows.duplicated(self.columns.names[:-1]).to_numpy())
+        points -= points[self.firsts()][self.owners]
+        n_shown = _count_observed(observed, points[self.firsts() + self.counts - 1] + 1)
+        return np.bincount(self.owners[points < n_shown[self.owners]], minlength=len(self.counts))
 
     def cut_at(self, cutoff: Any, horizon: Any = None) -> Cut:
         """Show the rows up to and at a value of the first input. Of the later ones, only those
@@ -161,10 +183,22 @@ class Table(NamedTuple):
 def named_columns(model: Any, id_col: Any, input_col: Any, output_col: Hashable | None) -> Schema:
     """A name that is not given is the model's if it has been fitted, and otherwise the usual."""
     return Schema.named(
-        getattr(model, "id_col_", "ID") if id_col is None else id_col,
-        getattr(model, "input_col_", "Input") if input_col is None else input_col,
-        getattr(model, "output_col_", "Output") if output_col is None else output_col,
+        column_name(model, "id_col", id_col),
+        column_name(model, "input_col", input_col),
+        column_name(model, "output_col", output_col),
     )
+
+
+def column_name(model: Any, role: str, name: Any) -> Any:
+    return getattr(model, f"{role}_", _USUAL_NAMES.get(role)) if name is None else name
+
+
+def several_outputs(model: Any, output_col: Any, output_id_col: Any) -> OutputColumns | None:
+    """By the same rule. A list of columns needs no column of names, whatever the model had."""
+    output_col = column_name(model, "output_col", output_col)
+    if isinstance(output_col, Hashable):
+        output_id_col = column_name(model, "output_id_col", output_id_col)
+    return output_columns(output_col, output_id_col)
 
 
 def column_arguments(columns: Schema) -> dict[str, Any]:

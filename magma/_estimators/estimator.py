@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 from .._data.design import Design
 from .._data.frames import make_frame
 from .._data.given_rows import read_given
+from .._data.output_columns import output_columns
 from .._data.panel import Panel
+from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._errors import DataError, printable
 from .._fit.update import update
@@ -28,6 +30,7 @@ from .._predict.effects import effects
 from .._predict.residuals import residuals
 from .._storage.saved import SavedModel
 from .arguments import as_thread_count
+from .by_output import SeveralOutputsError, jointly
 from .diagnostics import warn_of_approximation, warn_of_confounding, warn_of_later_outliers
 from .evaluation import evaluate
 from .forecast import Forecast
@@ -36,6 +39,7 @@ from .new_rows import score_new_rows
 from .notebook import model_html, unfitted_html
 from .progress import Progress
 from .refusals import options_in, refuse_combinations
+from .several import SeveralOutputs, fit_several
 
 _signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
@@ -62,6 +66,8 @@ class Estimator:
     progress: bool | str
     _weights_and_fits: Models | None = None
     _described_place = 0
+    _several: SeveralOutputs | None = None  # in place of the fits
+    _must_be_gaussian = False  # as one of several outputs
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in arguments.items() if name != "self"})
@@ -119,13 +125,14 @@ class Estimator:
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @jointly
     def _repr_html_(self) -> str:
         if not self._weights_and_fits:
             return unfitted_html(repr(self))
         return model_html(repr(self), self._models, self._described, self.summary())
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._weights_and_fits is not None
+        return self._weights_and_fits is not None or self._several is not None
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags  # only scikit-learn calls this
@@ -165,7 +172,7 @@ class Estimator:
         *,
         id_col: Hashable | Sequence[Hashable] = "ID",
         input_col: Hashable | Sequence[Hashable] = "Input",
-        output_col: Hashable = "Output",
+        output_col: Hashable | Sequence[Hashable] = "Output",
         covariate_cols: Hashable | Sequence[Hashable] | None = None,
         group_col: Hashable | None = None,
         exposure_col: Hashable | None = None,
@@ -173,6 +180,7 @@ class Estimator:
         categorical_cols: Hashable | Sequence[Hashable] | None = None,
         trials_col: Hashable | None = None,
         error_col: Hashable | None = None,
+        output_id_col: Hashable | None = None,
     ) -> Self:
         """Learn from many individuals.
 
@@ -185,7 +193,8 @@ class Estimator:
             For scikit-learn, which passes it. The outputs are a column of `data`.
         id_col, input_col, output_col : column names
             The columns that say whose each row is, when or where it was measured, and its value.
-            `id_col` and `input_col` may be lists. Later calls use the same names.
+            `id_col` and `input_col` may be lists. Later calls use the same names. A list as
+            `output_col` models several outputs together, and an empty cell was not measured.
         covariate_cols : list of column names, optional
             Numbers or categories with linear effects, constant or changing within an individual.
         group_col : column name, optional
@@ -201,6 +210,8 @@ class Estimator:
             For successes out of some trials: the number of trials in each row.
         error_col : column name, optional
             Each output's known standard error, whose square is added to the fitted noise variance.
+        output_id_col : column name, optional
+            For several outputs in a long table: the column that names each row's output.
 
         Returns
         -------
@@ -229,23 +240,29 @@ class Estimator:
         True
         """
         _refuse_outputs_apart(y)
-        design = self._design(
-            covariate_cols=covariate_cols,
-            group_col=group_col,
-            categorical_cols=categorical_cols,
-            exposure_col=exposure_col,
-            censored_col=censored_col,
-            trials_col=trials_col,
-            error_col=error_col,
-        )
-        schema = Schema.named(id_col, input_col, output_col, design)
+        roles = {
+            "covariate_cols": covariate_cols,
+            "group_col": group_col,
+            "categorical_cols": categorical_cols,
+            "exposure_col": exposure_col,
+            "censored_col": censored_col,
+            "trials_col": trials_col,
+            "error_col": error_col,
+        }
+        if (columns := output_columns(output_col, output_id_col)) is not None:
+            self._several = fit_several(self, data, columns, id_col, input_col, roles)
+            self._weights_and_fits = None
+            return self
+        schema = Schema.named(id_col, input_col, output_col, self._design(**roles))
         check_input_columns(len(schema.input_cols))
         schema, panel = schema.learn(data, check=check_design)
         warn_of_confounding(schema, panel)
+        self._several = None
         with self._workers() as workers, Progress(self.progress) as progress:
             self._learn(schema, panel, workers, progress)
         return self
 
+    @jointly
     def predict(self, at: Any, given: Any = None, *, include_noise: bool = True) -> Forecast:
         """Forecast individuals.
 
@@ -269,6 +286,7 @@ class Estimator:
         Returns
         -------
         Forecast
+            With several outputs, `Forecasts`: one for each, from the rows of them all.
 
         Warns
         -----
@@ -307,7 +325,8 @@ class Estimator:
         Returns
         -------
         float
-            The mean log predictive density, ``-magma.evaluate(model, data).nlpd``.
+            The mean log predictive density, ``-magma.evaluate(model, data).nlpd``. With several
+            outputs, the mean of theirs.
 
         Examples
         --------
@@ -318,13 +337,17 @@ class Estimator:
         True
         """
         _refuse_outputs_apart(y)
-        return -evaluate(self, data, id_col=self.id_col_).nlpd
+        result = evaluate(self, data, id_col=self.id_col_)
+        results = [result] if self._several is None else list(result.values())
+        return -sum(each.nlpd for each in results) / len(results)
 
+    @jointly
     def update(self, data: Any) -> Self:
         """Add individuals, or observations of known ones, with the hyper-parameters held.
 
         The result is that of a full E step, at a cost that does not depend on the earlier data.
         Only the memberships and the individual parameters of those in `data` are learned afresh.
+        With several outputs, the cost is that of one pass over all the rows.
 
         Parameters
         ----------
@@ -407,6 +430,7 @@ class Estimator:
         """
         return printable(self._summary())
 
+    @jointly
     def residuals(self, data: Any = None) -> Any:
         """How unusual each row is: its forecast, and its z-score.
 
@@ -447,10 +471,15 @@ class Estimator:
             else:
                 panel, frame = read_given(self._schema, data)
                 results = score_new_rows(self._in_use(), panel, workers)
+        return self._with_scores(frame, results)
+
+    @staticmethod
+    def _with_scores(frame: Any, results: Sequence[Floats]) -> Any:
         for name, values in zip(("mean", "std", "z"), results, strict=True):
             frame[f"residual_{name}" if name in frame else name] = values
         return frame
 
+    @jointly
     def training_data(self) -> Any:
         """The rows that the model has learned from.
 
@@ -478,41 +507,57 @@ class Estimator:
     @property
     def input_col_(self) -> Any:
         """The name of the input column, or a list of several."""
-        return self._fitted.schema.input_col
+        return self._schema.input_col
 
     @property
+    @jointly
     def output_col_(self) -> Hashable:
-        """The name of the output column."""
+        """The name of the output column, or a list of several."""
         return self._fitted.schema.output_col
 
     @property
+    def output_id_col_(self) -> Hashable | None:
+        """The name of the column that names each row's output, if there is one."""
+        if self._several is None:
+            self._models  # noqa: B018 (This says so if the model has not been fitted.)
+            return None
+        return self._several.columns.arguments["output_id_col"]
+
+    @property
+    @jointly
     def input_range_(self) -> NDArray[Any]:
         """The least and the greatest inputs at the fit: (2,), or (2, d) for several columns."""
         scales = self._fitted.scales
         return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
 
     @property
+    @jointly
     def effects_(self) -> Any:
         """The covariates' effects on the modelled scale, with their 95% intervals, as a table."""
         return make_frame(effects(self._described), self._schema.backend)
 
     @property
+    @jointly
     def groups_(self) -> list[Any]:
         """The groups, in order; empty without `group_col`."""
         return list(self._schema.design.groups)
 
     @property
+    @jointly
     def likelihood_(self) -> str:
         """The name of the likelihood."""
         return self._fitted.outputs.observation.name
 
     @property
+    @jointly
     def ids_(self) -> NDArray[Any]:
         """The training IDs, sorted."""
         return self._everyone().ids.values.copy()
 
     @property
     def _models(self) -> Models:
+        if self._several is not None:
+            raise SeveralOutputsError("this is for a model of one output, and this one has several")
         if not self._weights_and_fits:
             raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
         return self._weights_and_fits
@@ -529,7 +574,12 @@ class Estimator:
 
     @property
     def _schema(self) -> Schema:
-        return self._fitted.schema
+        """With several outputs, that of the first."""
+        return self._schemas[0]
+
+    @property
+    def _schemas(self) -> list[Schema]:
+        return [self._fitted.schema] if self._several is None else self._several.schemas
 
     @property
     def _kind(self) -> type:

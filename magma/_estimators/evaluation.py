@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from .._data.frames import Frame
 from .._data.ids import Values, encode, show
 from .._data.levels import UNKNOWN, levels_of, listed, read_levels
 from .._data.outcomes import read_sides
+from .._data.output_columns import about
 from .._data.schema import Schema, schema_of
 from .._data.unmatched import expecting_unmatched
 from .._errors import DataError, warn
-from .cuts import OBSERVED, Cut, Mask, Table, named_columns
+from .cuts import OBSERVED, Cut, Mask, Table, named_columns, several_outputs
 from .notebook import scores_html
 
 SCORES = ("mse", "coverage", "nlpd", "crps")
@@ -94,8 +95,9 @@ def evaluate(
     cutoff: Any = None,
     id_col: Any = None,
     input_col: Any = None,
-    output_col: Hashable | None = None,
-) -> Evaluation:
+    output_col: Any = None,
+    output_id_col: Hashable | None = None,
+) -> Any:
     """Condition on each individual's first points, and score the forecasts of the rest.
 
     Parameters
@@ -112,12 +114,14 @@ def evaluate(
     cutoff : number, date or duration, optional
         In place of `observed`: everyone's points up to and at this value of the first input are
         given. Only those with points on both sides are scored, and a warning counts the others.
-    id_col, input_col, output_col : column names, optional
+    id_col, input_col, output_col, output_id_col : column names, optional
         The names in `data`. By default, those that the model was fitted with.
 
     Returns
     -------
     Evaluation
+        With several outputs, a dict of each one's. All the outputs at the same inputs are one
+        point, and each output is forecast from the first points of them all.
 
     Examples
     --------
@@ -128,18 +132,71 @@ def evaluate(
     >>> result.table["n_forecast"].tolist()
     [3, 3, 3]
     """
+    if getattr(model, "_several", None) is not None:
+        table = _stacked(model, data, id_col, input_col, output_col, output_id_col)
+        return score_each(model, table, table.cut(observed, cutoff))
+    if output_id_col is not None:
+        raise ValueError("output_id_col is for a model that was fitted to several outputs")
     theirs = named_columns(model, id_col, input_col, output_col)
     table = Table.for_model(data, theirs, _model_columns(model, theirs), schema_of(model))
     return score(model, table, table.cut(observed, cutoff))
 
 
-def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> Evaluation:
-    """`has_learned` says that the observed rows are the model's own, so need not be given."""
+def _stacked(
+    model: Any, data: Any, id_col: Any, input_col: Any, output_col: Any, output_id_col: Any
+) -> Table:
+    """For a model of several outputs, under its own names of the columns."""
+    own, fitted = model._several.columns, model._several.schemas
+    outputs = several_outputs(model, output_col, output_id_col)
+    is_alike = outputs is not None and type(outputs) is type(own)
+    if outputs is None or not is_alike or len(outputs.value_cols) != len(own.value_cols):
+        raise DataError(f"the table must have the shape of the fit's, which was {own.arguments}")
+    outputs = outputs if outputs.names else replace(outputs, names=own.names)
+    theirs = [named_columns(model, id_col, input_col, outputs.value_col(n)) for n in outputs.names]
+    readers = [schema.renamed(names) for schema, names in zip(fitted, theirs, strict=True)]
+    parts = outputs.parts(data, readers)
+    if parts.measured.is_empty():
+        raise DataError("the table is empty: it has no value of any output")
+    tables: list[Table | None] = []
+    for name, part, names, schema in zip(own.names, parts.outputs, theirs, fitted, strict=True):
+        ours = Schema.named(schema.id_col, schema.input_col, schema.output_col)
+        with about(name):
+            tables.append(None if part.is_empty() else Table.for_model(part, names, ours, schema))
+    return Table.stacked(own, tables)
+
+
+def score_each(
+    model: Any, table: Table, cut: Cut, *, has_learned: bool = False
+) -> dict[Hashable, Evaluation]:
+    """For each of several outputs that has rows to forecast."""
+    assert table.outputs is not None
+    is_held_out = table.is_held_out(cut)
+    found = {}
+    for name in table.outputs.names:
+        is_own = table.outputs.has(table.rows, name)
+        with about(name):
+            if (is_own & is_held_out).any():
+                found[name] = score(model, table, cut, has_learned=has_learned, output=name)
+            elif is_own.any():
+                warn("none of its rows is held out, so it is not scored")
+    return found
+
+
+def score(
+    model: Any, table: Table, cut: Cut, *, has_learned: bool = False, output: Hashable = None
+) -> Evaluation:
+    """`has_learned` says that the observed rows are the model's own, so need not be given. Of
+    several outputs, only one `output` is scored."""
     import pandas as pd
 
-    rows, columns, ids, owners, counts = table
+    rows, columns, ids, owners, counts, outputs = table
     is_observed = table.is_observed(cut)
     is_held_out = _without_censored(model, rows, table.is_held_out(cut))
+    value_cols = [columns.output_col]
+    if outputs is not None:
+        is_held_out &= outputs.has(rows, output)
+        columns = replace(columns, output_col=outputs.value_col(output))
+        value_cols = [name for name in outputs.value_cols if name in rows]
     is_usable = _has_known_levels(model, table, is_held_out | (is_observed & cut.scored[owners]))
     is_observed &= is_usable
     is_held_out &= is_usable
@@ -152,7 +209,7 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
     n_forecast = np.bincount(owners[is_held_out], minlength=len(counts))
     scored = n_forecast > 0
     held_out, given = rows[is_held_out].reset_index(drop=True), rows[is_observed & scored[owners]]
-    at, unseen = held_out.drop(columns=[columns.output_col]), n_observed[owners[is_held_out]] == 0
+    at, unseen = held_out.drop(columns=value_cols), n_observed[owners[is_held_out]] == 0
     if unseen.any() and _may_know(model, ids.values[scored & (n_observed == 0)]):
         # Under its own ID it would be conditioned on its training rows: perhaps these very ones.
         names = at[columns.id_cols[0]]
@@ -161,6 +218,8 @@ def score(model: Any, table: Table, cut: Cut, *, has_learned: bool = False) -> E
         )
     with expecting_unmatched():
         forecast = model.predict(at, None if has_learned or len(given) == 0 else given)
+    if outputs is not None:
+        forecast = forecast[output]
     y, (lower, upper) = held_out[columns.output_col].to_numpy(), forecast.interval(0.95)
     if y.dtype == object:
         y = forecast._outputs(y)
@@ -186,8 +245,9 @@ def _has_known_levels(model: Any, table: Table, is_needed: Mask) -> Mask:
     """A row cannot be used if the fit saw nothing of its level of some covariate."""
     frame = Frame(table.rows)
     is_known = np.ones(len(is_needed), dtype=bool)
-    for name, levels in design_of(model).covariate_levels.items():
-        is_new = is_needed & (read_levels(frame, name, levels) == UNKNOWN)
+    designs = [schema.design for schema in getattr(model, "_schemas", ())] or [design_of(model)]
+    for name, levels in (pair for design in designs for pair in design.covariate_levels.items()):
+        is_new = is_needed & is_known & (read_levels(frame, name, levels) == UNKNOWN)
         if is_new.any():
             first = table.ids.values[table.owners[is_new.argmax()]]
             warn(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from .._data.ids import Ids, Values, show
 from .._data.keys import Keys
 from .._data.levels import folded, levels_of, listed
 from .._data.lone import is_nameless
-from .._data.panel import NO_OUTPUTS, Panel
+from .._data.panel import NO_OUTPUTS, Panel, aligned
 from .._data.ragged import Floats, Ints, stable_order, starts_of
 from .._data.schema import Rows, Schema
 from .._data.targets import described
@@ -42,6 +42,15 @@ Models = list[tuple[float, FittedModel]]
 _NO_IDS = Ids(np.zeros(0))
 
 
+class Wanted(NamedTuple):
+    """Who is to be forecast, and where."""
+
+    individuals: Values | None  # (M), if they have IDs
+    places: Ints  # (M): among the individuals of `given`, or −1
+    targets: Panel
+    order: Ints | None  # each target's row in `at`, unless they are in the same order
+
+
 def predict(
     models: Models,
     judge: FittedModel | None,
@@ -54,45 +63,78 @@ def predict(
     model = models[0][1]
     schema = model.schema
     rows = schema.targets(at)
-    observed = schema.given(given, rows.ids)
-    panel, given_rows = observed or (None, None)
-    if rows.ids is not None and rows.codes is not None:
-        individuals: Values | None = rows.ids.values
-        places = np.full(len(rows.ids), -1) if panel is None else panel.ids.find(rows.ids.values)
-        if places.min() < 0:
-            _warn_of_ids(model, rows.ids.values, panel, places >= 0)
-        # Rows mostly come grouped, in the order of their IDs.
-        order = (
-            stable_order(rows.codes) if np.count_nonzero(rows.codes[1:] < rows.codes[:-1]) else None
-        )
-        x, counts = rows.x if order is None else rows.x[order], np.bincount(rows.codes)
-        targets = Panel(rows.ids, x, NO_OUTPUTS, starts_of(counts), counts)
-    else:
-        _warn_if_ids_were_meant(schema, rows.frame)
-        places = np.array([-1]) if given_rows is None else given_rows.by_first_appearance()
-        individuals = None if panel is None or is_nameless(panel.ids) else panel.ids.values[places]
-        order = None
-        starts = np.zeros(len(places), np.int64)
-        targets = Panel(_NO_IDS, rows.x, NO_OUTPUTS, starts, starts + len(rows.x))
-
-    aligned = _aligned(panel, places, targets)
+    panel, given_rows = schema.given(given, rows.ids) or (None, None)
+    wanted = wanted_by([model], rows, given_rows)
+    individuals, places, targets, _ = wanted
+    n_dims = targets.n_dims
+    observed = aligned(panel, places, n_dims)
     if schema.design.names:
-        known = [aligned]
+        known = [observed]
         if individuals is not None and rows.ids is not None:
-            known.append(_aligned(*model.training_set.find(individuals), targets))
-        of_at = targets.rows() if order is None else order
-        names = panel.ids.values if individuals is None and panel is not None else individuals
-        targets = described(schema, rows, targets.compact(), of_at, names, known, include_noise)
-    requests = [Request(each, individuals, targets, aligned, include_noise) for _, each in models]
+            known.append(aligned(*model.training_set.find(individuals), n_dims))
+        targets = with_design(schema, rows, wanted, known, given_rows, include_noise)
+        wanted = wanted._replace(targets=targets)
+    requests = [Request(each, individuals, targets, observed, include_noise) for _, each in models]
     mixtures = [request.mixture(workers) for request in requests]
+    if panel is not None:
+        used = panel if observed is panel else panel.take(np.unique(places[places >= 0]))
+        warn_of_later_outliers(judge, schema, used, "its individual's forecast, and `given` has")
+    return as_forecast(models, mixtures, requests, wanted, rows, given_rows, include_noise)
+
+
+def wanted_by(fits: Sequence[FittedModel], at: Rows, given: Rows | None) -> Wanted:
+    """For a model whose training individuals are those of any of these fits."""
+    given_ids = None if given is None else given.ids
+    if at.ids is not None and at.codes is not None:
+        places = np.full(len(at.ids), -1) if given_ids is None else given_ids.find(at.ids.values)
+        if places.min() < 0:
+            _warn_of_ids(fits, at.ids.values, given_ids, places >= 0)
+        # Rows mostly come grouped, in the order of their IDs.
+        order = stable_order(at.codes) if np.count_nonzero(at.codes[1:] < at.codes[:-1]) else None
+        x = at.x if order is None else at.x[order]
+        counts = np.bincount(at.codes)
+        targets = Panel(at.ids, x, NO_OUTPUTS, starts_of(counts), counts)
+        return Wanted(at.ids.values, places, targets, order)
+    _warn_if_ids_were_meant(fits[0].schema, at.frame)
+    places = np.array([-1]) if given is None else given.by_first_appearance()
+    individuals = None if given_ids is None or is_nameless(given_ids) else given_ids.values[places]
+    starts = np.zeros(len(places), np.int64)
+    targets = Panel(_NO_IDS, at.x, NO_OUTPUTS, starts, starts + len(at.x))
+    return Wanted(individuals, places, targets, None)
+
+
+def with_design(
+    schema: Schema,
+    at: Rows,
+    wanted: Wanted,
+    known: list[Panel],
+    given: Rows | None,
+    include_noise: bool,
+) -> Panel:
+    """The targets, with their covariates and groups. `known` is as for `described`."""
+    names, _, targets, order = wanted
+    if names is None and given is not None and given.ids is not None:
+        names = given.ids.values
+    of_at = targets.rows() if order is None else order
+    return described(schema, at, targets.compact(), of_at, names, known, include_noise)
+
+
+def as_forecast(
+    models: Models,
+    mixtures: list[Mixture],
+    requests: Sequence[Source],
+    wanted: Wanted,
+    at: Rows,
+    given: Rows | None,
+    include_noise: bool,
+) -> Forecast:
+    """From each fit's mixture for the targets. Those are put in the order of `at`, in place."""
+    individuals, _, targets, order = wanted
     if order is not None:
         for mixture in mixtures:
             for values in (*mixture.means, *mixture.variances):
                 values[order] = values.copy()
-    if panel is not None:
-        used = panel if aligned is panel else panel.take(np.unique(places[places >= 0]))
-        warn_of_later_outliers(judge, schema, used, "its individual's forecast, and `given` has")
-    layout = _layout(schema, individuals, rows, given_rows and given_rows.frame)
+    layout = _layout(models[0][1].schema, individuals, at, given and given.frame)
     if targets.groups is not None:
         layout = layout._replace(groups=targets.groups)
     trials = targets.trials if include_noise else None  # The curve is the chance of one success.
@@ -207,17 +249,6 @@ def _blended(layout: Layout, models: Models, members: list[Distribution]) -> For
     return Forecast(layout, Blend(tuple(members), weights), len(fits[0].proportions))
 
 
-def _aligned(given: Panel | None, places: Ints, targets: Panel) -> Panel:
-    """The given individuals in the targets' order, with no rows for the place −1."""
-    if given is None:
-        none = np.zeros(len(places), np.int64)
-        return Panel(_NO_IDS, targets.x[:0], NO_OUTPUTS, none, none)
-    if len(places) == len(given) and not np.count_nonzero(places - np.arange(len(places))):
-        return given
-    chosen = given.select(places)
-    return chosen.changed(counts=chosen.counts * (places >= 0))
-
-
 def _layout(schema: Schema, individuals: Values | None, at: Rows, given: Frame | None) -> Layout:
     keys, dtypes = at.keys, None
     assert keys is not None
@@ -233,16 +264,16 @@ def _layout(schema: Schema, individuals: Values | None, at: Rows, given: Frame |
 
 
 def _warn_of_ids(
-    model: FittedModel, wanted: Values, given: Panel | None, is_given: NDArray[np.bool_]
+    fits: Sequence[FittedModel], wanted: Values, given: Ids | None, is_given: NDArray[np.bool_]
 ) -> None:
     """Of those in `at` that match nobody, and of a `given` that serves nobody."""
-    known, missed = [panel.ids for panel in model.training_set.panels], ~is_given
+    known, missed = [panel.ids for fit in fits for panel in fit.training_set.panels], ~is_given
     for ids in known:
         missed &= ids.find(wanted) < 0
     if given is not None and not is_given.any() and not missed.all():
-        warn(f"`given` is unused: none of its IDs, such as {show(given.id_of(0))}, is in `at`")
-    forgotten = sum(map(len, known)) < model.n_individuals
-    warn_of_unmatched(wanted[missed], known if given is None else [given.ids, *known], forgotten)
+        warn(f"`given` is unused: none of its IDs, such as {show(given.values[0])}, is in `at`")
+    forgotten = sum(map(len, known)) < fits[0].n_individuals
+    warn_of_unmatched(wanted[missed], known if given is None else [given, *known], forgotten)
 
 
 def _warn_if_ids_were_meant(schema: Schema, at: Frame | None) -> None:

@@ -17,6 +17,7 @@ from ..kernels import Kernel
 from .auto import AutoMagma
 from .clust import MagmaClust
 from .magma import Magma
+from .several import restore_several
 
 
 def load(
@@ -31,7 +32,8 @@ def load(
     ----------
     path : str or path-like
     prior_mean : callable, optional
-        The model's own, if it was a function: a file cannot hold code.
+        The model's own, if it was a function: a file cannot hold code. Several outputs may have a
+        dict of them.
     kernels : iterable of Kernel or of kernel classes
         Likewise, any kernels of your own that the model uses.
 
@@ -64,6 +66,8 @@ def load(
 
 
 def _restored(saved: SavedModel) -> Any:
+    if saved.outputs is not None:
+        return restore_several(list(map(_restored, saved.members)), saved.outputs)
     if saved.fitted is None:
         blend = AutoMagma(**saved.arguments)
         blend._hold([_restored(member) for member in saved.members], saved.weights, saved.described)

@@ -10,6 +10,7 @@ from .._model.group_kernel import ChosenGroupKernel
 from .._observations import KINDS
 from ..kernels import Kernel
 from .arguments import one_of
+from .by_output import for_each_output
 from .curves import MeanCurves
 from .single import SingleFit
 
@@ -19,6 +20,9 @@ class Magma(SingleFit, MeanCurves):
 
     An individual's output is a mean curve that all share, plus a curve of its own, plus noise. Both
     curves are Gaussian processes, each with a kernel that says how it varies.
+
+    With several outputs, the kernels, `noise_variance`, `prior_mean`,
+    `transform`, `bounds` and `hyperparameters` may be dicts by output, as most attributes then are.
 
     Parameters
     ----------
@@ -113,7 +117,7 @@ class Magma(SingleFit, MeanCurves):
         `max_nodes` binds.
     ids_ : ndarray (M,)
         The training IDs, sorted; tuples, with several ID columns.
-    id_col_, input_col_, output_col_ : column names
+    id_col_, input_col_, output_col_, output_id_col_ : column names
         As given to `fit`.
     input_range_ : ndarray (2,) or (2, d)
         The least and the greatest inputs at the fit.
@@ -160,6 +164,7 @@ class Magma(SingleFit, MeanCurves):
         self._keep(locals())
 
     @property
+    @for_each_output
     def group_kernel_(self) -> Kernel | None:
         """k_g, the kernel of each group's departure from the common curve."""
         model, contrasts = self._fitted, self._fitted.outputs.contrasts
@@ -169,6 +174,7 @@ class Magma(SingleFit, MeanCurves):
         return ChosenGroupKernel(model.group_kernel, sticks, model.own_spreads)
 
     @property
+    @for_each_output
     def likelihood_shape_(self) -> float | None:
         """Student's degrees of freedom, or the negative binomial's r; otherwise None."""
         return self._fitted.outputs.observation.shape

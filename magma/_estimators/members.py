@@ -54,9 +54,7 @@ class MemberSearch:
     def blend(self) -> tuple[list[Magma], Floats]:
         """Find the seasons, list the members that suit the outputs, fit them, and weigh them."""
         has_outliers = self._has_outliers()
-        pilot = self._fitted(_ROBUST if has_outliers else self._plain, None)
-        settings = pilot._settings(pilot._schema, self._panel, self._progress)
-        mean_kernel = seasonal_mean_kernel(pilot._fitted, settings, self._workers)
+        mean_kernel = self._mean_kernel(_ROBUST if has_outliers else self._plain)
 
         is_robust = has_outliers and self._are_spoilt(mean_kernel)
         recipes = [_ROBUST] if is_robust else self._recipes()
@@ -70,6 +68,19 @@ class MemberSearch:
         elif has_outliers:
             warn_of_outliers(self._fitted({}, None)._fitted, self._workers, resisted=is_robust)
         return members, weights
+
+    def gaussian_blend(self) -> tuple[list[Magma], Floats]:
+        """The same, but never with another likelihood."""
+        mean_kernel = self._mean_kernel({})
+        members = [self._fitted(recipe, mean_kernel) for recipe in self._recipes()]
+        warn_of_outliers(self._fitted({}, None)._fitted, self._workers)
+        return members, blend_weights([member._fitted for member in members], self._workers)
+
+    def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
+        """With any seasons that a pilot fit by this recipe shows."""
+        pilot = self._fitted(recipe, None)
+        settings = pilot._settings(pilot._schema, self._panel, self._progress)
+        return seasonal_mean_kernel(pilot._fitted, settings, self._workers)
 
     def _recipes(self) -> list[Recipe]:
         """The plain member first. Scales cannot go with censoring or with known errors."""

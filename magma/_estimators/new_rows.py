@@ -24,7 +24,7 @@ def score_new_rows(models: Models, panel: Panel, workers: Workers) -> tuple[Floa
     for some in histories(panel, models[0][1].training_set):
         blend = _forecast(models, panel, some, workers)
         mean, variance = blend.moments
-        parts.append((mean, np.sqrt(variance), _z_scores(blend, some.outputs)))
+        parts.append((mean, np.sqrt(variance), z_scores(blend, some.outputs)))
     mean, std, z = np.hstack(parts)
     return mean, std, z
 
@@ -43,7 +43,7 @@ def _forecast(models: Models, panel: Panel, some: Histories, workers: Workers) -
     return Blend(tuple(members), tuple(weight for weight, _ in models))
 
 
-def _z_scores(blend: Blend, outputs: Floats) -> Floats:
+def z_scores(blend: Blend, outputs: Floats) -> Floats:
     """The Gaussian deviates at the outputs' centiles. An output that has a probability of its own,
     such as a count, counts half of that on each side."""
     from scipy.special import ndtri

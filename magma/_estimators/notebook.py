@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._data.frames import Frame
 from .._data.ids import objects
 from .._data.ragged import Floats
 from .._errors import printable
-from .._io.durations import format_clock
 from .._model.fitted import FittedModel
 from .._model.report import Stop
 from .._predict.effects import effects
@@ -53,8 +53,18 @@ def model_html(
         scale = columns.pop("scale")[0]
         parts.append(_note(f"Effects, with 95% intervals, on the {scale} scale"))
         parts.append(_first_rows(columns))
-    parts.append(f"<details><summary>summary()</summary><pre>{_escaped(summary)}</pre></details>")
-    return _block(title, *parts)
+    return _block(title, *parts, _folded(summary))
+
+
+def outputs_html(title: str, correlations: Any, summary: str) -> str:
+    """For a model of several outputs, with the table of their correlations at one input."""
+    frame = Frame(correlations)
+    table = _first_rows({name: frame.series(name) for name in frame.names})
+    return _block(title, _note("Correlations of the outputs' curves"), table, _folded(summary))
+
+
+def _folded(summary: str) -> str:
+    return f"<details><summary>summary()</summary><pre>{_escaped(summary)}</pre></details>"
 
 
 def _fit_facts(model: FittedModel) -> list[tuple[str, str]]:
@@ -73,6 +83,8 @@ def _fit_facts(model: FittedModel) -> list[tuple[str, str]]:
 
 def forecast_html(title: str, layout: Layout, results: Floats) -> str:
     """From the mean, std, lower and upper (4, n) of the first n rows."""
+    from .._io.durations import format_clock  # That module needs pandas.
+
     schema, n = layout.schema, results.shape[1]
     keys: dict[Any, Any] = {}
     if layout.individuals is not None:

@@ -29,6 +29,8 @@ _NOT_GAUSSIAN = (*_STUDENT, *_DISCRETE, "censored_col", "exposure_col", "trials_
 _SCALE = "hyperparameters='scale'"
 _INDIVIDUAL = "hyperparameters='individual'"
 DASK = "magma.distributed.fit"
+SEVERAL = "several outputs"
+WIDE = "a column for each output"
 
 REFUSALS = (
     Refusal(
@@ -108,6 +110,30 @@ REFUSALS = (
         ("trials_col",),
         "only successes have trials",
         "likelihood='binomial', with trials_col alone",
+    ),
+    Refusal(
+        (DASK, "MagmaClust"),
+        (SEVERAL,),
+        "only Magma and AutoMagma join their outputs",
+        "one of those, or a fit to each output",
+    ),
+    Refusal(
+        _NOT_GAUSSIAN,
+        (SEVERAL,),
+        "only Gaussian rows are correlated across outputs",
+        "a transform for each output that is skewed, or a fit to each output",
+    ),
+    Refusal(
+        (_INDIVIDUAL,),
+        (SEVERAL,),
+        "the correlations join kernels that all individuals share",
+        _SCALE,
+    ),
+    Refusal(
+        ("error_col",),
+        (WIDE,),
+        "each output needs standard errors in its own units",
+        "a long table, with output_id_col",
     ),
 )
 

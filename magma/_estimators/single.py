@@ -17,6 +17,7 @@ from .._search.train import train
 from .._storage.saved import SavedModel
 from ..kernels import EQ, Kernel
 from .arguments import as_settings
+from .by_output import for_each_output, jointly
 from .diagnostics import (
     warn_of_approximation,
     warn_of_convergence,
@@ -57,28 +58,34 @@ class SingleFit(Estimator):
             self._may_fall_back = not warn_of_fallback(self._fitted, forecast._layout.x)
         return super()._checked(forecast)
 
+    @jointly
     def _saved(self) -> SavedModel:
         return SavedModel(self._kind.__name__, self._arguments(), self._fitted)
 
+    @jointly
     def _summary(self) -> str:
         return summarise(self._kind.__name__, self._fitted)
 
     @property
+    @for_each_output
     def kernel_(self) -> Kernel:
         """The individuals' kernel; with individual parameters, at the population's centre."""
         return self._fitted.kernel
 
     @property
+    @for_each_output
     def mean_kernel_(self) -> Kernel:
         """The kernel of the mean process; with clusters, of the first one's."""
         return self._fitted.mean_kernels[0]
 
     @property
+    @for_each_output
     def noise_variance_(self) -> float:
         """The noise's variance on the modelled scale; with individual parameters, their centre."""
         return self._fitted.noise or 0.0
 
     @property
+    @for_each_output
     def transform_(self) -> str | None:
         """None, "log" or "boxcox"; or with bounds, "logit" or "log distance"."""
         name = self._fitted.outputs.transform.name
@@ -86,42 +93,50 @@ class SingleFit(Estimator):
         return None if name == "none" or self._fitted.noise is None else name
 
     @property
+    @for_each_output
     def power_(self) -> float:
         """The transform's Box-Cox power: 0 for the logarithm, and 1 for none."""
         return self._fitted.outputs.transform.power if self.transform_ else 1.0
 
     @property
+    @jointly
     def log_likelihood_(self) -> float:
         """log p(y) of the training outputs, in the user's units."""
         return self._fitted.log_likelihood
 
     @property
+    @for_each_output
     def history_(self) -> list[float]:
         """The objective after each iteration on all the data, shifted to end at the likelihood."""
         return list(self._fitted.report.history)
 
     @property
+    @for_each_output
     def n_iter_(self) -> int:
         """The number of iterations on all the data."""
         return len(self._fitted.report.history)
 
     @property
+    @jointly
     def converged_(self) -> bool:
         """Whether EM stopped because the objective had settled."""
         return self._fitted.report.stop is Stop.CONVERGED
 
     @property
+    @for_each_output
     def n_nodes_(self) -> int:
         """The number of nodes that represent a mean process."""
         return len(self._fitted.statistics[0].nodes)
 
     @property
+    @for_each_output
     def approximation_error_(self) -> float:
         """0 unless `max_nodes` binds. Then the standard deviation of the part of the mean process
         that the nodes miss, as a share of the outputs'."""
         return self._fitted.approximation_error
 
     @property
+    @for_each_output
     def individual_parameters_(self) -> Any:
         """A table of each training individual's free parameters, and any scale."""
         panel, fitted = self._everyone(), self._fitted

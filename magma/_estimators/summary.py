@@ -1,18 +1,21 @@
 """The text of `summary()`."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
 from .._data.levels import listed
+from .._data.ragged import Floats
 from .._data.row_columns import ROW_COLUMNS
 from .._model.fitted import FittedModel
+from .._model.joint import JointModel
 from .._model.report import Stop
 from .._predict.effects import effects
 from .._search.season import periods_of
 
 _WIDTH = 100
+_MOST_PAIRS = 28
 _GROUPS_TITLE = "Groups with a spread of their own: standard deviations over the other groups'\n"
 
 
@@ -104,6 +107,34 @@ def summarise_blend(models: list[tuple[float, FittedModel]], described: FittedMo
             *_spreads_of_groups(first),
         ]
     )
+
+
+def summarise_outputs(kind: str, model: JointModel, x: Floats, own: Mapping[Hashable, str]) -> str:
+    """With the correlations at some inputs x, and then each output's `own` summary."""
+    names = list(map(str, own))
+    n_rows = sum(fit.outputs.moments.count for fit in model.fits)
+    facts = [
+        ("outputs", f"{', '.join(names)}: {n_rows:,} observations"),
+        ("log-likelihood", f"{model.log_likelihood:.2f}"),
+        ("gain by correlation", f"{model.mean.gain:.2f}"),
+    ]
+    curves, noise = model.curve_correlations(x), model.correlations.noise
+    first, second = np.triu_indices(len(names), 1)
+    strength = np.abs(curves).mean(axis=0) + np.abs(noise)
+    shown = np.argsort(-strength[first, second], kind="stable")[:_MOST_PAIRS]
+    schema = model.fits[0].schema
+    inputs = [f"{t:.4g}" if isinstance(t, float) else str(t) for t in schema.decode_array(x)]
+    rows = [("outputs", *(f"at {t}" for t in inputs), "noise")]
+    for a, b in zip(first[shown], second[shown], strict=True):
+        # Adding zero turns −0 into 0.
+        values = np.round([*curves[:, a, b], noise[a, b]], 2) + 0.0
+        rows.append((f"{names[a]}, {names[b]}", *(f"{value:.2f}" for value in values)))
+    title = f"Correlations of the curves along {schema.input_col}, and of the noises"
+    if len(shown) < len(first):
+        title += f": the {len(shown)} strongest of {len(first):,} pairs"
+    sections = [f"{kind}\n{_table(facts)}", f"{title}\n{_table(rows)}"]
+    sections += [f"Output {name}{text.removeprefix(kind)}" for name, text in own.items()]
+    return "\n\n".join(sections)
 
 
 def data_facts(model: FittedModel) -> list[tuple[str, str]]:

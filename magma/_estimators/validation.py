@@ -16,13 +16,23 @@ from .._data.covariates import RedundantCovariateError
 from .._data.design import ROLES, Design
 from .._data.frames import Frame
 from .._data.ids import Ids
+from .._data.output_columns import OutputColumns, about
 from .._data.ragged import Ints
-from .._data.schema import Schema
 from .._errors import DataError, collecting, warn
 from .._io.marks import mark_split
 from .arguments import whole_number
-from .cuts import OBSERVED, Cut, Mask, Table, column_arguments, named_columns
-from .evaluation import SCORES, Evaluation, NothingToScoreError, averaged, score
+from .cuts import (
+    OBSERVED,
+    Cut,
+    Mask,
+    Table,
+    column_arguments,
+    column_name,
+    named_columns,
+    several_outputs,
+)
+from .evaluation import SCORES, Evaluation, NothingToScoreError, averaged, score, score_each
+from .several import designs_for
 
 
 class _Split(NamedTuple):
@@ -40,9 +50,10 @@ def cross_validate(
     cutoff: Any = None,
     id_col: Any = None,
     input_col: Any = None,
-    output_col: Hashable | None = None,
+    output_col: Any = None,
+    output_id_col: Hashable | None = None,
     **fit_arguments: Any,
-) -> Evaluation:
+) -> Any:
     """Score forecasts of new individuals: `evaluate` each fold, with a fit to all the others.
 
     Parameters
@@ -56,7 +67,7 @@ def cross_validate(
         of any covariates, and then of their IDs. So each fold has its share of each group.
     observed, cutoff
         Which of a held-out individual's points are given, as in `evaluate`.
-    id_col, input_col, output_col : column names, optional
+    id_col, input_col, output_col, output_id_col : column names, optional
         As in `fit`. If the model has been fitted, its own are the defaults.
     **fit_arguments
         Passed on to `fit`.
@@ -65,6 +76,7 @@ def cross_validate(
     -------
     Evaluation
         Means over all the individuals. Its `splits` has a row for each fold with anyone to score.
+        With several outputs, a dict of each one's.
 
     See Also
     --------
@@ -78,7 +90,7 @@ def cross_validate(
     {'fold': [0, 1, 2], 'n_individuals': [4, 3, 3]}
     """
     folds = whole_number("folds", folds, 2)
-    table = _read(model, data, named_columns(model, id_col, input_col, output_col), fit_arguments)
+    table = _read(model, data, id_col, input_col, output_col, output_id_col, fit_arguments)
     if folds > len(table.ids):
         raise DataError(f"{folds} folds need as many individuals, and there are {len(table.ids)}")
     cut, fold_of = table.cut(observed, cutoff), _places(table) % folds
@@ -97,9 +109,10 @@ def backtest(
     horizon: Any = None,
     id_col: Any = None,
     input_col: Any = None,
-    output_col: Hashable | None = None,
+    output_col: Any = None,
+    output_id_col: Hashable | None = None,
     **fit_arguments: Any,
-) -> Evaluation:
+) -> Any:
     """Score forecasts of the future: fit to the rows up to a cutoff, and forecast the later ones.
 
     An individual that has no rows until after a cutoff is not scored there, and a warning counts
@@ -117,7 +130,7 @@ def backtest(
         Score only the rows at most this far beyond each cutoff, in the first input's units. For
         dates and durations it is a duration, such as ``"12h"``, or a number of days. Along
         dates, ``"6mo"``, ``"1y"`` and a pandas ``DateOffset`` follow the calendar.
-    id_col, input_col, output_col : column names, optional
+    id_col, input_col, output_col, output_id_col : column names, optional
         As in `fit`. If the model has been fitted, its own are the defaults.
     **fit_arguments
         Passed on to `fit`.
@@ -126,6 +139,7 @@ def backtest(
     -------
     Evaluation
         Means over every individual at every cutoff. Its `splits` has a row for each cutoff.
+        With several outputs, a dict of each one's.
 
     See Also
     --------
@@ -142,7 +156,7 @@ def backtest(
     cutoffs = list(cutoffs) if np.iterable(cutoffs) and not isinstance(cutoffs, str) else [cutoffs]
     if not cutoffs:
         raise ValueError("cutoffs is empty: give at least one value of the input")
-    table = _read(model, data, named_columns(model, id_col, input_col, output_col), fit_arguments)
+    table = _read(model, data, id_col, input_col, output_col, output_id_col, fit_arguments)
     # All are checked before any fit.
     cuts = [(cutoff, table.cut_at(cutoff, horizon)) for cutoff in cutoffs]
     if empty := ", ".join(str(cutoff) for cutoff, cut in cuts if not cut.scored.any()):
@@ -161,16 +175,48 @@ def backtest(
     return _fit_and_score(model, table, "cutoff", splits, fit_arguments)
 
 
-def _read(model: Any, data: Any, columns: Schema, fit_arguments: dict[str, Any]) -> Table:
+def _read(
+    model: Any,
+    data: Any,
+    id_col: Any,
+    input_col: Any,
+    output_col: Any,
+    output_id_col: Any,
+    fit_arguments: dict[str, Any],
+) -> Table:
     """The whole table decides what its columns are, while a bad cell still has the user's row."""
     if isinstance(model, type):
         raise TypeError(f"model must be an instance, such as {model.__name__}(), not the class")
     roles = {role: fit_arguments.get(role) for role in ROLES}
+    if (outputs := several_outputs(model, output_col, output_id_col)) is not None:
+        keys = column_name(model, "id_col", id_col), column_name(model, "input_col", input_col)
+        return _stacked(model, data, outputs, *keys, roles)
     if hasattr(model, "_design"):
         design = model._design(**roles)
     else:
         design = Design.named(**roles, outcome="any")
+    columns = named_columns(model, id_col, input_col, output_col)
     return Table.for_fits(data, replace(columns, design=design))
+
+
+def _stacked(
+    model: Any,
+    data: Any,
+    outputs: OutputColumns,
+    id_col: Any,
+    input_col: Any,
+    roles: dict[str, Any],
+) -> Table:
+    if not hasattr(model, "_design"):
+        raise ValueError(f"{type(model).__name__} takes one output, and not several")
+    outputs, schemas, parts = outputs.learn(
+        data, id_col, input_col, designs_for(model, outputs, roles)
+    )
+    tables: list[Table | None] = []
+    for name, schema, part in zip(outputs.names, schemas, parts.outputs, strict=True):
+        with about(name):
+            tables.append(Table.for_fits(part, schema))
+    return Table.stacked(outputs, tables)
 
 
 @contextmanager
@@ -182,13 +228,17 @@ def _named_errors(work: str) -> Iterator[None]:
         raise DataError(f"in {work}: {re.sub(r' in row [0-9]+', '', str(error))}") from error
 
 
+class _Part(NamedTuple):
+    label: Any
+    seconds: float  # of its fit
+    evaluation: Evaluation
+
+
 def _fit_and_score(
     model: Any, table: Table, kind: str, splits: Iterable[_Split], fit_arguments: dict[str, Any]
-) -> Evaluation:
-    import pandas as pd
-
-    parts = []
-    lines = []
+) -> Any:
+    # The only output of an ordinary table goes by None.
+    parts: dict[Hashable, list[_Part]] = {}
     faults = []
     for split in splits:
         label = split.label
@@ -198,24 +248,42 @@ def _fit_and_score(
         seconds = time.perf_counter() - start
         with _named_errors(f"the forecasts for the {kind} {label}"):
             try:
-                part = score(fitted, table, split.cut, has_learned=kind == "cutoff")
+                found = _scored(fitted, table, split.cut, has_learned=kind == "cutoff")
             except NothingToScoreError as error:
                 faults.append(f"for the {kind} {label}, {error}")
                 continue
-        parts.append(part)
-        sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
-        scores = {name: getattr(part, name) for name in (*SCORES, "brier") if name in part.table}
-        lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
+        for output, evaluation in found.items():
+            parts.setdefault(output, []).append(_Part(label, seconds, evaluation))
     if not parts:
         raise DataError(faults[0])
     for fault in faults:
         warn(fault)
+    if table.outputs is None:
+        return _pooled(kind, parts[None])
+    return {name: _pooled(kind, parts[name]) for name in table.outputs.names if name in parts}
+
+
+def _scored(model: Any, table: Table, cut: Cut, has_learned: bool) -> dict[Hashable, Evaluation]:
+    if table.outputs is None:
+        return {None: score(model, table, cut, has_learned=has_learned)}
+    return score_each(model, table, cut, has_learned=has_learned)
+
+
+def _pooled(kind: str, found: list[_Part]) -> Evaluation:
+    import pandas as pd
+
+    lines = []
+    for label, seconds, part in found:
+        sizes = {"n_individuals": len(part.table), "n_forecast": len(part.held_out)}
+        scores = {name: getattr(part, name) for name in (*SCORES, "brier") if name in part.table}
+        lines.append({kind: label, **sizes, **scores, "fit_seconds": seconds})
     summary = pd.DataFrame(lines)
+    parts = tuple(part.evaluation for part in found)
     each = pd.concat([part.table for part in parts], ignore_index=True)
     labels = summary[kind].repeat(summary["n_individuals"].tolist()).array
     each.insert(0, f"split_{kind}" if kind in each else kind, labels)
     held_out = pd.concat([part.held_out for part in parts], ignore_index=True)
-    return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=tuple(parts))
+    return averaged(each, forecast=None, held_out=held_out, splits=summary, parts=parts)
 
 
 def _fitted(
@@ -227,6 +295,8 @@ def _fitted(
     mark_split(rows, table.outcome())
     names = design.covariate_names
     arguments = column_arguments(table.columns) | fit_arguments
+    if table.outputs is not None:
+        arguments |= table.outputs.arguments
 
     def leave_out(name: Hashable, fault: str) -> None:
         warn(f"the fit for the {kind} {split.label} leaves out {name!r}: in its rows, {fault}")

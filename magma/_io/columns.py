@@ -133,6 +133,8 @@ def typed_frame(grid: Grid, request: Request) -> pd.DataFrame:
             column = _inputs(cells[name], clues, request)
         elif name == request.output_col:
             column = _outputs_or_labels(grid, cells[name], clues, request, tidy)
+        elif name in request.several_outputs:
+            column = _outputs(cells[name], clues, request)
         elif name in request.other_cols:
             column = _further(cells[name], clues, request, tidy)
         else:

@@ -31,6 +31,7 @@ class Request:
     needs_ids: bool = True  # beside outputs; one individual's rows need none
     usual_input: str = "Input"  # the inputs of wide="columns", if none are named and it is there
     other_cols: Mapping[str, Content] = field(default_factory=dict)  # such as covariates
+    several_outputs: Sequence[str] = ()  # those of `other_cols` that are read as outputs are
     outcome: str = "real"  # with "binary" or "any", the outputs may be two texts
     codings: Mapping[str, Coding] = field(default_factory=dict)
     # Each column's levels, by their spelling. There are none if it is known to hold numbers.

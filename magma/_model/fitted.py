@@ -19,7 +19,7 @@ from .individual_effect import COMMON, IndividualEffect
 from .latent_space import log_stretch
 from .outputs import Outputs
 from .parameter_space import ParameterSpace
-from .posteriors import GroupPosterior, hyper_posteriors
+from .posteriors import hyper_posteriors
 from .report import Report
 from .scales import InputScales
 from .spreads import of_groups, spread_directions
@@ -176,7 +176,6 @@ class FittedModel:
         posterior = self.posteriors[-1]  # That of a group without rows.
         if group is not None and group < len(self.statistics):
             posterior = self.posteriors[group]
-        assert isinstance(posterior, GroupPosterior)
         view = self._view(posteriors=[posterior.common if group is None else posterior])
         if group is not None and self.group_thetas is not None:
             vars(view).update(group=group)

@@ -125,6 +125,7 @@ class Posterior(ABC):
 
     prior: MeanPrior
     log_likelihood: float
+    common: Posterior  # Only a group's has this: that of the curve that the groups share.
 
     @abstractmethod
     def moments(self) -> Floats:

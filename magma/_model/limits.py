@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._data.design import Design
-from .._data.ids import show
+from .._data.ids import Values, show
 from .._data.panel import Panel
-from .._data.ragged import Floats
+from .._data.ragged import Floats, Ints
 from .._errors import DataError, warn
 from ..kernels import Kernel
 from ..kernels._compiled import CompiledKernel
@@ -24,6 +24,7 @@ MOST_CLUSTERS = 100
 # The least that a fit held at its peak under tracemalloc, so that none that would fit is refused.
 _COPIES_OF_COVARIATES = 3
 _MATRICES_OF_A_GROUP = 11
+_JOINT_MATRICES = 5
 _BYTES_OF_A_GROUP = 25_000
 _LARGEST_GRID = 128
 _FEWEST_NODES = 32
@@ -62,10 +63,13 @@ def check_design(design: Design, x: Floats) -> None:
     n_terms = len(design.terms)
     check_terms(n_terms, len(x))
     if design.groups:
-        n_distinct = len(np.unique(x[:: len(x) // _SAMPLED_INPUTS + 1], axis=0))
-        # A few distinct inputs are themselves the nodes. Otherwise only their least is known yet.
-        n_nodes = n_distinct if n_distinct <= _LARGEST_GRID else _FEWEST_NODES
-        check_groups(len(design.groups), n_nodes + n_terms)
+        check_groups(len(design.groups), fewest_nodes(x) + n_terms)
+
+
+def fewest_nodes(x: Floats) -> int:
+    """A few distinct inputs are themselves the nodes. Otherwise only their least is known yet."""
+    n_distinct = len(np.unique(x[:: len(x) // _SAMPLED_INPUTS + 1], axis=0))
+    return n_distinct if n_distinct <= _LARGEST_GRID else _FEWEST_NODES
 
 
 def check_terms(n_terms: int, n_rows: int) -> None:
@@ -118,6 +122,30 @@ def check_lengths(panel: Panel, kernel: Kernel | None) -> None:
         )
     _check_memory(
         8 * n * (_CHAIN_ROWS if linear else 3 * n), f"an individual of {n:,} points", cure
+    )
+
+
+def check_joint_lengths(counts: Ints, ids: Values | None) -> None:
+    """For individuals with these counts (M, P) of rows of several outputs."""
+    lengths = counts.sum(axis=1)
+    n = int(lengths.max())
+    cure = "Average or thin its points, split it into several individuals, or fit fewer outputs"
+    if n > LARGEST_MATRIX:
+        who = "an individual" if ids is None else f"individual {show(ids[lengths.argmax()])}"
+        raise DataError(
+            f"{who} has {n:,} points of all the outputs together, and the limit is "
+            f"{LARGEST_MATRIX:,}: their covariance alone would take {_gigabytes(n)} of memory. "
+            + cure
+        )
+    _check_memory(8 * 3 * n * n, f"an individual of {n:,} points", cure)
+
+
+def check_joint_mean(n_columns: int, n_groups: int) -> None:
+    """Several outputs' mean processes have one matrix over all their columns, in each group."""
+    _check_memory(
+        8 * (2 * max(n_groups, 1) + _JOINT_MATRICES) * n_columns**2,
+        f"the outputs' mean processes, with {n_columns:,} columns in all,",
+        "Fit fewer outputs or groups together, lower max_nodes, or round the inputs",
     )
 
 

@@ -64,6 +64,8 @@ class GroupPosterior(Posterior):
     is less by K̂_δ Λ β. The features g are those that the groups share through β, and then δ_g's.
     The group without rows carries μ0's contribution to log p(y) and to its derivatives."""
 
+    common: HyperPosterior
+
     def __init__(
         self,
         prior: MeanPrior,

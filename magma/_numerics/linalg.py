@@ -1,9 +1,17 @@
 """SciPy's routines without its checks, which cost more than the work on small arrays."""
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from .._data.ragged import Floats
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """The lower factor. Raises `LinAlgError` if there is none."""
+    upper, failure = lapack.dpotrf(matrix.T) if matrix.size else (matrix, 0)
+    if failure:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return upper.T
 
 
 def whiten(rows: Floats, lower: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,9 +38,10 @@ from .._model.transforms import Bounded, BoxCox, Log, Logit, Transform
 from .._model.uncertainty import Uncertainty
 from .._observations import KINDS, observation_for
 from ..kernels import Kernel
+from .joint import read_outputs
 from .migrations import Content, migrated
 from .saved import SavedModel
-from .values import load_ids, load_kernel, load_label
+from .values import checked_array, load_ids, load_kernel, load_label
 from .writing import fingerprints
 
 
@@ -48,7 +49,7 @@ from .writing import fingerprints
 class OwnCode:
     """What a file cannot hold, as the user has passed it back."""
 
-    prior_mean: Callable[[Any], Any] | None
+    prior_mean: Any  # a function, or with several outputs a mapping of their names to functions
     kernels: list[Kernel | type[Kernel]]
 
     def argument(self, saved: Any) -> Any:
@@ -72,7 +73,22 @@ class OwnCode:
 
 def read_model(content: Content, code: OwnCode) -> SavedModel:
     """Senseless content raises one of `DAMAGE`."""
-    return _read(migrated(content), code)
+    content = migrated(content)
+    return _read_several(content, code) if "outputs" in content else _read(content, code)
+
+
+def _read_several(content: Content, code: OwnCode) -> SavedModel:
+    members = []
+    for name, member in zip(content["outputs"]["names"], content["members"], strict=True):
+        function = code.prior_mean
+        if isinstance(function, Mapping):
+            function = function.get(load_label(name))
+        if not isinstance(member["arguments"].get("prior_mean"), dict):
+            function = None
+        members.append(_read(member, replace(code, prior_mean=function)))
+    outputs = read_outputs(content["outputs"], tuple(members))
+    kind = _one_of(content["model"], *{member.kind for member in members} - {"MagmaClust"})
+    return SavedModel(kind, {}, None, tuple(members), outputs=outputs)
 
 
 def _read(content: Content, code: OwnCode) -> SavedModel:
@@ -98,7 +114,7 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
     schema, report = _schema(content), content["report"]
     n_dims, n_clusters = len(schema.axes), len(content["proportions"])
     n_terms, group_kernel = len(schema.design.terms), content["group_kernel"]
-    nodes = _array(content["nodes"], None, n_dims)
+    nodes = checked_array(content["nodes"], None, n_dims)
     scales = (
         content["input_scales"][key]
         for key in ("low", "high", "start", "span", "gap", "finest", "shift")
@@ -108,16 +124,16 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
         n_terms += outputs.contrasts.size
     model = FittedModel(
         schema=schema,
-        scales=InputScales(*(_array(values, n_dims) for values in scales)),
+        scales=InputScales(*(checked_array(values, n_dims) for values in scales)),
         outputs=outputs,
         output_variance=_positive(content["output_variance"]),
         kernel=load_kernel(content["kernel"], code.kernels),
         noise_variance=_positive(content["noise_variance"]),
         mean_kernels=tuple(load_kernel(saved, code.kernels) for saved in content["mean_kernels"]),
-        proportions=_array(content["proportions"], n_clusters),
+        proportions=checked_array(content["proportions"], n_clusters),
         effect=COMMON,
         group_kernel=None if group_kernel is None else load_kernel(group_kernel, code.kernels),
-        group_spreads=None if spreads is None else _array(spreads, None, N_MULTIPLES),
+        group_spreads=None if spreads is None else checked_array(spreads, None, N_MULTIPLES),
         uncertainty=_uncertainty(content["uncertainty"], n_dims, n_terms),
         mean_correction=_mean_correction(content["mean_correction"], n_dims, n_clusters),
         statistics=tuple(_statistics(saved, nodes, n_terms) for saved in content["statistics"]),
@@ -140,7 +156,7 @@ def _model(content: Content, code: OwnCode) -> FittedModel:
 def _effect(content: Content, size: int) -> IndividualEffect:
     covariance, degrees_of_freedom = content["population_covariance"], content["degrees_of_freedom"]
     if covariance is not None:
-        np.linalg.cholesky(_array(covariance, size, size))
+        np.linalg.cholesky(checked_array(covariance, size, size))
     if degrees_of_freedom is not None:
         degrees_of_freedom = _positive(degrees_of_freedom)
     return restored(content["hyperparameters"], covariance, degrees_of_freedom, size)
@@ -241,11 +257,11 @@ def _contrasts(content: Content, schema: Schema) -> GroupContrasts | None:
     sticks = _sticks(saved["sticks"])
     if len(sticks.knots) != len(schema.axes):
         raise ValueError("the knots do not match the inputs")
-    return GroupContrasts(sticks, _array(saved["coding"], None, None))
+    return GroupContrasts(sticks, checked_array(saved["coding"], None, None))
 
 
 def _sticks(saved: Content) -> Sticks:
-    knots = tuple(_array(each, None) for each in saved["knots"])
+    knots = tuple(checked_array(each, None) for each in saved["knots"])
     if any((np.diff(each) <= 0).any() for each in knots):
         raise ValueError("the knots do not rise")
     return Sticks(knots, _positive(saved["step_variance"]))
@@ -254,25 +270,25 @@ def _sticks(saved: Content) -> Sticks:
 def _uncertainty(saved: Content | None, n_dims: int, n_terms: int) -> Uncertainty | None:
     if saved is None:
         return None
-    axes, statistics = _array(saved["axes"], None, None, None), None
+    axes, statistics = checked_array(saved["axes"], None, None, None), None
     if saved["pooled"] is not None:
-        nodes = _array(saved["pooled"]["nodes"], None, n_dims)
+        nodes = checked_array(saved["pooled"]["nodes"], None, n_dims)
         size = len(nodes) + n_terms + 2
-        grams = _array(saved["pooled"]["grams"], len(axes) + 1, None, size, size)
+        grams = checked_array(saved["pooled"]["grams"], len(axes) + 1, None, size, size)
         statistics = tuple(tuple(Statistics(nodes, gram, 0.0) for gram in step) for step in grams)
     return Uncertainty(axes, bool(saved["in_curves"]), bool(saved["in_forecasts"]), statistics)
 
 
 def _statistics(saved: Content, nodes: Floats, n_terms: int) -> Statistics:
-    gram = _array(saved["gram"], len(nodes) + n_terms + 2, len(nodes) + n_terms + 2)
+    gram = checked_array(saved["gram"], len(nodes) + n_terms + 2, len(nodes) + n_terms + 2)
     return Statistics(nodes, gram, _finite(saved["normaliser"]), _finite(saved["missed"]))
 
 
 def _mean_correction(saved: Content | None, n_dims: int, n_clusters: int) -> MeanCorrection | None:
     if saved is None:
         return None
-    nodes = _array(saved["nodes"], None, n_dims)
-    roots = [_array(saved["roots"][k], len(nodes), None) for k in range(n_clusters)]
+    nodes = checked_array(saved["nodes"], None, n_dims)
+    roots = [checked_array(saved["roots"][k], len(nodes), None) for k in range(n_clusters)]
     return MeanCorrection(nodes, roots)
 
 
@@ -283,7 +299,7 @@ def _training_set(
     if saved is None:
         return TrainingSet()
     known, counts = Ids(load_ids(saved["ids"]), bool(saved["comparable"])), saved["counts"]
-    y = _array(saved["y"], None)
+    y = checked_array(saved["y"], None)
     if counts.dtype != np.int64 or counts.shape != known.values.shape or counts.ndim != 1:
         raise ValueError("the counts do not match the IDs")
     if not 1 <= counts.min() <= counts.max() <= LONGEST_CHAIN or counts.sum() != len(y):
@@ -296,20 +312,22 @@ def _training_set(
     ):
         raise ValueError("the groups do not match the IDs")
     fields = [ROW_COLUMNS[role].field for role in design.row_columns]
-    columns: dict[str, Any] = {field: _array(saved[field], len(y)) for field in fields}
+    columns: dict[str, Any] = {field: checked_array(saved[field], len(y)) for field in fields}
     if outputs.observation.tuning.most_sweeps:
-        columns["sites"] = _array(saved["sites"], len(y), 2)
+        columns["sites"] = checked_array(saved["sites"], len(y), 2)
     panel = Panel(
         known,
-        _array(saved["x"], len(y), n_dims),
+        checked_array(saved["x"], len(y), n_dims),
         y,
         starts_of(counts),
         counts,
-        covariates=_array(saved["covariates"], len(y), len(design.terms)) if design.terms else None,
+        covariates=checked_array(saved["covariates"], len(y), len(design.terms))
+        if design.terms
+        else None,
         groups=groups,
-        theta=None if saved["theta"] is None else _array(saved["theta"], len(known), None),
-        scale=None if saved["scale"] is None else _array(saved["scale"], len(known)),
-        memberships=_array(saved["memberships"], len(known), n_clusters),
+        theta=None if saved["theta"] is None else checked_array(saved["theta"], len(known), None),
+        scale=None if saved["scale"] is None else checked_array(saved["scale"], len(known)),
+        memberships=checked_array(saved["memberships"], len(known), n_clusters),
         **columns,
     )
     return TrainingSet((panel,))
@@ -358,14 +376,6 @@ def _finite(value: Any) -> float:
     if not np.isfinite(value):
         raise ValueError(f"{value} is not finite")
     return float(value)
-
-
-def _array(array: Any, *shape: int | None) -> Floats:
-    """A finite float array of the given shape, in which None stands for any size."""
-    expected = tuple(a if b is None else b for a, b in zip(array.shape, shape, strict=True))
-    if array.dtype != np.float64 or array.shape != expected or not np.isfinite(array).all():
-        raise ValueError(f"an array is not {expected} finite numbers")
-    return array
 
 
 def _positive(value: Any) -> float:

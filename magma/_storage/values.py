@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._data.ids import Values, objects
+from .._data.ragged import Floats
 from .._errors import DataError
 from ..kernels import Amplitude, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from ..kernels._adaptive import Curve, Warp
@@ -80,6 +81,14 @@ def dump_ids(values: Values) -> Any:
 
 def load_ids(saved: Any) -> Values:
     return saved if isinstance(saved, np.ndarray) else objects(list(map(load_label, saved)))
+
+
+def checked_array(array: Any, *shape: int | None) -> Floats:
+    """A finite float array of the given shape, in which None stands for any size."""
+    expected = tuple(a if b is None else b for a, b in zip(array.shape, shape, strict=True))
+    if array.dtype != np.float64 or array.shape != expected or not np.isfinite(array).all():
+        raise ValueError(f"an array is not {expected} finite numbers")
+    return array
 
 
 def is_own(leaf: Kernel) -> bool:

@@ -21,6 +21,7 @@ from .._model.uncertainty import Uncertainty
 from ..kernels import Kernel
 from .archive import write_archive
 from .disclosure import warn_of_disclosure
+from .joint import dump_outputs
 from .saved import SavedModel
 from .values import dump_ids, dump_kernel, dump_label, is_own
 
@@ -29,7 +30,7 @@ _PROBES = 7
 
 def write_model(path: str | os.PathLike[str], saved: SavedModel, with_data: bool) -> None:
     if not with_data:
-        warn_of_disclosure([each.fitted for each in (saved, *saved.members) if each.fitted])
+        warn_of_disclosure(saved.fits())
     write_archive(path, _dump(saved, with_data))
 
 
@@ -40,6 +41,8 @@ def _dump(saved: SavedModel, with_data: bool) -> dict[str, Any]:
     if saved.fitted is not None:
         return content | _dump_fitted(saved.fitted, with_data)
     members = [_dump(member, with_data) for member in saved.members]
+    if saved.outputs is not None:
+        return content | {"members": members, "outputs": dump_outputs(saved.outputs, saved.members)}
     return content | {
         "members": members,
         "weights": saved.weights,

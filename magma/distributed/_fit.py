@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._data.frames import Frame
+from .._data.output_columns import output_columns
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._data.survey import combined, joint_notations, notations, survey, text_columns
@@ -26,7 +27,7 @@ from .._estimators.diagnostics import (
 from .._estimators.estimator import Estimator
 from .._estimators.magma import Magma
 from .._estimators.progress import Progress
-from .._estimators.refusals import DASK, options_in, refuse_combinations
+from .._estimators.refusals import DASK, SEVERAL, options_in, refuse_combinations
 from .._fit.e_step import State, e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
@@ -65,6 +66,7 @@ def fit(
     categorical_cols: Hashable | Sequence[Hashable] | None = None,
     trials_col: Hashable | None = None,
     error_col: Hashable | None = None,
+    output_id_col: Hashable | None = None,
 ) -> Magma:
     """Fit a model to a Dask frame, without collecting it.
 
@@ -81,6 +83,8 @@ def fit(
         As in `Magma.fit`.
     exposure_col, censored_col, trials_col : None
         Refused: they need other likelihoods.
+    output_id_col : None
+        Refused, as is a list for `output_col`: it fits one output.
 
     Returns
     -------
@@ -106,7 +110,11 @@ def fit(
     roles |= {"exposure_col": exposure_col, "censored_col": censored_col, "trials_col": trials_col}
     roles |= {"categorical_cols": categorical_cols, "error_col": error_col}
     used = {role: name for role, name in roles.items() if name is not None}
-    refuse_combinations(options_in(model._kind.__name__, model._arguments(), used) | {DASK: DASK})
+    options = options_in(model._kind.__name__, model._arguments(), used) | {DASK: DASK}
+    if output_columns(output_col, output_id_col) is not None:
+        options[SEVERAL] = SEVERAL
+    refuse_combinations(options)
+    model._several = None
     design = model._design(**roles)
     schema = Schema.named(id_col, input_col, output_col, design)
     check_input_columns(len(schema.input_cols))

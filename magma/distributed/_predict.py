@@ -61,6 +61,8 @@ def predict(
     >>> magma.distributed.predict(model, [8, 9], given).compute().shape
     (6, 6)
     """
+    if getattr(model, "_several", None) is not None:
+        raise ValueError("magma.distributed.predict does not take several outputs: use predict")
     schema, folder = model._schema, Folder()
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")

@@ -20,6 +20,7 @@ from ._legend import add_legend, label_line_ends
 from ._marks import draw_curve, draw_points
 from ._means import Model, training_grid
 from ._outcomes import as_heights, set_up_axes, training_rows
+from ._outputs import in_panels
 from ._scales import Floats, Scale, input_names
 from ._style import BLACK, BLUE, GROUP_COLOURS, axes_or_new
 from ._text import fitted
@@ -31,6 +32,7 @@ _CENTILES = (3, 10, 25, 50, 75, 90, 97)
 _CENTILES_OF_SEVERAL_GROUPS = (3, 50, 97)
 
 
+@in_panels
 def centiles(
     model: Model,
     inputs: Any = None,

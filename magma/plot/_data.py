@@ -19,6 +19,7 @@ from ._individuals import name_of, owners_of
 from ._legend import add_legend
 from ._marks import curve_order
 from ._outcomes import jittered, label_rows, tidied, training_rows
+from ._outputs import in_panels
 from ._scales import Floats, input_names, set_up_curve_axes, set_up_map_axes
 from ._style import GROUP_COLOURS, LINE_COLOURS, VERMILION, add_colorbar, axes_or_new, thinned_label
 from ._surface import draw_scattered
@@ -32,6 +33,7 @@ _MOST_BOLD = 50
 _LINES_OVER_AN_IMAGE = 10
 
 
+@in_panels
 def data(
     table_or_model: Any,
     *,

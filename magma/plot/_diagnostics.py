@@ -12,6 +12,7 @@ from .. import AutoMagma, Evaluation, MagmaClust, evaluate
 from ._individuals import owners_of
 from ._legend import add_legend
 from ._means import Model
+from ._outputs import in_panels
 from ._style import GREY, LINE_COLOURS, axes_or_new
 from ._text import fitted
 
@@ -68,6 +69,8 @@ def calibration(
     if data is not None:
         evaluation = evaluate(evaluation_or_model, data, observed=observed)
     nominal = np.unique(np.asarray(levels, dtype=np.float64))
+    if isinstance(evaluation, dict):
+        raise ValueError("with several outputs, pass one's scores: evaluate(model, data)[output]")
     parts = evaluation.parts or [evaluation]
     each = [_coverages(part, nominal.tolist()) for part in parts]
     coverages = np.average(each, axis=0, weights=[len(part.table) for part in parts])
@@ -85,6 +88,7 @@ def calibration(
     return ax
 
 
+@in_panels
 def convergence(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw the log-likelihood at each iteration of the fit; with clusters, its lower bound.
 

@@ -15,6 +15,7 @@ from ._legend import add_legend
 from ._marks import draw_band, draw_curve, draw_points
 from ._means import Model, draw_dashed_means
 from ._outcomes import as_drawn, as_heights, set_up_axes, sizes_of, training_rows
+from ._outputs import in_panels
 from ._scales import input_names
 from ._style import BLUE, SKY, axes_or_new, interval_label
 from ._surface import surface
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@in_panels
 def forecast(
     forecast: Forecast,
     *,

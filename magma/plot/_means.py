@@ -12,6 +12,7 @@ from ._backdrop import draw_backdrop
 from ._legend import add_legend
 from ._marks import draw_band, draw_curve
 from ._outcomes import output_label, set_up_axes, training_rows
+from ._outputs import in_panels
 from ._scales import (
     Floats,
     Scale,
@@ -40,6 +41,7 @@ Model = Magma | MagmaClust | AutoMagma
 _CURVE_POINTS, _LATTICE_POINTS = 400, 60
 
 
+@in_panels
 def mean_process(
     model: Model,
     inputs: Any = None,
@@ -162,6 +164,7 @@ def clusters(
     return mean_process(model, inputs, level=level, show_data=show_data, ax=ax)
 
 
+@in_panels
 def difference(
     model: Magma | AutoMagma,
     a: Any,

@@ -15,6 +15,7 @@ from ._legend import add_legend
 from ._marks import draw_curve
 from ._means import Model, live_clusters, process_of, training_grid
 from ._outcomes import spread_label
+from ._outputs import in_panels
 from ._scales import Floats, clocks_of, input_names, set_up_axis, set_up_map_axes
 from ._style import BLUE, GREY, VERMILION, add_colorbar, axes_or_new
 from ._surface import draw_scattered
@@ -80,6 +81,7 @@ def residuals(model: Model, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@in_panels
 def spread(model: Model, inputs: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the standard deviations between individuals, and of the noise, along the input.
 

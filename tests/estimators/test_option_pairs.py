@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import magma
 import magma.distributed
-from magma._estimators.refusals import DASK, REFUSALS
+from magma._estimators.refusals import DASK, REFUSALS, SEVERAL, WIDE
 from magma.kernels import Constant, Matern52, Periodic
 
 
@@ -48,11 +48,14 @@ OPTIONS = {
     "censored_col": Option(roles=(("censored_col", "Side"),)),
     "trials_col": Option(roles=(("trials_col", "Trials"),)),
     "error_col": Option(roles=(("error_col", "Error"),)),
+    SEVERAL: Option(roles=(("output_id_col", "Test"),)),
+    WIDE: Option(roles=(("output_col", ("Output", "Other")),)),
 }
 PAIRS = [
     pair
     for pair in combinations(OPTIONS, 2)
     if not dict(OPTIONS[pair[0]].arguments).keys() & dict(OPTIONS[pair[1]].arguments).keys()
+    and pair != (SEVERAL, WIDE)
 ]
 # Each contrast is between two rows of `AT`, of which the last three lie in the future.
 AT = pd.DataFrame({"Input": [4, 28, 34, 38, 34], "Dose": [0, 0, 0, 0, 1]})
@@ -122,6 +125,13 @@ def test_a_pair_recovers_what_was_planted_or_is_refused(pair):
     outputs = "log-normal" if "transform" in pair else kind
     table, levels = simulated(outputs, roles)
     model = estimator(**arguments, n_threads=1)
+    names = {*pair, *roles, f"likelihood={kind!r}"}
+    if SEVERAL in pair:
+        table["Test"] = np.where(table["Input"] % 3, "Output", "Other")
+    if WIDE in pair:
+        names.add(SEVERAL)
+        roles["output_col"] = list(roles["output_col"])
+        table["Other"] = table["Output"].shift(-32).where(table["Input"] < 16)
 
     def fit():
         if DASK in pair:
@@ -129,11 +139,13 @@ def test_a_pair_recovers_what_was_planted_or_is_refused(pair):
             return magma.distributed.fit(model, frame, covariate_cols="Dose", **roles)
         return model.fit(table, covariate_cols="Dose", **roles)
 
-    if is_listed_as_refused({*pair, *roles, f"likelihood={kind!r}"}):
+    if is_listed_as_refused(names):
         with pytest.raises(ValueError, match=r"(combined with|not take) .+: .+\. Instead, use .+"):
             fit()
         return
     forecast = fit().predict(AT, table, include_noise=False)
+    if SEVERAL in names:
+        forecast = forecast["Output"]
     found = forecast.mean.reshape(len(levels), -1).mean(axis=0)
     truth = expectation(outputs, curve(AT).to_numpy() + levels[:, None]).mean(axis=0)
     for name, (one, other) in CONTRASTS.items():

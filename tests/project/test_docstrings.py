@@ -48,7 +48,7 @@ def listed(value, title):
 
 
 def gaps_of_callable(value):
-    is_result = value.__name__ in (*NOT_CONSTRUCTED, "Evaluation", "Simulation")
+    is_result = value.__name__ in (*NOT_CONSTRUCTED, "Evaluation", "Forecasts", "Simulation")
     is_error = inspect.isclass(value) and issubclass(value, BaseException)
     if not (is_result or is_error):
         signature = inspect.signature(value)
@@ -75,7 +75,7 @@ def gaps(value):
         return
     attributes = {*getattr(value, "__dataclass_fields__", ()), *getattr(value, "_fields", ())}
     for name, member in inspect.getmembers(value):
-        if name.startswith("_"):
+        if name.startswith("_") or getattr(member, "__module__", None) == "collections.abc":
             continue
         if inspect.isfunction(member):
             yield from (f"{name}: {gap}" for gap in gaps_of_callable(member))

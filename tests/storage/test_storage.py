@@ -32,7 +32,8 @@ def test_a_loaded_model_is_the_same_bit_for_bit(name, tmp_path):
         *(getattr(each, "members_", [each]) for each in (loaded, model)), strict=True
     ):
         assert (one.get_params(), one.history_) == (other.get_params(), other.history_)
-        pd.testing.assert_frame_equal(one.individual_parameters_, other.individual_parameters_)
+        tables = one.individual_parameters_, other.individual_parameters_
+        pd.testing.assert_frame_equal(*(map(pd.concat, tables) if name == "paired" else tables))
     loaded.save(tmp_path / "second")
     assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
     more = TABLES.get(name, pd.DataFrame)(curves(2, first_id=500))

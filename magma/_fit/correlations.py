@@ -1,0 +1,200 @@
+"""Learning the correlations among several outputs, with each output's own fit held."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.ragged import Floats, Ints
+from .._model.correlations import Correlations
+from .._model.fitted import FittedModel
+from .._model.joint import JointModel
+from .._model.limits import check_joint_mean
+from .._numerics.correlation import BlockCorrelation
+from .._numerics.points import even_points
+from .._passes.joint import (
+    JointScoring,
+    joint_costs,
+    place_knots,
+    pool_jointly,
+    training_individuals,
+)
+from .._passes.workers import Workers
+
+# Each pair of outputs has Student's prior on its entries of the matrices' logarithms. Its peak
+# draws an unrelated pair to zero, and its tails leave a strong one alone.
+_PRIOR_SCALES = (0.05, 0.2)  # the least and the greatest
+_PRIOR_DEGREES_OF_FREEDOM = 2.0
+# The prior counts only those of a pair's entries that the data inform, and at most so many. If it
+# counted all ten, its peak would hold a correlation of 0.9 among 12 individuals at 0.07.
+_MOST_DIMENSIONS = 6
+# With about as many outputs as individuals, the likeliest matrices are singular, and those tails
+# would let them be. So each entry also has a Gaussian prior, of precision (P − 2)² / M times this.
+_RIDGE = 3.0
+_BOUND = 4.0  # on those entries: two variables then have a correlation of 0.9993
+
+# The iterations are as many as these estimated nanoseconds allow, within limits.
+_SEARCH_BUDGET = 1.2e11
+_ITERATIONS = (15, 60)
+# The search starts this far along Newton's step, as if the entries were independent.
+_FIRST_STEP = 0.25
+_LARGEST_START = 0.5
+# The search ends once so many iterations have together gained less than so much for each entry.
+_PATIENCE = 3
+_GAIN_FOR_AN_ENTRY = 0.006
+_LEAST_GAIN = 0.3
+
+# The individuals that are scored: as many as these estimated nanoseconds allow, within limits.
+_SAMPLE_BUDGET = 4e9
+_FEWEST_SAMPLED = 200
+_MOST_SAMPLED = 2000
+
+
+def fit_jointly(
+    fits: tuple[FittedModel, ...],
+    optimize: bool,
+    workers: Workers,
+    progress: Callable[[float], None],
+) -> JointModel:
+    """From a fit to each output alone. Without `optimize`, the correlations are zero."""
+    kernels = [fit.kernel for fit in fits]
+    model = JointModel(fits, Correlations.none(place_knots(fits), kernels))
+    check_joint_mean(int(model.widths.sum()), len(model.groups))
+    ids, individuals = training_individuals(model)
+    sample = _sample(individuals.counts, model.correlations)
+    if optimize and len(sample):
+        scoring = JointScoring(model, individuals.select(sample), ids[sample], workers)
+        scoring = scoring.evened_out()
+        found = _most_probable(CorrelationPosterior(scoring, model.correlations), progress)
+        model = JointModel(fits, found.times(scoring.likeness_of_scales))
+    return replace(model, grams=pool_jointly(model, individuals, ids, workers))
+
+
+def pooled_again(
+    fits: tuple[FittedModel, ...], correlations: Correlations, workers: Workers
+) -> JointModel:
+    """With the correlations held, for fits that have changed."""
+    model = JointModel(fits, correlations)
+    check_joint_mean(int(model.widths.sum()), len(model.groups))
+    ids, individuals = training_individuals(model)
+    return replace(model, grams=pool_jointly(model, individuals, ids, workers))
+
+
+def _sample(counts: Ints, correlations: Correlations) -> Ints:
+    """The individuals that the correlations are learned on: all those with two outputs or more, or
+    an even spread of them, in which a rare output still has its share."""
+    members = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
+    members = members[np.argsort(even_points(len(members), 1)[:, 0], kind="stable")]
+    affordable = joint_costs(counts[members], correlations).cumsum().searchsorted(_SAMPLE_BUDGET)
+    is_chosen = np.arange(len(members)) < np.clip(affordable, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    is_measured = counts[members] > 0
+    is_chosen |= (is_measured & (is_measured.cumsum(axis=0) <= _FEWEST_SAMPLED)).any(axis=1)
+    return np.sort(members[is_chosen])
+
+
+def _most_probable(
+    posterior: CorrelationPosterior, progress: Callable[[float], None]
+) -> Correlations:
+    """By L-BFGS, with each entry in units of its standard error at zero. Dozens of outputs
+    have thousands of entries, which are too many for Newton's method."""
+    from scipy.optimize import minimize
+
+    units = posterior.standard_errors
+    least_gain = max(_LEAST_GAIN, _GAIN_FOR_AN_ENTRY * len(units))
+    n_iterations = int(np.clip(_SEARCH_BUDGET / posterior.cost, *_ITERATIONS))
+    history: list[float] = []
+
+    def loss(x: Floats) -> tuple[float, Floats]:
+        value, gradient = posterior.at(x * units)
+        return -value, -gradient * units
+
+    def stop_once_settled(intermediate_result: Any) -> None:  # SciPy goes by this argument's name.
+        history.append(-intermediate_result.fun)
+        progress(history[-1])
+        if len(history) > _PATIENCE and history[-1] - history[-1 - _PATIENCE] < least_gain:
+            raise StopIteration
+
+    found = minimize(
+        loss,
+        posterior.start / units,
+        method="L-BFGS-B",
+        jac=True,
+        bounds=np.column_stack([-_BOUND / units, _BOUND / units]),
+        callback=stop_once_settled,
+        options={"maxiter": n_iterations, "ftol": 0, "maxcor": 20},
+    )
+    return posterior.correlations(found.x * units)
+
+
+def _prior_scale(gradient: Floats, information: Floats) -> float:
+    """Twice the entries' typical size, as their score tests at zero suggest. Among many unrelated
+    outputs those find nothing beyond chance, and so the chance correlations do not add up."""
+    least, greatest = _PRIOR_SCALES
+    is_known = information > 0
+    if not is_known.any():
+        return least
+    excess = gradient[is_known] ** 2 / information[is_known] - 1
+    variance = float(np.mean(excess / (information[is_known] + greatest**-2)))
+    return float(np.clip(2 * np.sqrt(max(variance, 0.0)), least, greatest))
+
+
+class CorrelationPosterior:
+    """The log posterior of the correlations, up to a constant.
+
+    Its argument x has Q² + 1 entries for each pair of outputs: their block of the logarithm of the
+    terms' correlation matrix, and their entry in that of the noises'.
+    """
+
+    def __init__(self, scoring: JointScoring, none: Correlations) -> None:
+        self._scoring = scoring
+        self._none = none
+        self._later, self._earlier = np.tril_indices(len(none.noise), -1)
+        scores = scoring.at(none.terms, none.noise)
+        # The squares of the individuals' gradients estimate the information. An entry has none if
+        # it is for a term that a kernel lacks, or for outputs that are never measured together.
+        information = self._by_pair(scores.terms[1], scores.noise[1])
+        informed = information / (information + _PRIOR_SCALES[1] ** -2)
+        dimensions = np.minimum(informed.sum(axis=1, keepdims=True), _MOST_DIMENSIONS)
+        self._exponents = _PRIOR_DEGREES_OF_FREEDOM + dimensions
+        self._ridge = _RIDGE * (len(none.noise) - 2) ** 2 / len(scoring)
+        gradient = self._by_pair(scores.terms[0], scores.noise[0])
+        scale = _prior_scale(gradient, information)
+        self._floor = _PRIOR_DEGREES_OF_FREEDOM * scale**2
+        self.standard_errors = (information.ravel() + scale**-2 + self._ridge) ** -0.5
+        step = _FIRST_STEP * gradient.ravel() * self.standard_errors**2
+        self.start = step.clip(-_LARGEST_START, _LARGEST_START)
+        self.cost = scoring.cost
+
+    def correlations(self, x: Floats) -> Correlations:
+        terms, noise = self._matrices(x)
+        return replace(self._none, terms=terms.matrix, noise=noise.matrix[:, 0, :, 0].copy())
+
+    def at(self, x: Floats) -> tuple[float, Floats]:
+        """The value and the gradient."""
+        terms, noise = self._matrices(x)
+        scores = self._scoring.at(terms.matrix, noise.matrix[:, 0, :, 0].copy())
+        by_noise = noise.pull_back(scores.noise[0][:, None, :, None])[:, 0, :, 0]
+        gradient = self._by_pair(terms.pull_back(scores.terms[0]), by_noise)
+
+        entries = x.reshape(gradient.shape)
+        squares = self._floor + np.sum(entries**2, axis=1, keepdims=True)
+        penalty = np.sum(self._exponents * np.log(squares / self._floor)) + self._ridge * (x @ x)
+        gradient -= (self._exponents / squares + self._ridge) * entries
+        return scores.value - float(penalty) / 2, gradient.ravel()
+
+    def _by_pair(self, terms: Floats, noise: Floats) -> Floats:
+        """(pairs, Q² + 1)"""
+        blocks = terms[self._later, :, self._earlier].reshape(len(self._later), -1)
+        return np.column_stack([blocks, noise[self._later, self._earlier]])
+
+    def _matrices(self, x: Floats) -> tuple[BlockCorrelation, BlockCorrelation]:
+        n_outputs, n_terms = self._none.terms.shape[:2]
+        entries = x.reshape(len(self._later), -1)
+        terms = np.zeros(self._none.terms.shape)
+        terms[self._later, :, self._earlier] = entries[:, :-1].reshape(-1, n_terms, n_terms)
+        noise = np.zeros((n_outputs, 1, n_outputs, 1))
+        noise[self._later, 0, self._earlier, 0] = entries[:, -1]
+        return BlockCorrelation(terms), BlockCorrelation(noise)

@@ -1,0 +1,248 @@
+"""Individuals with several outputs, and their rows as the core's joint passes take them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import _core
+from .._data import ids
+from .._data.frames import Frame
+from .._data.panel import Panel, aligned
+from .._data.ragged import Floats, Ints, owners, starts_of
+from .._errors import DataError
+from .._model.fitted import FittedModel
+from .._model.joint import JointModel
+from .contrasts import groups_of_rows
+from .prepare import prepare_for, prepare_inputs
+
+
+@dataclass(frozen=True, eq=False)
+class JointPanel:
+    """The same M individuals in a panel for each output, in which some may have no rows."""
+
+    panels: tuple[Panel, ...]
+    groups: Ints  # (M): each one's place among the joint model's groups, or −1
+
+    @classmethod
+    def trained(cls, model: JointModel, wanted: ids.Values) -> JointPanel:
+        """These individuals' training rows."""
+        panels = [
+            aligned(*fit.training_set.find(wanted), len(fit.scales.span)) for fit in model.fits
+        ]
+        return cls.of(model, panels, wanted)
+
+    @classmethod
+    def of(cls, model: JointModel, panels: list[Panel], names: ids.Values | None) -> JointPanel:
+        """From panels whose groups are in their own outputs' terms."""
+        own_groups = [
+            np.where(panel.counts > 0, -1 if panel.groups is None else panel.groups, -1)
+            for panel in panels
+        ]
+        return cls(tuple(panels), _common_groups(model, own_groups, names))
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @cached_property
+    def counts(self) -> Ints:
+        """(M, P)"""
+        return np.column_stack([panel.counts for panel in self.panels])
+
+    def select(self, members: Ints | slice) -> JointPanel:
+        return JointPanel(tuple(each.select(members) for each in self.panels), self.groups[members])
+
+    def rows_between(self, first: Ints | int, last: Ints | int) -> JointPanel:
+        """With only each individual's rows from `first` to before `last`, which may be (P)."""
+        firsts = np.minimum(self.counts, first)
+        counts = np.minimum(self.counts, last) - firsts
+        panels = (
+            panel.changed(starts=panel.starts + firsts[:, output], counts=counts[:, output].copy())
+            for output, panel in enumerate(self.panels)
+        )
+        return JointPanel(tuple(panels), self.groups)
+
+
+def training_ids(fits: tuple[FittedModel, ...]) -> ids.Ids:
+    """Of those who have rows of any output."""
+    parts = [panel.ids.values for fit in fits for panel in fit.training_set.panels]
+    return ids.encode(ids.join(parts))[0] if parts else ids.Ids(np.zeros(0))
+
+
+class JointRows:
+    """The N rows of some individuals, output by output, and within each individual by individual.
+
+    Observed rows have residuals about the means of the outputs' own fits; targets have none. With
+    `scaled`, the individuals have the scales that those fits gave them.
+    """
+
+    def __init__(
+        self, model: JointModel, individuals: JointPanel, observed: bool, scaled: bool = False
+    ) -> None:
+        self.model = model
+        self._groups = individuals.groups
+        self.counts = individuals.counts
+        sizes = self.counts.sum(axis=0)
+        firsts = starts_of(sizes)
+        self.starts = firsts + self.counts.cumsum(axis=0) - self.counts
+        self.blocks = [slice(first, first + n) for first, n in zip(firsts, sizes, strict=True)]
+        self.outputs = owners(sizes)
+
+        self.panels = [
+            self._in_own_terms(p, panel, scaled) for p, panel in enumerate(individuals.panels)
+        ]
+        self.prepared = [
+            prepare_for(fit, panel)
+            if observed and len(panel.x)
+            else prepare_inputs(panel, fit.scales, fit.outputs)
+            for fit, panel in zip(model.fits, self.panels, strict=True)
+        ]
+        self.kernels = [
+            fit.for_core(fit.theta_of(panel), panel.scale)
+            for fit, panel in zip(model.fits, self.panels, strict=True)
+        ]
+        self.x = np.concatenate([panel.x for panel in self.panels])
+        self._distinct, self._occasions = _distinct_rows(self.x)
+
+        #: (N): the fitted noise, which alone is correlated.
+        self.fitted_noise = np.concatenate(list(map(_fitted_noise, model.fits, self.prepared)))
+        self.noise = self.fitted_noise.copy()
+        for block, panel in zip(self.blocks, self.prepared, strict=True):
+            if panel.noise_offsets is not None:
+                self.noise[block] += panel.noise_offsets
+        # The correlation is that of the averages of any replicates, which keeps it valid.
+        self.loadings = np.sqrt(self.fitted_noise / (self._replicates() if observed else 1))
+
+    def _in_own_terms(self, output: int, panel: Panel, scaled: bool) -> Panel:
+        groups = self.model.own_groups[self._groups, output] if self.model.groups else None
+        panel = panel.with_rows(panel.rows(), panel.counts)
+        return panel.changed(groups=groups, scale=panel.scale if scaled else None)
+
+    def _replicates(self) -> Ints:
+        """(N): how many rows have each one's individual, output and inputs. They are neighbours."""
+        is_first = np.diff(self._occasions, prepend=-1) != 0
+        is_first[self.starts[self.counts > 0]] = True
+        runs = is_first.cumsum() - 1
+        return np.bincount(runs)[runs]
+
+    def of(self, member: int) -> Ints:
+        """One individual's rows, output by output."""
+        counts = self.counts[member]
+        return (self.starts[member] - starts_of(counts)).repeat(counts) + np.arange(counts.sum())
+
+    def for_core(self, members: slice = slice(None)) -> _core.OutputRows:
+        x, features, places, amplitudes = self._for_core
+        return _core.OutputRows(
+            self.starts[members],
+            self.counts[members],
+            x,
+            features,
+            places,
+            amplitudes[members],
+            self.noise,
+            self.loadings,
+            self._occasions,
+        )
+
+    @cached_property
+    def _for_core(self) -> tuple[Floats, Floats, Ints, Floats]:
+        correlations = self.model.correlations
+        tables = [np.zeros((0, len(correlations.knots), correlations.n_terms))]
+        places = np.empty(len(self.x), dtype=np.int64)
+        amplitudes = np.ones(self.counts.shape)
+        size = 0
+        for output, panel in enumerate(self.panels):
+            if panel.scale is not None:
+                amplitudes[:, output] = np.sqrt(panel.scale)
+            # Rows share their features if they share their inputs and their group's spread.
+            groups = np.full(len(panel.x), -1)
+            if (thetas := self.model.fits[output].group_thetas) is not None:
+                groups = np.minimum(groups_of_rows(panel), len(thetas) - 1)
+            for group in np.unique(groups).tolist():
+                rows = self.blocks[output].start + np.flatnonzero(groups == group)
+                occasions, codes = np.unique(self._occasions[rows], return_inverse=True)
+                tables.append(self.model.square_roots(output, group).at(self._distinct[occasions]))
+                places[rows] = size + codes
+                size += len(occasions)
+        x = np.concatenate([panel.x for panel in self.prepared])
+        return x, np.concatenate(tables), places, amplitudes
+
+    @cached_property
+    def own_means(self) -> tuple[Floats, Floats]:
+        """m̂ (N) and g (N, the greatest width) of the outputs' own fits, in each row's group."""
+        means = np.empty(len(self.x))
+        features = np.zeros((len(self.x), self.model.widths.max()))
+        for output, panel in enumerate(self.prepared):
+            groups = self._groups.repeat(panel.counts)
+            for group in np.unique(groups).tolist():
+                own = np.flatnonzero(groups == group)
+                covariates = None if panel.covariates is None else panel.covariates[own]
+                here = self.model.own_posterior(output, group).at(panel.x[own], covariates)
+                rows = self.blocks[output].start + own
+                means[rows] = here.mean
+                features[rows, : self.model.widths[output]] = here.features()[1]
+        return means, features
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """(N)"""
+        return np.concatenate([panel.residuals for panel in self.prepared]) - self.own_means[0]
+
+
+def _fitted_noise(fit: FittedModel, prepared: Panel) -> Floats:
+    if len(prepared.x) == 0:
+        return np.zeros(0)
+    noise = fit.noise_at(prepared.x, groups_of_rows(prepared))
+    return noise if prepared.scale is None else noise * prepared.scale.repeat(prepared.counts)
+
+
+def _distinct_rows(x: Floats) -> tuple[Floats, Ints]:
+    """The distinct inputs, and each row's place among them."""
+    if x.shape[1] == 1:  # This is many times quicker.
+        distinct, places = np.unique(x[:, 0], return_inverse=True)
+        return distinct[:, None], places
+    distinct, places = np.unique(x, axis=0, return_inverse=True)
+    return distinct, places.ravel()
+
+
+def _common_groups(model: JointModel, own_groups: list[Ints], names: ids.Values | None) -> Ints:
+    """(M): from each individual's group in each output, which is −1 where that does not know."""
+    each = np.array([model.joint_groups(output)[own] for output, own in enumerate(own_groups)])
+    groups = each.max(axis=0)
+    conflicts = (each >= 0) & (each != groups)
+    if conflicts.any():
+        output, member = np.argwhere(conflicts)[0]
+        who = "an individual" if names is None else f"individual {ids.show(names[member])}"
+        both = " and ".join(
+            ids.show(model.groups[g]) for g in (each[output, member], groups[member])
+        )
+        column = model.fits[0].schema.design.group_col
+        raise DataError(f"{who} has both {both} in {column!r}, but an individual has one group")
+    return groups
+
+
+def in_terms_of(model: JointModel, output: int, sources: list[list[Panel]]) -> list[Panel]:
+    """Panels that tell one output each individual's covariates and group. Each source has a panel
+    for each output, and an individual without rows of this one is known by those of another."""
+    design = model.fits[output].schema.design
+    known = []
+    is_unknown = np.ones(len(sources[0][0]), dtype=bool)
+    for panels in sources:
+        for other in (output, *range(len(panels))):
+            panel = panels[other].changed(counts=panels[other].counts * is_unknown)
+            if not panel.counts.any():
+                continue
+            is_unknown &= panel.counts == 0
+            panel = panel.with_rows(panel.rows(), panel.counts)
+            theirs = model.fits[other].schema.design
+            if theirs.covariate_levels != design.covariate_levels:
+                frame = Frame(theirs.decode(panel))
+                columns = [covariate.read(frame, slice(None)) for covariate in design.covariates]
+                panel = panel.changed(covariates=np.hstack(columns))
+            if panel.groups is not None:
+                groups = model.joint_groups(other)[panel.groups]
+                panel = panel.changed(groups=model.own_groups[groups, output])
+            known.append(panel)
+    return known

@@ -1,0 +1,303 @@
+"""Several outputs against one dense Gaussian, and their gradients against finite differences."""
+
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense import covariance
+from dense_joint import NAMES, DenseJoint, related, with_correlations
+from finite_differences import differences
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from tables import Cauchy
+
+import magma
+from magma import _core
+from magma._fit.correlations import CorrelationPosterior
+from magma._model.correlations import Correlations, SquareRoots, terms_of
+from magma._model.group_kernel import ChosenGroupKernel
+from magma._model.joint import JointModel
+from magma._numerics.correlation import BlockCorrelation
+from magma._passes import joint, workers
+from magma._passes.joint import JointScoring, training_individuals
+from magma._predict import joint as joint_forecasts
+from magma.kernels import (
+    EQ,
+    Amplitude,
+    Constant,
+    Linear,
+    Matern12,
+    Matern32,
+    Matern52,
+    NoiseCurve,
+    Warped,
+)
+
+CURVE = {"values": [0.7, 1.0, 1.6], "knots": [0, 10]}
+KERNELS = {
+    "a": Warped(Amplitude(**CURVE) * (Matern12(0.3, 3) + Matern52(1, 4) + Constant(1)), **CURVE)
+    + NoiseCurve(**CURVE),
+    "b": EQ(6, 5),
+    "c": Matern32(40, 3) + Linear(2, origin=3.33),
+}
+FIXED = {
+    "kernel": KERNELS,
+    "mean_kernel": {"a": EQ(1, 2), "b": Matern12(9, 4), "c": Matern52(80, 3)},
+    "noise_variance": {"a": 0.1, "b": 0.8, "c": 7},
+    "optimize": False,
+    "n_threads": 1,
+}
+TRAIN = related()
+# A new individual, one that lacks an output, and one whose training rows are replaced.
+GIVEN = pd.concat([related(2, 100, seed=1), related(1, 3, seed=2)], ignore_index=True)
+
+
+def fixed(table=TRAIN, roles=(), **changes):
+    model = magma.Magma(**FIXED | changes).fit(table, output_id_col="Test", **dict(roles))
+    return with_correlations(model)
+
+
+def targets(ids, given, train=TRAIN):
+    """For each: two inputs where it was measured, one where it was not, and one beyond the data."""
+    frames = []
+    for individual in ids:
+        own = pd.concat([given, train]).query("ID == @individual")
+        inputs = own.filter(like="Input").drop_duplicates()[:2]
+        others = pd.DataFrame({name: [4.44, 11.5] for name in inputs})
+        frames.append(pd.concat([others, inputs]).assign(ID=individual))
+    at = pd.concat(frames, ignore_index=True)
+    return at.assign(Dose=at["ID"] % 4 / 2, Arm=at["ID"] % 3, Error=0.3)
+
+
+def assert_equals_dense(model, train, given, at, noises=(True,)):
+    dense = DenseJoint(model)
+    spreads = train.groupby("Test")["Output"].std()
+
+    def check(forecasts, rows, individual, mean, matrix):
+        blocks = np.arange(len(mean)).reshape(len(forecasts), -1)
+        for (name, forecast), block in zip(forecasts.items(), blocks, strict=True):
+            own, unit = matrix[np.ix_(block, block)], spreads[name]
+            assert_allclose(forecast.mean[rows], mean[block], 0, 1e-6 * unit)
+            assert_allclose(forecast.var[rows], np.diag(own), 0, 1e-6 * unit**2)
+            assert_allclose(forecast.cov(individual), own, 0, 1e-6 * unit**2)
+
+    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood(train), abs=1e-6)
+    inputs = at[:4].assign(ID=None, Arm=None)
+    means = model.mean_process(inputs.drop(columns=["ID", "Arm"]))
+    check(means, slice(None), None, *dense.forecast(train, None, inputs))
+    for include_noise in noises:
+        forecasts = model.predict(at, given, include_noise=include_noise)
+        request = forecasts["a"]._blend.members[0].source.request
+        for place, (individual, rows) in enumerate(at.groupby("ID").indices.items()):
+            mean, matrix = dense.forecast(train, given, at.iloc[rows], include_noise)
+            check(forecasts, rows, individual, mean, matrix)
+            ((_, (found,)),) = request.covariances(np.array([place]), [0, 1, 2], workers.Workers(1))
+            units = spreads.to_numpy().repeat(len(rows))
+            assert_allclose((found.covariance - matrix) / np.outer(units, units), 0, 0, 1e-6)
+
+
+def test_it_equals_one_dense_gaussian(isa):
+    at = targets([101, 3, 2, 999], GIVEN).sample(frac=1, random_state=0, ignore_index=True)
+    at = pd.concat([at[at["ID"] == 101], at[at["ID"] != 101]], ignore_index=True)
+    assert_equals_dense(fixed(), TRAIN, GIVEN, at)
+
+
+def test_so_do_its_curves_without_noise():
+    assert_equals_dense(fixed(), TRAIN, GIVEN, targets([100, 3, 2], GIVEN), noises=[False])
+
+
+@pytest.mark.parametrize("spreads", [{}, {1: (0.5, -0.4, 0.3)}], ids=["alike", "with a spread"])
+def test_so_it_does_with_covariates_groups_and_known_errors(spreads):
+    """One output has no rows in one group."""
+    train = TRAIN[(TRAIN["Test"] != "c") | (TRAIN["Arm"] != 0)]
+    roles = {"covariate_cols": "Dose", "group_col": "Arm", "error_col": "Error"}
+    model = fixed(
+        train, roles, group_kernel=ChosenGroupKernel(Matern32(0.5, 3) + Constant(1), None, spreads)
+    )
+    assert bool(model._several.main.fits[0].own_spreads) == bool(spreads)
+    assert_equals_dense(model, train, GIVEN, targets([100, 3, 2], GIVEN, train))
+
+    dense, at = DenseJoint(model), pd.DataFrame({"ID": None, "Input": [2.0, 7.0], "Dose": 0.0})
+    rows = [at.assign(Arm=1, Dose=1.0), at.assign(Arm=1), at.assign(Arm=2)]
+    mean, matrix = dense.condition(train, pd.concat(rows).assign(Test="b", Error=0))
+    effect = model.effects_.set_index("Test").loc["b"]
+    gaps = np.array([[1, 0, -1, 0, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 0, -1]])
+    own = model._several.views[1].difference(at.drop(columns="ID"), 1, 2)
+    assert_allclose([effect["estimate"], *own.mean], gaps @ mean, 0, 1e-6)
+    assert_allclose([effect["std_error"] ** 2, *own.var], np.diag(gaps @ matrix @ gaps.T), 0, 1e-6)
+
+
+def test_so_it_does_with_all_that_a_fit_chooses():
+    train = related(24)
+    model = magma.Magma(n_threads=1).fit(train, output_id_col="Test", group_col="Arm")
+    assert model._several.main.fits[0].outputs.contrasts is not None
+    assert not model._several.main.correlations.are_zero
+    assert_equals_dense(model, train, GIVEN, targets([100, 2], GIVEN, train))
+
+
+def test_so_it_does_on_two_inputs_with_a_kernel_in_numpy():
+    train, given = related(n_dims=2), related(1, 100, seed=1, n_dims=2)
+    kernels = {"a": Matern32(1, [3, 9]) + Constant(1), "b": Cauchy(6, 5), "c": EQ(40, [4, 20])}
+    model = fixed(train, {"input_col": ["Input", "Input2"]}, kernel=kernels)
+    assert_equals_dense(model, train, given, targets([100, 2], given, train))
+
+
+def test_so_it_does_with_replicates_and_after_an_update():
+    again = TRAIN[::3].assign(Output=lambda table: table["Output"] + 0.2)
+    more = pd.concat([again, related(2, 50, seed=3)], ignore_index=True)
+    given = pd.concat([GIVEN, GIVEN[::2].assign(Output=GIVEN["Output"][::2] - 0.1)])
+    train = pd.concat([TRAIN, more])
+    assert_equals_dense(fixed().update(more), train, given, targets([100, 2, 50], given, train))
+
+
+def test_residuals_are_forecasts_from_the_other_rows_or_the_earlier_ones():
+    model = fixed()
+    dense, found = DenseJoint(model), model.residuals()
+    precision = np.linalg.inv(dense.joint(dense.observed(found)))
+    alpha = precision @ dense.modelled(found)
+    assert len(found) == len(TRAIN)
+    assert_allclose(found["z"], alpha / np.sqrt(np.diag(precision)), 0, 1e-6)
+    assert_allclose(found["std"], np.diag(precision) ** -0.5, 1e-6)
+
+    new = pd.concat(
+        [related(1, 101, seed=1), related(1, 2, seed=2)[:3].assign(Input=[5.55, 6.55, 12])]
+    )
+    found = model.residuals(new)
+    assert len(found) == len(new)
+    everything = pd.concat([TRAIN, new])
+    for place in range(len(found)):
+        row = found[place : place + 1]
+        is_own = everything["ID"] == row["ID"].item()
+        earlier = everything[is_own & (everything["Input"] < row["Input"].item())]
+        mean, variance = dense.condition(
+            pd.concat([TRAIN[TRAIN["ID"] != row["ID"].item()], earlier]), row
+        )
+        assert_allclose([row["mean"].item(), row["std"].item() ** 2], [*mean, *variance[0]], 1e-6)
+
+
+def test_the_mean_curves_allow_for_the_training_individuals_scales():
+    table = related(16)
+    model = magma.Magma("matern32", hyperparameters="scale", transform={"b": "log"}, n_threads=1)
+    model = with_correlations(model.fit(table, output_id_col="Test"))
+    scales = pd.concat(model.individual_parameters_, names=["Test"]).reset_index("Test")
+    table = table.merge(scales[["ID", "Test", "scale"]].rename(columns={"scale": "Scale"}))
+    at = pd.DataFrame({"ID": None, "Input": [1.0, 6.0]})
+    mean, _ = DenseJoint(model).forecast(table, None, at)
+    medians = [each.quantile(0.5) for each in model.mean_process(at["Input"]).values()]
+    assert_allclose([*medians[0], *np.log(medians[1]), *medians[2]], mean, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [magma.Magma(), magma.Magma(hyperparameters="scale", transform="log"), magma.AutoMagma()],
+    ids=repr,
+)
+def test_with_zero_correlations_it_is_the_separate_fits(model, monkeypatch):
+    monkeypatch.setattr("magma._fit.correlations._most_probable", lambda found, _: found._none)
+    train, at = related(14), targets([100, 101, 2], GIVEN)
+    given = GIVEN[GIVEN["ID"] != 3]
+    forecasts = model.fit(train, output_id_col="Test").predict(at, given)
+    for name in ("a", "c"):
+        alone = type(model)(**model.get_params()).fit(train[train["Test"] == name])
+        with magma._data.unmatched.expecting_unmatched():
+            expected = alone.predict(at, given[given["Test"] == name])
+        assert_allclose(forecasts[name].mean, expected.mean, 1e-7)
+        assert_allclose(forecasts[name].interval(), expected.interval(), 1e-6)
+        assert_allclose(forecasts[name].cov(2), expected.cov(2), 1e-6, 1e-8)
+
+
+def test_the_gradient_matches_finite_differences(isa):
+    fits = fixed()._several.main.fits
+    model = JointModel(fits, Correlations.none(joint.place_knots(fits), list(KERNELS.values())))
+    ids, individuals = training_individuals(model)
+    with workers.Workers(1) as one:
+        scoring = JointScoring(model, individuals, ids, one)
+        posterior = CorrelationPosterior(scoring.evened_out(), model.correlations)
+        x = np.random.default_rng(0).normal(0, 0.4, len(posterior.standard_errors))
+        expected = differences(lambda x: np.array(posterior.at(x)[0]), x)
+        assert_allclose(posterior.at(x)[1], expected, 1e-6, 1e-6)
+
+
+def test_the_score_is_the_dense_likelihood_of_the_individuals(isa):
+    model = fixed()
+    fitted, dense = model._several.main, DenseJoint(model)
+    ids, individuals = training_individuals(fitted)
+    with workers.Workers(1) as one:
+        scoring = JointScoring(fitted, individuals, ids, one)
+        found = scoring.at(fitted.correlations.terms, fitted.correlations.noise).value
+    own, expected = dict(zip(NAMES, model._several.members, strict=True)), 0.0
+    for _, rows in TRAIN.groupby("ID"):
+        means = [own[name].mean_process(x).mean for name, x in rows.groupby("Test")["Input"]]
+        errors, matrix = (
+            rows["Output"] - np.concatenate(means),
+            dense.of_individual(dense.observed(rows)),
+        )
+        expected -= (
+            errors @ np.linalg.solve(matrix, errors) + np.linalg.slogdet(2 * np.pi * matrix)[1]
+        )
+    assert found == pytest.approx(expected / 2, abs=1e-6)
+
+
+def test_threads_and_chunks_change_nothing(monkeypatch):
+    table, at = related(30), np.linspace(0, 10, 7)
+    whole = magma.Magma("matern32", n_threads=1).fit(table, output_id_col="Test").predict(at, table)
+    monkeypatch.setattr(joint, "joint_costs", lambda counts, _: np.full(len(counts), 3e6))
+    monkeypatch.setattr(joint_forecasts, "_PIECE", 4)
+    threads, solver = set(), _core.JointSolver
+
+    class Watched(solver):
+        def __init__(self, *arguments):
+            threads.add(threading.current_thread().name)
+            super().__init__(*arguments)
+
+    monkeypatch.setattr(_core, "JointSolver", Watched)
+    one, two = (
+        magma.Magma("matern32", n_threads=n).fit(table, output_id_col="Test").predict(at, table)
+        for n in (1, 2)
+    )
+    assert any(name.startswith("magma") for name in threads)
+    assert_array_equal(one["b"].mean, two["b"].mean)
+    assert_allclose(one["b"].mean, whole["b"].mean, 1e-6)
+
+
+def test_the_core_refuses_arrays_that_do_not_match():
+    counts, zeros = np.array([[2, 1]]), np.zeros(3)
+    arrays = [zeros[:, None], np.zeros((1, 4, 1)), zeros.astype(int), np.ones((1, 2)), zeros, zeros]
+    with pytest.raises(ValueError, match="do not match the counts"):
+        _core.OutputRows(np.array([[0, 3]]), counts, *arrays, zeros.astype(int))
+    rows = _core.OutputRows(np.array([[0, 2]]), counts, *arrays, zeros.astype(int))
+    kernels = [fixed()._several.main.fits[1].for_core(None, None)] * 2
+    with pytest.raises(ValueError, match="correlations do not match"):
+        _core.JointCovariance(kernels, np.ones((2, 2, 2, 2)), np.eye(2), rows, rows)
+    # Two rows at the same input without noise have no factor.
+    with pytest.raises(_core.FactorError):
+        _core.JointSolver(kernels, np.ones((2, 1, 2, 1)), np.eye(2), rows, zeros - 1).pool(
+            np.ones((3, 1)), np.array([1, 1])
+        )
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10_000), st.floats(0.01, 3))
+def test_any_entries_give_a_valid_covariance(seed, size):
+    random = np.random.default_rng(seed)
+    below = np.tri(3, k=-1)[:, None, :, None]
+    terms = BlockCorrelation(below * random.normal(0, size, (3, 3, 3, 3))).matrix
+    assert np.linalg.eigvalsh(terms.reshape(9, 9)).min() > 0
+
+    knots, x = random.uniform(0, 10, (12, 1)), random.uniform(-2, 12, (8, 1))
+    roots = np.array([SquareRoots(kernel, knots, 3).at(x) for kernel in KERNELS.values()])
+    matrix = np.einsum("pqrs,pigq,rjgs->pirj", terms, roots, roots)
+    for place, kernel in enumerate(KERNELS.values()):
+        matrix[place, :, place] = covariance(kernel, x, x)
+    assert np.linalg.eigvalsh(matrix.reshape(24, 24)).min() > -1e-9
+
+
+@pytest.mark.parametrize(
+    "kernel", [*KERNELS.values(), (EQ(1, 1) + Constant(2) + Matern12(1, 3)) * KERNELS["a"].left]
+)
+def test_a_kernels_terms_add_up_to_it(kernel):
+    x = np.linspace(-1, 11, 6)[:, None]
+    assert len(terms_of(kernel)) <= 6
+    assert_allclose(sum(term(x) for term in terms_of(kernel)), kernel(x), 1e-12)
