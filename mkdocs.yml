@@ -25,6 +25,7 @@ nav:
       - learned-covariance.md
       - covariates-and-groups.md
       - other-outputs.md
+      - several-outputs.md
       - clusters.md
       - scoring.md
   - Data and tools:

@@ -76,8 +76,7 @@ class MemberSearch:
         """Find the seasons, list the members that suit the outputs, fit them, and weigh them. Also
         returns the place of the member whose effects are to be reported."""
         has_outliers = self._has_outliers()
-        pilot = self._fitted(_ROBUST if has_outliers else self._plain, None)
-        mean_kernel = seasonal_mean_kernel(pilot.model, pilot.settings, self._workers)
+        mean_kernel = self._mean_kernel(_ROBUST if has_outliers else self._plain)
 
         is_robust = has_outliers and self._are_spoilt(mean_kernel)
         recipes = [_ROBUST] if is_robust else self._recipes()
@@ -93,6 +92,21 @@ class MemberSearch:
             warn_of_outliers(self._fitted({}, None).model, self._workers, resisted=is_robust)
         described = best_for_effects([each.model for each in with_kernels])
         return [member for member, _ in learned], weights, described
+
+    def gaussian_blend(self) -> tuple[list[Magma], Floats, int]:
+        """The same for one of several outputs: with no other likelihood, and with the kernels'
+        covariances."""
+        mean_kernel = self._mean_kernel({})
+        fits = [self._fitted(recipe, mean_kernel) for recipe in self._recipes()]
+        models = [each.model for each in fits]
+        warn_of_outliers(self._fitted({}, None).model, self._workers)
+        weights = blend_weights([last_rows_errors(model, self._workers) for model in models])
+        return [each.member for each in fits], weights, best_for_effects(models)
+
+    def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
+        """With any seasons that a pilot fit by this recipe shows."""
+        pilot = self._fitted(recipe, None)
+        return seasonal_mean_kernel(pilot.model, pilot.settings, self._workers)
 
     def _recipes(self) -> list[Recipe]:
         """The plain member first. Scales cannot go with censoring or with known errors."""

@@ -8,6 +8,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ..kernels import Kernel
+from ..kernels._learned import has_learned
+
 
 class Refusal(NamedTuple):
     """Any of `these` is refused with any of `those`. The names are those of `options_in`."""
@@ -30,6 +33,8 @@ _SCALE = "hyperparameters='scale'"
 _INDIVIDUAL = "hyperparameters='individual'"
 _LEARNED = "covariance='learned'"
 DASK = "magma.distributed.fit"
+SEVERAL = "several outputs"
+WIDE = "a column for each output"
 
 REFUSALS = (
     Refusal(
@@ -128,6 +133,36 @@ REFUSALS = (
         "only successes have trials",
         "likelihood='binomial', with trials_col alone",
     ),
+    Refusal(
+        (DASK, "MagmaClust"),
+        (SEVERAL,),
+        "only Magma and AutoMagma join their outputs",
+        "one of those, or a fit to each output",
+    ),
+    Refusal(
+        _NOT_GAUSSIAN,
+        (SEVERAL,),
+        "only Gaussian rows are correlated across outputs",
+        "a transform for each output that is skewed, or a fit to each output",
+    ),
+    Refusal(
+        (_INDIVIDUAL,),
+        (SEVERAL,),
+        "the correlations join kernels that all individuals share",
+        _SCALE,
+    ),
+    Refusal(
+        (_LEARNED,),
+        (SEVERAL,),
+        "the correlations join the terms of kernels",
+        "covariance='kernel', or a fit to each output",
+    ),
+    Refusal(
+        ("error_col",),
+        (WIDE,),
+        "each output needs standard errors in its own units",
+        "a long table, with output_id_col",
+    ),
 )
 
 
@@ -139,6 +174,9 @@ def options_in(kind: str, arguments: Mapping[str, Any], roles: Mapping[str, Any]
         if name in arguments:
             written = f"{name}={arguments[name]!r}"
             options[written] = written
+    kernel = arguments.get("kernel")
+    if isinstance(kernel, Kernel) and has_learned(kernel) and not arguments.get("optimize", True):
+        options[_LEARNED] = "a kernel with a learned term"
     for name in ("transform", "bounds"):
         if arguments.get(name) not in (None, "none", 1):
             options[name] = f"{name}={arguments[name]!r}"

@@ -51,6 +51,7 @@ def gaps_of_callable(value):
     is_result = value.__name__ in (
         *NOT_CONSTRUCTED,
         "Evaluation",
+        "Forecasts",
         "Simulation",
         "PrincipalComponents",
     )
@@ -80,7 +81,7 @@ def gaps(value):
         return
     attributes = {*getattr(value, "__dataclass_fields__", ()), *getattr(value, "_fields", ())}
     for name, member in inspect.getmembers(value):
-        if name.startswith("_"):
+        if name.startswith("_") or getattr(member, "__module__", None) == "collections.abc":
             continue
         if inspect.isfunction(member):
             yield from (f"{name}: {gap}" for gap in gaps_of_callable(member))
