@@ -16,7 +16,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._model.individual_effect import Draw, IndividualEffect, Observed, Scoring
 from .._model.parameter_space import ParameterSpace
-from .._model.scale_prior import ScalePrior, log_fit
+from .._model.scale_prior import ScalePrior, bounds, log_fit
 from .._model.scores import Misfits, MisfitsAnywhere
 
 # Below 3, individuals whose outputs never move drive ν to 0. At 200 the tails are Gaussian.
@@ -62,15 +62,15 @@ class Scales(IndividualEffect):
         offsets = trials
         if scoring.space.overall_direction is not None:
             offsets = _normalising_offsets(misfits, trials)
-        bounds, fits = misfits.total(partial(_bounds_and_fits, trials, offsets))
-        objectives = bounds[:-1] + fits[:-1]
+        terms, fits = misfits.total(partial(_bounds_and_fits, trials, offsets))
+        objectives = terms[:-1] + fits[:-1]
         best = int(objectives.argmax())
         gain = float(objectives[best] - (self.bound + fits[-1]))
         # A gain that is not a number comes from a covariance that could not be factored.
         if self.misfits is not None and not gain > 0:
             return self, 0.0
         prior = ScalePrior(float(trials[best]))
-        return type(self)(prior, misfits, float(offsets[best]), float(bounds[best])), gain
+        return type(self)(prior, misfits, float(offsets[best]), float(terms[best])), gain
 
     def following(self, scoring: Scoring) -> Self:
         """Scales trade off against θ, so a step in θ alone would be short. This costs a pass, and
@@ -119,7 +119,7 @@ class Scales(IndividualEffect):
         return None, self.prior.degrees_of_freedom
 
 
-def _scales(degrees_of_freedom: float, offset: float, misfits: Misfits) -> Floats:
+def _scales(degrees_of_freedom: float | Floats, offset: float | Floats, misfits: Misfits) -> Floats:
     return (offset + misfits.squares) / (degrees_of_freedom + misfits.counts)
 
 
@@ -141,21 +141,20 @@ def _normalising_offsets(misfits: MisfitsAnywhere, trials: Floats) -> Floats:
 
 def _precision_sums(trials: Floats, offsets: Floats, misfits: Misfits) -> Floats:
     """(3, trials): sums of 1, of the precisions, and of minus their slopes in the offset."""
+    inverses = 1 / (offsets[:, None] + misfits.squares)
+    precisions = (trials[:, None] + misfits.counts) * inverses
     sums = np.full((3, len(trials)), float(len(misfits.counts)))
-    for place, (degrees_of_freedom, offset) in enumerate(zip(trials, offsets, strict=True)):
-        inverses = 1 / (offset + misfits.squares)
-        precisions = (degrees_of_freedom + misfits.counts) * inverses
-        sums[1:, place] = precisions.sum(), precisions @ inverses
+    sums[1] = precisions.sum(axis=1)
+    sums[2] = np.einsum("ij,ij->i", precisions, inverses)
     return sums
 
 
 def _bounds_and_fits(trials: Floats, offsets: Floats, misfits: Misfits) -> Floats:
     """(2, trials + 1): the two parts of the M step's objective that depend on the scales. The last
     column has the second part for the scales that the individuals had."""
+    scales = _scales(trials[:, None], offsets[:, None], misfits)
     sums = np.zeros((2, len(trials) + 1))
-    for place, (degrees_of_freedom, offset) in enumerate(zip(trials, offsets, strict=True)):
-        scale = _scales(degrees_of_freedom, offset, misfits)
-        sums[0, place] = ScalePrior(degrees_of_freedom).bound(misfits.counts, scale)
-        sums[1, place] = log_fit(misfits.counts, misfits.squares, scale)
+    sums[0, :-1] = bounds(trials, misfits.counts, scales)
+    sums[1, :-1] = log_fit(misfits.counts, misfits.squares, scales)
     sums[1, -1] = log_fit(*misfits)
     return sums

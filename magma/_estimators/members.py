@@ -23,7 +23,7 @@ from .._search.blend import (
     counts_are_better,
     last_rows_errors,
 )
-from .._search.covariance import learn_covariance
+from .._search.covariance import Learning, learn_covariance, with_kernel_alone
 from .._search.season import seasonal_mean_kernel
 from .._search.train import converged, with_learned
 from .._search.transforms import Searches
@@ -98,10 +98,12 @@ class MemberSearch:
         covariances."""
         mean_kernel = self._mean_kernel({})
         fits = [self._fitted(recipe, mean_kernel) for recipe in self._recipes()]
-        models = [each.model for each in fits]
         warn_of_outliers(self._fitted({}, None).model, self._workers)
-        weights = blend_weights([last_rows_errors(model, self._workers) for model in models])
-        return [each.member for each in fits], weights, best_for_effects(models)
+        weights = blend_weights(
+            [self._errors(each, with_kernel_alone(each.state)) for each in fits]
+        )
+        described = best_for_effects([each.model for each in fits])
+        return [each.member for each in fits], weights, described
 
     def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
         """With any seasons that a pilot fit by this recipe shows."""
@@ -159,12 +161,15 @@ class MemberSearch:
 
     def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, Floats]:
         """The member with a learned covariance, if its rows are Gaussian, and its errors."""
-        member, model, _, state = self._fitted(recipe, mean_kernel)
+        fitted = self._fitted(recipe, mean_kernel)
+        member, model, _, state = fitted
         if "likelihood" in recipe:  # Such a member is alone.
             return member, np.ones((1, 1))
-        learning = learn_covariance(state, with_errors=True) if self._are_measurements else None
-        if learning is None or learning.squared_errors is None:
+        if not self._are_measurements:
             return member, last_rows_errors(model, self._workers)
+        learning = learn_covariance(state, with_errors=True)
+        if learning.squared_errors is None:
+            return member, self._errors(fitted, learning)
         learned_state, report = with_learned(state, model.report, learning)
         if learned_state is state:
             model = model.with_report(report)
@@ -173,6 +178,11 @@ class MemberSearch:
         member = self._member(recipe | _LEARNED, mean_kernel)
         member._hold(model)
         return member, learning.squared_errors
+
+    def _errors(self, fitted: _Fitted, learning: Learning) -> Floats:
+        if learning.squared_errors is None:
+            return last_rows_errors(fitted.model, self._workers)
+        return learning.squared_errors
 
     def _member(self, recipe: Recipe, mean_kernel: Kernel | None) -> Magma:
         return Magma(**self._arguments | recipe, mean_kernel=mean_kernel)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
@@ -105,7 +106,7 @@ def try_e_step(
         state = e_step(passes, parameters, pooled)
     except UNFACTORABLE:
         return None
-    return state if np.isfinite(state.objective) else None
+    return state if math.isfinite(state.objective) else None
 
 
 def _log_hyperprior(passes: Passes, parameters: Parameters) -> float:

@@ -28,6 +28,11 @@ _MANY_ROWS = 1000
 # distance of 1 would cost 20%.
 _NEAR = 0.3
 _HARDLY_MOVED = 0.01
+# Under a weak prior, the joint steps do well in θ0. Steps in θ0 alone then save 4% of the passes,
+# which repays them only on so many rows.
+_WORTH_MEAN_STEPS = 8000
+# K̂ is left out of the gradient where that moves the maximum by less than this fraction of `tol`.
+_NEGLIGIBLE = 0.1
 
 
 class Curvature(NamedTuple):
@@ -48,7 +53,8 @@ def m_step(state: State, previous: Step | None) -> Step:
 
     curvature = _reusable_curvature(state, previous)
     order = 0 if len(theta) == 0 else 1 if curvature else 2
-    scoring = PassScoring(passes, state.parameters, state.mean, order, reweigh=True)
+    mean = state.mean.alone() if _mean_is_as_good_as_known(state) else state.mean
+    scoring = PassScoring(passes, state.parameters, mean, order, reweigh=True)
     sure_gain = scoring.refresh_effects()
 
     in_theta = np.zeros(0), np.zeros((0, 0))
@@ -106,7 +112,12 @@ class Step:
         """The E step at a proposal, once θ0 or any stand-ins have followed it."""
         pooled = self.state.pooled if self.passes is self.state.passes else None
         trial = try_e_step(self.passes, parameters, pooled)
-        return trial and with_best_mean(settled(trial), tol)
+        if trial is None:
+            return None
+        trial = settled(trial)
+        if parameters.mean_space.weak_prior and len(trial.passes.panel.x) < _WORTH_MEAN_STEPS:
+            return trial
+        return with_best_mean(trial, tol)
 
     def is_raised_by(self, trial: State) -> bool:
         """The objective is only known as well as the stand-ins have settled."""
@@ -156,6 +167,18 @@ def _reusable_curvature(state: State, previous: Step | None) -> Curvature | None
         return None
     distance = np.abs(state.parameters.theta - previous.curvature.theta).max(initial=0)
     return previous.curvature if distance < _NEAR else None
+
+
+def _mean_is_as_good_as_known(state: State) -> bool:
+    """K̂ is most of the work in a scoring pass. As REML does, it allows for the mean's r degrees of
+    freedom. Without it, the maximum is missed by about r² / 4 over the rows for the noise, and by
+    at most r / 4 over the individuals for the kernel."""
+    passes = state.passes
+    if state.parameters.effects or not passes.is_settled or len(state.posteriors) > 1:
+        return False
+    rank = state.posteriors[0].prior.factor.shape[1]
+    loss = rank**2 / passes.n_rows + min(rank, passes.longest) / passes.n_individuals
+    return loss / 4 < _NEGLIGIBLE * passes.settings.tol
 
 
 def _creeps(parameters: Parameters) -> bool:

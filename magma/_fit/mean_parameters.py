@@ -16,7 +16,7 @@ _FEWEST_ROWS = 1000  # Smaller data count as this many rows.
 
 
 def with_best_mean(state: State, tol: float = 0.0) -> State:
-    """The E step at the best θ0 for which its nodes still hold."""
+    """The E step at the best θ0 for which its nodes still hold, to within a fraction of `tol`."""
     passes = state.passes
     parameters = state.parameters
     basis = state.pooled.basis

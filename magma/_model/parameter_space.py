@@ -85,8 +85,7 @@ class ParameterSpace:
 
         # An origin is measured along one of the inputs, so it needs that input's shift and span.
         self._is_origin = np.array([own.role == "origin" for own in ranges])
-        self._has_origin = bool(self._is_origin.any())
-        self._shift = compiled.shifts()
+        self._shifted_start = self._start - compiled.shifts()
         self._span = np.zeros(len(ranges))
         for place in np.flatnonzero(self._is_origin).tolist():
             self._span[place] = scales.span[list(compiled.entries[place].dims)].max()
@@ -95,7 +94,11 @@ class ParameterSpace:
         slots = self._slots.tolist()
         firsts = [slots.index(slot) for slot in range(self.size)]
         self._firsts = firsts
-        self._to_entries = (self._slots == np.arange(self.size)[:, None]).astype(np.float64)
+        in_slot = self._slots == np.arange(self.size)[:, None]
+        # θ gives each value's log factor, or an origin's step.
+        self._to_factors = (in_slot & ~self._is_origin).astype(np.float64)
+        self._to_steps = in_slot * self._span
+        self._has_origin = bool(self._to_steps.any())  # that is free
         self.roles = np.array([ranges[place].role for place in firsts], dtype=str)
         limits = []
         for place in firsts:
@@ -122,9 +125,9 @@ class ParameterSpace:
         return [slot for slot, own in enumerate(self.roles.tolist()) if own == role]
 
     def _theta(self, place: int, value: float) -> float:
-        if self._is_origin[place]:
-            return float((value - self._start[place]) / self._span[place])
-        return math.log(value / self._start[place])
+        start = self._start.item(place)
+        span = self._span.item(place)  # Only an origin has one.
+        return (float(value) - start) / span if span else math.log(value / start)
 
     def theta_of(self, other: ParameterSpace) -> Floats:
         """θ at the start of another space of the same form."""
@@ -163,17 +166,17 @@ class ParameterSpace:
 
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
-        by_entry = theta.dot(self._to_entries)
-        values = self._start * np.exp(by_entry)
-        if self._has_origin:
-            return np.where(self._is_origin, self._start + self._span * by_entry, values)
-        return values
+        return self._moved(self._start, theta)
 
     def values(self, theta: Floats) -> Floats:
         """The same for the core, whose inputs are shifted."""
+        return self._moved(self._shifted_start, theta)
+
+    def _moved(self, start: Floats, theta: Floats) -> Floats:
+        values = start * np.exp(theta.dot(self._to_factors))
         if self._has_origin:
-            return self.natural(theta) - self._shift
-        return self.natural(theta)
+            values += theta.dot(self._to_steps)
+        return values
 
     def for_core(self, theta: Floats, scale: Floats | None) -> tuple[_core.Program, Floats]:
         """The program and the rows of values for Ψ at θ (S) or (M, S), times any scales (M)."""
@@ -256,7 +259,7 @@ class ParameterSpace:
             return 0.0
         mean, precision = self.prior
         offset = theta - mean
-        return -0.5 * float(np.sum(offset @ precision * offset))
+        return -0.5 * float(np.vdot(offset.dot(precision), offset))
 
     def with_prior(
         self, theta: Floats, gradient: Floats, curvature: Floats
@@ -265,7 +268,7 @@ class ParameterSpace:
         if self.prior is None:
             return gradient, curvature
         mean, precision = self.prior
-        pull = (mean - theta) @ precision
+        pull = (mean - theta).dot(precision)
         curvature = curvature + precision
         if self.group_prior:
             # Where the prior holds up a variance, the likelihood's slope adds to its curvature.
@@ -291,7 +294,7 @@ class ParameterSpace:
         if not self._has_origin:
             return gradient, curvature
         if curvature.size:
-            curvature = curvature * np.outer(self.unit, self.unit)
+            curvature = curvature * (self.unit[:, None] * self.unit)
         return gradient * self.unit, curvature
 
     def by_group(self, theta: Floats) -> Floats:

@@ -41,6 +41,9 @@ class Range(NamedTuple):
     bounds: tuple[float, float]
 
 
+_OF_A_CURVE = Range("curve", 1.0, (1.0, 1.0), (1 / _CURVE_RANGE, _CURVE_RANGE))
+
+
 def noise_range(variance: float) -> Range:
     likely = (variance / 300, variance / 2)
     bounds = (NOISE_FLOOR * variance, 10 * variance)
@@ -60,17 +63,17 @@ def at_least(original: Range, leaf: Kernel, least: float) -> Range:
 
 def range_of(leaf: Kernel, entry: Entry, scales: InputScales, variance: float) -> Range:
     """`variance` is the leaf's part of the outputs' variance."""
-    dims = list(entry.dims)
-    span = float(scales.span[dims].max())
-    gap = min(float(scales.gap[dims].max()), span / 4)
-    finest = max(min(float(scales.finest[dims].min()), span / 10), 1e-8 * span)
     if isinstance(leaf, Curve):
-        return Range("curve", 1.0, (1.0, 1.0), (1 / _CURVE_RANGE, _CURVE_RANGE))
+        return _OF_A_CURVE
     if entry.name == "variance":
         bounds = (1e-3 * NOISE_FLOOR * variance, 2 * _VARIANCE_CEILING * variance)
         return Range("variance", variance, (variance / 5, 3 * variance), bounds)
+    dims = entry.dims
+    span = max(map(scales.span.item, dims))
+    gap = min(max(map(scales.gap.item, dims)), span / 4)
+    finest = max(min(*map(scales.finest.item, dims), span / 10), 1e-8 * span)
     if entry.name == "origin":
-        middle = float(scales.start[dims].mean()) + span / 2
+        middle = sum(map(scales.start.item, dims)) / len(dims) + span / 2
         likely = (middle - 0.7 * span, middle + 0.7 * span)
         return Range("origin", middle, likely, (middle - 5 * span, middle + 5 * span))
     if entry.name == "lengthscale" and isinstance(leaf, Periodic):
@@ -138,7 +141,9 @@ def _apportion_product(
 def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
     """The mean of k(x, x) over the inputs' range, for a variance of 1 unless `as_given`."""
     if not as_given:
-        if not (isinstance(kernel, Linear | RandomWalk) or kernel._is_custom):
+        if isinstance(kernel, RandomWalk):  # It is taken to start where the inputs do.
+            return scales.span.item(columns_of(kernel, len(scales.span))[0]) / 2
+        if not (isinstance(kernel, Linear) or kernel._is_custom):
             return 1.0
         if "variance" in kernel.parameters:
             kernel = kernel.replace(variance=1.0)

@@ -6,7 +6,6 @@ Given n rows, the variational posterior of w_i is the Gamma of that mean and sha
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +17,23 @@ from .._data.ragged import Floats, Ints
 _GRID = np.linspace(-8.0, 4.0, 20)
 
 
-def log_fit(counts: Ints, squares: Floats, scale: Floats) -> float:
-    """The terms of the expected log-likelihood that depend on the scales."""
-    return -0.5 * float((counts * np.log(scale) + squares / scale).sum())
+def log_fit(counts: Ints, squares: Floats, scales: Floats) -> Floats:
+    """The terms of the expected log-likelihood that depend on the scales (..., M)."""
+    return -0.5 * (counts * np.log(scales) + squares / scales).sum(axis=-1)
+
+
+def bounds(degrees_of_freedom: Floats, counts: Ints, scales: Floats) -> Floats:
+    """`ScalePrior.bound` for each of K values of ν, with its row of the scales (K, M)."""
+    from scipy.special import gammaln
+
+    half = degrees_of_freedom / 2
+    # Individuals with equally many rows have equal terms, so each is computed once.
+    how_many = np.bincount(counts)
+    (lengths,) = how_many.nonzero()
+    shapes = half[:, None] + lengths / 2
+    totals = (gammaln(shapes) - shapes * (np.log(shapes) - 1)) @ how_many[lengths]
+    totals += len(counts) * (half * np.log(half) - gammaln(half))
+    return totals - half * (np.log(scales) + 1 / scales).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -34,20 +47,11 @@ class ScalePrior:
 
     def bound(self, counts: Ints, scale: Floats) -> float:
         """What the bound adds to the log-likelihood with the covariances scale_i Ψ_i."""
-        half = self.degrees_of_freedom / 2
-        # Individuals with equally many rows have equal terms, so each is computed once.
-        how_many = np.bincount(counts)
-        (lengths,) = how_many.nonzero()
-        shapes = half + lengths / 2
-        log_gammas = np.array([math.lgamma(shape) for shape in shapes.tolist()])
-        terms = log_gammas - shapes * (np.log(shapes) - 1)
-        total = how_many[lengths] @ terms
-        total += len(counts) * (half * math.log(half) - math.lgamma(half))
-        return float(total - half * (np.log(scale) + 1 / scale).sum())
+        return bounds(np.array([self.degrees_of_freedom]), counts, scale[None]).item()
 
     def expected(self, counts: Ints, squares: Floats, scale: Floats) -> float:
         """The M step's terms in the scales, given tr(Ψ_i⁻¹ R_i) at a scale of 1."""
-        return self.bound(counts, scale) + log_fit(counts, squares, scale)
+        return self.bound(counts, scale) + float(log_fit(counts, squares, scale))
 
     def draws(self, counts: Ints, scale: Floats, posterior: bool) -> list[tuple[Floats, Floats]]:
         """Scales (M) around some likely ones, each with its log probability up to a constant: under

@@ -99,7 +99,7 @@ class Grid(Basis):
     def to_columns(self, pooled: Floats) -> Floats:
         at_nodes = pooled[: len(self.nodes)]
         others = pooled[len(self.nodes) :]
-        constant = at_nodes.sum(axis=0)[None]  # The weights w add up to 1.
+        constant = np.add.reduce(at_nodes, keepdims=True)  # The weights w add up to 1.
         return np.concatenate([at_nodes, constant, others])
 
     def series(self, values: Floats, x: Floats) -> FeatureSource:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
@@ -82,32 +83,20 @@ class Folds:
         self.cuts: Ints = np.concatenate([fold.cuts for fold in self._folds])
         counts = np.concatenate([fold.targets.counts for fold in self._folds])
         self.weights: Floats = 1 / counts.repeat(counts)
-        self._learn(parameters)
+        self.parameters = parameters
 
     def at(self, theta: Floats) -> Folds:
         """The same folds and means, under another noise."""
         other = copy.copy(self)
-        other._learn(replace(self.parameters, theta=theta))
+        other.parameters = replace(self.parameters, theta=theta)
+        for name in ("_sums", "_changes", "_noises"):
+            vars(other).pop(name, None)
         return other
 
-    def _learn(self, parameters: Parameters) -> None:
-        self.parameters = parameters
-        # The sums are by fold, and then by estimate of the mean.
-        sums = np.array([self.learner.sums(fold.block, parameters.theta) for fold in self._folds])
-        #: H of all these individuals, about the mean that they all give.
-        self.total: Floats = sums[:, N_FOLDS].sum(axis=0)
-        self._changes = []
-        self._noises = []
-        for number, fold in enumerate(self._folds):
-            n_others = len(self.passes) - len(fold.whole)
-            of_others = sums[:, number].sum(axis=0) - sums[number, number]
-            changes, directions = principal_changes(of_others / n_others)
-            shapes = fold.block.features @ (directions * np.sqrt(np.abs(changes)))
-            self._changes.append(_Change(shapes, int((changes < 0).sum()), n_others))
-            noise = self.passes.over(fold.whole).noise(parameters)
-            if fold.whole.noise_offsets is not None:
-                noise += fold.whole.noise_offsets
-            self._noises.append(noise[fold.rows])
+    @property
+    def total(self) -> Floats:
+        """H of all these individuals, about the mean that they all give."""
+        return self._sums[:, N_FOLDS].sum(axis=0)
 
     def forecast(self, worth: float) -> HeldOut:
         """With a kernel that is worth so many individuals: ν, which may be infinite."""
@@ -143,12 +132,40 @@ class Folds:
         directions = to_whitened.T @ directions
         return (directions * np.maximum(variances - 1, 0)) @ directions.T
 
+    @cached_property
+    def _sums(self) -> Floats:
+        """H, by fold and then by estimate of the mean."""
+        theta = self.parameters.theta
+        return np.array([self.learner.sums(fold.block, theta) for fold in self._folds])
+
+    @cached_property
+    def _changes(self) -> list[_Change]:
+        found = []
+        for number, fold in enumerate(self._folds):
+            n_others = len(self.passes) - len(fold.whole)
+            of_others = self._sums[:, number].sum(axis=0) - self._sums[number, number]
+            changes, directions = principal_changes(of_others / n_others)
+            shapes = fold.block.features @ (directions * np.sqrt(np.abs(changes)))
+            found.append(_Change(shapes, int((changes < 0).sum()), n_others))
+        return found
+
+    @cached_property
+    def _noises(self) -> list[Floats]:
+        """Of each fold's targets."""
+        found = []
+        for fold in self._folds:
+            noise = self.passes.over(fold.whole).noise(self.parameters)
+            if fold.whole.noise_offsets is not None:
+                noise += fold.whole.noise_offsets
+            found.append(noise[fold.rows])
+        return found
+
     def _change(self, number: int, worth: float) -> _core.MeanCovariance:
         """For the core, in the place that K̂ has in other forecasts."""
+        if worth == math.inf or self._changes[number].shapes.size == 0:
+            return _core.MeanCovariance(self._folds[number].zeros)
         shapes, n_negative, n_individuals = self._changes[number]
         weight = n_individuals / (worth + n_individuals)
-        if weight == 0 or shapes.size == 0:
-            return _core.MeanCovariance(self._folds[number].zeros)
         return _core.MeanCovariance(_by_row(weight**0.5 * shapes), n_negative=n_negative)
 
     def _for_core(self, panel: Panel) -> tuple[_core.Program, Floats]:

@@ -56,7 +56,7 @@ class Learner:
     may differ from the fitted one in its noise."""
 
     def __init__(self, passes: Passes, parameters: Parameters) -> None:
-        self._passes = passes
+        self.passes = passes
         self._space = parameters.space
         self._least_theta, self._multiples = self._space.least_kernel(parameters.theta)
         self._values = self._space.values(self._least_theta)
@@ -113,7 +113,7 @@ class Learner:
 
         costs = pass_costs(panel.counts, self.n_features, longest)
         chunks = split_by_solver(panel.counts, costs, longest, 4.0 * self.n_features**2)
-        total: Floats = np.sum(list(self._passes.workers.map(work, chunks)), axis=0)
+        total: Floats = np.sum(list(self.passes.workers.map(work, chunks)), axis=0)
         return total
 
     def sum_over(self, panel: Panel, means: MeanCurves, theta: Floats) -> Floats:
@@ -132,7 +132,7 @@ class Learner:
 
     def lines(self, x: Floats) -> Floats:
         """(n, 1 + d): a level and a slope along each input, at shifted inputs."""
-        scales = self._passes.scales
+        scales = self.passes.scales
         middle = scales.shifted(scales.start + scales.span / 2)
         return np.column_stack([np.ones(len(x)), (x - middle) / scales.span])
 
@@ -146,7 +146,7 @@ class Learner:
         weights, directions = principal_changes(change)
         if len(weights) == 0:
             return None
-        nodes = self._nodes + self._passes.scales.shift
+        nodes = self._nodes + self.passes.scales.shift
         base = self._space.kernel(self._least_theta)
         return Learned(base, nodes, self._to_features @ directions, weights)
 

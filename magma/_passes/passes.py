@@ -68,7 +68,7 @@ class Passes:
     def n_rows(self) -> float:
         return float(self.multiplicity @ self.panel.counts)
 
-    @property
+    @cached_property
     def longest(self) -> int:
         return int(self.panel.counts.max())
 

@@ -80,34 +80,45 @@ class _Candidate(NamedTuple):
 
 def learn_covariance(state: State, with_errors: bool = False) -> Learning:
     """From a fit with Gaussian rows and one mean process."""
-    parameters = state.parameters
-    real = state.passes.summarised or state.passes
-    if len(real) < _FEWEST_INDIVIDUALS or real.longest > LONGEST_FOR_LEARNING:
-        return Learning(parameters, [], None)
-    # Any scales go with the individuals from here on.
-    everyone = real.over(parameters.on(real.panel)) if parameters.effects else real
-    shared = replace(parameters, effects=())
-    learner = Learner(everyone, shared)
-    if learner.n_features == 0:
-        return Learning(parameters, [], None)
-    sample = _sample(everyone)
-    folds = Folds(sample, shared, learner)
-    if len(folds.weights) == 0:
-        return Learning(parameters, [], None)
-
+    folds = _folds(state)
+    if folds is None:
+        return Learning(state.parameters, [], None)
     kernel = _Candidate.of(folds, math.inf)
     tried: list[_Candidate] = []
-    best = _with_best_worth(kernel, len(sample), tried)
-    if best.gain_over(kernel) > _LARGE_GAIN and sample.settings.optimize:
+    best = _with_best_worth(kernel, tried)
+    if best.gain_over(kernel) > _LARGE_GAIN and state.passes.settings.optimize:
         best = _with_less_noise(best, tried)
+
     squared_errors = None
     if with_errors:
         of_kernel = kernel.squared_errors()
         of_best = of_kernel if best is kernel else best.squared_errors()
         squared_errors = np.concatenate([of_best, of_kernel])
-    if best is not kernel:
-        parameters = _with_learned_term(state, everyone, best)
+    parameters = state.parameters if best is kernel else _with_learned_term(state, best)
     return Learning(parameters, [each.row(kernel) for each in tried], squared_errors)
+
+
+def with_kernel_alone(state: State) -> Learning:
+    """The held-out errors of the same fit, with nothing learned."""
+    folds = _folds(state)
+    errors = None if folds is None else _Candidate.of(folds, math.inf).squared_errors()
+    return Learning(state.parameters, [], errors)
+
+
+def _folds(state: State) -> Folds | None:
+    """None where there is too little to learn from, or too much for the dense solver."""
+    parameters = state.parameters
+    real = state.passes.summarised or state.passes
+    if len(real) < _FEWEST_INDIVIDUALS or real.longest > LONGEST_FOR_LEARNING:
+        return None
+    # Any scales go with the individuals from here on.
+    everyone = real.over(parameters.on(real.panel)) if parameters.effects else real
+    shared = replace(parameters, effects=())
+    learner = Learner(everyone, shared)
+    if learner.n_features == 0:
+        return None
+    folds = Folds(_sample(everyone), shared, learner)
+    return folds if len(folds.weights) else None
 
 
 def _sample(everyone: Passes) -> Passes:
@@ -119,12 +130,12 @@ def _sample(everyone: Passes) -> Passes:
     return subsample(everyone, n_rows, _LONGEST_SAMPLED, _FEWEST_SAMPLED)
 
 
-def _with_best_worth(kernel: _Candidate, n_individuals: int, tried: list[_Candidate]) -> _Candidate:
+def _with_best_worth(kernel: _Candidate, tried: list[_Candidate]) -> _Candidate:
     """ν falls while the forecasts improve. The kernel stays unless it is clearly beaten."""
     best = kernel
     previous = kernel
     for worth in _WORTHS:
-        if worth > _MOST_WORTH_EACH * n_individuals:
+        if worth > _MOST_WORTH_EACH * len(kernel.folds.passes):
             continue
         candidate = _Candidate.of(kernel.folds, worth)
         tried.append(candidate)
@@ -151,9 +162,10 @@ def _with_less_noise(best: _Candidate, tried: list[_Candidate]) -> _Candidate:
     return best
 
 
-def _with_learned_term(state: State, everyone: Passes, best: _Candidate) -> Parameters:
+def _with_learned_term(state: State, best: _Candidate) -> Parameters:
     """The choices have been made on a sample, but everyone counts in the sum."""
     folds = best.folds
+    everyone = folds.learner.passes
     theta = folds.parameters.theta
     total = folds.total
     if folds.passes is not everyone:

@@ -54,7 +54,7 @@ _LONGEST_FOR_EQ = 128
 _STOPPED = 1e-6  # A speed must be positive.
 
 
-def forms(passes: Passes) -> dict[str, Parameters]:
+def forms(passes: Passes, only: tuple[str, ...] | None = None) -> dict[str, Parameters]:
     """Each form's start, by name, from the simplest. A kernel that was given is in them all."""
     settings, n_dims = passes.settings, len(passes.scales.span)
     placer = KnotPlacer(passes)
@@ -66,7 +66,7 @@ def forms(passes: Passes) -> dict[str, Parameters]:
     if settings.kernel and settings.mean_kernel:
         return {"smooth": smooth}
 
-    wanted = passes.outputs.observation.tuning.forms
+    wanted = only or passes.outputs.observation.tuning.forms
     found = {"smooth": smooth} if "smooth" in wanted else {}
     for name, (kernel, prior, is_warped) in _other_forms(passes).items():
         if name not in wanted:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fit.e_step import State, e_step, try_e_step
-from .._fit.em import Fit
+from .._fit.em import Fit, em
 from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .._passes.subsample import cost, subsample, summary
 from .cycles import shows_a_cycle
 from .forms import for_few_individuals, forms, wants_trend, with_rough_mean
-from .maxima import best_maximum, best_run, carried, with_restarts
+from .maxima import LOOSE_TOLERANCE, best_maximum, best_run, carried, with_restarts
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
@@ -24,10 +24,15 @@ _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
 _HOPELESS = 15.0
 # No penalty for parameters makes up for this much, so such a form is sure to be dropped.
 _FAR_BEHIND = 60.0
+# Half of a form's iterations gain only its last few nats. So each first stops at this tolerance,
+# and is then taken to have at most so many times that still to gain.
+_ROUGH_TOLERANCE_FOR_A_ROW = 0.005
+_STILL_TO_GAIN = 4
 # So few individuals favour one form or another by chance, and the chosen one's intervals are then
 # too narrow. So the stationary sum is kept, unless another form is ahead by this margin.
 _FEW_INDIVIDUALS = 30
 _MARGIN_FOR_FEW = 4.0
+_RIDGE = 1e-8
 
 
 class Candidate(NamedTuple):
@@ -36,32 +41,23 @@ class Candidate(NamedTuple):
     lag: float = 0.0  # behind the best on its sample, in penalised log-likelihood
 
 
-def choose_kernels(everyone: Passes) -> list[Candidate]:
-    """The forms, best first, each as it was on the last sample that it reached."""
-    starts = forms(everyone)
+def choose_kernels(everyone: Passes, earlier: list[Candidate] | None = None) -> list[Candidate]:
+    """The forms, best first, each as it was on the last sample that it reached. `earlier` is the
+    ranking of another fit to the same individuals, which may spare this one its search."""
     if not everyone.settings.optimize:
         whole = summary(everyone)
+        starts = forms(everyone)
         held = {name: Fit.at(settled(e_step(whole, start))) for name, start in starts.items()}
         return ranked(held)
 
     first, *later = _samples(everyone)
-    fits: dict[str, Fit] = {}
-    for name, start in starts.items():
-        if "smooth" in fits and everyone.n_individuals <= _FEW_INDIVIDUALS:
-            start = for_few_individuals(start, fits["smooth"].state.parameters)
-        if fits:
-            previous = list(fits.values())[-1]
-            fits[name] = _from_simpler(previous.state, start)
-        elif start.space.weak_prior:
-            # The prior leaves one maximum, so there is no need to search.
-            fits[name] = with_restarts(best_run([e_step(first, start)]))
-        else:
-            # A later sample is scanned anyway, but forms are compared on this one.
-            fits[name] = best_maximum(first, start, scan=not later or len(starts) > 1)
-
-    if _may_turn_back(everyone, fits):
-        smooth = fits["smooth"].state
-        fits["smooth"] = _from_simpler(smooth, with_rough_mean(everyone, smooth.parameters))
+    fits = _from_earlier(everyone, first, earlier or [])
+    if not fits:
+        fits = _each_form(everyone, first, is_last=not later)
+    # The forms have only been run far enough to tell which can win.
+    contenders = _contenders(fits)
+    if len(contenders) > 1 or not later:
+        fits |= {name: em(fits[name], LOOSE_TOLERANCE) for name in contenders}
 
     alive = ranked(fits)
     dropped: list[Candidate] = []
@@ -76,14 +72,62 @@ def choose_kernels(everyone: Passes) -> list[Candidate]:
     return alive + dropped
 
 
-def _may_turn_back(everyone: Passes, fits: dict[str, Fit]) -> bool:
-    """Whether the smooth form could be chosen with a mean that returns to its level beyond the
-    data, although they show no cycle."""
-    if "smooth" not in fits or everyone.settings.mean_kernel or not wants_trend(everyone):
+def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit]:
+    starts = forms(everyone)
+    fits: dict[str, Fit] = {}
+    for name, start in starts.items():
+        if "smooth" in fits and everyone.n_individuals <= _FEW_INDIVIDUALS:
+            start = for_few_individuals(start, fits["smooth"].state.parameters)
+        if fits:
+            previous = list(fits.values())[-1]
+            fits[name] = _from_simpler(previous.state, start)
+        elif start.space.weak_prior:
+            # The prior leaves one maximum, so there is no need to search.
+            fits[name] = with_restarts(best_run([e_step(sample, start)]))
+        else:
+            # A later sample is scanned anyway, but forms are compared on this one.
+            fits[name] = best_maximum(sample, start, scan=is_last or len(starts) > 1)
+
+    if "smooth" in _contenders(fits) and _may_turn_back(everyone, fits["smooth"]):
+        smooth = fits["smooth"].state
+        fits["smooth"] = _from_simpler(smooth, with_rough_mean(everyone, smooth.parameters))
+    return fits
+
+
+def _from_earlier(everyone: Passes, sample: Passes, earlier: list[Candidate]) -> dict[str, Fit]:
+    """The adaptive form alone, if it was far ahead. It contains the others, nearly, and θ has no
+    units, so it carries over to another transform. This takes a fifth off an `AutoMagma`'s time."""
+    is_clear = len(earlier) > 0 and all(each.lag > _FAR_BEHIND for each in earlier[1:])
+    if not is_clear or earlier[0].name != "adaptive" or everyone.n_individuals <= _FEW_INDIVIDUALS:
+        return {}
+    found = earlier[0].fit.state.parameters
+    start = forms(everyone, ("adaptive",))["adaptive"]
+    start = replace(start, theta=start.space.clip(found.theta))
+    if start.mean_space.given == found.mean_space.given:
+        start = replace(start, mean_theta=start.mean_space.clip(found.mean_theta))
+    state = try_e_step(sample, start)
+    return {} if state is None else {"adaptive": best_run([state], tol=_rough_tolerance(sample))}
+
+
+def _contenders(fits: dict[str, Fit]) -> list[str]:
+    best = max(fit.objective for fit in fits.values())
+    return [
+        name
+        for name, fit in fits.items()
+        if best - fit.objective < _FAR_BEHIND + _STILL_TO_GAIN * _rough_tolerance(fit.state.passes)
+    ]
+
+
+def _rough_tolerance(passes: Passes) -> float:
+    return max(_ROUGH_TOLERANCE_FOR_A_ROW * passes.n_rows, LOOSE_TOLERANCE)
+
+
+def _may_turn_back(everyone: Passes, smooth: Fit) -> bool:
+    """Whether its mean was left to our choice, and returns to a level beyond the data although they
+    show no cycle."""
+    if everyone.settings.mean_kernel or not wants_trend(everyone):
         return False
-    if max(fit.objective for fit in fits.values()) - fits["smooth"].objective > _FAR_BEHIND:
-        return False
-    return not shows_a_cycle(fits["smooth"].state)
+    return not shows_a_cycle(smooth.state)
 
 
 def _from_simpler(simpler: State, start: Parameters) -> Fit:
@@ -96,7 +140,8 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
         theta = start.theta
     mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
     state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
-    return with_restarts(best_run([state or e_step(passes, start)]))
+    state = state or e_step(passes, start)
+    return with_restarts(best_run([state], tol=_rough_tolerance(passes)))
 
 
 def _samples(everyone: Passes) -> list[Passes]:
@@ -152,7 +197,8 @@ def penalised(fit: Fit, n_more: int = 0) -> float:
         if space.prior is not None and fit.step is not None:
             _, prior_precision = space.prior
             curvature = fit.step.region.curvature[0, block, block]
-            covariance = np.linalg.pinv(curvature, hermitian=True)
-            n_effective -= float(np.trace(covariance @ prior_precision))
+            # The ridge is for a parameter that neither the data nor the prior inform.
+            curvature = curvature + _RIDGE * np.eye(space.size)
+            n_effective -= float(np.linalg.solve(curvature, prior_precision).trace())
     penalty_each = max(math.log(fit.state.passes.n_individuals) / 2, 1.0)
     return fit.state.log_likelihood - n_effective * penalty_each

@@ -117,13 +117,13 @@ def _scan_under_a_smooth_kernel(state: State) -> list[State]:
     return scan_mean(smooth, 3 * _MARGIN)
 
 
-def best_run(starts: list[State], best: Fit | None = None) -> Fit:
+def best_run(starts: list[State], best: Fit | None = None, tol: float = LOOSE_TOLERANCE) -> Fit:
     """The best of a fit, and of runs from some starts that do not lie beside it."""
     for state in starts[:_MOST_RIVALS]:
         if best is not None and _is_beside(state, best.state):
             continue
-        start = with_best_mean(state, LOOSE_TOLERANCE)
-        run = em(Fit.at(start), LOOSE_TOLERANCE)
+        start = with_best_mean(state, tol)
+        run = em(Fit.at(start), tol)
         # The slack keeps rounding from choosing between equal maxima.
         if best is None or run.objective > best.objective + 1e-3:
             best = run

@@ -81,9 +81,9 @@ def best_start(
         (name, round(each.state.passes.n_individuals), lag) for name, each, lag in candidates
     ]
     transforms = [(str(each.everyone.outputs.transform), each.penalised) for each in choices]
-    return fit, Report(
-        [], fit.stop, kernels * (len(kernels) > 1), transforms * (len(choices) > 1), clusters
-    )
+    if len(kernels) == 1 and candidates[0].name != "adaptive":  # There was nothing to choose.
+        kernels = []
+    return fit, Report([], fit.stop, kernels, transforms * (len(choices) > 1), clusters)
 
 
 def with_history(report: Report, fit: Fit) -> Report:

@@ -67,7 +67,7 @@ def choose_transform(
         key = (panel, transform, settings.mean_kernel, settings.observation)
         if key not in searches:
             everyone = prepare(panel, transform, settings, workers)
-            searches[key] = Choice(everyone, choose_kernels(everyone))
+            searches[key] = Choice(everyone, choose_kernels(everyone, _guide(searches, settings)))
         return searches[key]
 
     if settings.bounds is not None and settings.transform is None:
@@ -93,6 +93,15 @@ def choose_transform(
     if not tried:
         return powered or [logged]
     return sorted([*tried, logged, *powered], key=lambda choice: -round(choice.penalised, 3))
+
+
+def _guide(searches: Searches, settings: Settings) -> list[Candidate] | None:
+    """The latest ranking of the kernels for this kind of output. Transforms that are to be compared
+    each get a search of their own."""
+    if settings.transform in ("auto", "boxcox"):
+        return None
+    alike = [each for key, each in searches.items() if key[-1] == settings.observation]
+    return alike[-1].candidates if alike else None
 
 
 def _has_heavy_tails(settings: Settings) -> bool:

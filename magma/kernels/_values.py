@@ -35,7 +35,10 @@ def checked_value(kind: str, name: str, value: Any) -> Value:
     def number(item: Any) -> float | None:
         if item is None:
             return None
-        if isinstance(item, str | bytes | bool) or np.ndim(item) != 0:
+        is_number = type(item) is float or not (
+            isinstance(item, str | bytes | bool) or np.ndim(item)
+        )
+        if not is_number:
             raise ValueError(f"{kind}'s {name} must be a number or None, not {item!r}")
         result = float(item)
         allowed = name == "origin" or result > 0 or (name == "variance" and result == 0)
@@ -44,6 +47,8 @@ def checked_value(kind: str, name: str, value: Any) -> Value:
             raise ValueError(f"{kind}'s {name} must be {rule}, not {result}")
         return result
 
+    if value is None or type(value) is float:
+        return number(value)
     if name in (*PER_DIMENSION, "values") and np.ndim(value) == 1 and len(value):
         return tuple(number(item) for item in value)
     return number(value)
@@ -59,7 +64,7 @@ def checked_knots(kind: str, knots: Any) -> tuple[float, ...] | None:
     if (
         points.ndim != 1
         or len(points) < 2
-        or not (np.diff(points) > 0).all()
+        or not (points[1:] > points[:-1]).all()
         or np.isinf(points).any()
     ):
         raise ValueError(f"{kind}'s knots must be two or more rising numbers, not {knots!r}")
