@@ -42,9 +42,11 @@ _ITERATIONS = (15, 60)
 # The search starts this far along Newton's step, as if the entries were independent.
 _FIRST_STEP = 0.25
 _LARGEST_START = 0.5
-# The search ends once so many iterations have together gained less than so much for each entry.
+# The search ends once so many iterations have together gained less than the greatest of three
+# amounts: so much for each entry, a fraction of the gain so far, and a least one.
 _PATIENCE = 3
 _GAIN_FOR_AN_ENTRY = 0.006
+_FRACTION_OF_GAIN = 0.01
 _LEAST_GAIN = 0.3
 
 # The individuals that are scored: as many as these estimated nanoseconds allow, within limits.
@@ -114,7 +116,8 @@ def _most_probable(
     def stop_once_settled(intermediate_result: Any) -> None:  # SciPy goes by this argument's name.
         history.append(-intermediate_result.fun)
         progress(history[-1])
-        if len(history) > _PATIENCE and history[-1] - history[-1 - _PATIENCE] < least_gain:
+        enough = max(least_gain, _FRACTION_OF_GAIN * (history[-1] - posterior.at_zero))
+        if len(history) > _PATIENCE and history[-1] - history[-1 - _PATIENCE] < enough:
             raise StopIteration
 
     found = minimize(
@@ -167,6 +170,7 @@ class CorrelationPosterior:
         step = _FIRST_STEP * gradient.ravel() * self.standard_errors**2
         self.start = step.clip(-_LARGEST_START, _LARGEST_START)
         self.cost = scoring.cost
+        self.at_zero = scores.value
 
     def correlations(self, x: Floats) -> Correlations:
         terms, noise = self._matrices(x)
