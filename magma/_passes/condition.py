@@ -88,10 +88,17 @@ class Conditioning:
         total = variance if model.noise is None else variance + noise
         if not total.max(initial=0) > model.least_variance_limit:
             return None
-        is_beyond = (self._x != nearest_in_range(self._x, model.scales)).any(axis=1)
-        if not (has_scale or is_beyond.any()):
+        is_limited = self._is_limited(has_scale)
+        if not is_limited.any():
             return None
-        return np.where(is_beyond | has_scale, shrinkage(total, self._limits), 1.0)
+        return np.where(is_limited, shrinkage(total, self._limits), 1.0)
+
+    def variance_limits(self, has_scale: bool) -> Floats:
+        """(T): on each row's variance with its noise. They are infinite where there is none."""
+        return np.where(self._is_limited(has_scale), self._limits, np.inf)
+
+    def _is_limited(self, has_scale: bool) -> NDArray[np.bool_]:
+        return has_scale | (self._x != nearest_in_range(self._x, self._model.scales)).any(axis=1)
 
     @cached_property
     def _limits(self) -> Floats:

@@ -13,6 +13,7 @@ from .._model.hyperposterior import MeanAtInputs
 from .._model.joint import JointModel
 from .._model.observation import RowScores
 from .._numerics.linalg import back_substitute, cholesky, whiten
+from .condition import Conditioning
 from .joint_rows import JointPanel, JointRows
 from .prepare import known_part
 
@@ -154,10 +155,14 @@ class JointConditioning:
         if replaced is not None:
             self._replaced = _Rows(model, replaced, mean, observed=True, scaled=True)
         self._known = np.empty(len(self.targets.x))
-        for fit, panel, rows in zip(
-            model.fits, self.targets.panels, self.targets.blocks, strict=True
-        ):
+        self._limits = np.full(len(self.targets.x), np.inf)
+        for output, panel in enumerate(self.targets.panels):
+            fit = model.fits[output].in_group(int(model.own_groups[mean.group, output]))
+            rows = self.targets.blocks[output]
             self._known[rows] = known_part(panel, fit.outputs)
+            if len(panel.x) and fit.least_variance_limit < np.inf:
+                alone = Conditioning(fit, 0, panel, pooled)
+                self._limits[rows] = alone.variance_limits(has_scale=fit.effect.n_draws > 1)
 
     @cached_property
     def _among_targets(self) -> _core.JointCovariance:
@@ -176,17 +181,17 @@ class JointConditioning:
         mean, means, errors = self._mean_blocks(member, rows, seen, full)
         found = []
         for amplitudes in np.sqrt(scales):
-            scaled = own.scaled(
-                amplitudes[self.targets.outputs[rows]], amplitudes[self._observed.outputs[seen]]
-            )
-            if self._pooled:
-                shift, covariance = _given_pooled_rows(scaled, mean, errors)
-            else:
-                shift, covariance = _given_new_rows(scaled, mean, errors)
+            at_targets = amplitudes[self.targets.outputs[rows]]
+            scaled = own.scaled(at_targets, amplitudes[self._observed.outputs[seen]])
+            condition = _given_pooled_rows if self._pooled else _given_new_rows
+            shift, covariance = condition(scaled, mean, errors)
             variance = np.maximum(covariance.diagonal() if full else covariance, 0)
-            found.append(
-                Moments(self._known[rows] + means + shift, variance, covariance if full else None)
-            )
+
+            # Each output keeps the limit of `variance_limit`, which counts the noise in any case.
+            noise = 0 if self._include_noise else self.targets.noise[rows] * at_targets**2
+            factors = 1 / np.maximum((variance + noise) / self._limits[rows], 1)
+            matrix = covariance * np.sqrt(np.outer(factors, factors)) if full else None
+            found.append(Moments(self._known[rows] + means + shift, variance * factors, matrix))
         return found
 
     def _own_blocks(self, member: int, rows: Ints, seen: Ints, full: bool) -> _Blocks:

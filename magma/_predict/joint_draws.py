@@ -118,6 +118,10 @@ def sample_curves(
             values, vectors = np.linalg.eigh(here.unexplained(here) + np.zeros((len(g), len(g))))
             root = vectors * np.sqrt(np.maximum(values, 0))
             deviations += root @ random.standard_normal(deviations.shape)
+            # Far beyond the data, a curve's variance may have been limited.
+            deviations *= np.sqrt(member.mixture.variances[0] / here.variance().clip(1e-300))[
+                :, None
+            ]
             if (df := member.marginals.df) is not None:
                 deviations *= student_multipliers(1 - for_tails[None], df[:, None])
             curves = member.transform.inverse(member.mixture.means.T + deviations)

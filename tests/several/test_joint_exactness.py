@@ -200,12 +200,27 @@ def test_with_zero_correlations_it_is_the_separate_fits(model, monkeypatch):
     given = GIVEN[GIVEN["ID"] != 3]
     forecasts = model.fit(train, output_id_col="Test").predict(at, given)
     for name in ("a", "c"):
-        alone = type(model)(**model.get_params()).fit(train[train["Test"] == name])
+        alone = type(model)(**model.get_params())
+        alone._must_be_gaussian = True  # A blend's members then keep their kernels' covariances.
+        alone.fit(train[train["Test"] == name])
         with magma._data.unmatched.expecting_unmatched():
             expected = alone.predict(at, given[given["Test"] == name])
         assert_allclose(forecasts[name].mean, expected.mean, 1e-7)
         assert_allclose(forecasts[name].interval(), expected.interval(), 1e-6)
         assert_allclose(forecasts[name].cov(2), expected.cov(2), 1e-6, 1e-8)
+
+
+@pytest.mark.parametrize("include_noise", [True, False])
+def test_each_output_keeps_its_limit_on_the_variance_of_logarithms(include_noise, monkeypatch):
+    monkeypatch.setattr("magma._fit.correlations._most_probable", lambda found, _: found._none)
+    train = related(14).query("Test != 'c'").eval("Output = exp(Output / 3 + Input / 2)")
+    model = magma.Magma(transform="log").fit(train, output_id_col="Test")
+    at = pd.DataFrame({"ID": 0, "Input": [5.0, 500.0]})
+    found = model.predict(at, include_noise=include_noise)["a"]
+    expected = model._several.members[0].predict(at, include_noise=include_noise)
+    assert found._blend.members[0].mixture.variances.max() < 5
+    assert_allclose(found.cov(), expected.cov(), 1e-6)
+    assert_allclose(found.interval(), expected.interval(), 1e-6)
 
 
 def test_the_gradient_matches_finite_differences(isa):
