@@ -42,6 +42,8 @@ class Forecast:
     What concerns one row at a time is exact. `peak`, `crossing` and a simultaneous `interval`
     concern an individual's whole curve, and come from seeded joint draws.
 
+    In the shapes below, T is the number of rows, and K the number of clusters.
+
     Where few individuals leave the hyper-parameters uncertain, Student's t takes the Gaussian's
     place. The mean, the variance and the covariance then stay those at the estimated parameters,
     so `std` is a standard error, and an interval is wider than 1.96 of them on each side.
@@ -172,7 +174,7 @@ class Forecast:
         Parameters
         ----------
         id : optional
-            Whose. It is needed if there are several individuals.
+            The individual's ID. It is needed if there are several individuals.
 
         Returns
         -------
@@ -500,7 +502,7 @@ class Forecast:
         Parameters
         ----------
         id : optional
-            Whose. It is needed if there are several individuals.
+            The individual's ID. It is needed if there are several individuals.
 
         Returns
         -------

@@ -16,6 +16,7 @@ from .._passes.workers import Workers
 from .._predict.distribution import Blend
 from .arguments import as_generator, whole_number
 from .forecast import Forecast
+from .notebook import forecasts_html
 
 #: From the outputs' distributions to n joint draws of their T rows, (P, T, n).
 Sampler = Callable[[list[Blend], int, np.random.Generator, Workers], Floats]
@@ -60,6 +61,9 @@ class Forecasts(Mapping[Hashable, Forecast]):
     def __repr__(self) -> str:
         rows = repr(next(iter(self.values()))).removeprefix("<Forecast of ")
         return f"<Forecasts of {listed(tuple(self))}: {rows}"
+
+    def _repr_html_(self) -> str:
+        return forecasts_html(repr(self).strip("<>"), [each._repr_html_ for each in self.values()])
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The forecasts as one long table, output by output.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .summary import data_facts, likelihood_facts
 
 #: Longer tables are cut, and say so.
 MOST_ROWS = 10
+_MOST_OUTPUTS = 3
 _MOST_LETTERS = 300
 
 _MEANINGS = {
@@ -107,6 +108,14 @@ def forecast_html(title: str, layout: Layout, results: Floats) -> str:
     if n < len(layout.owners):
         note += f" These are the first {n} rows: to_frame() has them all."
     return _block(title, table, _note(note))
+
+
+def forecasts_html(title: str, outputs: Sequence[Callable[[], str]]) -> str:
+    """From the function that shows each output's forecast."""
+    parts = [show() for show in outputs[:_MOST_OUTPUTS]]
+    if len(outputs) > _MOST_OUTPUTS:
+        parts.append(_note(f"These are the first {_MOST_OUTPUTS} of {len(outputs)} outputs."))
+    return _block(title, *parts)
 
 
 def scores_html(scores: Mapping[str, float | None], each: Any, splits: Any) -> str:

@@ -25,7 +25,7 @@ def principal_components(components: PrincipalComponents, *, ax: Axes | None = N
     components : PrincipalComponents
         From a model's `principal_components`, on one input.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default, on a new figure.
 
     Returns
     -------

@@ -41,6 +41,12 @@ def test_a_forecast_shows_its_first_rows_in_their_order():
     assert "the first 10 rows" in page.text
 
 
+def test_several_outputs_each_show_their_forecast():
+    table = curves(12, (5, 8)).assign(Other=lambda rows: np.cos(rows["Input"]) + rows.index % 3)
+    forecasts = magma.Magma("eq").fit(table, output_col=["Output", "Other"]).predict([1, 2])
+    assert Page(forecasts).rows == Page(forecasts["Output"]).rows + Page(forecasts["Other"]).rows
+
+
 def test_dates_and_times_are_shown_as_they_came():
     table = curves(20, (4, 8))
     table["Input"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(4 * table["Input"], "D")

@@ -162,6 +162,24 @@ def test_every_kind_of_model_agrees_with_its_own_samples(name):
         assert_agrees_with_draws(curve, curve.sample(N_DRAWS, 1))
 
 
+@pytest.mark.filterwarnings("ignore::magma.DataWarning")
+def test_forecasts_on_logs_far_beyond_the_data_agree_with_their_samples():
+    """Their variances are capped there, and the covariances must follow."""
+    table = table_for("skewed")
+    forecast = magma.Magma(transform="log").fit(table).predict([8, 10, 14, 20, 40], table[:3])
+    assert_agrees_with_draws(forecast, forecast.sample(N_DRAWS, 1))
+
+
+def test_a_learned_covariance_agrees_with_its_samples():
+    random, weeks = np.random.default_rng(0), np.arange(12)
+    y = random.normal(size=(40, 1)) * (weeks % 3 - 1) + random.normal(0, 0.2, (40, 12))
+    table = pd.DataFrame({"ID": np.arange(480) // 12, "Input": np.tile(weeks, 40)})
+    model = magma.Magma("eq", covariance="learned").fit(table.assign(Output=y.ravel()))
+    forecast = model.predict(weeks[:5], include_noise=False)
+    assert forecast.cov()[0, 2] < 0  # which no EQ kernel has
+    assert_agrees_with_draws(forecast, forecast.sample(N_DRAWS, 1))
+
+
 def test_a_difference_agrees_with_its_samples():
     table = table_for("real")
     difference = magma.Magma().fit(table[table["ID"] < 10], group_col="Arm").difference(GRID, 1, 0)
