@@ -120,10 +120,15 @@ class Row(NamedTuple):
     met: bool | None = None
 
 
+def in_words(ratio: float) -> str:
+    """For our speed over theirs."""
+    return f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
+
+
 def faster(work: str, ours: float, theirs: float, least: float | None) -> Row:
     ratio, times = theirs / ours, f"{duration(ours)} against {duration(theirs)}"
     target = "" if least is None else f"at least {least:g}×"
-    return Row(work, times, f"{ratio:.1f}× faster", target, least and ratio >= least)
+    return Row(work, times, in_words(ratio), target, least and ratio >= least)
 
 
 def costs(work: str, ours: float, other: float, most: float) -> Row:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.interpolate import BSpline
 
 _SPLINES = 12
+_ROWS_FOR_KNOTS = 20_000
 
 
 def installed(module: str) -> bool:
@@ -19,11 +20,15 @@ def installed(module: str) -> bool:
 
 
 def fit_gpboost(table: pd.DataFrame) -> Any:
-    """On one thread: a cubic B-spline mean, without uncertainty, and a GP for each individual."""
+    """On one thread: a B-spline mean, without uncertainty, and a GP for each individual. There are
+    12 cubic splines, unless the distinct inputs are too few for them."""
     import gpboost
 
-    x = table["Input"].to_numpy()
-    knots = np.r_[[x.min()] * 3, np.linspace(x.min(), x.max(), _SPLINES - 2), [x.max()] * 3]
+    x = table["Input"].to_numpy(float)
+    n_inputs = len(np.unique(x[:_ROWS_FOR_KNOTS]))
+    degree = min(3, n_inputs - 2)
+    inner = np.linspace(x.min(), x.max(), min(_SPLINES - 2, max(2, n_inputs - 3)))
+    knots = np.pad(inner, degree, mode="edge")
     with contextlib.redirect_stdout(io.StringIO()):
         model = gpboost.GPModel(
             gp_coords=x,
@@ -31,8 +36,8 @@ def fit_gpboost(table: pd.DataFrame) -> Any:
             cov_function="gaussian",
             num_parallel_threads=1,
         )
-        splines = BSpline.design_matrix(x, knots, 3).toarray()
-        return model.fit(y=table["Output"].to_numpy(), X=splines)
+        splines = BSpline.design_matrix(x, knots, degree).toarray()
+        return model.fit(y=table["Output"].to_numpy(float), X=splines)
 
 
 def mimosa_fitter(table: pd.DataFrame) -> Callable[[], Any]:

@@ -31,6 +31,15 @@ def walks(count: int, length: int) -> pd.DataFrame:
     return _table(t, y)
 
 
+@functools.cache
+def sawteeth(count: int, length: int) -> pd.DataFrame:
+    """The sensors, each with a sawtooth of its own size: a shape that only a learned covariance
+    describes."""
+    table = sensors(count, length)
+    sizes = np.random.default_rng(1).normal(size=count)[table["ID"]]
+    return table.assign(Output=table["Output"] + 2 * sizes * (table["Input"] % 2.5 - 1))
+
+
 def _table(t: np.ndarray, y: np.ndarray) -> pd.DataFrame:
     owners = np.arange(len(t)).repeat(t.shape[1])
     return pd.DataFrame({"ID": owners, "Input": t.ravel(), "Output": y.ravel()})

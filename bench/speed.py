@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import panel_speed
 import peers
 import scaling
 from harness import (
@@ -25,6 +26,8 @@ from harness import (
     faster,
     fitter,
     machine,
+    markdown_table,
+    panel_paths,
     peak_memory,
     publish,
     reference,
@@ -36,7 +39,7 @@ from harness import (
 )
 from routines import Workload, dgemm_rate
 from scipy.linalg import cho_factor, cho_solve
-from simulators import sensors, walks
+from simulators import sawteeth, sensors, walks
 from threadpoolctl import threadpool_limits
 
 import magma
@@ -56,7 +59,7 @@ def swimmers() -> Iterator[Row]:
     fit = fitter(train)
     if peers.installed("gpboost"):
         times = side_by_side(fit, lambda: peers.fit_gpboost(train), rounds=5)
-        yield faster(f"{name}, against GPBoost", *times, 15)
+        yield faster(f"{name}, against GPBoost", *times, 16)
     if peers.installed("mimosa"):
         times = side_by_side(fit, peers.mimosa_fitter(train), rounds=2)
         yield faster(f"{name}, against mimosa-ml once compiled", *times, None)
@@ -166,6 +169,8 @@ def large() -> Iterator[Row]:
     for name, table in (tables | {"random walks": walks(100_000, 20)}).items():
         times = side_by_side(fitter(table, kernel="auto"), fitter(table), rounds=2)
         yield costs(f"100,000 × 20, {name}: `Magma()`, against the fit", *times, 5)
+    times = side_by_side(fitter(walks(100_000, 20)), fitter(simulated(100_000)), rounds=1)
+    yield costs("100,000 × 20: the fit to random walks, against that to the paper's", *times, 3)
     table, inputs = tables["sensors"], np.linspace(0, 10, 10)
     model, others = fitter(table)(), table.assign(ID=table["ID"] + 100_000)
     fit, new, trained = side_by_side(
@@ -183,6 +188,15 @@ def large() -> Iterator[Row]:
     sizes = [magma.simulate(n, 20, n_clusters=3, random_state=1).data for n in (40_000, 10_000)]
     times = side_by_side(*[fitter(each, magma.MagmaClust) for each in sizes], rounds=2)
     yield costs("3 clusters, 40,000 individuals against 10,000", *times, 4.4)
+
+
+def learning() -> Iterator[Row]:
+    yield from panel_speed.learning()
+    tables = {"the paper's": simulated(100_000), "with a sawtooth": sawteeth(100_000, 20)}
+    for name, table in tables.items():
+        fits = [fitter(table, kernel="auto", covariance=kind) for kind in ("learned", "kernel")]
+        work = f"100,000 × 20, {name}: learned, against `Magma()`"
+        yield costs(work, *side_by_side(*fits, rounds=2), 1.5)
 
 
 def threads() -> Iterator[Row]:
@@ -226,8 +240,28 @@ def largest() -> Iterator[Row]:
         yield Row(name, "", f"{peak:.2f} GB", "under 3 GB", peak < 3)
 
 
-QUICK = {group.__name__: group for group in (swimmers, small, long, columns, core)}
-GROUPS = QUICK | {group.__name__: group for group in (large, threads, largest)}
+QUICK = {
+    group.__name__: group for group in (panel_speed.panels, swimmers, small, long, columns, core)
+}
+GROUPS = QUICK | {group.__name__: group for group in (large, learning, threads, largest)}
+
+
+# The README repeats the rows of docs/performance.md that start so.
+HEADLINES = (
+    '46 real panels: `Magma("eq")`',
+    "46 real panels: `Magma()`",
+    "46 real panels: `AutoMagma()`",
+    "the women, against GPBoost",
+    "100,000 × 20, against GPBoost",
+    "20 × 30,",
+    "20 × 2,000,",
+)
+
+
+def headline() -> str:
+    lines = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8").splitlines()
+    rows = [line for start in HEADLINES for line in lines if line.startswith(f"| {start}")]
+    return "\n".join([markdown_table(["work", "times", "measured"], []), *rows])
 
 
 def main() -> None:
@@ -249,8 +283,12 @@ def main() -> None:
                 print(f"The scaling plots are {picture.relative_to(ROOT)}")
                 continue
             table = report(GROUPS[name]())
+        if name == "panels" and peers.installed("gpboost") and panel_paths():
+            panel_speed.draw(picture.with_name("panels.png"))
         if arguments.write_docs:
             publish("performance.md", {name: table, "machine": f"On {machine()}."})
+    if arguments.write_docs:
+        publish("README.md", {"speed": headline()})
 
 
 if __name__ == "__main__":

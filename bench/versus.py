@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 from harness import duration, fitter, markdown_table, simulated, women
+from simulators import sensors
 
 import magma
 
@@ -41,6 +42,38 @@ def clusters() -> Work:
     return fitter(magma.simulate(40_000, 20, n_clusters=3, random_state=1).data, magma.MagmaClust)
 
 
+def with_covariates() -> Work:
+    table = sensors(5000, 20)
+    random = np.random.default_rng(1)
+    values = {f"x{k}": random.normal(size=len(table)) for k in range(10)}
+    wide = table.assign(**values, Output=table["Output"] + sum(values.values()))
+    return functools.partial(fitter(wide), covariate_cols=list(values))
+
+
+def in_groups() -> Work:
+    table = sensors(5000, 20)
+    group = table["ID"] % 200
+    own = np.random.default_rng(1).normal(size=200)[group] * np.cos(table["Input"] / 2 + group)
+    table = table.assign(Group=group, Output=table["Output"] + own)
+    return functools.partial(fitter(table), group_col="Group")
+
+
+def whole_numbers() -> Work:
+    table = sensors(300, 10)
+    curve = (table["Output"] - table["Output"].mean()) / 3
+    random = np.random.default_rng(1)
+    outputs = {
+        "bernoulli": (random.logistic(size=len(table)) < curve).astype(float),
+        "negative_binomial": random.poisson(np.exp(curve) * random.gamma(4, 0.25, len(table))),
+    }
+    fits = [fitter(table.assign(Output=y), kernel="auto", likelihood=k) for k, y in outputs.items()]
+    return lambda: [fit() for fit in fits]
+
+
+def blend_of_the_women() -> Work:
+    return functools.partial(magma.AutoMagma(n_threads=1).fit, women()[0])
+
+
 # Each work's set-up, and how often it runs in a turn.
 WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "the women": (lambda: fitter(women()[0]), 3),
@@ -48,6 +81,11 @@ WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "the women: the default kernel": (lambda: fitter(women()[0], kernel="auto"), 1),
     "the women: individual": (lambda: fitter(women()[0], hyperparameters="individual"), 1),
     "the women: 3 clusters": (lambda: fitter(women()[0], magma.MagmaClust), 1),
+    "the women: AutoMagma": (blend_of_the_women, 1),
+    "20 × 2,000": (lambda: fitter(sensors(20, 2000), kernel="matern32"), 2),
+    "5,000 × 20, ten covariates": (with_covariates, 1),
+    "5,000 × 20, 200 groups": (in_groups, 1),
+    "300 × 10, binary and counts": (whole_numbers, 1),
     "20 sets of 20 × 30": (small_fits, 1),
     "one forecast": (one_forecast, 300),
 }
@@ -56,6 +94,7 @@ LARGE_WORKS: dict[str, tuple[Callable[[], Work], int]] = {
     "100,000 × 20, two threads": (lambda: fitter(simulated(100_000), n_threads=2), 1),
     "100,000 × 30, a common grid": (lambda: fitter(simulated(100_000, 30, "common")), 2),
     "100,000 × 30, an uncommon grid": (lambda: fitter(simulated(100_000, 30, "uncommon")), 1),
+    "100,000 × 20, the default kernel": (lambda: fitter(simulated(100_000), kernel="auto"), 1),
     "40,000 × 20 in 3 clusters": (clusters, 1),
     "1,000,000 × 20": (lambda: fitter(simulated(1_000_000)), 1),
 }

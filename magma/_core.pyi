@@ -170,6 +170,18 @@ def mean_derivatives(
     alpha: _Floats,
     explained: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
+def mean_features(
+    program: Program,
+    values: _Floats,
+    x: _Floats,
+    nodes: _Floats,
+    order: _Ints,
+    to_phi: _Floats,
+    explained: _Floats,
+    from_phi: _Floats,
+    from_level: _Floats,
+    from_delta: _Floats,
+) -> tuple[_Floats, _Floats]: ...
 def over_multiples(factor: _Floats, order: _Ints, gram: _Floats, multiples: _Floats) -> _Floats: ...
 def maximise(
     objective: Callable[[_Ints, _Floats], tuple[_Floats, _Floats, _Floats]],

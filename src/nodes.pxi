@@ -3,6 +3,7 @@
 
 cdef enum:
     PANEL = 96  # columns of a triangle that are multiplied at once
+    ROWS_AT_ONCE = 128  # inputs at which the hyper-posterior is evaluated together
 
 
 def prior_factor(Program program, values, nodes, const double[::1] effect_variances):
@@ -113,6 +114,53 @@ def mean_derivatives(Program program, values, nodes, const double[:, ::1] gram,
             for j in range(sums.columns):
                 c_gradient[i] += row_of(sums, i)[j]
     return gradient, curvature
+
+
+def mean_features(Program program, values, x, nodes, const int64_t[::1] order,
+                  const double[:, ::1] to_phi, const double[:, ::1] explained,
+                  const double[:, ::1] from_phi, const double[::1] from_level,
+                  const double[:, ::1] from_delta):
+    """m̂ (n) and the features [φ, B^−½ ψ] at x (n, d), by the maps that `HyperPosterior` derives:
+    φ = k0(x, pivots) to_phi,  δ = k0(x, nodes) − φ explained,  and
+    [m̂, B^−½ ψ] = from_level + φ from_phi + δ from_delta."""
+    cdef list memory = []
+    cdef Points inputs = program._points(memory, x), at_nodes = program._points(memory, nodes)
+    cdef Evaluator evaluator = Evaluator(program, values[None], max(at_nodes.n, ROWS_AT_ONCE))
+    cdef int size = at_nodes.n, rank = to_phi.shape[0], wide = from_level.shape[0], count, i, j
+    if not (to_phi.shape[1] == explained.shape[0] == from_phi.shape[0] == rank <= order.shape[0]
+            and explained.shape[1] == from_delta.shape[0] == size
+            and from_phi.shape[1] == from_delta.shape[1] == wide > 0):
+        raise ValueError("the maps do not match the nodes")
+    for j in range(rank):
+        if not 0 <= order[j] < size:
+            raise ValueError("the order does not match the nodes")
+    mean, features = np.empty(inputs.n), np.zeros((inputs.n, rank + wide - 1))
+    cdef double[::1] c_mean = mean
+    cdef Matrix out = view(features), phi
+    count = min(inputs.n, ROWS_AT_ONCE)
+    cdef Matrix delta = block(zeros(memory, count, at_nodes.ld), 0, count, 0, size)
+    cdef Matrix pivots = zeros(memory, count, rank), rest = zeros(memory, count, wide)
+    cdef ptrdiff_t first = 0
+    with nogil:
+        while first < inputs.n:
+            count = delta.rows = pivots.rows = rest.rows = min(inputs.n - first, ROWS_AT_ONCE)
+            phi = Matrix(row_of(out, first), count, rank, out.ld, False)
+            evaluator.assemble(Points(inputs.x + first, count, inputs.ld), at_nodes, FULL, 1,
+                               delta.at, delta.ld)
+            for i in range(count):
+                for j in range(rank):
+                    row_of(pivots, i)[j] = row_of(delta, i)[order[j]]
+                memcpy(row_of(rest, i), &from_level[0], wide * sizeof(double))
+            add_product(phi, 1, pivots, view(to_phi))
+            add_product(rest, 1, phi, view(from_phi))
+            if rank < size:
+                add_product(delta, -1, phi, view(explained))
+                add_product(rest, 1, delta, view(from_delta))
+            for i in range(count):
+                c_mean[first + i] = row_of(rest, i)[0]
+                memcpy(row_of(phi, i) + rank, row_of(rest, i) + 1, (wide - 1) * sizeof(double))
+            first += count
+    return mean, features
 
 
 def over_multiples(const double[:, ::1] factor, const int64_t[::1] order,

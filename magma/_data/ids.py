@@ -246,7 +246,9 @@ def _factorize(values: Values) -> tuple[Values, Ints]:
 
 def _narrowed(values: Values) -> Values:
     """Python integers, or floats, as a plain array."""
-    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    if values.dtype.kind != "O":
+        return values
+    kinds = set(map(type, values))
     are_integers = all(issubclass(kind, int | np.integer) for kind in kinds)
     # To Python and to NumPy, truths and durations are integers too.
     if kinds and are_integers and kinds.isdisjoint((bool, np.timedelta64)):

@@ -104,10 +104,11 @@ class Panel:
 
     def changed(self, **changes: Any) -> Panel:
         """`dataclasses.replace`, at a third of its cost: a single forecast calls this often."""
-        if not changes.keys() <= _FIELDS:
-            raise TypeError(f"a Panel has no field {min(changes.keys() - _FIELDS)!r}")
+        values = self.__dict__ | changes
+        if len(values) > _N_FIELDS:
+            raise TypeError(f"a Panel has no field {min(changes.keys() - vars(self).keys())!r}")
         panel = object.__new__(Panel)
-        vars(panel).update(vars(self), **changes)
+        object.__setattr__(panel, "__dict__", values)
         return panel
 
     def select(self, members: slice | Ints) -> Panel:
@@ -208,7 +209,7 @@ class Panel:
             column[rows] = column[order]
 
 
-_FIELDS = frozenset(each.name for each in fields(Panel))
+_N_FIELDS = len(fields(Panel))
 
 
 def aligned(panel: Panel | None, places: Ints, n_dims: int) -> Panel:

@@ -20,7 +20,6 @@ from ..kernels._splines import locate
 from .statistics import Statistics
 
 _WORTH_DEDUPLICATING = 256
-_ENTRIES_IN_CACHE = 12_000
 
 
 class MeanPrior:
@@ -258,26 +257,22 @@ class HyperPosterior(Posterior):
             x = x[first_rows]
 
         prior = self.prior
-        maps = self._maps
-        rank = prior.rank
-        mean = np.empty(len(x))
-        features = np.empty((len(x), rank + len(self._u)))
-        step = max(_ENTRIES_IN_CACHE // self._n_nodes, 256)
-        for first in range(0, len(x), step):
-            rows = slice(first, first + step)
-            delta = prior.program.matrix(prior.values, x[rows], prior.nodes)
-            phi = delta.take(prior.order[:rank], axis=1) @ maps.to_phi
-            rest = phi @ maps.from_phi
-            rest += maps.from_effects[0]
-            if rank < self._n_nodes:
-                delta -= phi @ maps.explained
-                rest += delta @ maps.from_delta
-            mean[rows] = rest[:, 0]
-            features[rows, :rank] = phi
-            features[rows, rank:] = rest[:, 1:]
+        to_phi, explained, from_phi, from_effects, from_delta = self._maps
+        mean, features = _core.mean_features(
+            prior.program,
+            prior.values,
+            x,
+            prior.nodes,
+            prior.order,
+            to_phi,
+            explained,
+            from_phi,
+            from_effects[0],
+            from_delta,
+        )
         if distinct is not None:
             mean = mean[index]
-        return MeanAtInputs(inputs, mean, features, index, None, rank, prior)
+        return MeanAtInputs(inputs, mean, features, index, None, prior.rank, prior)
 
     @cached_property
     def _maps(self) -> _Maps:
@@ -286,14 +281,15 @@ class HyperPosterior(Posterior):
         size = self._n_nodes
         from_phi = np.hstack([self._u[:, None], whiten(np.eye(len(self._u)), self._root)])
         pulled = whiten(self._pulled[:size], self._root)
-        return _Maps(
+        maps = _Maps(
             # The identities above hold for any φ, so an explicit inverse does no harm.
             to_phi=whiten(np.eye(rank), prior.factor[prior.order[:rank], :rank]),
-            explained=prior.factor[:size, :rank].T.copy(),
+            explained=prior.factor[:size, :rank].T,
             from_phi=from_phi[:rank],
             from_effects=np.sqrt(prior.effect_variances)[:, None] * from_phi[rank:],
             from_delta=np.hstack([self._alpha[:size, None], -pulled]),
         )
+        return _Maps(*map(np.ascontiguousarray, maps))
 
 
 class _Maps(NamedTuple):
