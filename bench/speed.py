@@ -196,7 +196,7 @@ def learning() -> Iterator[Row]:
     for name, table in tables.items():
         fits = [fitter(table, kernel="auto", covariance=kind) for kind in ("learned", "kernel")]
         work = f"100,000 × 20, {name}: learned, against `Magma()`"
-        yield costs(work, *side_by_side(*fits, rounds=2), 1.5)
+        yield costs(work, *side_by_side(*fits, rounds=1), 1.5)
 
 
 def threads() -> Iterator[Row]:

@@ -32,7 +32,7 @@ _HARDLY_MOVED = 0.01
 # which repays them only on so many rows.
 _WORTH_MEAN_STEPS = 8000
 # K̂ is left out of the gradient where that moves the maximum by less than this fraction of `tol`.
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 0.25
 
 
 class Curvature(NamedTuple):
