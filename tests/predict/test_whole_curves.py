@@ -171,12 +171,12 @@ def test_forecasts_on_logs_far_beyond_the_data_agree_with_their_samples():
 
 
 def test_a_learned_covariance_agrees_with_its_samples():
-    random, weeks = np.random.default_rng(0), np.arange(12)
-    y = random.normal(size=(40, 1)) * (weeks % 3 - 1) + random.normal(0, 0.2, (40, 12))
-    table = pd.DataFrame({"ID": np.arange(480) // 12, "Input": np.tile(weeks, 40)})
-    model = magma.Magma("eq", covariance="learned").fit(table.assign(Output=y.ravel()))
-    forecast = model.predict(weeks[:5], include_noise=False)
-    assert forecast.cov()[0, 2] < 0  # which no EQ kernel has
+    random, weeks = np.random.default_rng(0), np.arange(18)
+    y = random.normal(size=(40, 1)) * (weeks % 6 - 2.5) + random.normal(0, 0.2, (40, 18))
+    table = pd.DataFrame({"ID": np.arange(720) // 18, "Input": np.tile(weeks, 40)})
+    model = magma.Magma("matern12", covariance="learned").fit(table.assign(Output=y.ravel()))
+    forecast = model.predict(weeks[:6], include_noise=False)
+    assert forecast.cov()[0, 5] < 0  # which no Matérn kernel has
     assert_agrees_with_draws(forecast, forecast.sample(N_DRAWS, 1))
 
 
