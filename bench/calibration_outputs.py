@@ -26,7 +26,7 @@ _COVERAGES = ("effect", "curve", "fill", "forecast", "A − B")
 _HEADER = [
     *("model", "individuals", "study", "correlation", "estimated", "effect's bias"),
     *_COVERAGES,
-    *("fill's MSE", "forecast's MSE"),
+    *("fill's MSE", "forecast's MSE", "studies"),
 ]
 
 
@@ -145,9 +145,9 @@ def figures(case: OutputsCase, results: pd.DataFrame) -> list[tuple[str, bool]]:
 
 def table_row(case: OutputsCase, results: pd.DataFrame) -> list[str]:
     row = [f"`{case.model}`", str(case.study.size), case.description, f"{case.correlation:g}"]
-    return row + [text if is_met else f"**{text}**" for text, is_met in figures(case, results)]
+    row += [text if is_met else f"**{text}**" for text, is_met in figures(case, results)]
+    return [*row, str(len(results))]
 
 
 def section(results: dict[OutputsCase, pd.DataFrame]) -> str:
-    table = markdown_table(_HEADER, [table_row(case, own) for case, own in results.items()])
-    return f"{table}\n\nEach row is from {len(next(iter(results.values())))} studies."
+    return markdown_table(_HEADER, [table_row(case, own) for case, own in results.items()])
