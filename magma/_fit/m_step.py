@@ -115,7 +115,7 @@ class Step:
         if trial is None:
             return None
         trial = settled(trial)
-        if parameters.mean_space.weak_prior and len(trial.passes.panel.x) < _WORTH_MEAN_STEPS:
+        if parameters.mean_space.weak_prior and trial.passes.n_stored_rows < _WORTH_MEAN_STEPS:
             return trial
         return with_best_mean(trial, tol)
 

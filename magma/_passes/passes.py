@@ -68,6 +68,11 @@ class Passes:
     def n_rows(self) -> float:
         return float(self.multiplicity @ self.panel.counts)
 
+    @property
+    def n_stored_rows(self) -> int:
+        """What a pass costs. Weighted curves on a common grid stand for many more rows."""
+        return len(self.panel.x)
+
     @cached_property
     def longest(self) -> int:
         return int(self.panel.counts.max())
