@@ -208,9 +208,10 @@ class Passes:
 
     def noise(self, parameters: Parameters) -> Floats:
         """σ² e(t)² for each row."""
-        space, theta = parameters.space, parameters.theta
-        variances = space.natural(space.by_group(theta))[:, -1]
-        shape = space.noise_shape(theta, self.panel.x)
+        space = parameters.space
+        thetas = space.by_group(parameters.theta)
+        variances = space.natural(thetas)[:, -1]
+        shape = space.noise_shape(thetas[0], self.panel.x)  # The groups share it.
         if len(variances) == 1:
             return np.full(len(self.panel.residuals), variances[0] * shape)
         return of_groups(variances, groups_of_rows(self.panel)) * shape

@@ -33,9 +33,10 @@ TRAIN = curves(12, (4, 8))
         lambda: functools.reduce(lambda half, _: half + half, range(200), EQ()),
     ],
 )
-def test_a_kernel_of_too_many_terms_is_refused(argument, build):
+@pytest.mark.parametrize("optimize", [True, False])
+def test_a_kernel_of_too_many_terms_is_refused(argument, build, optimize):
     with pytest.raises(magma.DataError, match=f"^{argument} has too many terms: the limit is 32"):
-        magma.Magma(**{argument: build()}).fit(TRAIN)
+        magma.Magma(**{argument: build()}, optimize=optimize).fit(TRAIN)
 
 
 def test_a_kernel_at_the_limit_is_taken():
