@@ -53,7 +53,15 @@ class Censored(Continuous):
     ) -> tuple[Floats, Floats, Floats]:
         """A censored row's z-score is that of its expected value."""
         mean, variance = cavities_of(prepared, scores)
-        return mean, variance, scores.alpha * np.sqrt(variance)
+        spread = np.sqrt(variance)
+        z = scores.alpha * spread
+        # A site gives that value only as well as it has settled, so it is computed afresh.
+        assert prepared.limits is not None
+        sides = _sides(prepared)
+        rows = np.flatnonzero(sides)
+        _, expected, _ = truncated(prepared.limits[rows], sides[rows], mean[rows], variance[rows])
+        z[rows] = (expected - mean[rows]) / spread[rows]
+        return mean, variance, z
 
 
 def truncated(limit: Floats, side: Floats, mean: Floats, variance: Floats) -> Floats:
