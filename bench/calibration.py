@@ -247,8 +247,8 @@ def main() -> None:
     for case, results in of_outputs.items():
         verdicts += [not is_met for _, is_met in several_outputs.figures(case, results)]
     verdict = (
-        f"With {arguments.studies} studies each, {verdicts.count(False)} of the {len(verdicts)} "
-        "answers below meet all their targets."
+        f"{verdicts.count(False)} of the {len(verdicts)} answers below meet all their targets. "
+        f"Each has {arguments.studies} studies, unless its table says otherwise."
     )
     print(verdict)
     if arguments.write_docs:
