@@ -173,7 +173,7 @@ def _with_learned_term(state: State, best: _Candidate) -> Parameters:
         means = MeanCurves(state.pooled.basis, coefficients)
         total = folds.learner.sum_over(everyone.panel, means, theta)
     change = total / (best.worth + len(everyone))
-    if everyone.outputs.covariate_sizes:
+    if everyone.outputs.covariate_sizes or everyone.outputs.contrasts is not None:
         # The excess falls as the individuals grow in number.
         excess = folds.excess_of_lines(best.worth) * len(folds.passes) / len(everyone)
         change += folds.learner.of_lines(excess)

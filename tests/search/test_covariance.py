@@ -55,6 +55,18 @@ def test_an_effects_error_allows_for_a_covariance_that_fits_its_own_individuals(
     assert 0.95 < np.mean(errors) / (4 / 20) ** 0.5 < 2
 
 
+def test_a_differences_error_allows_for_it_too():
+    """Weights from so few individuals' covariance do a little worse than the arms' plain means."""
+    ratios = []
+    for seed in range(8):
+        table = shaped(20, 24, seed=seed).assign(Arm=lambda t: t["ID"] % 2)
+        model = magma.Magma("matern32", covariance="learned").fit(table, group_col="Arm")
+        means = table.groupby(["Input", "Arm"])["Output"].sem().unstack()
+        welch = np.hypot(means[0], means[1])
+        ratios.append(np.mean(model.difference(means.index, 1, 0).std / welch))
+    assert 1.05 < np.mean(ratios) < 1.5
+
+
 def test_effects_and_groups_are_not_mistaken_for_shapes():
     def described(table):
         table = table.assign(Dose=np.sin(7.0 * np.arange(len(table))), Arm=table["ID"] % 2)
