@@ -177,7 +177,7 @@ def options_in(kind: str, arguments: Mapping[str, Any], roles: Mapping[str, Any]
             options[written] = written
     kernel = arguments.get("kernel")
     if isinstance(kernel, Kernel) and not arguments.get("optimize", True):
-        check_kernel("kernel", kernel)  # A vast one could not be searched.
+        check_kernel("kernel", kernel)  # Listing a huge kernel's terms would never end.
         if has_learned(kernel):
             options[_LEARNED] = "a kernel with a learned term"
     for name in ("transform", "bounds"):

@@ -17,7 +17,7 @@ from .hyperposterior import Posterior
 from .scales import InputScales
 from .transforms import Transform
 
-# On logs, the mean is then 28% above the median, and a 95% interval reaches four times that.
+# At this variance on logs, the mean is 1.28 times the median, and the 97.5th centile 4 times.
 _ON_LOGS = 0.5
 
 

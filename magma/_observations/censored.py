@@ -55,7 +55,7 @@ class Censored(Continuous):
         mean, variance = cavities_of(prepared, scores)
         spread = np.sqrt(variance)
         z = scores.alpha * spread
-        # A site gives that value only as well as it has settled, so it is computed afresh.
+        # Expectation propagation may not have quite converged, so that value comes from the limit.
         assert prepared.limits is not None
         sides = _sides(prepared)
         rows = np.flatnonzero(sides)

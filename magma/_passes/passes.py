@@ -70,7 +70,7 @@ class Passes:
 
     @property
     def n_stored_rows(self) -> int:
-        """What a pass costs. Weighted curves on a common grid stand for many more rows."""
+        """The rows that a pass reads. On a common grid they may summarise many more."""
         return len(self.panel.x)
 
     @cached_property
