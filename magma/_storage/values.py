@@ -16,7 +16,7 @@ from .._errors import DataError
 from ..kernels import Amplitude, Interpolated, Kernel, NoiseCurve, Product, Sum, Warped
 from ..kernels._adaptive import Curve, Warp
 from ..kernels._learned import Learned
-from ..kernels._primitives import PRIMITIVES
+from ..kernels._parse import PRIMITIVES
 
 _PLAIN = (str, int, float, bool, type(None))
 _BUILT_IN = {kind.__name__: kind for kind in (*PRIMITIVES, Amplitude, NoiseCurve, Warp)}

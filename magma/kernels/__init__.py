@@ -6,15 +6,14 @@ from ._parse import parse_kernel
 from ._primitives import (
     EQ,
     Constant,
-    DampedTrend,
     Linear,
     Matern12,
     Matern32,
     Matern52,
     Periodic,
-    RandomWalk,
     RationalQuadratic,
 )
+from ._trends import DampedTrend, RandomWalk
 
 __all__ = [
     "EQ",

@@ -5,8 +5,31 @@ from typing import Any
 
 from ._adaptive import Amplitude, Interpolated, NoiseCurve, Warped
 from ._base import Kernel
-from ._primitives import EQ, PRIMITIVES, RationalQuadratic
+from ._primitives import (
+    EQ,
+    Constant,
+    Linear,
+    Matern12,
+    Matern32,
+    Matern52,
+    Periodic,
+    RationalQuadratic,
+)
+from ._trends import DampedTrend, RandomWalk
 
+#: Text and saved models know these by their names.
+PRIMITIVES: tuple[type[Kernel], ...] = (
+    EQ,
+    Matern12,
+    Matern32,
+    Matern52,
+    RationalQuadratic,
+    Periodic,
+    Linear,
+    RandomWalk,
+    DampedTrend,
+    Constant,
+)
 _WRAPPERS = (Warped, Interpolated)
 _NAMES = {kind.__name__.lower(): kind for kind in (*PRIMITIVES, Amplitude, NoiseCurve, *_WRAPPERS)}
 _ALIASES = {"se": EQ, "rbf": EQ, "rq": RationalQuadratic, "rational_quadratic": RationalQuadratic}
