@@ -16,12 +16,12 @@ from ._errors import ApproximationWarning, DataError, DataWarning
 if TYPE_CHECKING:
     from . import baselines, kernels, plot
     from . import distributed as distributed
-    from ._data.schema import tidy_table
+    from ._data.tidy import tidy_table
     from ._estimators.auto import AutoMagma
     from ._estimators.clust import MagmaClust
     from ._estimators.diagnostics import ConvergenceWarning
-    from ._estimators.estimator import NotFittedError
     from ._estimators.evaluation import Evaluation, evaluate
+    from ._estimators.estimator import NotFittedError
     from ._estimators.forecast import Forecast
     from ._estimators.forecasts import Forecasts
     from ._estimators.loading import load
@@ -53,7 +53,7 @@ _LAZY = {
     "plot": ".plot",
     "read_table": "._io.read",
     "simulate": "._simulate",
-    "tidy_table": "._data.schema",
+    "tidy_table": "._data.tidy",
     "write_table": "._io.write",
 }
 

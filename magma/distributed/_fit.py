@@ -15,6 +15,7 @@ from .._data.output_columns import output_columns
 from .._data.panel import Panel
 from .._data.schema import Schema
 from .._data.survey import combined, joint_notations, notations, survey, text_columns
+from .._data.table_doubts import warn_of_doubts
 from .._effects.scales import Scales
 from .._errors import DataError
 from .._estimators.diagnostics import (
@@ -138,7 +139,8 @@ def fit(
         ).total(functools.partial(partition.Census.joined, most=settings.max_nodes))
         if census.copies is not None:
             warn_of_copies(schema, census.copies, census.n_copies, n_rows)
-        schema.warn_of_doubts(sample := census.sample())
+        sample = census.sample()
+        warn_of_doubts(schema, sample)
         schema.design.warn_of_doubts(sample)
         check_design(schema.design, sample.x)
         warn_of_confounding(schema, sample)
