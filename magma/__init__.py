@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._estimators.clust import MagmaClust
     from ._estimators.diagnostics import ConvergenceWarning
     from ._estimators.evaluation import Evaluation, evaluate
-    from ._estimators.estimator import NotFittedError
+    from ._estimators.fitted_state import NotFittedError
     from ._estimators.forecast import Forecast
     from ._estimators.forecasts import Forecasts
     from ._estimators.loading import load
@@ -41,7 +41,7 @@ _LAZY = {
     "Forecasts": "._estimators.forecasts",
     "Magma": "._estimators.magma",
     "MagmaClust": "._estimators.clust",
-    "NotFittedError": "._estimators.estimator",
+    "NotFittedError": "._estimators.fitted_state",
     "PrincipalComponents": "._estimators.principal_components",
     "backtest": "._estimators.validation",
     "baselines": ".baselines",

@@ -1,20 +1,13 @@
-"""What all the estimators share."""
+"""What every estimator can do: fit, forecast, score, update and save."""
 
 from __future__ import annotations
 
-import copy
-import functools
-import inspect
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .._data.design import Design
-from .._data.frames import make_frame
 from .._data.given_rows import read_given
 from .._data.output_columns import output_columns
 from .._data.panel import Panel
@@ -26,144 +19,34 @@ from .._model.fitted import FittedModel
 from .._model.limits import check_design, check_input_columns
 from .._passes.nearby import independent_of_rows
 from .._passes.workers import Workers
-from .._predict.effects import effects
 from .._predict.residuals import residuals
 from .._storage.saved import SavedModel
 from .arguments import as_thread_count
-from .by_output import SeveralOutputsError, jointly
+from .by_output import jointly
+from .configurable import Configurable
 from .diagnostics import warn_of_approximation, warn_of_confounding, warn_of_later_outliers
 from .evaluation import evaluate
+from .fitted_state import FittedState
 from .forecast import Forecast
-from .forecasting import Models, predict
+from .forecasting import predict
 from .new_rows import score_new_rows
 from .notebook import model_html, unfitted_html
 from .progress import Progress
 from .refusals import options_in, refuse_combinations
-from .several import SeveralOutputs, fit_several
-
-_signature = functools.lru_cache(maxsize=16)(inspect.signature)
+from .several import fit_several
 
 
-class NotFittedError(ValueError, AttributeError):
-    """The model has not been fitted. It is both a `ValueError` and an `AttributeError`.
-
-    Examples
-    --------
-    >>> import magma
-    >>> try:
-    ...     magma.Magma().predict([1, 2])
-    ... except magma.NotFittedError as error:
-    ...     print(error)
-    this Magma has not been fitted: call fit first
-    """
-
-
-class Estimator:
-    """The constructor's arguments stay as given, and are checked by `fit`."""
-
+class Estimator(Configurable, FittedState):
     n_threads: int | None
     random_state: Any
     progress: bool | str
-    _weights_and_fits: Models | None = None
-    _described_place = 0
-    _several: SeveralOutputs | None = None  # in place of the fits
     _must_be_gaussian = False  # as one of several outputs
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments.
-
-        Parameters
-        ----------
-        deep : bool, default True
-            For scikit-learn. It changes nothing, since no argument is an estimator.
-
-        Returns
-        -------
-        dict
-
-        Examples
-        --------
-        >>> import magma
-        >>> magma.Magma("eq").get_params()["kernel"]
-        'eq'
-        """
-        return {name: getattr(self, name) for name in _parameters(type(self))}
-
-    def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments, for the next `fit`.
-
-        Parameters
-        ----------
-        **params
-            The new values, by name.
-
-        Returns
-        -------
-        self
-
-        Examples
-        --------
-        >>> import magma
-        >>> magma.Magma().set_params(max_iter=100)
-        Magma(max_iter=100)
-        """
-        known = self.get_params()
-        for name in params.keys() - known.keys():
-            raise ValueError(f"{type(self).__name__} takes {', '.join(known)}, but not {name!r}")
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        defaults = _parameters(type(self))
-        shown = [
-            f"{name}={value!r}"
-            for name, value in self.get_params().items()
-            if repr(value) != repr(defaults[name].default)
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
 
     @jointly
     def _repr_html_(self) -> str:
         if not self._weights_and_fits:
             return unfitted_html(repr(self))
         return model_html(repr(self), self._models, self._described, self.summary())
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._weights_and_fits is not None or self._several is not None
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags  # only scikit-learn calls this
-
-        # No regressor, since the outputs are in the table and `predict` gives distributions.
-        inputs = InputTags(allow_nan=True, string=True)
-        return Tags(None, TargetTags(required=False), input_tags=inputs)
-
-    def get_metadata_routing(self) -> Any:
-        """Ask scikit-learn's searches and pipelines to pass the names of columns on to `fit`.
-
-        Returns
-        -------
-        sklearn.utils.metadata_routing.MetadataRequest
-
-        Examples
-        --------
-        >>> import magma
-        >>> magma.Magma().get_metadata_routing().consumes("fit", ["input_col", "groups"])
-        {'input_col'}
-        """
-        from sklearn.utils.metadata_routing import MetadataRequest
-
-        request = MetadataRequest(owner=type(self).__name__)
-        for method in ("fit", "predict"):
-            for name, parameter in inspect.signature(getattr(self, method)).parameters.items():
-                if name != "y" and parameter.default is not parameter.empty:
-                    getattr(request, method).add_request(param=name, alias=True)
-        # A pipeline passes this on even when it is None. None lets it, and refuses real weights.
-        request.score.add_request(param="sample_weight", alias=None)
-        return request
 
     def fit(
         self,
@@ -499,105 +382,6 @@ class Estimator:
         panel = self._fitted.training_set.everyone
         return None if panel is None else self._fitted.schema.to_frame(panel)
 
-    @property
-    def id_col_(self) -> Any:
-        """The name of the ID column, or a list of several."""
-        return copy.copy(self._schema.id_col)
-
-    @property
-    def input_col_(self) -> Any:
-        """The name of the input column, or a list of several."""
-        return self._schema.input_col
-
-    @property
-    @jointly
-    def output_col_(self) -> Hashable:
-        """The name of the output column, or a list of several."""
-        return self._fitted.schema.output_col
-
-    @property
-    def output_id_col_(self) -> Hashable | None:
-        """The name of the column that names each row's output, if there is one."""
-        if self._several is None:
-            self._models  # noqa: B018 (This says so if the model has not been fitted.)
-            return None
-        return self._several.columns.arguments["output_id_col"]
-
-    @property
-    @jointly
-    def input_range_(self) -> NDArray[Any]:
-        """The least and the greatest inputs at the fit: (2,), or (2, d) for several columns."""
-        scales = self._fitted.scales
-        return self._fitted.schema.decode_array(np.stack([scales.low, scales.high]))
-
-    @property
-    @jointly
-    def effects_(self) -> Any:
-        """The covariates' effects on the modelled scale, with their 95% intervals, as a table."""
-        return make_frame(effects(self._described), self._schema.backend)
-
-    @property
-    @jointly
-    def groups_(self) -> list[Any]:
-        """The groups, in order; empty without `group_col`."""
-        return list(self._schema.design.groups)
-
-    @property
-    @jointly
-    def likelihood_(self) -> str:
-        """The name of the likelihood."""
-        return self._fitted.outputs.observation.name
-
-    @property
-    @jointly
-    def ids_(self) -> NDArray[Any]:
-        """The training IDs, sorted."""
-        return self._everyone().ids.values.copy()
-
-    @property
-    def _models(self) -> Models:
-        if self._several is not None:
-            raise SeveralOutputsError("this is for a model of one output, and this one has several")
-        if not self._weights_and_fits:
-            raise NotFittedError(f"this {type(self).__name__} has not been fitted: call fit first")
-        return self._weights_and_fits
-
-    @property
-    def _fitted(self) -> FittedModel:
-        """The first fit. Any others have the same columns and rows."""
-        return self._models[0][1]
-
-    @property
-    def _described(self) -> FittedModel:
-        """The fit whose scale suits the outputs best, and whose effects are reported."""
-        return self._models[self._described_place][1]
-
-    @property
-    def _schema(self) -> Schema:
-        """With several outputs, that of the first."""
-        return self._schemas[0]
-
-    @property
-    def _schemas(self) -> list[Schema]:
-        return [self._fitted.schema] if self._several is None else self._several.schemas
-
-    @property
-    def _kind(self) -> type:
-        """Our own class, of which a user's may be a subclass with other arguments."""
-        return next(k for k in type(self).__mro__ if k.__module__.startswith(f"{__package__}."))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _parameters(self._kind)}
-
-    def _everyone(self) -> Panel:
-        panel = self._fitted.training_set.everyone
-        if panel is None:
-            raise MissingDataError(
-                "this model knows no IDs or rows: it was saved with include_data=False, or fitted "
-                "by magma.distributed"
-            )
-        return panel
-
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
         raise NotImplementedError
 
@@ -625,9 +409,6 @@ class Estimator:
     def _checked(self, forecast: Forecast) -> Forecast:
         return forecast
 
-    def _in_use(self) -> Models:
-        return [pair for pair in self._models if pair[0] > 0]
-
     def _workers(self) -> Workers:
         return Workers(as_thread_count(self.n_threads))
 
@@ -639,16 +420,8 @@ def _independent_of_rows(saved: SavedModel) -> SavedModel:
     )
 
 
-def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:
-    return _signature(kind).parameters
-
-
 def _refuse_outputs_apart(y: Any) -> None:
     if y is not None:
         raise DataError(
             "y must be None: the outputs are the column of the table that output_col names"
         )
-
-
-class MissingDataError(DataError, AttributeError):
-    """An attribute that a model saved without its data does not have."""
