@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,6 +20,17 @@ from .._model.settings import Settings
 from .._observations import observation_for
 from ..kernels import EQ, Kernel, NoiseCurve, parse_kernel
 from ..kernels._learned import has_learned, without_learned
+
+
+def check_kernel_sizes(given: dict[str, Any]) -> None:
+    """This comes before all else, since even listing a huge kernel's terms would never end."""
+    for name in ("kernel", "mean_kernel", "group_kernel"):
+        value = given.get(name)
+        # With several outputs, each may have its own.
+        kernels = value.values() if isinstance(value, Mapping) else [value]
+        for kernel in kernels:
+            if isinstance(kernel, Kernel | str):
+                check_kernel(name, kernel)
 
 
 def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
@@ -152,7 +163,6 @@ def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
 
 def as_kernel(name: str, value: Any) -> Kernel:
     _require(isinstance(value, Kernel | str), name, "a kernel such as EQ(), or its text", value)
-    check_kernel(name, value)
     return parse_kernel(value) if isinstance(value, str) else value
 
 

@@ -7,6 +7,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, Self
 
+from .arguments import check_kernel_sizes
+
 _signature = functools.lru_cache(maxsize=16)(inspect.signature)
 
 
@@ -106,7 +108,10 @@ class Configurable:
         return next(k for k in type(self).__mro__ if k.__module__.startswith(f"{__package__}."))
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _parameters(self._kind)}
+        """Those of our own class, checked so far that any code may look into them."""
+        arguments = {name: getattr(self, name) for name in _parameters(self._kind)}
+        check_kernel_sizes(arguments)
+        return arguments
 
 
 def _parameters(kind: type) -> Mapping[str, inspect.Parameter]:

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._model.limits import check_kernel
 from ..kernels import Kernel
 from ..kernels._learned import has_learned
 
@@ -176,10 +175,9 @@ def options_in(kind: str, arguments: Mapping[str, Any], roles: Mapping[str, Any]
             written = f"{name}={arguments[name]!r}"
             options[written] = written
     kernel = arguments.get("kernel")
-    if isinstance(kernel, Kernel) and not arguments.get("optimize", True):
-        check_kernel("kernel", kernel)  # Listing a huge kernel's terms would never end.
-        if has_learned(kernel):
-            options[_LEARNED] = "a kernel with a learned term"
+    is_held = isinstance(kernel, Kernel) and not arguments.get("optimize", True)
+    if is_held and has_learned(arguments["kernel"]):
+        options[_LEARNED] = "a kernel with a learned term"
     for name in ("transform", "bounds"):
         if arguments.get(name) not in (None, "none", 1):
             options[name] = f"{name}={arguments[name]!r}"

@@ -39,6 +39,13 @@ def test_a_kernel_of_too_many_terms_is_refused(argument, build, optimize):
         magma.Magma(**{argument: build()}, optimize=optimize).fit(TRAIN)
 
 
+def test_a_kernel_of_too_many_terms_is_refused_for_one_of_several_outputs():
+    kernel = functools.reduce(lambda half, _: half + half, range(200), EQ())
+    model = magma.Magma({"Other": kernel}, optimize=False)
+    with pytest.raises(magma.DataError, match="kernel has too many terms"):
+        model.fit(TRAIN.assign(Other=TRAIN["Output"]), output_col=["Output", "Other"])
+
+
 def test_a_kernel_at_the_limit_is_taken():
     model = magma.Magma("+".join(["eq(1e+0, 2e+0)"] * 32), optimize=False).fit(TRAIN)
     assert len(model.kernel_.leaves()) == 32
