@@ -141,6 +141,7 @@ def condition(
     mode: Literal["new", "trained", "removed"],
     memberships: _Floats | None = None,
     full: bool = False,
+    scales: _Floats | None = None,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
 def smooth(
     panel: _Panel, program: Program, values: _Floats, features: Features

@@ -14,6 +14,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, stable_order
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
+from .._model.individual_effect import Draw
 from .._model.observation import RowScores
 from .._model.variance_limit import (
     nearest_in_range,
@@ -63,8 +64,20 @@ class Conditioning:
 
     def forecast(self, theta: Floats | None, scale: Floats | None, full: bool = False) -> Gaussian:
         """At θ (M, S) or the common one, and any scales (M). `full` adds the covariances."""
-        mean, variance, log_density, covariances = self._moments(theta, scale, full)
-        noise = self._model.for_core(theta, scale)[1][:, -1]
+        return self._gaussian(self._moments(theta, scale, full), theta, scale)
+
+    def forecasts(self, draws: list[Draw], full: bool = False) -> list[Gaussian]:
+        """One for each draw of an individual effect."""
+        return [self.forecast(draw.theta, draw.scale, full) for draw in draws]
+
+    def _gaussian(
+        self, moments: tuple[Floats, ...], theta: Floats | None, scale: Floats | None
+    ) -> Gaussian:
+        """Add the known part of the mean, the noise and any limit, to what `_moments` gives."""
+        mean, variance, log_density, covariances = moments
+        noise = self._model.for_core(theta, None)[1][:, -1]
+        if scale is not None:
+            noise = scale * noise
         noise = noise if len(noise) == 1 else noise.repeat(self._n_targets)
         noise = noise * self._noise_shape
         mean += self._m0
@@ -72,7 +85,7 @@ class Conditioning:
         if factors is not None:
             variance *= factors
             noise = noise * factors
-            if full:
+            if len(covariances):
                 covariances = shrunk_covariances(covariances, self._n_targets, factors)
         errors: Floats | float = 0.0
         if self._errors is not None:
@@ -185,14 +198,30 @@ class DenseConditioning(Conditioning):
     def squares(self, scale: Floats) -> Floats:
         return self._score(self._observed, None, scale, order=0)[1][:, 0]
 
+    def forecasts(self, draws: list[Draw], full: bool = False) -> list[Gaussian]:
+        """Draws that differ only in their scales share one evaluation of the kernel."""
+        scales = [draw.scale for draw in draws if draw.theta is None and draw.scale is not None]
+        if len(scales) < len(draws):
+            return super().forecasts(draws, full)
+        end_to_end = self._condition(*self._model.for_core(None, None), full, np.array(scales))
+        by_draw = [each.reshape(len(scales), -1) for each in end_to_end]
+        return [
+            self._gaussian(tuple(each[place] for each in by_draw), None, scale)
+            for place, scale in enumerate(scales)
+        ]
+
     def _moments(
         self, theta: Floats | None, scale: Floats | None, full: bool
     ) -> tuple[Floats, ...]:
-        (program, values), (_, mean, covariance) = self._model.for_core(theta, scale), self._mean
+        return self._condition(*self._model.for_core(theta, scale), full)
+
+    def _condition(
+        self, program: _core.Program, values: Floats, full: bool, scales: Floats | None = None
+    ) -> tuple[Floats, ...]:
+        _, mean, covariance = self._mean
         mode: Literal["trained", "new"] = "trained" if self._pooled else "new"
-        return _core.condition(
-            self._observed, self._targets, program, values, mean, covariance, mode, full=full
-        )
+        panels = (self._observed, self._targets)
+        return _core.condition(*panels, program, values, mean, covariance, mode, None, full, scales)
 
     def cavities(self) -> tuple[Floats, Floats]:
         alpha, precision = np.zeros((2, len(self._observed.residuals)))

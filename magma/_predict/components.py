@@ -67,8 +67,7 @@ def components(
             draws = model.effect.draws_for_trained(observed)
         else:
             draws = model.effect.draws_for_new(conditioning, observed.counts, model.space)
-        for draw in draws:
-            gaussian = conditioning.forecast(draw.theta, draw.scale, full)
+        for draw, gaussian in zip(draws, conditioning.forecasts(draws, full), strict=True):
             log_odds = _log_evidence(model, cluster, observed, gaussian, is_trained)
             yield Component(cluster, log_odds + draw.log_factor, draw, gaussian, sites)
 
