@@ -65,7 +65,7 @@ install: $(VENV)/.core $(VENV)/.plot
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) --upgrade pip meson-python ninja Cython scipy
+	$(PIP) --upgrade pip meson-python ninja Cython numpy scipy
 	touch $@
 
 $(VENV)/.packaging: $(VENV)/.tools

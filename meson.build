@@ -31,11 +31,19 @@ foreach name, flags : variants
   )
 endforeach
 
+numpy_headers = run_command(
+  python,
+  '-c',
+  'import numpy; print(numpy.get_include())',
+  check: true,
+).stdout().strip()
+
 python.extension_module(
   '_core',
   'src/_core.pyx',
   'src/dispatch.c',
   include_directories: 'src',
+  c_args: ['-I' + numpy_headers, '-DNPY_NO_DEPRECATED_API=NPY_2_0_API_VERSION'],
   link_with: lanes,
   dependencies: compiler.find_library('m', required: false),
   subdir: 'magma',

@@ -33,7 +33,7 @@ class Program:
         curves: Sequence[Sequence[int]],
         table: Sequence[float],
         dims: Sequence[int],
-        slots: _Ints,
+        slots: Sequence[int],
         n_dims: int,
         noise_curve: int,
         terms: Sequence[Sequence[int]],
@@ -131,6 +131,29 @@ def score(
     precision: _Floats | None = None,
     recursive: bool = False,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats]: ...
+
+class Patterns:
+    def __init__(self, panel: _Panel, grid: _Floats, places: _Index, edges: _Ints) -> None: ...
+
+def pool_patterns(
+    patterns: Patterns,
+    program: Program,
+    values: _Floats,
+    weights: _Floats,
+    scales: _Floats | None,
+    interpolant: _Floats | None,
+) -> tuple[_Floats, float]: ...
+def score_patterns(
+    patterns: Patterns,
+    program: Program,
+    values: _Floats,
+    weights: _Floats,
+    scales: _Floats | None,
+    interpolant: _Floats | None,
+    moments: _Floats,
+    order: int,
+    alpha: _Floats | None = None,
+) -> tuple[_Floats, _Floats, _Floats, _Floats]: ...
 def condition(
     panel: _Panel,
     targets: _Panel,
@@ -170,7 +193,9 @@ def mean_derivatives(
     gram: _Floats,
     alpha: _Floats,
     explained: _Floats,
+    root: _Floats | None = None,
 ) -> tuple[_Floats, _Floats]: ...
+def mean_moments(factor: _Floats, root: _Floats, u: _Floats) -> _Floats: ...
 def mean_features(
     program: Program,
     values: _Floats,
@@ -183,7 +208,20 @@ def mean_features(
     from_level: _Floats,
     from_delta: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
-def over_multiples(factor: _Floats, order: _Ints, gram: _Floats, multiples: _Floats) -> _Floats: ...
+def best_multiple(
+    program: Program,
+    values: _Floats,
+    nodes: _Floats,
+    grams: list[_Floats],
+    penalties: float,
+    multiples: _Floats,
+) -> tuple[float, int]: ...
+def values_at(theta: _Floats, start: _Floats, slots: _Ints, spans: _Floats) -> _Floats: ...
+def log_gaussian(theta: _Floats, mean: _Floats, precision: _Floats) -> float: ...
+def with_gaussian(
+    theta: _Floats, mean: _Floats, precision: _Floats, gradient: _Floats, curvature: _Floats
+) -> tuple[_Floats, _Floats]: ...
+def distance(a: _Floats, b: _Floats) -> float: ...
 def maximise(
     objective: Callable[[_Ints, _Floats], tuple[_Floats, _Floats, _Floats]],
     start: _Floats,

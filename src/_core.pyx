@@ -9,6 +9,7 @@ d inputs, P covariates, K clusters, G nodes and S gradient slots.
 """
 
 cimport cython
+cimport numpy as cnp
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
@@ -19,6 +20,8 @@ from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2
 from itertools import chain
 
 import numpy as np
+
+cnp.import_array()
 
 cdef extern from "lanes.h" nogil:
     enum:
@@ -93,6 +96,10 @@ cdef extern from "lanes.h" nogil:
                          double *) noexcept nogil
         void (*contract)(const Kernel *, Points, int, double *, ptrdiff_t, const double *,
                          double *, double *, double *) noexcept nogil
+        void (*tabulate)(const Kernel *, Points, double *, ptrdiff_t, double *, double *, ptrdiff_t,
+                         double *) noexcept nogil
+        void (*pick_rows)(double *, const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const int32_t *,
+                          ptrdiff_t) noexcept nogil
         void (*curve)(const Kernel *, int, Points, int, double *, double *) noexcept nogil
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
         void (*column_dots)(double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
@@ -116,6 +123,7 @@ for lane in range(MAGMA_MAX_LANES):
 include "lapack.pxi"
 include "variants.pxi"
 include "memory.pxi"
+include "matrix.pxi"
 include "kernel.pxi"
 include "batch.pxi"
 include "mean.pxi"
@@ -124,13 +132,15 @@ include "dense.pxi"
 include "state_space.pxi"
 include "pool.pxi"
 include "score.pxi"
+include "patterns.pxi"
+include "pattern_passes.pxi"
 include "learn.pxi"
 include "condition.pxi"
 include "smooth.pxi"
 include "sample.pxi"
 include "sites.pxi"
 include "joint.pxi"
-include "matrix.pxi"
 include "nodes.pxi"
+include "parameters.pxi"
 include "newton.pxi"
 include "labels.pxi"

@@ -184,15 +184,7 @@ cdef class Batch:
                 A[i * self.stride + i * self.width + l] = diagonal
 
     cdef void mirror(self, double *A) noexcept nogil:
-        cdef ptrdiff_t i, j
-        for i in range(self.n):
-            for j in range(i):
-                if self.width == MAGMA_MAX_LANES:  # a fixed size makes it one instruction
-                    memcpy(A + j * self.stride + i * MAGMA_MAX_LANES,
-                           A + i * self.stride + j * MAGMA_MAX_LANES, MAGMA_MAX_LANES * sizeof(double))
-                else:
-                    memcpy(A + j * self.stride + i * self.width,
-                           A + i * self.stride + j * self.width, self.width * sizeof(double))
+        mirror_lanes(A, self.n, self.stride, self.width)
 
     cdef void add_rows(self, double *to, const double *source, const double *scale, ptrdiff_t m,
                        int shape) noexcept nogil:
@@ -231,6 +223,25 @@ cdef class Batch:
 
 cdef inline ptrdiff_t aligned(ptrdiff_t doubles) noexcept nogil:
     return (doubles + MAGMA_MAX_LANES - 1) // MAGMA_MAX_LANES * MAGMA_MAX_LANES
+
+
+cdef void mirror_lanes(double *A, ptrdiff_t n, ptrdiff_t stride, int width) noexcept nogil:
+    """Copy the lower triangle to the upper one. A constant width makes each copy an instruction."""
+    if width == 1:
+        mirror_elements(A, n, stride, 1)
+    elif width == 2:
+        mirror_elements(A, n, stride, 2)
+    elif width == 4:
+        mirror_elements(A, n, stride, 4)
+    else:
+        mirror_elements(A, n, stride, MAGMA_MAX_LANES)
+
+
+cdef inline void mirror_elements(double *A, ptrdiff_t n, ptrdiff_t stride, int width) noexcept nogil:
+    cdef ptrdiff_t i, j
+    for i in range(n):
+        for j in range(i):
+            memcpy(A + j * stride + i * width, A + i * stride + j * width, width * sizeof(double))
 
 
 cdef inline void scaled_row(double *to, const double *source, const double *scale, ptrdiff_t n,

@@ -73,7 +73,7 @@ cdef class Program:
             raise ValueError("there is no such curve")
         cdef list memory = []
         cdef Points points = self._points(memory, x)
-        cdef Evaluator evaluator = Evaluator(self, values[None], 0)
+        cdef Evaluator evaluator = Evaluator(self, values, 0)
         out = np.empty(points.ld)
         cdef double[::1] row = out
         variant.curve(&evaluator.kernel, which, points, 1, &row[0], NULL)
@@ -90,7 +90,7 @@ cdef class Program:
     cdef _assemble(self, values, a, b, int shape):
         cdef list memory = []
         cdef Points left = self._points(memory, a), right = left if b is a else self._points(memory, b)
-        cdef Evaluator evaluator = Evaluator(self, values[None], max(left.n, right.n))
+        cdef Evaluator evaluator = Evaluator(self, values, max(left.n, right.n))
         cdef ptrdiff_t rows = 1 if shape == DIAGONAL else left.n
         # A row's overrun lands on the next row, which is written later.
         out = np.empty(rows * right.n + MAGMA_MAX_LANES)
@@ -99,15 +99,22 @@ cdef class Program:
             evaluator.assemble(left, right, shape, 1, &flat[0], right.n)
         return out[:rows * right.n].reshape(rows, right.n)
 
-    cdef Points _points(self, list memory, const double[:, :] x) except *:
+    cdef Points _points(self, list memory, x) except *:
         if x.shape[1] != self.kernel.n_dims:
             raise ValueError(f"expected {self.kernel.n_dims} input columns, not {x.shape[1]}")
-        cdef ptrdiff_t ld = x.shape[0] + MAGMA_MAX_LANES, j, d
-        cdef double *columns = allocate(memory, ld * x.shape[1])
-        for d in range(x.shape[1]):
-            for j in range(x.shape[0]):
-                columns[d * ld + j] = x[j, d]
-        return Points(columns, x.shape[0], ld)
+        return as_points(memory, x)
+
+
+cdef Points as_points(list memory, x) except *:
+    """A copy of x (n, d), by columns."""
+    contiguous = cnp.PyArray_FROM_OTF(x, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
+    cdef Matrix rows = view(contiguous)
+    cdef ptrdiff_t ld = rows.rows + MAGMA_MAX_LANES, j, d
+    cdef double *columns = allocate(memory, ld * rows.columns)
+    for d in range(rows.columns):
+        for j in range(rows.rows):
+            columns[d * ld + j] = row_of(rows, j)[d]
+    return Points(columns, rows.rows, ld)
 
 
 cdef class Evaluator:
@@ -115,36 +122,44 @@ cdef class Evaluator:
 
     cdef Program program
     cdef Kernel kernel
-    cdef const double[:, ::1] values
+    cdef Matrix values
+    cdef object values_owner
     cdef double *lanes  # (n_parameters + 1, lanes): the values of the batch in hand
     cdef double *noise  # its last row
     cdef double *work
     cdef bint in_python
     cdef list memory
 
-    def __init__(self, Program program, const double[:, ::1] values, ptrdiff_t longest_row):
-        if values.shape[1] != program.kernel.n_parameters + 1:
-            raise ValueError("the values do not match the program")
-        self.program, self.kernel, self.values = program, program.kernel, values
+    def __init__(self, Program program, values, ptrdiff_t longest_row):
+        self.program, self.kernel = program, program.kernel
+        self.take(values)
         self.in_python = program.callback is not None
         self.memory = []
-        cdef ptrdiff_t size = values.shape[1] * MAGMA_MAX_LANES
+        cdef ptrdiff_t size = self.values.columns * MAGMA_MAX_LANES
         self.lanes = allocate(self.memory, size + kernel_work_size(&self.kernel, longest_row))
         self.work = self.lanes + size
         self.kernel.values = self.lanes
         self.noise = self.lanes + self.kernel.n_parameters * variant.algebra.width
         self.select(0, 1)
 
+    cdef int take(self, values) except -1:
+        """Other rows of values, for `select` to choose from."""
+        cdef Matrix rows = view(values)
+        if rows.columns != self.kernel.n_parameters + 1 or rows.rows == 0:
+            raise ValueError("the values do not match the program")
+        self.values, self.values_owner = rows, values
+        return 0
+
     cdef bint select(self, ptrdiff_t first, int size) noexcept nogil:
         """Take the values of `size` individuals from `first` on. True if anything changed."""
         cdef int lanes = variant.algebra.width, l, p
-        cdef ptrdiff_t row
+        cdef const double *row
         cdef bint changed = False
         for l in range(lanes):
-            row = 0 if self.values.shape[0] == 1 else first + min(l, size - 1)
-            for p in range(self.values.shape[1]):
-                changed |= self.lanes[p * lanes + l] != self.values[row, p]
-                self.lanes[p * lanes + l] = self.values[row, p]
+            row = row_of(self.values, 0 if self.values.rows == 1 else first + min(l, size - 1))
+            for p in range(self.values.columns):
+                changed |= self.lanes[p * lanes + l] != row[p]
+                self.lanes[p * lanes + l] = row[p]
         return changed
 
     cdef int assemble(self, Points a, Points b, int shape, int width, double *out,
@@ -177,7 +192,7 @@ cdef class Evaluator:
         return 0
 
     cdef call(self, Points a, Points b, what):
-        values = as_array(self.lanes, self.values.shape[1], variant.algebra.width)[:, 0]
+        values = as_array(self.lanes, self.values.columns, variant.algebra.width)[:, 0]
         left = as_array(a.x, self.kernel.n_dims, a.ld)[:, :a.n].T.copy()
         right = as_array(b.x, self.kernel.n_dims, b.ld)[:, :b.n].T.copy()
         return self.program.callback(values.copy(), left, right, what)

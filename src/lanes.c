@@ -32,13 +32,25 @@ static void column_dots(double *out, ptrdiff_t m, ptrdiff_t count, const double 
     }
 }
 
+static void pick_rows(double *out, const double *table, ptrdiff_t ld, ptrdiff_t depth, ptrdiff_t row,
+                      const int32_t *columns, ptrdiff_t count)
+{
+    vec *to = (vec *)out;
+    for (ptrdiff_t j = 0; j < count; j++) {
+        const ptrdiff_t entry = columns[j] < row ? row * ld + columns[j] : columns[j] * ld + row;
+        const vec *source = (const vec *)(table + entry * depth);
+        for (ptrdiff_t v = 0; v < depth / LANES; v++)
+            *to++ = source[v] + 0.0; /* The sum keeps this from becoming a slow call of memcpy. */
+    }
+}
+
 #define QUOTE(name) #name
 #define DEFINE_VARIANT(name)                                                                       \
     const Variant variant_##name = {QUOTE(name),                                                   \
                                     {LANES, factor, solve, invert, product, dots},                 \
                                     {filter, chain_solve, smooth, chain_contract, chain_multiply}, \
-                                    assemble, contract, curve, chebyshev, column_dots, mix_rows,   \
-                                    gram, tilted}
+                                    assemble, contract, tabulate, pick_rows, curve, chebyshev,     \
+                                    column_dots, mix_rows, gram, tilted}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

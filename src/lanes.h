@@ -10,6 +10,7 @@
 #define MAGMA_LANES_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #define MAGMA_MAX_LANES 8
 #define MAGMA_MAX_KNOTS 32
@@ -139,6 +140,13 @@ typedef struct {
      * Spoils G above its diagonal. With width == 1 the lanes of gradient hold partial sums. */
     void (*contract)(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
                      const double *alpha, double *gradient, double *moved, double *work);
+    /* As `contract` with width == 1, but in place of D alpha it adds the lower triangle of D itself,
+     * with the diagonal halved, to table (x.n, ld, depth), whose last index is the slot. */
+    void (*tabulate)(const Kernel *kernel, Points x, double *G, ptrdiff_t ld, double *gradient,
+                     double *table, ptrdiff_t depth, double *work);
+    /* out (count, depth) = the entries (row, columns[j]) of such a table, as a symmetric matrix. */
+    void (*pick_rows)(double *out, const double *table, ptrdiff_t ld, ptrdiff_t depth, ptrdiff_t row,
+                      const int32_t *columns, ptrdiff_t count);
     /* out (a row) = a curve at x. Unless it is NULL, slopes (its n_parameters rows, x.ld apart)
      * receives its derivatives by the parameters' logarithms. */
     void (*curve)(const Kernel *kernel, int which, Points x, int width, double *out,

@@ -119,6 +119,7 @@ typedef struct {
     double *gradient, *moved;
     ptrdiff_t i, count, stride;
     int width;
+    ptrdiff_t depth; /* If it is not 0, there is no alpha, and `moved` is the table of `tabulate`. */
 } Row;
 
 INLINE void add_at(vec *row, ptrdiff_t i, int width, vec sum)
@@ -129,9 +130,19 @@ INLINE void add_at(vec *row, ptrdiff_t i, int width, vec sum)
         row[i] += sum;
 }
 
-/* Adds to a slot's D alpha the row of D that is u[j] v[j] + scale w[j], where w may be NULL. */
+/* Adds to a slot's D alpha, or to its table, the row of D that is u[j] v[j] + scale w[j]. w may be
+ * NULL. */
 INLINE void move(const Row *r, int slot, const vec *u, const vec *v, vec scale, const vec *w)
 {
+    if (r->depth) {
+        double *entry = r->moved + r->i * r->stride * r->depth + slot;
+        for (ptrdiff_t j = 0; j < r->count; j++) {
+            vec d = w ? u[j] * v[j] + scale * w[j] : u[j] * v[j];
+            for (int l = 0; l < LANES; l++, entry += r->depth)
+                *entry += d[l];
+        }
+        return;
+    }
     vec *image = (vec *)(r->moved + slot * r->stride), image_i = {0};
     for (ptrdiff_t j = 0; j < r->count; j++) {
         vec d = w ? u[j] * v[j] + scale * w[j] : u[j] * v[j];
@@ -211,8 +222,9 @@ INLINE void propagate(const Kernel *kernel, const Work *w, ptrdiff_t count, cons
     }
 }
 
-static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
-                     const double *alpha, double *gradient, double *moved, double *work)
+static void differentiate(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
+                          const double *alpha, double *gradient, double *moved, ptrdiff_t depth,
+                          double *work)
 {
     Work w = prepare(kernel, work, vectors_in(x.n, width));
     double *slopes = NULL;
@@ -236,8 +248,9 @@ static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdi
             ending[l] = last * LANES + l < i ? 1 : last * LANES + l == i ? 0.5 : 0;
         g[last] = keep((bits)(ending > 0.0), g[last]);
         ones[last] = ending;
-        const Row row = {g, (const vec *)alpha, element(alpha, i, width), gradient, moved, i, count,
-                         ld * width, width};
+        const vec alpha_i = alpha ? element(alpha, i, width) : splat(0);
+        const Row row = {g, (const vec *)alpha, alpha_i, gradient, moved, i, count, ld * width, width,
+                         depth};
 
         for (int n = 0; n <= root; n++) {
             const Node *node = kernel->nodes + n;
@@ -264,4 +277,16 @@ static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdi
             for (ptrdiff_t j = 0; kernel->slots[p] >= 0 && j < w.row; j++)
                 ((vec *)gradient)[kernel->slots[p]] += slope[j] * w.by_curve[c * w.row + j];
         }
+}
+
+static void contract(const Kernel *kernel, Points x, int width, double *G, ptrdiff_t ld,
+                     const double *alpha, double *gradient, double *moved, double *work)
+{
+    differentiate(kernel, x, width, G, ld, alpha, gradient, moved, 0, work);
+}
+
+static void tabulate(const Kernel *kernel, Points x, double *G, ptrdiff_t ld, double *gradient,
+                     double *table, ptrdiff_t depth, double *work)
+{
+    differentiate(kernel, x, 1, G, ld, NULL, gradient, table, depth, work);
 }

@@ -1,4 +1,7 @@
 # Ordinary row-major matrices for BLAS, so that algebra on the nodes reads as it is written.
+#
+# What a fit calls in every iteration reaches its arrays through NumPy's C interface. A typed memory
+# view takes half a microsecond to set up, which on small data is more than the arithmetic.
 
 cdef double ROUNDING = 1e-15
 
@@ -9,8 +12,36 @@ cdef struct Matrix:
     bint is_transposed
 
 
-cdef inline Matrix view(const double[:, ::1] array) noexcept nogil:
-    return Matrix(<double *>&array[0, 0], array.shape[0], array.shape[1], array.shape[1], False)
+cdef Matrix view(cnp.ndarray array) except *:
+    """Of an array of doubles whose rows are contiguous. A vector is one row."""
+    if array is None or cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or not 1 <= array.ndim <= 2:
+        raise ValueError("expected a vector or a matrix of doubles")
+    cdef int last = array.ndim - 1
+    cdef ptrdiff_t rows = array.shape[0] if last else 1, columns = array.shape[last], ld = columns
+    if rows > 1 and columns > 0:
+        ld = array.strides[0] // <ptrdiff_t>sizeof(double)
+    if rows and (ld < columns or (columns > 1 and array.strides[last] != sizeof(double))):
+        raise ValueError("the array's rows are not contiguous")
+    return Matrix(<double *>cnp.PyArray_DATA(array), rows, columns, ld, False)
+
+
+cdef double *doubles(cnp.ndarray array, ptrdiff_t count) except NULL:
+    """Those of a contiguous array of any shape, which must have so many."""
+    if (array is None or cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE
+            or not cnp.PyArray_IS_C_CONTIGUOUS(array) or cnp.PyArray_SIZE(array) != count):
+        raise ValueError(f"expected {count} contiguous doubles")
+    return <double *>cnp.PyArray_DATA(array)
+
+
+cdef cnp.ndarray new_array(ptrdiff_t first, ptrdiff_t second=-1, ptrdiff_t third=-1):
+    """Zeros, with one, two or three dimensions."""
+    cdef cnp.npy_intp shape[3]
+    shape[0], shape[1], shape[2] = first, second, third
+    return cnp.PyArray_ZEROS(1 + (second >= 0) + (third >= 0), shape, cnp.NPY_DOUBLE, False)
+
+
+cdef cnp.ndarray copy_of(values):
+    return cnp.PyArray_FROM_OTF(values, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_CARRAY | cnp.NPY_ARRAY_ENSURECOPY)
 
 
 cdef Matrix zeros(list owner, int rows, int columns) except *:
@@ -38,11 +69,39 @@ cdef void add_product(Matrix C, double alpha, Matrix A, Matrix B) noexcept nogil
               &one, C.at, &C.ld)
 
 
+cdef void add_square(Matrix C, double alpha, Matrix A) noexcept nogil:
+    """The lower triangle of C += alpha A Aᵀ."""
+    cdef char turned = b"N" if A.is_transposed else b"T"
+    cdef double one = 1
+    if C.rows and A.columns:
+        dsyrk(b"U", &turned, &C.rows, &A.columns, &alpha, A.at, &A.ld, &one, C.at, &C.ld)
+
+
+cdef void mirror(Matrix A) noexcept nogil:
+    """Copy the lower triangle to the upper one."""
+    cdef ptrdiff_t i, j
+    for i in range(A.rows):
+        for j in range(i):
+            row_of(A, j)[i] = row_of(A, i)[j]
+
+
+cdef void clear_matrix(Matrix A) noexcept nogil:
+    cdef ptrdiff_t i
+    for i in range(A.rows):
+        clear(row_of(A, i), A.columns)
+
+
+cdef void copy_matrix(Matrix to, Matrix source) noexcept nogil:
+    cdef ptrdiff_t i
+    for i in range(source.rows):
+        memcpy(row_of(to, i), row_of(source, i), source.columns * sizeof(double))
+
+
 def pivoted_cholesky(matrix, double tolerance=ROUNDING):
     """L (n, r) with matrix ≈ L Lᵀ, and the r pivots: L[pivots] is lower triangular. What is left
     is below `tolerance` of the largest variance, which by default is rounding error."""
-    cdef double[:, ::1] packed = np.array(matrix, np.float64, order="C")
-    if packed.shape[1] != packed.shape[0]:
+    packed = copy_of(matrix)
+    if packed.ndim != 2 or packed.shape[1] != packed.shape[0]:
         raise ValueError("the matrix is not square")
     factor, order = factor_with_pivots(view(packed), tolerance, 0)
     return factor, order[:factor.shape[1]]
@@ -58,17 +117,18 @@ cdef tuple factor_with_pivots(Matrix A, double tolerance, int spare):
     cdef double largest = 0
     for i in range(n):
         largest, places[i] = max(largest, row_of(A, i)[i]), i + 1
-        for j in range(i):  # LAPACK is quicker on the other triangle
-            row_of(A, j)[i] = row_of(A, i)[j]
+    mirror(A)  # LAPACK is quicker on the other triangle.
     tolerance *= largest
     if largest > 0:
         with nogil:
             dpstrf(b"L", &n, A.at, &A.ld, places, &rank, &tolerance, work, &info)
-    factor, order = np.zeros((n + spare, rank + spare)), np.empty(n + spare, np.int64)
-    cdef double[:, ::1] L = factor
-    cdef int64_t[::1] c_order = order
+    cdef cnp.npy_intp size = n + spare
+    factor = new_array(size, rank + spare)
+    cdef cnp.ndarray order = cnp.PyArray_EMPTY(1, &size, cnp.NPY_INT64, False)
+    cdef Matrix L = view(factor)
+    cdef int64_t *c_order = <int64_t *>cnp.PyArray_DATA(order)
     for i in range(n + spare):
         c_order[i] = places[i] - 1 if i < n else i
         for j in range(min(i + 1, rank) if i < n else 0):
-            L[c_order[i], j] = row_of(A, j)[i]
+            row_of(L, c_order[i])[j] = row_of(A, j)[i]
     return factor, order

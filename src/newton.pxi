@@ -18,10 +18,10 @@ def maximise(objective, start, bounds, double tol, int max_steps, double apart=0
     rows = np.arange(len(start))
     cdef TrustRegion region = TrustRegion(start, *objective(rows, start), bounds)
     cdef int64_t[::1] active = rows
-    cdef const double[:, ::1] gradient
-    cdef const double[:, :, ::1] curvature
-    cdef const double[::1] value
-    cdef ptrdiff_t count = len(rows), kept, i, b
+    cdef const double *value
+    cdef const double *gradient
+    cdef const double *curvature
+    cdef ptrdiff_t count = len(rows), n = region.size, kept, i, b
     for _ in range(max_steps):
         region.plan()
         kept = 0
@@ -33,18 +33,23 @@ def maximise(objective, start, bounds, double tol, int max_steps, double apart=0
         if count == 0:
             break
         chosen = rows[:count].copy()
-        value, gradient, curvature = map(
-            np.ascontiguousarray, objective(chosen, region.proposal.take(chosen, 0))
-        )
-        if not value.shape[0] == gradient.shape[0] == curvature.shape[0] == count:
-            raise ValueError("the objective's results do not match the problems")
+        results = [copy_of(each) for each in objective(chosen, region.proposal.take(chosen, 0))]
+        value, gradient = doubles(results[0], count), doubles(results[1], count * n)
+        curvature = doubles(results[2], count * n * n)
         for i in range(count):
             b = active[i]
             if value[i] > region.values[b]:
-                region.move(b, region.planned[b], value[i], gradient[i], curvature[i], True)
+                region.move(b, region.planned + b * n, value[i], gradient + i * n,
+                            curvature + i * n * n, True)
             else:
-                region.shrink(b, region.planned[b])
+                region.shrink(b, region.planned + b * n)
     return region
+
+
+def distance(a, b):
+    """Between two arrays of the same size, in the entry that differs most."""
+    cdef ptrdiff_t size = a.size
+    return longest_difference(doubles(a, size), doubles(b, size), size)
 
 
 cdef class TrustRegion:
@@ -57,39 +62,56 @@ cdef class TrustRegion:
 
     cdef readonly object x, value, first_value, gradient, curvature
     cdef object proposal, bounds
-    cdef double[:, ::1] points, gradients, planned, H, work
-    cdef double[:, :, ::1] curvatures
-    cdef double[:, :, :, ::1] secants  # (B, SECANTS, 2, S), oldest first
-    cdef double[::1] values, radii, gains
+    cdef list memory
+    cdef ptrdiff_t count, size  # B and S
+    cdef double *points  # (B, S), as are the next two
+    cdef double *gradients
+    cdef double *planned
+    cdef double *curvatures  # (B, S, S)
+    cdef double *secants  # (B, SECANTS, 2, S), oldest first
+    cdef double *values  # (B), as are the next two
+    cdef double *radii
+    cdef double *gains
+    cdef const double *lower
+    cdef const double *upper
+    cdef Matrix H, work
     cdef double damping
-    cdef const double[::1] lower, upper
 
     def __init__(self, x, value, gradient, curvature, bounds):
-        self.points = self.x = np.array(x, order="C")
-        self.values = self.value = np.array(value)
-        self.gradients = self.gradient = np.array(gradient, order="C")
-        self.curvatures = self.curvature = np.array(curvature, order="C")
-        self.first_value, self.bounds, (self.lower, self.upper) = np.array(value), bounds, bounds
-        count, n = self.x.shape
-        if ((self.value.shape, self.gradient.shape, self.curvature.shape, *map(len, bounds))
-                != ((count,), (count, n), (count, n, n), n, n)):
-            raise ValueError("the derivatives or the bounds do not match the points")
-        self.planned = self.proposal = np.empty((count, n))
-        self.radii, self.gains = np.empty(count), np.zeros(count)
-        self.radii[:], self.damping = FIRST_RADIUS, 1
-        self.secants = np.zeros((count, SECANTS, 2, n))
-        self.H, self.work = np.empty((n, n)), np.empty((n + 2, n + 1))
+        self.x, self.value, self.first_value = copy_of(x), copy_of(value), copy_of(value)
+        self.gradient, self.curvature = copy_of(gradient), copy_of(curvature)
+        self.bounds = copy_of(bounds[0]), copy_of(bounds[1])
+        self.count, self.size = self.x.shape
+        cdef ptrdiff_t count = self.count, n = self.size, b
+        self.points, self.values = doubles(self.x, count * n), doubles(self.value, count)
+        self.gradients = doubles(self.gradient, count * n)
+        self.curvatures = doubles(self.curvature, count * n * n)
+        self.lower, self.upper = doubles(self.bounds[0], n), doubles(self.bounds[1], n)
+        self.proposal = new_array(count, n)
+        self.planned = doubles(self.proposal, count * n)
+        self.memory = []
+        self.radii = allocate(self.memory, 2 * count)
+        self.gains = self.radii + count
+        self.secants = allocate(self.memory, count * SECANTS * 2 * n)
+        self.H, self.work = zeros(self.memory, n, n), zeros(self.memory, n + 2, n + 1)
+        self.damping = 1
+        for b in range(count):
+            self.radii[b] = FIRST_RADIUS
 
     def propose(self):
         """The first problem's next point (S), and the gain that it promises."""
         self.plan()
-        return self.proposal[0].copy(), self.gains[0]
+        point = new_array(self.size)
+        memcpy(doubles(point, self.size), self.planned, self.size * sizeof(double))
+        return point, self.gains[0]
 
-    def accept(self, x, value, gradient, curvature, secant=True):
+    def accept(self, x, double value, gradient, curvature, bint secant=True):
         """Move the first problem. `secant` is False where the objective itself has changed."""
-        cdef double length = distance(x, self.points[0])
+        cdef ptrdiff_t n = self.size
+        cdef const double *point = doubles(x, n)
+        cdef double length = longest_difference(point, self.points, n)
         cdef bint is_poor = value - self.values[0] < self.gains[0] / 2
-        self.move(0, x, value, gradient, curvature, secant)
+        self.move(0, point, value, doubles(gradient, n), doubles(curvature, n * n), secant)
         self.damping = 1 if is_poor or length > LONGEST_SECANT else EASING * self.damping
         # A step too long for a secant can swing across a valley for ever, with a small gain.
         if is_poor and length > LONGEST_SECANT:
@@ -97,98 +119,101 @@ cdef class TrustRegion:
 
     def reject(self, x):
         """Let the first problem go at most half as far as x is."""
-        self.shrink(0, x)
+        self.shrink(0, doubles(x, self.size))
         self.damping = 1
 
     def clip(self, x):
         return np.clip(x, *self.bounds)
 
     cdef void plan(self) noexcept:
-        cdef ptrdiff_t n = self.points.shape[1], b, pair, i
-        for b in range(self.points.shape[0] if n else 0):
-            memcpy(&self.H[0, 0], &self.curvatures[b, 0, 0], n * n * sizeof(double))
+        cdef ptrdiff_t n = self.size, b, pair, i
+        cdef const double *secant
+        for b in range(self.count if n else 0):
+            memcpy(self.H.at, self.curvatures + b * n * n, n * n * sizeof(double))
             for pair in range(SECANTS):
-                apply_secant(self.H, &self.secants[b, pair, 0, 0], &self.secants[b, pair, 1, 0],
-                             self.work)
-            self.gains[b] = bounded_step(self.H, &self.gradients[b, 0], &self.points[b, 0],
-                                         self.radii[b], self.damping, &self.lower[0], &self.upper[0],
-                                         &self.planned[b, 0], self.work)
-            for i in range(n):
-                self.planned[b, i] += self.points[b, i]
+                secant = self.secants + (b * SECANTS + pair) * 2 * n
+                apply_secant(self.H, secant, secant + n, self.work)
+            self.gains[b] = bounded_step(self.H, self.gradients + b * n, self.points + b * n,
+                                         self.radii[b], self.damping, self.lower, self.upper,
+                                         self.planned + b * n, self.work)
+            for i in range(b * n, (b + 1) * n):
+                self.planned[i] += self.points[i]
 
     cdef bint is_worth_a_step(self, ptrdiff_t b, double tol, double apart) noexcept:
-        cdef ptrdiff_t other
-        for other in range(self.points.shape[0] if apart else 0):
+        cdef ptrdiff_t n = self.size, other
+        for other in range(self.count if apart else 0):
             if (self.values[b] < self.values[other]
-                    and distance(self.planned[b], self.planned[other]) < apart):
+                    and longest_difference(self.planned + b * n, self.planned + other * n, n) < apart):
                 return False
         return self.gains[b] >= tol and fabs(self.values[b]) < INFINITY
 
-    cdef int move(self, ptrdiff_t b, const double[::1] x, double value, const double[::1] gradient,
-                  const double[:, ::1] curvature, bint secant) except -1:
-        cdef ptrdiff_t n = self.points.shape[1], i
-        if not n == x.shape[0] == gradient.shape[0] == curvature.shape[0] == curvature.shape[1]:
-            raise ValueError("the derivatives do not match the points")
-        cdef double length = distance(x, self.points[b])
+    cdef void move(self, ptrdiff_t b, const double *x, double value, const double *gradient,
+                   const double *curvature, bint secant) noexcept:
+        cdef ptrdiff_t n = self.size, i
+        cdef double *secants = self.secants + b * SECANTS * 2 * n
+        cdef double *newest = secants + (SECANTS - 1) * 2 * n
+        cdef double length = longest_difference(x, self.points + b * n, n)
         if secant and length > LONGEST_SECANT:
-            clear(&self.secants[b, 0, 0, 0], SECANTS * 2 * n)
+            clear(secants, SECANTS * 2 * n)
         elif secant:
-            memmove(&self.secants[b, 0, 0, 0], &self.secants[b, 1, 0, 0],
-                    (SECANTS - 1) * 2 * n * sizeof(double))
+            memmove(secants, secants + 2 * n, (SECANTS - 1) * 2 * n * sizeof(double))
             for i in range(n):
-                self.secants[b, SECANTS - 1, 0, i] = x[i] - self.points[b, i]
-                self.secants[b, SECANTS - 1, 1, i] = self.gradients[b, i] - gradient[i]
+                newest[i] = x[i] - self.points[b * n + i]
+                newest[n + i] = self.gradients[b * n + i] - gradient[i]
         self.radii[b], self.values[b] = min(max(self.radii[b], 3 * length), LARGEST_RADIUS), value
         for i in range(n):
-            self.points[b, i], self.gradients[b, i] = x[i], gradient[i]
-        memcpy(&self.curvatures[b, 0, 0], &curvature[0, 0], n * n * sizeof(double))
-        return 0
+            self.points[b * n + i], self.gradients[b * n + i] = x[i], gradient[i]
+        memcpy(self.curvatures + b * n * n, curvature, n * n * sizeof(double))
 
-    cdef void shrink(self, ptrdiff_t b, const double[::1] x) noexcept:
-        self.radii[b] = distance(x, self.points[b]) / 2 + 1e-12
+    cdef void shrink(self, ptrdiff_t b, const double *x) noexcept:
+        self.radii[b] = longest_difference(x, self.points + b * self.size, self.size) / 2 + 1e-12
 
 
-cdef double distance(const double[::1] a, const double[::1] b) noexcept:
-    """In the entry that differs most."""
+cdef double longest_difference(const double *a, const double *b, ptrdiff_t size) noexcept:
     cdef double longest = 0
     cdef ptrdiff_t i
-    for i in range(min(a.shape[0], b.shape[0])):
+    for i in range(size):
         longest = max(longest, fabs(a[i] - b[i]))
     return longest
 
 
-cdef void apply_secant(double[:, ::1] H, const double *step, const double *fall,
-                       double[:, ::1] work) noexcept nogil:
+cdef void apply_secant(Matrix H, const double *step, const double *fall, Matrix work) noexcept nogil:
     """The BFGS update, with Powell's damping to keep H positive semi-definite."""
-    cdef ptrdiff_t n = H.shape[0], i, j
-    cdef double modelled = 0, seen = 0, blend = 1
+    cdef ptrdiff_t n = H.rows, i, j
+    cdef double *image = row_of(work, 0)  # H step
+    cdef double *blended = row_of(work, 1)
+    cdef double modelled = 0, seen = 0, blend = 1, up, down
+    clear(image, n)
     for i in range(n):
-        work[0, i] = 0
-        for j in range(n):
-            work[0, i] += H[i, j] * step[j]
-        modelled += work[0, i] * step[i]
+        for j in range(n if step[i] else 0):
+            image[j] += row_of(H, i)[j] * step[i]
+    for i in range(n):
+        modelled += image[i] * step[i]
         seen += fall[i] * step[i]
     if not modelled > 1e-14:
         return
     if seen < 0.2 * modelled:
         blend, seen = 0.8 * modelled / (modelled - seen), 0.2 * modelled
     for i in range(n):
-        work[1, i] = blend * fall[i] + (1 - blend) * work[0, i]
+        blended[i] = blend * fall[i] + (1 - blend) * image[i]
     for i in range(n):
+        up, down = blended[i] / seen, image[i] / modelled
         for j in range(n):
-            H[i, j] += work[1, i] * work[1, j] / seen - work[0, i] * work[0, j] / modelled
+            row_of(H, i)[j] += up * blended[j] - down * image[j]
 
 
-cdef double bounded_step(double[:, ::1] H, const double *g, const double *x, double radius,
+cdef double bounded_step(Matrix H, const double *g, const double *x, double radius,
                          double damping, const double *lower, const double *upper, double *step,
-                         double[:, ::1] work) noexcept nogil:
+                         Matrix work) noexcept nogil:
     """Solve (H + damping diag(|g|) / radius) step = g, pinning the entries that cross a bound.
 
     The added diagonal vanishes at a maximum. It is also the term that H lacks where a logarithm
     heads for −∞, so such an entry moves by about the radius without holding the others back.
     """
-    cdef ptrdiff_t n = H.shape[0], i, j
-    cdef double *pinned = &work[n, 0]
+    cdef ptrdiff_t n = H.rows, i, j
+    cdef double *pinned = row_of(work, n)
+    cdef double *solution = row_of(work, n + 1)
+    cdef double *equation
     cdef double longest, gain = 0, reach
     cdef bint settled = False
     for i in range(n):
@@ -196,19 +221,21 @@ cdef double bounded_step(double[:, ::1] H, const double *g, const double *x, dou
         pinned[i] = (g[i] <= 0 and x[i] <= lower[i]) or (g[i] >= 0 and x[i] >= upper[i])
     while not settled:
         for i in range(n):
-            work[i, n] = step[i] if pinned[i] else g[i]
-            for j in range(n):
-                work[i, j] = 0 if pinned[i] else H[i, j]
-            work[i, i] = 1 if pinned[i] else (
-                H[i, i] * (1 + 1e-9) + damping * fabs(g[i]) / radius + 1e-9
-            )
-        eliminate(work, n)
+            equation = row_of(work, i)
+            if pinned[i]:
+                clear(equation, n)
+                equation[i], equation[n] = 1, step[i]
+            else:
+                memcpy(equation, row_of(H, i), n * sizeof(double))
+                equation[i] = equation[i] * (1 + 1e-9) + damping * fabs(g[i]) / radius + 1e-9
+                equation[n] = g[i]
+        eliminate(work, n, solution)
         longest, settled = radius, True
         for i in range(n):
-            longest = max(longest, fabs(work[i, n]))
+            longest = max(longest, fabs(solution[i]))
         for i in range(n):
             if not pinned[i]:
-                step[i] = work[i, n] * radius / longest
+                step[i] = solution[i] * radius / longest
                 reach = x[i] + step[i]
                 if reach < lower[i] or reach > upper[i]:
                     step[i] = (lower[i] if reach < lower[i] else upper[i]) - x[i]
@@ -216,23 +243,30 @@ cdef double bounded_step(double[:, ::1] H, const double *g, const double *x, dou
     for i in range(n):
         gain += g[i] * step[i]
         for j in range(n):
-            gain -= 0.5 * step[i] * H[i, j] * step[j]
+            gain -= 0.5 * step[i] * row_of(H, i)[j] * step[j]
     if isnan(gain):
         clear(step, n)
         return 0
     return fabs(gain)
 
 
-cdef void eliminate(double[:, ::1] system, ptrdiff_t n) noexcept nogil:
-    """Gauss-Jordan on [A | b] (n, n + 1), leaving the solution in the last column. The rows of A
-    come from a positive definite matrix or from the identity, so no pivoting is needed."""
+cdef void eliminate(Matrix system, ptrdiff_t n, double *solution) noexcept nogil:
+    """Gauss's method on [A | b] (n, n + 1). The rows of A come from a positive definite matrix or
+    from the identity, so no pivoting is needed."""
     cdef ptrdiff_t i, j, k
+    cdef const double *pivot
+    cdef double *equation
     cdef double ratio
     for k in range(n):
-        for i in range(n):
-            if i != k:
-                ratio = system[i, k] / system[k, k]
-                for j in range(k, n + 1):
-                    system[i, j] -= ratio * system[k, j]
-    for i in range(n):
-        system[i, n] /= system[i, i]
+        pivot = row_of(system, k)
+        for i in range(k + 1, n):
+            equation = row_of(system, i)
+            ratio = equation[k] / pivot[k]
+            for j in range(k + 1, n + 1 if ratio else 0):
+                equation[j] -= ratio * pivot[j]
+    for i in reversed(range(n)):
+        equation = row_of(system, i)
+        solution[i] = equation[n]
+        for j in range(i + 1, n):
+            solution[i] -= equation[j] * solution[j]
+        solution[i] /= equation[i]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from .._data.panel import Panel
 from .._data.ragged import Floats
 from .._model.individual_effect import IndividualEffect, Scoring
+from .._numerics.caching import cached_property
 
 _NEGLIGIBLE = 1e-13  # A membership below this no longer matters.
 

@@ -7,7 +7,7 @@ in this process and on a cluster.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from .._model.individual_effect import Draw, IndividualEffect, Observed, Scoring
 from .._model.parameter_space import ParameterSpace
 from .._model.scale_prior import ScalePrior, bounds, log_fit
 from .._model.scores import Misfits, MisfitsAnywhere
+from .._numerics.caching import cached_property
 
 # Below 3, individuals whose outputs never move drive ν to 0. At 200 the tails are Gaussian.
 _DEGREES_OF_FREEDOM = (3.0, 200.0)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from operator import add
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from .._model.hyperposterior import Posterior
 from .._model.parameters import Parameters
 from .._model.posteriors import hyper_posteriors
 from .._model.statistics import Statistics
+from .._numerics.caching import cached_property
 from .._passes.bases import Basis
 from .._passes.mean_on_rows import MeanOnRows
 from .._passes.passes import Passes
@@ -41,11 +40,8 @@ class State:
     parameters: Parameters
     pooled: Pooled
     posteriors: list[Posterior]  # for each cluster or group
-    objective: float
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.objective - _log_hyperprior(self.passes, self.parameters)
+    log_likelihood: float
+    objective: float  # with the priors that guide the fit
 
     @cached_property
     def mean(self) -> MeanOnRows:
@@ -53,18 +49,28 @@ class State:
         return self.passes.mean_on_rows(self.pooled.basis, moments)
 
     @cached_property
+    def mean_alone(self) -> MeanOnRows:
+        """Without K̂."""
+        means = [posterior.coefficients()[:, None] for posterior in self.posteriors]
+        return self.passes.mean_on_rows(self.pooled.basis, means)
+
+    @cached_property
     def mean_derivatives(self) -> tuple[Floats, Floats]:
         """The objective's gradient and curvature in the rows of θ0, end to end."""
         space, rows = self.parameters.mean_space, self.parameters.mean_theta
         blocks = []
-        for row, theta in enumerate(rows):
-            terms = [posterior.derivatives() for posterior in self.posteriors[row :: len(rows)]]
-            gradient, curvature = (reduce(add, part) for part in zip(*terms, strict=True))
-            blocks.append(space.with_prior(theta, *space.in_theta(gradient, curvature)))
+        for row in range(len(rows)):
+            first, *others = self.posteriors[row :: len(rows)]
+            gradient, curvature = first.derivatives()
+            for posterior in others:
+                own_gradient, own_curvature = posterior.derivatives()
+                gradient += own_gradient
+                curvature += own_curvature
+            blocks.append(space.with_prior(rows[row], *space.in_theta(gradient, curvature)))
         gradient, curvature = end_to_end(blocks)
         if self.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
             for place, step in enumerate(_DIFFERENCE_STEP * np.eye(rows.size)):
-                moved = replace(self.parameters, mean_theta=rows + step.reshape(rows.shape))
+                moved = self.parameters.with_mean_theta(rows + step.reshape(rows.shape))
                 nearby = try_e_step(self.passes, moved) or self
                 gradient[place] = (nearby.objective - self.objective) / _DIFFERENCE_STEP
         return gradient, curvature
@@ -92,10 +98,13 @@ def e_step(passes: Passes, parameters: Parameters, pooled: Pooled | None = None)
         basis = nodes.choose(mean_theta)
         pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
     posteriors = hyper_posteriors(pooled.statistics, mean_space, mean_theta, passes.outputs)
-    objective = sum(posterior.log_likelihood for posterior in posteriors)
-    objective += passes.log_jacobian + passes.sweeps.log_ratio + parameters.log_prior()
-    objective += _log_hyperprior(passes, parameters)
-    return State(passes, parameters, pooled, posteriors, objective)
+    log_likelihood = passes.log_jacobian + passes.sweeps.log_ratio + parameters.log_prior()
+    for posterior in posteriors:
+        log_likelihood += posterior.log_likelihood
+    log_hyperprior = parameters.log_hyperprior() + passes.outputs.observation.log_prior
+    return State(
+        passes, parameters, pooled, posteriors, log_likelihood, log_likelihood + log_hyperprior
+    )
 
 
 def try_e_step(
@@ -107,7 +116,3 @@ def try_e_step(
     except UNFACTORABLE:
         return None
     return state if math.isfinite(state.objective) else None
-
-
-def _log_hyperprior(passes: Passes, parameters: Parameters) -> float:
-    return parameters.log_hyperprior() + passes.outputs.observation.log_prior

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import TrustRegion
+from .._core import TrustRegion, distance
 from .._data.ragged import Floats
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
@@ -53,7 +53,7 @@ def m_step(state: State, previous: Step | None) -> Step:
 
     curvature = _reusable_curvature(state, previous)
     order = 0 if len(theta) == 0 else 1 if curvature else 2
-    mean = state.mean.alone() if _mean_is_as_good_as_known(state) else state.mean
+    mean = state.mean_alone if _mean_is_as_good_as_known(state) else state.mean
     scoring = PassScoring(passes, state.parameters, mean, order, reweigh=True)
     sure_gain = scoring.refresh_effects()
 
@@ -123,7 +123,7 @@ class Step:
         """The objective is only known as well as the stand-ins have settled."""
         if self.passes is self.state.passes:
             return trial.objective > self.state.objective
-        moved = np.abs(trial.parameters.vector - self.state.parameters.vector).max(initial=0)
+        moved = distance(trial.parameters.vector, self.state.parameters.vector)
         uncertainty = self.passes.sweeps.drift + trial.passes.sweeps.drift
         return bool(trial.objective > self.state.objective - uncertainty or moved < _HARDLY_MOVED)
 
@@ -165,8 +165,8 @@ def _reusable_curvature(state: State, previous: Step | None) -> Curvature | None
     """Near where it was found it still serves, and a pass without it is up to a third quicker."""
     if previous is None or previous.curvature is None or previous.sure_gain > 1:
         return None
-    distance = np.abs(state.parameters.theta - previous.curvature.theta).max(initial=0)
-    return previous.curvature if distance < _NEAR else None
+    is_near = distance(state.parameters.theta, previous.curvature.theta) < _NEAR
+    return previous.curvature if is_near else None
 
 
 def _mean_is_as_good_as_known(state: State) -> bool:

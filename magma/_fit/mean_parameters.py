@@ -1,8 +1,6 @@
 """Refreshing θ0. With the pooled statistics held, log p(y) is known at any θ0 without a pass, so
 where the nodes are few it is maximised after each E step, as the paper's M step does."""
 
-from dataclasses import replace
-
 from .._core import TrustRegion
 from .e_step import State, try_e_step
 
@@ -41,7 +39,7 @@ def with_best_mean(state: State, tol: float = 0.0) -> State:
         mean_theta = x.reshape(parameters.mean_theta.shape)
         if promise <= least_promise or not nodes.covers(basis, mean_theta):
             break
-        trial = try_e_step(passes, replace(parameters, mean_theta=mean_theta), state.pooled)
+        trial = try_e_step(passes, parameters.with_mean_theta(mean_theta), state.pooled)
         if trial is not None and trial.objective > state.objective:
             state = trial
             region.accept(x, state.objective, *state.mean_derivatives)

@@ -71,7 +71,7 @@ def _fewest_sharing_a_spread(state: State) -> float:
 def _curvature(state: State, effect: IndividualEffect) -> Floats:
     """The average information in θ, with any prior of the common θ."""
     parameters = state.parameters
-    scoring = PassScoring(state.passes, parameters, state.mean.alone(), order=2)
+    scoring = PassScoring(state.passes, parameters, state.mean_alone, order=2)
     curvature = effect.information(scoring)
     if len(parameters.theta):
         no_gradient = np.zeros_like(parameters.theta)

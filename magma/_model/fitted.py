@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
 from .._data.schema import Schema
+from .._numerics.caching import cached_property
 from ..kernels import Interpolated, Kernel
 from .correction import MeanCorrection
 from .hyperposterior import Posterior

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._data.ragged import Floats
+from .._numerics.caching import cached_property
 from .._numerics.linalg import whiten
 from ..kernels._splines import locate
 from .statistics import Statistics
@@ -43,13 +43,13 @@ class MeanPrior:
         self.rank = self.factor.shape[1] - len(effect_variances)  # of k0
 
     def derivatives(
-        self, statistics: Statistics, alpha: Floats, explained: Floats
+        self, statistics: Statistics, alpha: Floats, explained: Floats, root: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """The gradient ½ (αᵀ ∂K α − tr(W ∂K)) of log p(y) in this kernel's parameters, and the
         average information ½ (∂K α)ᵀ W (∂K α), for α = b − Λ m̂, W = Λ − Λ K̂ Λ and
-        `explained` = Λ S. Neither needs the data."""
+        `explained` = Λ S, or Λ S Rᵀ with a `root` R. Neither needs the data."""
         return _core.mean_derivatives(
-            self.program, self.values, self.nodes, statistics.gram, alpha, explained
+            self.program, self.values, self.nodes, statistics.gram, alpha, explained, root
         )
 
 
@@ -183,16 +183,14 @@ class HyperPosterior(Posterior):
         return self._moments
 
     def coefficients(self) -> Floats:
-        return self.prior.factor @ self._u
+        return self.prior.factor.dot(self._u)
 
     @cached_property
     def _moments(self) -> Floats:
-        factor = self.prior.factor
-        return np.concatenate([factor @ self._u[:, None], whiten(factor, self._root)], axis=1)
+        return _core.mean_moments(self.prior.factor, self._root, self._u)
 
     def derivatives(self) -> tuple[Floats, Floats]:
-        explained = whiten(self._pulled, self._root)
-        return self.prior.derivatives(self.statistics, self._alpha, explained)
+        return self.prior.derivatives(self.statistics, self._alpha, self._pulled, self._root)
 
     @cached_property
     def eliminated(self) -> Statistics:

@@ -12,6 +12,7 @@ from .._data.ragged import Floats, Ints
 from .._errors import DataError, warn
 from ..kernels import Kernel
 from ..kernels._compiled import CompiledKernel
+from ..kernels._state_space import may_have_states
 from .machine import available_memory
 
 #: The side of the largest dense matrix: 0.8 GB, and a pass holds three for each thread.
@@ -102,8 +103,11 @@ def check_clusters(count: int) -> None:
 
 def scales_linearly(kernel: Kernel | None, panel: Panel) -> bool:
     """Whether the state-space solver can take these individuals. None is a kernel of our choice."""
-    n_dims = panel.n_dims
-    return n_dims == 1 and (kernel is None or CompiledKernel(kernel, n_dims).program.n_states > 0)
+    if panel.n_dims > 1:
+        return False
+    if kernel is None:
+        return True
+    return may_have_states(kernel.leaves()) and CompiledKernel(kernel, 1).program.n_states > 0
 
 
 def check_lengths(panel: Panel, kernel: Kernel | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from .._data.ragged import Floats
 from .._data.schema import Schema
 from .._errors import DataError
+from .._numerics.caching import cached_property
 from .contrasts import GroupContrasts
 from .observation import Observation
 from .scales import Moments
@@ -42,6 +43,15 @@ class Outputs:
         """The prior variances (E) of a mean process's level, which is 0 where the prior mean is
         given, of its covariates' effects, and of any contrasts' coefficients. Clusters can differ
         no more than the outputs do."""
+        return self._variances_for_one if n_clusters == 1 else self._variances(n_clusters)
+
+    @cached_property
+    def _variances_for_one(self) -> Floats:
+        variances = self._variances(1)
+        variances.flags.writeable = False
+        return variances
+
+    def _variances(self, n_clusters: int) -> Floats:
         variance = self.observation.tuning.breadth * self.moments.variance
         level = variance if n_clusters == 1 else self.moments.variance
         if self.prior_mean is not None:

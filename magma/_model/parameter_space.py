@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
 from .. import _core
 from .._data.ragged import Floats
+from .._numerics.caching import cached_property
 from ..kernels import Constant, Interpolated, Kernel, NoiseCurve, Product
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import CompiledKernel
@@ -78,41 +79,46 @@ class ParameterSpace:
             ranges.append(own)
         ranges.append(noise_range(variance if with_noise else 0.0))
         given = [*(entry.value for entry in compiled.entries), noise]
-        self._start = np.array([own.start for own in ranges], dtype=np.float64)
-        for place, value in enumerate(given):
-            if value is not None:
-                self._start[place] = value
-
-        # An origin is measured along one of the inputs, so it needs that input's shift and span.
-        self._is_origin = np.array([own.role == "origin" for own in ranges])
+        starts = [
+            own.start if value is None else value for own, value in zip(ranges, given, strict=True)
+        ]
+        self._start = np.array(starts, dtype=np.float64)
         self._shifted_start = self._start - compiled.shifts()
-        self._span = np.zeros(len(ranges))
-        for place in np.flatnonzero(self._is_origin).tolist():
-            self._span[place] = scales.span[list(compiled.entries[place].dims)].max()
+
+        # An origin is measured along one of the inputs, so it needs that input's span.
+        spans = [0.0] * len(ranges)
+        for place, entry in enumerate(compiled.entries):
+            if ranges[place].role == "origin":
+                spans[place] = max(map(scales.span.item, entry.dims))
+        self._span = np.array(spans)
 
         # Each free value has a slot in θ. Several may have the same, and the first stands for all.
         slots = self._slots.tolist()
-        firsts = [slots.index(slot) for slot in range(self.size)]
-        self._firsts = firsts
-        in_slot = self._slots == np.arange(self.size)[:, None]
-        # θ gives each value's log factor, or an origin's step.
-        self._to_factors = (in_slot & ~self._is_origin).astype(np.float64)
-        self._to_steps = in_slot * self._span
-        self._has_origin = bool(self._to_steps.any())  # that is free
-        self.roles = np.array([ranges[place].role for place in firsts], dtype=str)
-        limits = []
-        for place in firsts:
-            ends = (*ranges[place].likely, *ranges[place].bounds)
-            limits.append([self._theta(place, end) for end in ends])
-        self.likely_low, self.likely_high, lower, upper = np.reshape(limits, (-1, 4)).T
+        self._firsts = [slots.index(slot) for slot in range(self.size)]
+        roles = [ranges[place].role for place in self._firsts]
+        self.roles = np.array(roles, dtype=str)
+        self._has_origin = "origin" in roles
+        #: d(the core's parameter) / dθ.
+        self.unit = np.array([spans[place] or 1.0 for place in self._firsts])
+
+        marks = [(own.start, *own.likely, *own.bounds) for own in ranges]
+        #: `default` is θ at the default starts, whatever was given.
+        self.default, self.likely_low, self.likely_high, lower, upper = self._theta(
+            np.array(marks).T
+        )
         # The bounds widen to take in the start, at θ = 0.
         self.lower = np.minimum(lower, 0.0)
         self.upper = np.maximum(upper, 0.0)
-        #: θ at the default starts, whatever was given.
-        self.default = np.array([self._theta(place, ranges[place].start) for place in firsts])
-        #: d(the core's parameter) / dθ.
-        self.unit = np.where(self._is_origin, self._span, 1.0)[firsts]
-        self.scale_direction = self._scale_direction(kernel, 0)
+
+    @cached_property
+    def scale_direction(self) -> Floats | None:
+        """The direction in θ that scales the whole kernel, if there is one."""
+        slots = self._scaling_slots(self.compiled.kernel, 0)
+        if slots is None:
+            return None
+        direction = np.zeros(self.size)
+        direction[slots] = 1
+        return direction
 
     @cached_property
     def overall_direction(self) -> Floats | None:
@@ -124,24 +130,37 @@ class ParameterSpace:
     def slots_of(self, role: str) -> list[int]:
         return [slot for slot, own in enumerate(self.roles.tolist()) if own == role]
 
-    def _theta(self, place: int, value: float) -> float:
-        start = self._start.item(place)
-        span = self._span.item(place)  # Only an origin has one.
-        return (float(value) - start) / span if span else math.log(value / start)
+    def _theta(self, values: Floats) -> Floats:
+        """θ (..., S) at rows of values in the user's units."""
+        free = values.take(self._firsts, axis=-1)
+        start = self._start.take(self._firsts)
+        if not self._has_origin:
+            return np.log(free / start)
+        is_origin = self.roles == "origin"
+        ratios = np.divide(free, start, out=np.ones(free.shape), where=~is_origin)
+        return np.where(is_origin, (free - start) / self.unit, np.log(ratios))
 
     def theta_of(self, other: ParameterSpace) -> Floats:
         """θ at the start of another space of the same form."""
-        return np.array([self._theta(place, other._start[place]) for place in self._firsts])
+        return self._theta(other._start)
 
     def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
         """θ with the values that the other space's θ gives to parameters of the same names."""
-        theirs = other.table(theta[None])
-        labels = self.table(np.zeros((1, self.size)))
-        inherited = np.zeros(self.size)
-        for slot, (place, label) in enumerate(zip(self._firsts, labels, strict=True)):
-            if label in theirs:
-                inherited[slot] = self._theta(place, theirs[label][0])
-        return self.clip(inherited)
+        theirs = dict(zip(other._names, other.natural(theta)[other._firsts].tolist(), strict=True))
+        return self.with_named(theirs)
+
+    def with_named(self, named: Mapping[str, float]) -> Floats:
+        """θ at these values, as `table` names them, and otherwise at the start."""
+        values = self._start.tolist()
+        for place, name in zip(self._firsts, self._names, strict=True):
+            values[place] = named.get(name, values[place])
+        return self.clip(self._theta(np.array(values)))
+
+    @cached_property
+    def _names(self) -> list[str]:
+        """One for each slot."""
+        labels = [*self.compiled.labels(), "noise_variance"]
+        return [labels[place] for place in self._firsts]
 
     def with_curves_held(self, theta: Floats) -> ParameterSpace:
         """A space that starts at θ, and in which the curves stay as they are there."""
@@ -166,17 +185,11 @@ class ParameterSpace:
 
     def natural(self, theta: Floats) -> Floats:
         """Rows of values, in the user's units, for θ (..., S)."""
-        return self._moved(self._start, theta)
+        return _core.values_at(theta, self._start, self._slots, self._span)
 
     def values(self, theta: Floats) -> Floats:
         """The same for the core, whose inputs are shifted."""
-        return self._moved(self._shifted_start, theta)
-
-    def _moved(self, start: Floats, theta: Floats) -> Floats:
-        values = start * np.exp(theta.dot(self._to_factors))
-        if self._has_origin:
-            values += theta.dot(self._to_steps)
-        return values
+        return _core.values_at(theta, self._shifted_start, self._slots, self._span)
 
     def for_core(self, theta: Floats, scale: Floats | None) -> tuple[_core.Program, Floats]:
         """The program and the rows of values for Ψ at θ (S) or (M, S), times any scales (M)."""
@@ -216,7 +229,11 @@ class ParameterSpace:
             return None
         mean = self.default.copy()
         precision = np.zeros((self.size, self.size))
-        for slot, role in enumerate(self.roles):
+        curves: dict[int, list[int]] = {}  # the slots of each leaf that is a curve
+        for slot, role in enumerate(self.roles.tolist()):
+            if role == "curve":
+                curves.setdefault(self.compiled.entries[self._firsts[slot]].leaf, []).append(slot)
+                continue
             by_role = self.weak_prior
             if self.group_prior is not None and slot >= self.halves[0].n_slots:
                 by_role = self.group_prior
@@ -224,15 +241,9 @@ class ParameterSpace:
             offset, deviation = by_role.get(f"{self._leaf_name(slot)}.{role}", of_role)
             mean[slot] += offset
             precision[slot, slot] = deviation**-2
-
-        n_in_kernel = self.size - 1 if self._with_noise else self.size
-        entries = [self.compiled.entries[place] for place in self._firsts[:n_in_kernel]]
-        curves = [entry for entry in entries if self.roles[entry.slot] == "curve"]
-        for leaf in {entry.leaf for entry in curves}:
-            slots = [entry.slot for entry in curves if entry.leaf == leaf]
-            steps = np.diff(np.eye(len(slots)), axis=0) / _CURVE_STEP
-            steps[-1] *= _CURVE_STEP / _LAST_STEP
-            precision[np.ix_(slots, slots)] = steps.T @ steps + (len(slots) * _CURVE_MEAN) ** -2
+        for slots in curves.values():
+            block = slice(slots[0], slots[-1] + 1)
+            precision[block, block] = _curve_precision(len(slots))
         if not precision.any():
             return None
         return mean, precision
@@ -257,9 +268,7 @@ class ParameterSpace:
         """Of the rows of θ, up to a constant."""
         if self.prior is None:
             return 0.0
-        mean, precision = self.prior
-        offset = theta - mean
-        return -0.5 * float(np.vdot(offset.dot(precision), offset))
+        return _core.log_gaussian(theta, *self.prior)
 
     def with_prior(
         self, theta: Floats, gradient: Floats, curvature: Floats
@@ -267,14 +276,13 @@ class ParameterSpace:
         """A likelihood's derivatives at θ, plus the prior's."""
         if self.prior is None:
             return gradient, curvature
-        mean, precision = self.prior
-        pull = (mean - theta).dot(precision)
-        curvature = curvature + precision
+        total, curvature = _core.with_gaussian(theta, *self.prior, gradient, curvature)
         if self.group_prior:
             # Where the prior holds up a variance, the likelihood's slope adds to its curvature.
             # Without that, steps on many groups overshoot, and are half as many again.
+            pull = total - gradient
             curvature += np.diag(np.maximum(pull, 0) * (self.roles == "variance"))
-        return gradient + pull, curvature
+        return total, curvature
 
     def kernel(self, theta: Floats) -> Kernel:
         kernel = self.compiled.with_values(self.natural(theta))
@@ -285,9 +293,10 @@ class ParameterSpace:
 
     def table(self, theta: Floats) -> dict[str, Floats]:
         """The free parameters by name, for θ (M, S)."""
-        labels = [*self.compiled.labels(), "noise_variance"]
         values = self.natural(theta)
-        return {labels[place]: values[:, place] for place in self._firsts}
+        return {
+            name: values[:, place] for place, name in zip(self._firsts, self._names, strict=True)
+        }
 
     def in_theta(self, gradient: Floats, curvature: Floats) -> tuple[Floats, Floats]:
         """The core's derivatives, with respect to θ."""
@@ -322,25 +331,32 @@ class ParameterSpace:
             theta[..., slot] = -np.log(slow + fraction * (fast - slow))
         return self.clip(theta)
 
-    def _scale_direction(self, kernel: Kernel, first: int) -> Floats | None:
-        """The direction in θ that scales the whole kernel, if there is one."""
+    def _scaling_slots(self, kernel: Kernel, first: int) -> list[int] | None:
+        """The variances that together scale a part of the kernel, whose first leaf is given."""
         if isinstance(kernel, NoiseCurve) or kernel._code == Code.WARP:
-            return np.zeros(self.size)
+            return []
         if not kernel._parts:
             for entry in self.compiled.entries:
-                if (entry.leaf, entry.name) == (first, "variance") and entry.slot >= 0:
-                    return np.eye(self.size)[entry.slot]
+                if entry.leaf == first and entry.name == "variance" and entry.slot >= 0:
+                    return [entry.slot]
             return None
         found = []
         for part in kernel._parts:
-            direction = self._scale_direction(part, first)
-            if direction is not None:
-                found.append(direction)
+            slots = self._scaling_slots(part, first)
+            if slots is not None:
+                found.append(slots)
             first += len(part.leaves())
         # One factor is enough to scale a product, but a sum needs all its terms.
         if isinstance(kernel, Product) and found:
             return found[0]
         if len(found) < len(kernel._parts):
             return None
-        total: Floats = np.sum(found, axis=0)
-        return total
+        return [slot for slots in found for slot in slots]
+
+
+@functools.cache
+def _curve_precision(size: int) -> Floats:
+    """Of the logarithms of one curve's values."""
+    steps = np.diff(np.eye(size), axis=0) / _CURVE_STEP
+    steps[-1] *= _CURVE_STEP / _LAST_STEP
+    return steps.T @ steps + (size * _CURVE_MEAN) ** -2

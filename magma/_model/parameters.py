@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._data.panel import Panel
 from .._data.ragged import Floats
+from .._numerics.caching import cached_property
 from .individual_effect import IndividualEffect
 from .parameter_space import ParameterSpace
 
@@ -34,7 +35,15 @@ class Parameters:
     def with_effect(self, effect: IndividualEffect) -> Parameters:
         """With an effect in the place of any other of its kind, or else after the others."""
         effects = {type(each): each for each in (*self.effects, effect)}
-        return replace(self, effects=tuple(effects.values()))
+        return Parameters(
+            self.space, self.mean_space, self.theta, self.mean_theta, (*effects.values(),)
+        )
+
+    def with_theta(self, theta: Floats) -> Parameters:
+        return Parameters(self.space, self.mean_space, theta, self.mean_theta, self.effects)
+
+    def with_mean_theta(self, mean_theta: Floats) -> Parameters:
+        return Parameters(self.space, self.mean_space, self.theta, mean_theta, self.effects)
 
     def pools_as(self, other: Parameters) -> bool:
         """Whether a pooling pass gives the same statistics for both."""
@@ -46,10 +55,10 @@ class Parameters:
     def log_proportions(self) -> Floats | None:
         return self.effects[0].log_proportions if self.effects else None
 
-    @property
+    @cached_property
     def vector(self) -> Floats:
         """What all the individuals share: θ, and then the rows of θ0."""
-        return np.concatenate([self.theta, *self.mean_theta])
+        return np.concatenate([self.theta, self.mean_theta.ravel()])
 
     def with_vector(self, vector: Floats) -> Parameters:
         size = len(self.theta)
@@ -66,7 +75,9 @@ class Parameters:
     def mean_bounds(self) -> tuple[Floats, Floats]:
         """Of the rows of θ0, end to end."""
         space, count = self.mean_space, len(self.mean_theta)
-        return np.concatenate([space.lower] * count), np.concatenate([space.upper] * count)
+        if count == 1:
+            return space.lower, space.upper
+        return np.tile(space.lower, count), np.tile(space.upper, count)
 
     def log_hyperprior(self) -> float:
         """Of what the individuals share. It guides the fit, and is no part of the likelihood."""

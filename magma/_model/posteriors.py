@@ -7,12 +7,13 @@ eliminated from them, so that the cost is linear in the number of groups.
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 
 import numpy as np
 
 from .._data.ragged import Floats
+from .._numerics.caching import cached_property
 from .hyperposterior import HyperPosterior, MeanAtInputs, MeanPrior, Posterior
 from .outputs import Outputs
 from .parameter_space import ParameterSpace

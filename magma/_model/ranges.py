@@ -20,7 +20,7 @@ from ..kernels import (
 from ..kernels._adaptive import Curve
 from ..kernels._compiled import Entry, columns_of
 from ..kernels._primitives import FromOrigin
-from ..kernels._values import PER_DIMENSION
+from ..kernels._values import PER_DIMENSION, components
 from .scales import InputScales
 
 # Relative to the outputs' variance. Between them they keep every covariance's condition number
@@ -30,6 +30,8 @@ _VARIANCE_CEILING = 1e4
 # Where everyone has the same output, as at a baseline of zero, the likelihood is unbounded, and
 # would bend a whole curve to reach zero there.
 _CURVE_RANGE = 30.0
+_FRACTIONS_OF_SPAN = np.linspace(0, 1, 9)
+_MEAN_SQUARE_ABOUT_MIDDLE = float(_FRACTIONS_OF_SPAN.var())
 
 
 class Range(NamedTuple):
@@ -143,12 +145,15 @@ def _size(kernel: Kernel, scales: InputScales, as_given: bool = False) -> float:
     if not as_given:
         if isinstance(kernel, RandomWalk):  # It is taken to start where the inputs do.
             return scales.span.item(columns_of(kernel, len(scales.span))[0]) / 2
+        if type(kernel) is Linear and None in components(kernel.origin):  # It turns at the middle.
+            spans = [scales.span.item(dim) for dim in columns_of(kernel, len(scales.span))]
+            return _MEAN_SQUARE_ABOUT_MIDDLE * sum(span * span for span in spans) or 1.0
         if not (isinstance(kernel, Linear) or kernel._is_custom):
             return 1.0
         if "variance" in kernel.parameters:
             kernel = kernel.replace(variance=1.0)
-    x = scales.start + np.linspace(0, 1, 9)[:, None] * scales.span
-    if isinstance(kernel, FromOrigin) and None in np.ravel(np.array(kernel.origin)).tolist():
+    x = scales.start + _FRACTIONS_OF_SPAN[:, None] * scales.span
+    if isinstance(kernel, FromOrigin) and None in components(kernel.origin):
         x = x - x.mean(axis=0)
         kernel = kernel.replace(origin=0.0)
     size = float(kernel(x).diagonal().mean())

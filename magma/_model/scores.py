@@ -36,6 +36,15 @@ class MisfitsAnywhere(Protocol):
         """A function's value for each individual, or None if they are elsewhere."""
 
 
+class Totals(NamedTuple):
+    """Weighted sums of `Scores` over the individuals, at each of B values of θ."""
+
+    objective: Floats  # (B)
+    squares: Floats  # (B)
+    gradient: Floats  # (B, S)
+    curvature: Floats  # (B, S, S)
+
+
 @dataclass(eq=False)
 class Scores:
     counts: Ints  # (M): each individual's rows

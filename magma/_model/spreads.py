@@ -46,6 +46,7 @@ class SpreadSpace(ParameterSpace):
     def __init__(self, shared: ParameterSpace, fractions: Mapping[int, float]) -> None:
         vars(self).update(vars(shared))
         self._shared = shared
+        self.scale_direction = shared.scale_direction
         self._fractions = fractions
         directions = spread_directions(shared)
         n_multiples = len(fractions) * len(directions)

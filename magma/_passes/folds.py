@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from operator import add
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, owners
 from .._model.parameters import Parameters
 from .._model.posteriors import hyper_posteriors
+from .._numerics.caching import cached_property
 from .costs import pass_costs
 from .learning import Block, Learner, MeanCurves, principal_changes
 from .passes import Passes

@@ -31,12 +31,18 @@ def input_scales(panel: Panel, may_shift: bool) -> InputScales:
     for dim, column in enumerate(head.T):
         steps = np.abs(np.diff(column))[follows_own_row[1:]]
         if steps.any():
-            gap[dim] = np.median(steps[steps > 0])
+            gap[dim] = _median(steps[steps > 0])
         steps = np.diff(np.sort(column))
         finest[dim] = steps[steps > 0].min(initial=span[dim])
     # Nodes between inputs such as Unix times would be rounded to a coarse grid.
     shift = np.where(may_shift & (np.abs(start) > 2 * span), start, 0.0)
     return InputScales(low, high, start, span, gap, finest, shift)
+
+
+def _median(values: Floats) -> float:
+    """NumPy's own has a fixed cost that shows in a small fit."""
+    ordered = np.sort(values)
+    return (ordered.item(len(values) // 2) + ordered.item((len(values) - 1) // 2)) / 2
 
 
 def _without_strays(column: Floats, low: float, high: float) -> tuple[float, float]:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats
+from .._numerics.caching import cached_property
 from .._numerics.points import even_points
 from ..kernels import Interpolated, Kernel
 from ..kernels._adaptive import Curve
@@ -33,6 +32,7 @@ class KnotPlacer:
         self._x = passes.panel.x
         self._scales = passes.scales
         self._panel = passes.panel
+        self._curve_knots: dict[int, tuple[float, ...]] = {}  # by input column
         self.most = min(_MOST_KNOTS, passes.settings.max_nodes)
 
     @cached_property
@@ -44,9 +44,12 @@ class KnotPlacer:
         if kernel._parts:
             kernel = kernel._with_parts(*map(self.placed, kernel._parts))
         if isinstance(kernel, Curve) and kernel.knots is None:
-            return kernel.replace(knots=self._for_curve(*columns_of(kernel, self._x.shape[1])))
+            (dim,) = columns_of(kernel, self._x.shape[1])
+            if dim not in self._curve_knots:
+                self._curve_knots[dim] = kernel.replace(knots=self._for_curve(dim)).knots or ()
+            return kernel._copied(knots=self._curve_knots[dim])
         if isinstance(kernel, Interpolated) and kernel.knots is None:
-            return kernel.replace(knots=self._for_interpolation())
+            return kernel.replace(knots=self._for_interpolation)
         return kernel
 
     def _for_curve(self, dim: int) -> Floats:
@@ -62,6 +65,7 @@ class KnotPlacer:
         knot_places = np.linspace(places[0], places[-1], min(_CURVE_KNOTS, len(t)))
         return np.interp(knot_places, places, t)
 
+    @cached_property
     def _for_interpolation(self) -> Floats:
         """These are inputs themselves, and take in the first and the last."""
         t, places = self._first_scale

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from .. import _core, kernels
 from .._data.ragged import Floats
 from .._model.parameter_space import ParameterSpace
 from .._model.statistics import Statistics
+from .._numerics.caching import cached_property
 from ..kernels._compiled import CompiledKernel
 from .bases import (
     PIVOT_TOLERANCE,
@@ -25,7 +25,8 @@ from .bases import (
     mean_covariance,
 )
 
-_RADIAL = (kernels.EQ, kernels.Matern12, kernels.Matern32, kernels.Matern52)
+_RADIAL = (kernels.EQ, kernels.Matern32, kernels.Matern52)
+_WITH_KINKS = (kernels.Matern12, kernels.RandomWalk)
 _SMALL_GRID = 40
 _NEGLIGIBLE_COEFFICIENT = 5e-15
 _PROBE_SIZES = (129, 513, 2049, 8193)
@@ -43,6 +44,7 @@ class NodeChooser:
         self._space = space
         self._max_nodes = max_nodes
         self._sizes: dict[bytes, int] = {}
+        self._polynomials: dict[int, Chebyshev] = {}
         self._pivots: dict[bytes, Floats] = {}
         self._capped: Floats | None = None
 
@@ -69,7 +71,9 @@ class NodeChooser:
             return grid
         size = self._chebyshev_size(theta)
         if size <= self._max_nodes and (grid is None or self._beats_grid(size, grid, solves)):
-            return Chebyshev(*self._interval, size)
+            if size not in self._polynomials:
+                self._polynomials[size] = Chebyshev(*self._interval, size)
+            return self._polynomials[size]
         return grid
 
     def covers(self, basis: Basis, theta: Floats) -> bool:
@@ -92,7 +96,7 @@ class NodeChooser:
         return float(x.min()), float(x.max())
 
     def _chebyshev_size(self, theta: Floats) -> int:
-        if self._x.shape[1] > 1:
+        if self._x.shape[1] > 1 or self._has_kinks:
             return sys.maxsize
         if len(theta) > 1:
             return max(self._chebyshev_size(row[None]) for row in theta)
@@ -111,6 +115,11 @@ class NodeChooser:
         if key not in self._sizes:
             self._sizes[key] = _measure_size(space.program, space.values(corner), low, high, limit)
         return self._sizes[key]
+
+    @cached_property
+    def _has_kinks(self) -> bool:
+        """Then no polynomial will do."""
+        return any(type(leaf) in _WITH_KINKS for leaf in self._space.compiled.leaves)
 
     @cached_property
     def _radial(self) -> tuple[str, float, int] | None:

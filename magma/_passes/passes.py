@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,15 +16,17 @@ from .._model.outputs import Outputs
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.scales import InputScales
-from .._model.scores import Scores
+from .._model.scores import Scores, Totals
 from .._model.settings import Settings
 from .._model.spreads import of_groups
 from .._model.statistics import Statistics
+from .._numerics.caching import cached_property
 from .bases import Basis
 from .contrasts import groups_of_rows
 from .costs import longest_dense, split_by_solver
 from .mean_on_rows import MeanOnRows
 from .nodes import NodeChooser
+from .patterns import PatternPasses
 from .sweeps import Sweeps, on_threads
 from .workers import Chunks, Workers, joined
 
@@ -96,9 +98,12 @@ class Passes:
     def pool(self, parameters: Parameters, basis: Basis) -> list[Statistics]:
         """Each cluster's statistics, or each group's."""
         panel, space = parameters.on(self.panel), parameters.space
+        weights = self.weights(panel)
+        if patterns := self._patterns_for(panel, space, basis):
+            return [patterns.pool(space, parameters.theta, weights, panel.scale, basis)]
         theta = parameters.theta if panel.theta is None else panel.theta
         chunks = self._chunks_for(basis, space)
-        return pool(panel, space, theta, self.weights(panel), basis, chunks, self.workers)
+        return pool(panel, space, theta, weights, basis, chunks, self.workers)
 
     def weights(self, panel: Panel) -> Floats:
         """w_ik (M, K), from our panel with the individuals' effects. Clusters are never fitted to
@@ -122,6 +127,22 @@ class Passes:
         in_parts = partial(on_threads, self.workers)
         scores.rows = RowScores(alpha, precision, self.noise(parameters), in_parts)
         return scores
+
+    def totals_at(
+        self, parameters: Parameters, mean: MeanOnRows, thetas: Floats, order: int
+    ) -> Totals:
+        """For common parameters, at each row of θ."""
+        space = parameters.space
+        if patterns := self._patterns_for(self.panel, space, mean.basis):
+            return patterns.totals_at(space, thetas, self.multiplicity, mean, order)
+        # One pass takes each individual once for each row.
+        members = np.arange(len(self)).repeat(len(thetas))
+        rows = thetas[None].repeat(len(self), axis=0).reshape(len(members), -1)
+        scores = self.score(parameters, mean, members, rows, order=order)
+        squares = (scores.squares * scores.weights)[:, 0]
+        parts = (scores.objective, squares, scores.gradient, scores.curvature)
+        by_individual = (each.reshape(len(self), len(thetas), *each.shape[1:]) for each in parts)
+        return Totals(*map(np.add.reduce, by_individual))
 
     def swept(self, scores: Scores, is_first: bool) -> Passes:
         """With the stand-ins after one sweep, as `Sweeps.next` makes it."""
@@ -151,6 +172,10 @@ class Passes:
         individuals out among any clusters afresh. `alpha` and `precision` are the core's."""
         panel, space = parameters.on(self.panel), parameters.space
         weights = self.weights(panel)
+        is_plain = members is None and theta is None and precision is None and (summed or not order)
+        if is_plain and (patterns := self._patterns_for(panel, space, mean.basis)):
+            return patterns.score(space, parameters.theta, weights, panel.scale, mean, order, alpha)
+
         log_proportions = parameters.log_proportions if reweigh else None
         if members is None:
             chunks = self._chunks_for(mean.basis, space)
@@ -215,6 +240,19 @@ class Passes:
         if len(variances) == 1:
             return np.full(len(self.panel.residuals), variances[0] * shape)
         return of_groups(variances, groups_of_rows(self.panel)) * shape
+
+    @cached_property
+    def _patterns(self) -> PatternPasses | None:
+        return PatternPasses.of(self.panel)
+
+    def _patterns_for(
+        self, panel: Panel, space: ParameterSpace, basis: Basis
+    ) -> PatternPasses | None:
+        """For our panel with the individuals' effects, if those passes can take it."""
+        if panel.theta is not None or panel.memberships is not None:
+            return None
+        patterns = self._patterns
+        return patterns if patterns and patterns.suit(space, basis) else None
 
     def _chunks_for(self, basis: Basis, space: ParameterSpace) -> Chunks:
         longest = basis.longest_dense(space.program.n_states)

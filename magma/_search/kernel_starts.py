@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._core import maximise
+from .._core import distance, maximise
 from .._data.ragged import Floats, Ints
 from .._fit.e_step import State, e_step, try_e_step
-from .._model.scores import Scores
 from .._numerics.points import even_points
 
 #: Two points are at one maximum if no entry of θ or θ0 differs by more.
@@ -35,7 +32,7 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
     def is_distinct(place: int, better: int) -> bool:
         if not values[better] - values[place] > _ONE_RIDGE:
             return False
-        return bool(np.abs(found.x[better] - found.x[place]).max() > SAME_PLACE)
+        return distance(found.x[better], found.x[place]) > SAME_PLACE
 
     kept: list[int] = []
     for place in sorted(range(len(values)), key=lambda place: -values[place]):
@@ -46,7 +43,7 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
     most = min(most, passes.outputs.observation.tuning.most_starts)
     states = []
     for place in kept[:most]:
-        trial = try_e_step(passes, replace(parameters, theta=found.x[place]))
+        trial = try_e_step(passes, parameters.with_theta(found.x[place]))
         if trial is not None:
             states.append(trial)
     if not states:
@@ -55,46 +52,32 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
 
 
 class _Objective:
-    """The objective at several rows of θ. One pass takes each individual once for each row."""
+    """The objective at several rows of θ."""
 
     def __init__(self, state: State) -> None:
         self.passes = state.passes
         self.parameters = state.parameters
         is_known = len(state.passes) >= _ENOUGH_TO_KNOW_THE_MEAN
-        self._mean = state.mean.alone() if is_known else state.mean
+        self._mean = state.mean_alone if is_known else state.mean
 
     def __call__(self, _: Ints, theta: Floats) -> tuple[Floats, Floats, Floats]:
         space = self.parameters.space
-        scores = self._scores(theta, order=2)
-        value = self._total(scores.objective) + [space.log_prior(row) for row in theta]
-        gradient = self._total(scores.gradient)
-        curvature = self._total(scores.curvature)
-        return value, *space.with_prior(theta, gradient, curvature)
+        totals = self.passes.totals_at(self.parameters, self._mean, theta, order=2)
+        value = totals.objective + [space.log_prior(row) for row in theta]
+        return value, *space.with_prior(theta, totals.gradient, totals.curvature)
 
     def at_best_multiple(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each row moved to the best multiple of its Ψ, which is the mean square; and its value."""
         space = self.parameters.space
         n_rows = self.passes.n_rows
-        scores = self._scores(theta, order=0)
-        value = self._total(scores.objective)
+        value, squares, _, _ = self.passes.totals_at(self.parameters, self._mean, theta, order=0)
         is_scalable = self.passes.is_settled and self.passes.panel.noise_offsets is None
         if space.overall_direction is not None and is_scalable:
-            multiple = self._total(scores.squares * scores.weights)[:, 0] / n_rows
+            multiple = squares / n_rows
             multiple = np.where(np.isfinite(value) & (multiple > 0), multiple, 1.0)
             value += n_rows / 2 * (multiple - 1 - np.log(multiple))
             theta = space.clip(theta + np.log(multiple)[:, None] * space.overall_direction)
         return theta, value + [space.log_prior(row) for row in theta]
-
-    def _scores(self, theta: Floats, order: int) -> Scores:
-        count = len(self.passes)
-        members = np.arange(count).repeat(len(theta))
-        rows = np.concatenate([theta] * count)
-        return self.passes.score(self.parameters, self._mean, members, rows, order=order)
-
-    def _total(self, part: Floats) -> Floats:
-        """The sum over the individuals, for each row of θ."""
-        by_individual = part.reshape(len(self.passes), -1, *part.shape[1:])
-        return np.add.reduce(by_individual)
 
 
 def _starts(objective: _Objective) -> Floats:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core import distance
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
 from .._fit.mean_parameters import with_best_mean
@@ -109,9 +110,9 @@ def _scan_under_a_smooth_kernel(state: State) -> list[State]:
     hide it from the scan."""
     space = state.parameters.space
     # Length-scales and the noise go near the top of their likely ranges, and the rest midway.
-    is_raised = np.isin(space.roles, ("lengthscale", "noise"))
+    is_raised = (space.roles == "lengthscale") | (space.roles == "noise")
     theta = space.draw(np.where(is_raised, 0.9, 0.5))
-    smooth = try_e_step(state.passes, replace(state.parameters, theta=theta))
+    smooth = try_e_step(state.passes, state.parameters.with_theta(theta))
     if smooth is None:
         return []
     return scan_mean(smooth, 3 * _MARGIN)
@@ -133,11 +134,10 @@ def best_run(starts: list[State], best: Fit | None = None, tol: float = LOOSE_TO
 
 def _is_beside(state: State, maximum: State) -> bool:
     """Whether a run from this state would only reach a maximum that is known already."""
-    theta_step = state.parameters.theta - maximum.parameters.theta
-    mean_theta_step = state.parameters.mean_theta - maximum.parameters.mean_theta
-    distances = np.abs(np.append(theta_step, mean_theta_step))
     is_no_higher = state.objective <= maximum.objective + 0.1
-    return is_no_higher and bool((distances < SAME_PLACE).all())
+    return (
+        is_no_higher and distance(state.parameters.vector, maximum.parameters.vector) < SAME_PLACE
+    )
 
 
 def best_of(states: list[State]) -> State:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +43,6 @@ _MANY_ROWS = 10_000
 _HOPELESS = 15.0
 _LOG_MULTIPLES = np.arange(-20.0, 12.0, 0.25)
 _PERIODS = 200
-_NO_EFFECTS = np.zeros(0)
 
 
 class Peak(NamedTuple):
@@ -92,7 +90,7 @@ def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
     def detail() -> Floats:
         if coarse:
             return np.zeros(FINEST_OCTAVE + 1)
-        return unexplained_detail(passes, parameters, state.mean)
+        return unexplained_detail(passes, parameters, state.mean_alone)
 
     peaks: list[Peak] = []
     for line, octaves in _lines(space, parameters.mean_theta[0], coarse, singly=not one_pass_each):
@@ -102,7 +100,7 @@ def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
     states = []
     for peak in peaks:
         if peak.value >= peaks[0].value - margin:
-            at_peak = replace(parameters, mean_theta=peak.mean_theta[None])
+            at_peak = parameters.with_mean_theta(peak.mean_theta[None])
             found = try_e_step(passes, at_peak, peak.pooled)
             if found is not None:
                 states.append(found)
@@ -183,9 +181,8 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
             except UNFACTORABLE:
                 break
 
-        objective = _over_multiples(space, reduced, values[place], multiples)
-        best = objective.argmax()
-        heights.append(objective.item(best))
+        height, best = _best_multiple(space, reduced, values[place], multiples)
+        heights.append(height)
         visited.append((log_multiples.item(best), pooled))
 
     peaks = []
@@ -258,14 +255,13 @@ def _multiples(space: ParameterSpace, line: Floats) -> tuple[Floats, Floats, Flo
     return line, log_multiples, direction
 
 
-def _over_multiples(
+def _best_multiple(
     space: ParameterSpace, statistics: list[Statistics], values: Floats, multiples: Floats
-) -> Floats:
-    """The objective, up to a constant, at each multiple of the mean kernel with these values."""
-    factor = _core.prior_factor(space.program, values, statistics[0].nodes, _NO_EFFECTS)
-    objective = np.zeros(len(multiples))
-    for part in statistics:
-        objective += _core.over_multiples(*factor, part.gram, multiples) + part.constant
-        if part.missed:
-            objective -= 0.5 * part.missed * multiples
-    return objective
+) -> tuple[float, int]:
+    """The objective, up to a constant, at the best multiple of the mean kernel with these values;
+    and that multiple's place."""
+    grams = [part.gram for part in statistics]
+    missed = sum(part.missed for part in statistics)
+    nodes = statistics[0].nodes
+    gain, place = _core.best_multiple(space.program, values, nodes, grams, missed, multiples)
+    return gain + sum(part.constant for part in statistics), place

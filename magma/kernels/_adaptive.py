@@ -154,9 +154,7 @@ class Warped(Kernel):
         dims: Dims = None,
         fixed: Names = (),
     ) -> None:
-        _require_kernel(self, kernel)
-        if any(isinstance(leaf, Warp) for leaf in kernel.leaves()):
-            raise ValueError("a warped kernel cannot be warped again")
+        _require_unwarped(self, kernel)
         self.kernel, self._warp = kernel, Warp(values, knots, dims=dims, fixed=fixed)
 
     @property
@@ -195,7 +193,10 @@ class Warped(Kernel):
 
     def _with_parts(self, *parts: Any) -> Kernel:
         kernel, warp = parts
-        return Warped(kernel, warp.values, warp.knots, dims=warp.dims, fixed=warp.fixed)
+        _require_unwarped(self, kernel)
+        if not isinstance(warp, Warp):
+            raise TypeError(f"Warped needs the speeds of a warp, not {warp!r}")
+        return self._copied(kernel=kernel, _warp=warp)
 
     def __format__(self, spec: str) -> str:
         settings = format(self._warp, spec).removeprefix("Warp(")
@@ -244,7 +245,7 @@ class Interpolated(Kernel):
         return (self.kernel,)
 
     def _with_parts(self, *parts: Kernel) -> Kernel:
-        return Interpolated(parts[0], self.knots)
+        return self._copied(kernel=parts[0])
 
     def __format__(self, spec: str) -> str:
         """With a format for the numbers, the many knots are only counted."""
@@ -257,3 +258,9 @@ class Interpolated(Kernel):
 def _require_kernel(wrapper: Kernel, kernel: Any) -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"{type(wrapper).__name__} needs a kernel, not {kernel!r}")
+
+
+def _require_unwarped(wrapper: Kernel, kernel: Any) -> None:
+    _require_kernel(wrapper, kernel)
+    if Warp in map(type, kernel.leaves()):
+        raise ValueError("a warped kernel cannot be warped again")

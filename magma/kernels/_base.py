@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -148,9 +147,15 @@ class Kernel:
         >>> EQ(variance=4).replace(lengthscale=2)
         EQ(variance=4.0, lengthscale=2.0)
         """
-        changed = copy.copy(self)
+        changed = self._copied()
         changed._settle(changes)
         return changed
+
+    def _copied(self, **attributes: Any) -> Self:
+        """With some attributes replaced, unchecked."""
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self), **attributes)
+        return copied
 
     def leaves(self) -> tuple[Kernel, ...]:
         """The kernels that this one is composed of.
@@ -166,7 +171,10 @@ class Kernel:
         >>> (Constant() + Periodic() * EQ()).leaves()
         (Constant(), Periodic(), EQ())
         """
-        return tuple(leaf for part in self._parts for leaf in part.leaves()) or (self,)
+        found: tuple[Kernel, ...] = ()
+        for part in self._parts:
+            found += part.leaves()
+        return found or (self,)
 
     @property
     def _parts(self) -> tuple[Kernel, ...]:

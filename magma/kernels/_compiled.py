@@ -47,19 +47,21 @@ class CompiledKernel:
         self._table, self._dims = list[float](), list[int]()
         for place, leaf in enumerate(self.leaves):
             self._firsts.append(len(self.entries))
+            columns = columns_of(leaf, n_dims)
             for name in leaf.parameters:
-                self._add_entries(place, name, columns_of(leaf, n_dims))
+                self._add_entries(place, name, columns)
         self._firsts.append(len(self.entries))
         self._add_node(kernel, 0, {})
-        self.slots = np.array([*(e.slot for e in self.entries), self.n_slots if free_noise else -1])
+        slots = [entry.slot for entry in self.entries] + [self.n_slots if free_noise else -1]
+        self.slots = np.array(slots, dtype=np.int64)
         self.n_slots += free_noise
-        in_numpy = kernel._runs_in_numpy
+        self.runs_in_numpy = in_numpy = kernel._runs_in_numpy
         self.program = _core.Program(
             self._nodes,
             self._curves,
             self._table,
             self._dims,
-            self.slots,
+            slots,
             n_dims,
             self.noise_curve,
             *state_space_terms([] if n_dims > 1 or in_numpy else self._nodes),
@@ -163,10 +165,8 @@ class CompiledKernel:
         self._curves.append(
             (column, not is_warp, first, len(knots) + 1, len(knots) - 1, len(self._table))
         )
-        self._table += [
-            *np.subtract(knots, self._shift[column]),
-            *spline_table(knots, is_warp).ravel(),
-        ]
+        self._table += [knot - self._shift.item(column) for knot in knots]
+        self._table += spline_table(knots, is_warp).ravel().tolist()
         return self.n_dims + len(self._curves) - 1
 
     def values(self, noise: float = 0.0) -> Floats:
@@ -183,8 +183,9 @@ class CompiledKernel:
             before = components(changes[entry.leaf].get(entry.name, ()))
             several = entry.component is not None
             changes[entry.leaf][entry.name] = (*before, value) if several else value
-        knots = [{"knots": _knots(k)} if k._code in _CURVES else {} for k in self.leaves]
-        changes = [new | more for new, more in zip(changes, knots, strict=True)]
+        for leaf, new in zip(self.leaves, changes, strict=True):
+            if leaf._code in _CURVES and leaf.knots is None:
+                new["knots"] = _knots(leaf)
         return [leaf.replace(**new) for leaf, new in zip(self.leaves, changes, strict=True)]
 
     def labels(self) -> list[str]:

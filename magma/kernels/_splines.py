@@ -16,9 +16,10 @@ def spline_table(knots: tuple[float, ...], integrated: bool) -> Floats:
     falling = widths / (widths + np.append(0, widths[:-1]))
     rising = widths / (widths + np.append(widths[1:], 0))
     pieces = np.zeros((len(knots) + 1, len(widths), 3))  # the coefficients of 1, z and z²
-    for k in range(len(widths)):
-        pieces[k, k], pieces[k + 2, k] = falling[k] * np.array([1, -2, 1]), (0, 0, rising[k])
-        pieces[k + 1, k] = (1, 0, 0) - pieces[k, k] - pieces[k + 2, k]
+    k = np.arange(len(widths))
+    pieces[k, k] = falling[:, None] * (1, -2, 1)
+    pieces[k + 2, k, 2] = rising
+    pieces[k + 1, k] = (1, 0, 0) - pieces[k, k] - pieces[k + 2, k]
     table = np.zeros((len(pieces), 1 + len(widths), 3))
     if integrated:
         table[0, 0, 1] = table[-1, 0, 2] = 1

@@ -1,6 +1,7 @@
 """Which expressions are state-space models, and their terms as src/lanes.h describes them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from ._values import Code
 
@@ -9,6 +10,11 @@ _STATES: dict[int, int] = {Code.MATERN12: 1, Code.MATERN32: 2, Code.MATERN52: 3}
 _ALLOWED = {*_STATES, Code.LINEAR, Code.CONSTANT, Code.AMPLITUDE, Code.NOISE_CURVE}
 
 Terms = tuple[list[tuple[int, int, int, int]], list[int]]
+
+
+def may_have_states(leaves: Sequence[Any]) -> bool:
+    """A quick test on a kernel's leaves, which most other kernels fail."""
+    return all(leaf._code in _ALLOWED or leaf._code == Code.WARP for leaf in leaves)
 
 
 def state_space_terms(nodes: Sequence[Sequence[int]]) -> Terms:

@@ -48,9 +48,20 @@ def test_the_hyper_posterior(isa, case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_likelihood_at_each_multiple_of_the_kernel(case):
-    prior, factor, gram = problem(*CASES[case], [])
-    expected = [dense_gain(multiple * prior, gram)[1] for multiple in MULTIPLES]
-    np.testing.assert_allclose(_core.over_multiples(*factor, gram, MULTIPLES), expected, atol=1e-6)
+    kernel, size = CASES[case]
+    prior, _, gram = problem(kernel, size, [])
+    compiled = CompiledKernel(kernel, 1)
+    nodes = np.random.default_rng(size).uniform(0, 10, (size, 1))
+
+    def best(grams, penalty, multiples):
+        arguments = (compiled.program, compiled.values(), nodes, grams, penalty, multiples)
+        return _core.best_multiple(*arguments)
+
+    expected = np.array([dense_gain(multiple * prior, gram)[1] for multiple in MULTIPLES])
+    found = [best([gram], 0.0, multiple[None])[0] for multiple in MULTIPLES]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    of_two = 2 * expected - 0.05 * MULTIPLES
+    assert best([gram, gram], 0.1, MULTIPLES) == pytest.approx((of_two.max(), of_two.argmax()))
 
 
 def test_statistics_of_another_size_are_refused():
