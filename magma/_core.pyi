@@ -24,6 +24,8 @@ class _Panel(Protocol):
     @property
     def covariates(self) -> _Floats | None: ...
 
+POLYNOMIALS_ON_A_PIECE: int
+
 class FactorError(ArithmeticError): ...
 
 class Program:
@@ -60,6 +62,8 @@ class Features:
     def chebyshev(
         centre: float, half_width: float, size: int, coefficients: _Floats | None = None
     ) -> Features: ...
+    @staticmethod
+    def pieces(centre: float, half_width: float, n_pieces: int) -> Features: ...
 
 class MeanCovariance:
     def __init__(
@@ -72,6 +76,8 @@ class MeanCovariance:
     ) -> None: ...
     @staticmethod
     def on_nodes(matrix: _Floats, local: Features) -> MeanCovariance: ...
+
+class Factors: ...
 
 class TrustRegion:
     x: _Floats
@@ -106,6 +112,7 @@ def pool(
     features: Features,
     residual: MeanCovariance | None = None,
     recursive: bool = False,
+    factors: Factors | None = None,
 ) -> tuple[_Floats, _Floats, _Floats]: ...
 def learn(
     panel: _Panel,
@@ -130,6 +137,7 @@ def score(
     alpha: _Floats | None = None,
     precision: _Floats | None = None,
     recursive: bool = False,
+    factors: Factors | None = None,
 ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats]: ...
 
 class Patterns:
@@ -181,7 +189,7 @@ def sums_in_bins(
 ) -> _Floats: ...
 def extremes_of_runs(values: _Floats, starts: _Ints, counts: _Ints, centre: float) -> _Floats: ...
 def prior_factor(
-    program: Program, values: _Floats, nodes: _Floats, effect_variances: _Floats
+    program: Program, values: _Floats, nodes: _Floats, effect_variances: _Floats, tolerance: float = ...
 ) -> tuple[_Floats, _Ints]: ...
 def hyper_posterior(
     factor: _Floats, order: _Ints, gram: _Floats
@@ -215,6 +223,7 @@ def best_multiple(
     grams: list[_Floats],
     penalties: float,
     multiples: _Floats,
+    tolerance: float = ...,
 ) -> tuple[float, int]: ...
 def values_at(theta: _Floats, start: _Floats, slots: _Ints, spans: _Floats) -> _Floats: ...
 def log_gaussian(theta: _Floats, mean: _Floats, precision: _Floats) -> float: ...

@@ -15,7 +15,7 @@ from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2, dsytrd
 
 from itertools import chain
 
@@ -127,9 +127,11 @@ include "matrix.pxi"
 include "kernel.pxi"
 include "batch.pxi"
 include "mean.pxi"
+include "factors.pxi"
 include "solver.pxi"
 include "dense.pxi"
 include "state_space.pxi"
+include "pieces.pxi"
 include "pool.pxi"
 include "score.pxi"
 include "patterns.pxi"

@@ -28,6 +28,7 @@ cdef class Batch:
 
     cdef const Algebra *algebra
     cdef ptrdiff_t limit, fewest, longest, row_capacity, square_capacity, rows_done
+    cdef ptrdiff_t triangle_capacity  # for every batch's packed triangle, and one element more
     cdef ptrdiff_t tile  # matrices of this many columns share the batch's ld
     cdef ptrdiff_t first, n, ld, stride  # stride: the doubles in a row
     cdef int size, width
@@ -61,6 +62,7 @@ cdef class Batch:
             self.is_all_in_lanes &= self.width > 1
             self.row_capacity = max(self.row_capacity, aligned(self.stride) + MAGMA_MAX_LANES)
             self.square_capacity = max(self.square_capacity, self.n * self.stride)
+            self.triangle_capacity += (self.n * (self.n + 1) // 2 + 1) * self.width
         self.first = self.size = 0
         self.memory = []
         self.inputs = self.rows(self.x.shape[1] + 1)

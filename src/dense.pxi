@@ -9,6 +9,7 @@ cdef class DenseSolver(Solver):
     cdef double *work
     cdef double *G
     cdef bint inverted
+    cdef Factors kept
 
     def __init__(self, panel, Program program, values, bint in_python=False, ptrdiff_t tile=0):
         in_python |= program.callback is not None
@@ -23,8 +24,32 @@ cdef class DenseSolver(Solver):
             self.G = self.batch.square()
         return 0
 
+    cdef int keep(self, Factors factors, bint with_inverses) except -1:
+        if factors is not None and factors.claim(self.batch, self.kernel.program,
+                                                 self.kernel.values_owner, with_inverses):
+            self.kept = factors
+        return 0
+
+    cdef int finish(self, bint is_complete) except -1:
+        if self.kept is not None:
+            self.kept.release(self.batch, self.kernel.program, self.kernel.values_owner, is_complete)
+        return 0
+
     cdef int decompose(self) except -1 nogil:
-        return self.decompose_plus(NULL, NULL)
+        if self.kept is None:
+            return self.decompose_plus(NULL, NULL)
+        if not self.kept.is_reading:
+            self.decompose_plus(NULL, NULL)
+            if self.kept.has_inverses:
+                self.invert()
+        self.kept.transfer(self.log_det, self.batch.width)
+        self.kept.transfer_lower(self.batch, self.cholesky)
+        self.inverted = self.kept.has_inverses and self.inverse != NULL
+        if self.inverted:
+            self.kept.transfer_lower(self.batch, self.inverse)
+        elif self.kept.has_inverses:  # This pass has no use for them.
+            self.kept.position += self.batch.n * (self.batch.n + 1) // 2 * self.batch.width
+        return 0
 
     cdef int factor_plus(self, const double *matrix, const double *scale) except -1 nogil:
         """Factor Ψ + scale (one for each lane) · matrix, in place of Ψ."""

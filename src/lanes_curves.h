@@ -5,55 +5,41 @@
 #include "lanes.h"
 #include "vector_math.h"
 
-/* out (count) = one spline, whose row of the table is `b`, with a value for each lane. */
-INLINE void spline(const Curve *c, const double *knots, const vec *b, const vec *t, ptrdiff_t count,
-                   vec *out)
-{
-    for (ptrdiff_t j = 0; j < count; j++)
-        out[j] = b[0] + b[1] * vmin(t[j] - knots[0], splat(0)) +
-                 b[2] * vmax(t[j] - knots[c->n_pieces], splat(0));
-    for (int k = 0; k < c->n_pieces; k++) {
-        const vec *piece = b + 3 + 3 * k;
-        const double rate = 1 / (knots[k + 1] - knots[k]);
-        if (lane_sum(vabs(piece[0]) + vabs(piece[1]) + vabs(piece[2])) == 0)
-            continue;
-        for (ptrdiff_t j = 0; j < count; j++) {
-            vec z = vmin(vmax((t[j] - knots[k]) * rate, splat(0)), splat(1));
-            out[j] += z * (piece[0] + z * (piece[1] + z * piece[2]));
-        }
-    }
-}
-
 static void curve(const Kernel *kernel, int which, Points x, int width, double *out, double *slopes)
 {
     const Curve *c = kernel->curves + which;
-    const int size = 3 + 3 * c->n_pieces;
+    const int size = 3 + 3 * c->n_pieces, last = c->n_parameters - 1;
     const double *knots = kernel->table + c->first_entry, *table = knots + c->n_pieces + 1;
     const vec *values = (const vec *)kernel->values + c->first_parameter;
     const vec *t = (const vec *)(x.x + c->dim * x.ld * width);
-    const ptrdiff_t count = vectors_in(x.n, width);
-    vec *value = (vec *)out, b[3 * MAGMA_MAX_KNOTS];
+    vec coefficients[MAGMA_MAX_KNOTS + 1], splines[MAGMA_MAX_KNOTS + 1];
+    double rates[MAGMA_MAX_KNOTS];
+    for (int p = 0; p <= last; p++)
+        coefficients[p] = c->logarithmic ? vlog(values[p]) : values[p];
+    for (int k = 0; k < c->n_pieces; k++)
+        rates[k] = 1 / (knots[k + 1] - knots[k]);
 
-    for (int e = 0; e < size; e++)
-        b[e] = splat(e || c->logarithmic ? 0 : knots[0]); /* a warp leaves the first knot alone */
-    for (int p = 0; p < c->n_parameters; p++) {
-        vec coefficient = values[p];
+    for (ptrdiff_t j = 0; j < vectors_in(x.n, width); j++) {
+        /* Only the first spline is not 0 below the knots, and only the last changes above them. */
+        for (int p = 1; p < last; p++)
+            splines[p] = splat(0);
+        splines[0] = table[0] + table[1] * vmin(t[j] - knots[0], splat(0));
+        splines[last] = table[last * size + 2] * vmax(t[j] - knots[c->n_pieces], splat(0));
+        for (int k = 0; k < c->n_pieces; k++) {
+            const vec z = vmin(vmax((t[j] - knots[k]) * rates[k], splat(0)), splat(1));
+            for (int p = k; p < k + 3; p++) { /* These three change over piece k. */
+                const double *piece = table + p * size + 3 + 3 * k;
+                splines[p] += z * (piece[0] + z * (piece[1] + z * piece[2]));
+            }
+        }
+        vec value = splat(c->logarithmic ? 0 : knots[0]); /* A warp leaves the first knot alone. */
+        for (int p = 0; p <= last; p++)
+            value += coefficients[p] * splines[p];
         if (c->logarithmic)
-            coefficient = vlog(coefficient);
-        for (int e = 0; e < size; e++)
-            b[e] += coefficient * table[p * size + e];
-    }
-    spline(c, knots, b, t, count, value);
-    for (ptrdiff_t j = 0; c->logarithmic && j < count; j++)
-        value[j] = vexp(value[j]);
-
-    for (int p = 0; slopes && p < c->n_parameters; p++) {
-        vec *slope = (vec *)(slopes + p * x.ld * width);
-        for (int e = 0; e < size; e++)
-            b[e] = splat(table[p * size + e]);
-        spline(c, knots, b, t, count, slope);
-        for (ptrdiff_t j = 0; j < count; j++)
-            slope[j] *= *(c->logarithmic ? value + j : values + p);
+            value = vexp(value);
+        ((vec *)out)[j] = value;
+        for (int p = 0; slopes && p <= last; p++)
+            ((vec *)(slopes + p * x.ld * width))[j] = splines[p] * (c->logarithmic ? value : values[p]);
     }
 }
 

@@ -167,10 +167,11 @@ INLINE Variogram variogram(int kind, vec d, vec rate)
     const bits is_near = (bits)(x < 0.25);
     if (any(is_near)) {
         /* The terms cancel near 0, so take the series: the sum of (3 - n) (-x)^n / n! from n = 2. */
-        vec series = {0};
-        for (int n = 14; n >= 2; n--)
-            series = (series + (3.0 - n)) * x * (-1.0 / n);
-        value = choose(is_near, -x * series, value);
+        static const double series[] = {
+            1.0 / 2,       0,             -1.0 / 24,      2.0 / 120,        -3.0 / 720,
+            4.0 / 5040,    -5.0 / 40320,  6.0 / 362880,   -7.0 / 3628800,   8.0 / 39916800,
+            -9.0 / 479001600, 10.0 / 6227020800.0, -11.0 / 87178291200.0};
+        value = choose(is_near, x * x * polynomial(x, series, 13), value);
     }
     return (Variogram){value, sign * rate * (2.0 - (2.0 + x) * decay)};
 }

@@ -11,13 +11,13 @@ cdef struct Rows:
 
 
 cdef class Features:
-    """`size` functions of the inputs. Build one with `table`, `local` or `chebyshev`."""
+    """`size` functions of the inputs. Build one with `table`, `local`, `chebyshev` or `pieces`."""
 
     cdef readonly ptrdiff_t size
     cdef const double[:, ::1] entries
     cdef const int32_t[::1] index
     cdef const double[::1] fraction
-    cdef bint indexed, interpolated, is_local, is_chebyshev, combined
+    cdef bint indexed, interpolated, is_local, is_chebyshev, is_pieces, combined
     cdef double centre, half_width
 
     @staticmethod
@@ -48,7 +48,19 @@ cdef class Features:
             self.entries, self.size, self.combined = coefficients, coefficients.shape[1], True
         return self
 
+    @staticmethod
+    def pieces(centre, half_width, ptrdiff_t n_pieces):
+        """The first Chebyshev polynomials on each of so many equal pieces, for dense pooling alone."""
+        cdef Features self = Features()
+        if n_pieces < 1:
+            raise ValueError("there must be a piece")
+        self.centre, self.half_width, self.is_pieces = centre, half_width, True
+        self.size = n_pieces * PIECE_SIZE
+        return self
+
     cdef double *allocate_work(self, Batch batch) except NULL:
+        if self.is_pieces:
+            raise ValueError("features on pieces serve only the dense solver's pooling")
         cdef ptrdiff_t rows = 1 + (self.entries.shape[0] if self.combined else 0)
         return allocate(batch.memory, self.is_chebyshev * rows * (STRETCH + MAGMA_MAX_LANES))
 

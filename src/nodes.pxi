@@ -3,12 +3,14 @@
 
 cdef enum:
     PANEL = 96  # columns of a triangle that are multiplied at once
+    WORTH_BLOCKS = 200  # the size from which a blocked reduction to three diagonals is quicker
     ROWS_AT_ONCE = 128  # inputs at which the hyper-posterior is evaluated together
 
 
-def prior_factor(Program program, values, nodes, effect_variances):
-    """L (G + E, r + E), where L Lᵀ has k0(nodes, nodes) to rounding error and then the effects'
-    variances on its diagonal; and an order of its rows (G + E) that makes it lower triangular."""
+def prior_factor(Program program, values, nodes, effect_variances, double tolerance=ROUNDING):
+    """L (G + E, r + E), where L Lᵀ has k0(nodes, nodes) and then the effects' variances on its
+    diagonal; and an order of its rows (G + E) that makes it lower triangular. `tolerance` is as in
+    `pivoted_cholesky`."""
     cdef list memory = []
     cdef Points points = program._points(memory, nodes)
     cdef Evaluator evaluator = Evaluator(program, values, points.n)
@@ -17,7 +19,7 @@ def prior_factor(Program program, values, nodes, effect_variances):
     cdef ptrdiff_t n_effects = variances.columns, e
     with nogil:
         evaluator.assemble(points, points, LOWER, 1, K.at, K.ld)
-    factor, order = factor_with_pivots(K, ROUNDING, n_effects)
+    factor, order = factor_with_pivots(K, tolerance, n_effects)
     cdef Matrix L = view(factor)
     for e in range(n_effects):
         row_of(L, points.n + e)[L.columns - n_effects + e] = sqrt(variances.at[e])
@@ -194,11 +196,12 @@ def mean_features(Program program, values, x, nodes, const int64_t[::1] order, t
     return mean, features
 
 
-def best_multiple(Program program, values, nodes, list grams, penalties, multiples):
+def best_multiple(Program program, values, nodes, list grams, penalties, multiples,
+                  double tolerance=ROUNDING):
     """The greatest gain in log p(y) from a mean kernel v k0, over some multiples v, and that one's
     place. The gain is summed over the `grams`, which have no effects, less v / 2 times `penalties`.
     """
-    factor, order = prior_factor(program, values, nodes, new_array(0))
+    factor, order = prior_factor(program, values, nodes, new_array(0), tolerance)
     cdef Matrix v = view(multiples)
     cdef list memory = []
     cdef double *gains = allocate(memory, v.columns)
@@ -227,6 +230,8 @@ cdef int add_gains(Matrix factor, order, Matrix gram, Matrix multiples, double *
     cdef double *beside = diagonal + wide  # beside[k] joins k and k + 1
     cdef double *pivot = beside + 2 * wide
     cdef double *product = pivot + count
+    cdef int n_work = 0 if wide < WORTH_BLOCKS else 64 * wide
+    cdef double *work = allocate(memory, n_work)
     cdef const double *v = multiples.at
     cdef double own, joined
     project(factor, order, gram, pulled, bordered)
@@ -234,7 +239,10 @@ cdef int add_gains(Matrix factor, order, Matrix gram, Matrix multiples, double *
         return 0
     with nogil:
         memcpy(row_of(bordered, rank), row_of(pulled, n), rank * sizeof(double))  # [[A, ·], [βᵀ, 0]]
-        dsytd2(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, &info)
+        if wide < WORTH_BLOCKS:
+            dsytd2(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, &info)
+        else:
+            dsytrd(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, work, &n_work, &info)
         for i in range(count):
             pivot[i] = product[i] = 1
         for k in range(rank):

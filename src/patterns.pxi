@@ -5,7 +5,7 @@
 # right-hand sides, so the cubic work is done once for them all. The factors are kept until θ moves.
 
 # From this length, LAPACK is quicker than a batch in which half of the lanes or more are empty.
-cdef ptrdiff_t SHORTEST_ALONE = 40
+cdef ptrdiff_t SHORTEST_ALONE = 64
 
 
 cdef struct Lane:
@@ -78,7 +78,7 @@ cdef class Patterns:
         for p in range(n_patterns):
             n, size = counts[edges[p]], edges[p + 1] - edges[p]
             # With more individuals than rows, the solves cost more than another lane's factor.
-            n_pieces = 1 if n >= SHORTEST_ALONE and n_patterns == 1 else min(width, (size + n - 1) // n)
+            n_pieces = min(width, (size + n - 1) // n)
             for piece in range(n_pieces):
                 first = edges[p] + size * piece // n_pieces
                 end = edges[p] + size * (piece + 1) // n_pieces

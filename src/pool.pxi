@@ -5,14 +5,14 @@ cdef ptrdiff_t MOST_FEATURES_IN_LANES = 112
 
 
 def pool(panel, Program program, values, const double[:, ::1] weights, Features features,
-         MeanCovariance residual=None, bint recursive=False):
+         MeanCovariance residual=None, bint recursive=False, Factors factors=None):
     """Sum what the individuals say about the mean process, with weights w (M, K) >= 0.
 
     With F_i = [features, covariates, y_i] (n, G + P + 1), returns
       halves (K, G + P + 1, G + P + 1), where H + Hᵀ = Σ w_ik F_iᵀ Ψ_i⁻¹ F_i,
       normalisers (K) = Σ w_ik log N(0; 0, Ψ_i), and
       traces (K) = Σ w_ik tr(Ψ_i⁻¹ residual_i), or zeros.
-    `recursive` takes the state-space solver.
+    `recursive` takes the state-space solver. The dense one keeps its `factors`, if those are given.
     """
     cdef Solver solver = make_solver(panel, program, values, residual, recursive)
     cdef Batch batch = solver.batch
@@ -25,12 +25,13 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     cdef double[:, :, ::1] c_halves = halves
     cdef double[::1] c_normalisers = normalisers, c_traces = traces
     cdef MeanBlock block = None if residual is None else MeanBlock(residual, batch, recursive)
-    cdef bint scattered = features.is_local and not recursive
+    cdef bint scattered = (features.is_local or features.is_pieces) and not recursive
     cdef Features dense = None if scattered else features
     cdef ptrdiff_t n_dense = batch.n_covariates + 1 if scattered else size
     cdef double *columns = batch.scratch_rows(n_dense)
     cdef double *work = batch.rows(n_dense * n_dense if scattered else size * is_weighted(weights))
-    cdef double *feature_work = features.allocate_work(batch)
+    cdef double *feature_work = NULL if scattered else features.allocate_work(batch)
+    cdef PieceSums pieces = PieceSums(features, batch, n_clusters) if features.is_pieces else None
     cdef int lanes = variant.algebra.width
     cdef double *lane_sums = NULL
     if not scattered and size <= MOST_FEATURES_IN_LANES:
@@ -40,6 +41,8 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
     cdef int l
     clear(trace, MAGMA_MAX_LANES)
 
+    cdef bint is_complete = False
+    solver.keep(factors, scattered)
     cdef unsigned state = flush_subnormals()
     try:
         with nogil:
@@ -49,7 +52,7 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
                 load_columns(batch, dense, columns, feature_work)
                 solver.whiten(columns, n_dense)
                 if scattered:
-                    scatter(<DenseSolver>solver, batch, features, weights, columns, work, c_halves)
+                    scatter(<DenseSolver>solver, features, pieces, weights, columns, work, c_halves)
                 else:
                     accumulate(batch, weights, columns, work, lane_sums, c_halves)
                 if block is not None:
@@ -58,6 +61,8 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
                     for k in range(n_clusters):
                         c_normalisers[k] += weights[batch.first + l, k] * solver.log_normaliser(l)
                         c_traces[k] += weights[batch.first + l, k] * trace[l]
+            if pieces is not None:
+                pieces.store(c_halves)
             if not scattered:
                 for k in range(n_clusters):
                     for g in range(size):
@@ -65,8 +70,10 @@ def pool(panel, Program program, values, const double[:, ::1] weights, Features 
                             for l in range(lanes):
                                 c_halves[k, g, h] += lane_sums[((k * size + g) * size + h) * lanes + l]
                         c_halves[k, g, g] /= 2
+        is_complete = True
     finally:
         restore_subnormals(state)
+        solver.finish(is_complete)
     return halves, normalisers, traces
 
 
@@ -79,28 +86,25 @@ cdef bint is_weighted(const double[:, ::1] weights) noexcept:
     return False
 
 
-cdef void scatter(DenseSolver solver, Batch batch, Features features, const double[:, ::1] weights,
-                  double *columns, double *products, double[:, :, ::1] halves) noexcept nogil:
-    """Add each Ψ_i⁻¹ into the pooled grid: the paper's padded inverse, without the padding.
-    `columns` (P + 1, n) holds the whitened covariates and outputs."""
-    cdef ptrdiff_t i, j, k, p, q, first = features.size, n_dense = batch.n_covariates + 1
-    cdef int l, width = batch.width
-    cdef const int32_t *node
-    cdef const double *inverse
-    cdef double *row
-    cdef const double *fraction = NULL
-    cdef double weight, entry
+cdef void scatter(DenseSolver solver, Features features, PieceSums pieces,
+                  const double[:, ::1] weights, double *columns, double *products,
+                  double[:, :, ::1] halves) noexcept nogil:
+    """Add each Ψ_i⁻¹ into the pooled grid: the paper's padded inverse, without the padding. With
+    `pieces`, it goes to those. `columns` (P + 1, n) holds the whitened covariates and outputs."""
+    cdef ptrdiff_t k, p, q, first = features.size, n_dense = solver.batch.n_covariates + 1
+    cdef ptrdiff_t stride = solver.batch.stride, size = halves.shape[2]
+    cdef int l, width = solver.batch.width
+    cdef double weight
     for p in range(n_dense):
-        batch.algebra.dots(products + p * n_dense * width, n_dense, batch.n, columns, batch.ld,
-                           columns + p * batch.stride, 0)
+        solver.batch.algebra.dots(products + p * n_dense * width, n_dense, solver.batch.n, columns,
+                                  solver.batch.ld, columns + p * stride, 0)
     solver.back_substitute(columns, n_dense)
     solver.invert()
-    for l in range(batch.size):
-        node = &features.index[batch.spans.start[l]]
-        if features.interpolated:
-            fraction = &features.fraction[batch.spans.start[l]]
+    for l in range(solver.batch.size):
+        if pieces is not None:
+            pieces.load(l)
         for k in range(weights.shape[1]):
-            weight = weights[batch.first + l, k]
+            weight = weights[solver.batch.first + l, k]
             if weight == 0:
                 continue
             for p in range(n_dense):
@@ -108,20 +112,41 @@ cdef void scatter(DenseSolver solver, Batch batch, Features features, const doub
                     halves[k, first + p, first + q] += (
                         0.5 * weight * products[(p * n_dense + q) * width + l]
                     )
-                row = &halves[k, first + p, 0]
-                for i in range(batch.spans.count[l]):
-                    entry = weight * columns[p * batch.stride + i * width + l]
-                    row[node[i]] += entry if fraction == NULL else entry * (1 - fraction[i])
-                    if fraction != NULL:
-                        row[node[i] + 1] += entry * fraction[i]
-            for i in range(batch.spans.count[l]):
-                row, inverse = &halves[k, node[i], 0], solver.inverse + i * batch.stride + l
-                if fraction != NULL:
-                    scatter_between(row, halves.shape[2], inverse, width, node, fraction, i, weight)
-                    continue
-                for j in range(i):
-                    row[node[j]] += weight * inverse[j * width]
-                row[node[i]] += 0.5 * weight * inverse[i * width]
+            if pieces is None:
+                scatter_lane(solver, features, l, columns, weight, &halves[k, 0, 0], size)
+                continue
+            for p in range(n_dense):
+                pieces.add_column(&halves[k, first + p, 0], columns + p * stride + l, weight)
+            pieces.add_inverse(k, solver.inverse + l, weight)
+
+
+cdef inline void scatter_lane(DenseSolver solver, Features features, int l, const double *columns,
+                              double weight, double *half, ptrdiff_t size) noexcept nogil:
+    """One individual's Ψ⁻¹ and solved columns, to the nodes that its rows lie at or between."""
+    cdef ptrdiff_t n = solver.batch.spans.count[l], stride = solver.batch.stride, i, j, p
+    cdef int width = solver.batch.width
+    cdef const int32_t *node = &features.index[solver.batch.spans.start[l]]
+    cdef const double *fraction = NULL
+    cdef const double *inverse
+    cdef double *row
+    cdef double entry
+    if features.interpolated:
+        fraction = &features.fraction[solver.batch.spans.start[l]]
+    for p in range(size - features.size):
+        row = half + (features.size + p) * size
+        for i in range(n):
+            entry = weight * columns[p * stride + i * width + l]
+            row[node[i]] += entry if fraction == NULL else entry * (1 - fraction[i])
+            if fraction != NULL:
+                row[node[i] + 1] += entry * fraction[i]
+    for i in range(n):
+        row, inverse = half + node[i] * size, solver.inverse + i * stride + l
+        if fraction != NULL:
+            scatter_between(row, size, inverse, width, node, fraction, i, weight)
+            continue
+        for j in range(i):
+            row[node[j]] += weight * inverse[j * width]
+        row[node[i]] += 0.5 * weight * inverse[i * width]
 
 
 cdef inline void scatter_between(double *row, ptrdiff_t ld, const double *inverse, int step,

@@ -5,7 +5,7 @@ def score(panel, Program program, values, Features features, const double[:, ::1
           const double[:, ::1] effects=None, const double[::1] log_prior=None,
           MeanCovariance residual=None, MeanCovariance marginal=None, int order=2,
           bint summed=False, double[::1] alpha=None, double[::1] precision=None,
-          bint recursive=False):
+          bint recursive=False, Factors factors=None):
     """Each individual's expected log-likelihood under each of K mean processes.
 
     The features, plus the covariates times `effects` (P, features), are K equal blocks [m̂_k, S_k]
@@ -21,7 +21,7 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     up to the `order` of derivatives asked for, and with one row of totals if `summed`; and
     with α_i = Ψ_i⁻¹ (y_i − m̂) for the weighted mean of the m̂_k. `alpha` (N) receives √w_i α_i,
     and with derivatives `precision` (N) the diagonal of w_i (Ψ_i⁻¹ − Ψ_i⁻¹ K̂ Ψ_i⁻¹), for one mean process.
-    `recursive` takes the state-space solver, which takes no `marginal`.
+    `recursive` takes the state-space solver, which takes no `marginal`. `factors` is as in `pool`.
     """
     cdef MeanCovariance covariance = marginal if residual is None else residual
     cdef ptrdiff_t slots = program.n_slots if order else 0
@@ -44,6 +44,9 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     solver.allow(residual is not None, order > 0)
     cdef int l
 
+    cdef bint is_complete = False
+    if marginal is None:
+        solver.keep(factors, False)
     cdef unsigned state = flush_subnormals()
     try:
         with nogil:
@@ -66,8 +69,10 @@ def score(panel, Program program, values, Features features, const double[:, ::1
                         alpha[row] = scorer.alpha[j * batch.width + l]
                         if order and precision is not None:
                             precision[row] = alpha[row] ** 2 - solver.g_diagonal[j * batch.width + l]
+        is_complete = True
     finally:
         restore_subnormals(state)
+        solver.finish(is_complete)
     if summed:
         scorer.store_totals()
     return results

@@ -41,6 +41,13 @@ cdef class Solver:
         """Set aside the memory for `trace`, and for `differentiate`."""
         return 0
 
+    cdef int keep(self, Factors factors, bint with_inverses) except -1:
+        """Take the factors from an earlier pass, or leave them for a later one, until `finish`."""
+        return 0
+
+    cdef int finish(self, bint is_complete) except -1:
+        return 0
+
     cdef int factor(self) except -1 nogil:
         """Factor Ψ, unless the batch before had the same one."""
         if self.kernel.select(self.batch.first, self.batch.size) or not self.batch.repeated:

@@ -157,7 +157,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 
 def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
-    known = np.ndim(value) == 0 and value in allowed
+    known = (isinstance(value, str | int) or np.ndim(value) == 0) and value in allowed
     _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
 
 

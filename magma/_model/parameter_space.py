@@ -128,7 +128,14 @@ class ParameterSpace:
         return self.scale_direction + (self.roles == "noise")
 
     def slots_of(self, role: str) -> list[int]:
-        return [slot for slot, own in enumerate(self.roles.tolist()) if own == role]
+        return self._slots_by_role.get(role, [])
+
+    @cached_property
+    def _slots_by_role(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for slot, role in enumerate(self.roles.tolist()):
+            found.setdefault(role, []).append(slot)
+        return found
 
     def _theta(self, values: Floats) -> Floats:
         """θ (..., S) at rows of values in the user's units."""

@@ -45,6 +45,7 @@ class SpreadSpace(ParameterSpace):
 
     def __init__(self, shared: ParameterSpace, fractions: Mapping[int, float]) -> None:
         vars(self).update(vars(shared))
+        vars(self).pop("_slots_by_role", None)
         self._shared = shared
         self.scale_direction = shared.scale_direction
         self._fractions = fractions

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints
+from .._numerics.caching import cached_property
 from .._numerics.linalg import back_substitute, whiten
 from ..kernels._splines import locate
 from .costs import longest_dense, pass_costs
@@ -24,6 +25,11 @@ FeatureSource = Callable[[Panel], _core.Features]
 PIVOT_TOLERANCE = 1e-14
 _LARGEST_TABLE = 1 << 24
 _ROWS_FOR_ERROR = 10_000
+# Pooling on pieces is the quicker from so many nodes and rows.
+_NODES_FOR_PIECES = 72
+_ROWS_FOR_PIECES = 3000
+# EQ needs over 4 Chebyshev nodes for each length-scale, and a piece holds 3.2 length-scales exactly.
+_NODES_FOR_A_PIECE = 13
 
 
 class Basis:
@@ -35,6 +41,10 @@ class Basis:
 
     def on(self, x: Floats) -> Basis:
         """The same basis, for other rows than those it was chosen for."""
+        return self
+
+    def for_pooling(self, panel: Panel, n_states: int) -> Basis:
+        """One with the same nodes, whose `features` are the quickest to pool for these rows."""
         return self
 
     def interpolant(self, x: Floats) -> Floats:
@@ -162,14 +172,26 @@ class Knots(Grid):
 
 class Chebyshev(Basis):
     """Polynomial interpolation on an interval. Its w does not depend on the kernel, and it is
-    exact to rounding for every kernel that is smooth enough for its size."""
+    exact to rounding for every kernel that is smooth enough for its size. If that kernel is `EQ`,
+    it can be pooled on pieces."""
 
-    def __init__(self, low: float, high: float, size: int) -> None:
+    def __init__(self, low: float, high: float, size: int, is_for_eq: bool = False) -> None:
+        self._is_for_eq = is_for_eq
         centre = (low + high) / 2
         half_width = (high - low) / 2
         self._interval = (centre, half_width)
         self.nodes = (centre + half_width * chebyshev_points(size))[:, None]
         self._to_coefficients = _to_coefficients(size)
+
+    def for_pooling(self, panel: Panel, n_states: int) -> Basis:
+        if not self._is_for_eq or len(self.nodes) < _NODES_FOR_PIECES:
+            return self
+        is_dense = panel.counts.max() <= min(self.longest_dense(n_states), len(self.nodes))
+        return self._in_pieces if is_dense and panel.counts.sum() >= _ROWS_FOR_PIECES else self
+
+    @cached_property
+    def _in_pieces(self) -> Pieces:
+        return Pieces(self, *self._interval)
 
     def interpolant(self, x: Floats) -> Floats:
         centre, half_width = self._interval
@@ -189,6 +211,30 @@ class Chebyshev(Basis):
         coefficients = self._to_coefficients @ values
         features = _core.Features.chebyshev(*self._interval, len(self.nodes), coefficients)
         return lambda panel: features
+
+
+class Pieces(Basis):
+    """A `Chebyshev` basis for `EQ`, as it is pooled: through a polynomial of low degree on each
+    piece of the interval. That is as exact, and a row then has few features that are not 0."""
+
+    def __init__(self, whole: Chebyshev, centre: float, half_width: float) -> None:
+        self.nodes = whole.nodes
+        n_pieces = math.ceil(len(self.nodes) / _NODES_FOR_A_PIECE)
+        self._description = (centre, half_width, n_pieces)
+        size = _core.POLYNOMIALS_ON_A_PIECE
+        places = np.arange(n_pieces)[:, None] + (chebyshev_points(size) + 1) / 2
+        x = centre + half_width * (2 * places.reshape(-1, 1) / n_pieces - 1)
+        columns = np.column_stack([whole.interpolant(x), np.ones(len(x))])
+        # The coefficients of [w, 1] on each piece.
+        by_piece = _to_coefficients(size)[:, :size] @ columns.reshape(n_pieces, size, -1)
+        self._coefficients = by_piece.reshape(len(x), -1)
+
+    def features(self, panel: Panel) -> _core.Features:
+        return _core.Features.pieces(*self._description)
+
+    def to_columns(self, pooled: Floats) -> Floats:
+        size = len(self._coefficients)
+        return np.concatenate([self._coefficients.T @ pooled[:size], pooled[size:]])
 
 
 @functools.cache

@@ -72,7 +72,8 @@ class NodeChooser:
         size = self._chebyshev_size(theta)
         if size <= self._max_nodes and (grid is None or self._beats_grid(size, grid, solves)):
             if size not in self._polynomials:
-                self._polynomials[size] = Chebyshev(*self._interval, size)
+                is_for_eq = self._radial is not None and self._radial[0] == "EQ"
+                self._polynomials[size] = Chebyshev(*self._interval, size, is_for_eq)
             return self._polynomials[size]
         return grid
 
@@ -81,6 +82,11 @@ class NodeChooser:
         if isinstance(basis, Chebyshev):
             return self._chebyshev_size(theta) <= len(basis.nodes)
         return isinstance(basis, Grid)
+
+    @property
+    def has_one_lengthscale(self) -> bool:
+        """Whether the kernel is smooth, with one length-scale on one input, which can be scanned."""
+        return self._x.shape[1] == 1 and self._radial is not None and self._radial[2] >= 0
 
     def _beats_grid(self, size: int, grid: Grid, solves: int) -> bool:
         """Whether so many Chebyshev nodes are clearly fewer than the grid's, and cost less."""

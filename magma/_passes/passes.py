@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -29,6 +30,11 @@ from .nodes import NodeChooser
 from .patterns import PatternPasses
 from .sweeps import Sweeps, on_threads
 from .workers import Chunks, Workers, joined
+
+#: By each chunk's first and last individual.
+KeptFactors = defaultdict[tuple[int, int], _core.Factors]
+# The factors of more entries than this would not stay in the cache from a pool to its score.
+_MOST_KEPT_ENTRIES = 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +109,7 @@ class Passes:
             return [patterns.pool(space, parameters.theta, weights, panel.scale, basis)]
         theta = parameters.theta if panel.theta is None else panel.theta
         chunks = self._chunks_for(basis, space)
-        return pool(panel, space, theta, weights, basis, chunks, self.workers)
+        return pool(panel, space, theta, weights, basis, chunks, self.workers, self._factors)
 
     def weights(self, panel: Panel) -> Floats:
         """w_ik (M, K), from our panel with the individuals' effects. Clusters are never fitted to
@@ -177,6 +183,7 @@ class Passes:
             return patterns.score(space, parameters.theta, weights, panel.scale, mean, order, alpha)
 
         log_proportions = parameters.log_proportions if reweigh else None
+        kept = self._factors if members is None and theta is None else None
         if members is None:
             chunks = self._chunks_for(mean.basis, space)
         else:
@@ -200,6 +207,7 @@ class Passes:
                 alpha=alpha,
                 precision=precision,
                 recursive=recursive,
+                factors=_factors_of(kept, chunk),
             )
             if order:
                 gradient, curvature = space.from_group(gradient, curvature, group)
@@ -240,6 +248,11 @@ class Passes:
         if len(variances) == 1:
             return np.full(len(self.panel.residuals), variances[0] * shape)
         return of_groups(variances, groups_of_rows(self.panel)) * shape
+
+    @cached_property
+    def _factors(self) -> KeptFactors | None:
+        counts = self.panel.counts
+        return defaultdict(_core.Factors) if counts @ counts <= _MOST_KEPT_ENTRIES else None
 
     @cached_property
     def _patterns(self) -> PatternPasses | None:
@@ -289,9 +302,11 @@ def pool(
     basis: Basis,
     chunks: Chunks,
     workers: Workers,
+    kept: KeptFactors | None = None,
 ) -> list[Statistics]:
     """The statistics for each column of weights (M, K), or for each group up to the last that
     is here, at θ (S) or (M, S). Raises FactorError with the individual's ID."""
+    basis = basis.for_pooling(panel, space.program.n_states)
 
     def work(chunk: slice) -> tuple[Floats, Floats, Floats]:
         part = panel.select(chunk)
@@ -299,8 +314,9 @@ def pool(
         program, values = space.for_core(own_theta, part.scale)
         features, residual = basis.features(part), basis.residual(part)
         recursive = is_recursive(part, basis, space)
+        factors = _factors_of(kept, chunk)
         try:
-            return _core.pool(part, program, values, weights[chunk], features, residual, recursive)
+            return _core.pool(part, program, values, weights[chunk], features, residual, recursive, factors)
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 
@@ -322,6 +338,10 @@ def pool(
             gram = half + half.T
             statistics.append(Statistics(basis.nodes, gram, float(normaliser), float(missed)))
     return statistics
+
+
+def _factors_of(kept: KeptFactors | None, chunk: slice) -> _core.Factors | None:
+    return None if kept is None else kept[chunk.start, chunk.stop]
 
 
 def _group_of(chunk: Panel) -> int:

@@ -22,10 +22,11 @@ _FEWEST_WORTH_SUMMARISING = 64
 def label_inputs(panel: Panel) -> Ints:
     """A number for each individual, and the same only for those with the same inputs. If no two of
     a large sample even start alike, too few are equal to be worth finding."""
-    stride = 1 + len(panel) // _MOST_RANKED
-    first_inputs = panel.x[panel.starts[::stride], 0]
-    if len(np.unique(first_inputs)) == len(first_inputs):
-        return np.arange(len(panel))
+    if len(panel) >= _MOST_RANKED:
+        stride = 1 + len(panel) // _MOST_RANKED
+        first_inputs = panel.x[panel.starts[::stride], 0]
+        if len(np.unique(first_inputs)) == len(first_inputs):
+            return np.arange(len(panel))
     found = _core.label_equal(panel.x, len(panel), panel.starts, panel.counts)
     assert found is not None
     labels, _ = found

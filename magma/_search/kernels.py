@@ -66,8 +66,7 @@ def choose_kernels(everyone: Passes, earlier: list[Candidate] | None = None) -> 
         if passes is later[0]:
             n_kept = sum(each.lag < _HOPELESS for each in alive)
         dropped = alive[n_kept:] + dropped
-        is_last = passes is later[-1]
-        fits = {each.name: carried(each.fit, passes, scan=is_last) for each in alive[:n_kept]}
+        fits = {each.name: carried(each.fit, passes) for each in alive[:n_kept]}
         alive = ranked(fits)
     return alive + dropped
 

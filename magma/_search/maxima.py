@@ -76,13 +76,13 @@ def _multiples_of_periods(state: State) -> Iterator[list[State]]:
             yield sorted(starts, key=lambda each: -round(each.objective, 3))
 
 
-def carried(fit: Fit, passes: Passes, scan: bool) -> Fit:
-    """A fit continued on a larger sample, where a `scan` may find more in the mean."""
+def carried(fit: Fit, passes: Passes) -> Fit:
+    """A fit continued on a larger sample, where a scan may find more in the mean."""
     passes = passes.with_outputs_of(fit.state.passes)
     state = settled(e_step(passes, fit.state.parameters))
     starts = [state]
     # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
-    if scan and not state.parameters.mean_space.weak_prior:
+    if not state.parameters.mean_space.weak_prior:
         # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
         starts += scan_mean(state, 0)
     return best_run([best_of(starts)])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.statistics import Statistics
 from .._passes.bases import Pivots
+from .._passes.coarse import pool_on_knots
+from .._passes.nodes import NodeChooser
 from .._passes.passes import Passes
 from .._passes.residuals import FINEST_OCTAVE, unexplained_detail
 
@@ -41,14 +42,42 @@ _SMALL_GRID = 64
 _MANY_ROWS = 10_000
 # So does going on after the objective has fallen this far. That saves a third of the scan's time.
 _HOPELESS = 15.0
+# A rise or a fall of this much is no accident of the knots. A scan that is rising needs no other
+# evidence. One that has passed a peak at so fine an octave does not look for a finer one.
+_CLEAR_CHANGE = 2.0
+_COSTLY_OCTAVE = 8.0
 _LOG_MULTIPLES = np.arange(-20.0, 12.0, 0.25)
+_NO_DETAIL = np.zeros(FINEST_OCTAVE + 1)
 _PERIODS = 200
+_POINTS_AHEAD = 2
+# Where an exact basis would need more nodes than this, the scan goes on with straight lines between
+# knots. The first of those serve every length-scale up to this octave.
+_CHEAP_NODES = 60
+_FIRST_KNOTS_OCTAVE = 5.5
+_KNOTS_FOR_A_LENGTHSCALE = 1.5
 
 
 class Peak(NamedTuple):
     value: float
     mean_theta: Floats
-    pooled: Pooled
+    pooled: Pooled | None  # None if the sums were only close
+
+
+class _Sums(NamedTuple):
+    """The statistics for a stretch of a scan: exact ones, or close ones up to some octave."""
+
+    reduced: list[Statistics]  # with the effects integrated out
+    pooled: Pooled | None
+    last_octave: float = math.inf
+
+    @classmethod
+    def exact(cls, state: State, pooled: Pooled) -> _Sums:
+        return cls(_without_effects(state, pooled.statistics), pooled)
+
+    def hold_for(self, nodes: NodeChooser, theta: Floats, octave: float) -> bool:
+        if self.pooled is None:
+            return octave <= self.last_octave
+        return nodes.covers(self.pooled.basis, theta)
 
 
 def has_few_rows(passes: Passes) -> bool:
@@ -86,11 +115,13 @@ def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
     if one_pass_each and passes.n_rows > _MANY_ROWS:
         return []
 
-    @functools.cache
+    gains = _NO_DETAIL if coarse else None
+
     def detail() -> Floats:
-        if coarse:
-            return np.zeros(FINEST_OCTAVE + 1)
-        return unexplained_detail(passes, parameters, state.mean_alone)
+        nonlocal gains
+        if gains is None:
+            gains = unexplained_detail(passes, parameters, state.mean_alone)
+        return gains
 
     peaks: list[Peak] = []
     for line, octaves in _lines(space, parameters.mean_theta[0], coarse, singly=not one_pass_each):
@@ -112,13 +143,16 @@ def _lines(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Rows of θ0 to try in turn, from long length-scales to short ones, with their octaves:
     all the length-scales together, then each alone if `singly`, then each unknown period."""
-    octaves_spanned = max(np.log2(space.scales.span) - np.log2(space.scales.finest))
+    ends = zip(space.scales.span.tolist(), space.scales.finest.tolist(), strict=True)
+    octaves_spanned = max(math.log2(span) - math.log2(finest) for span, finest in ends)
     last_octave = min(octaves_spanned + 1.5, FINEST_OCTAVE + 1)
     if coarse:
-        octaves = np.array([octave for octave in _COARSE_OCTAVES if octave <= last_octave])
+        wanted = [octave for octave in _COARSE_OCTAVES if octave <= last_octave]
     else:
-        shorter = np.arange(2, last_octave + _STEP / 2, _STEP)
-        octaves = np.concatenate([_LONG_OCTAVES, shorter])
+        n_shorter = math.ceil((last_octave - 2) / _STEP + 0.5)
+        wanted = _LONG_OCTAVES + [2 + step * _STEP for step in range(n_shorter)]
+    octaves = np.array(wanted)
+    shortenings = np.array([math.log(2) * (octave - _DEFAULT_OCTAVE) for octave in wanted])
 
     lengthscales = space.slots_of("lengthscale")
     moved_together = [lengthscales]
@@ -127,7 +161,7 @@ def _lines(
     for moved in moved_together:
         line = theta[None].repeat(len(octaves) if moved else 1, axis=0)
         for slot in moved:
-            line[:, slot] = space.default[slot] - math.log(2) * (octaves - _DEFAULT_OCTAVE)
+            line[:, slot] = space.default.item(slot) - shortenings
         yield space.clip(line), octaves[: len(line)]
     for slot in space.slots_of("period"):
         line = np.tile(theta, (_PERIODS, 1))
@@ -148,14 +182,12 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
     values = space.values(line)
     multiples = np.exp(log_multiples)
 
-    pooled = state.pooled
-    reduced = _without_effects(state, pooled)
+    sums = _Sums.exact(state, state.pooled)
     heights: list[float] = []  # the objective at each point, at its best multiple
-    visited: list[tuple[float, Pooled]] = []  # that multiple's logarithm, and the statistics used
+    visited: list[tuple[float, _Sums]] = []  # that multiple's logarithm, and the sums used
     for place, octave in enumerate(octaves.tolist()):
-        theta = line[place : place + 1]
-        needs_a_pass = not nodes.covers(pooled.basis, theta)
-        needs_a_long_pass = needs_a_pass and passes.panel.counts.sum() > _MANY_ROWS
+        needs_a_pass = not sums.hold_for(nodes, line[place : place + 1], octave)
+        needs_a_long_pass = needs_a_pass and passes.n_stored_rows > _MANY_ROWS
 
         if heights and (octave > present_octave or needs_a_long_pass):
             fall = max(heights) - heights[-1]
@@ -164,41 +196,80 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
                 slope = max(heights[-2] - heights[-1], 0)
             is_hopeless = fall > _HOPELESS and not has_few_rows(passes)
             needs_evidence = needs_a_long_pass or octave > last_cheap_octave or is_hopeless
-            if needs_evidence and not _may_recover(octave, fall, slope, detail()):
+            is_climbing = len(heights) > 1 and heights[-1] > max(heights[:-1]) + _CLEAR_CHANGE
+            if needs_evidence and not is_climbing and not _may_recover(octave, fall, slope, detail()):
+                break
+            if fall > _CLEAR_CHANGE and octaves[heights.index(max(heights))] >= _COSTLY_OCTAVE:
                 break
 
         if needs_a_pass:
-            # Pool for some way ahead, where one basis can serve several θ0.
-            ahead = len(line) - 1
-            if math.isfinite(octave):
-                ahead = min(place + 2, ahead)
-            try:
-                basis = nodes.reusable(line[ahead][None], solves=3) or nodes.choose(theta)
-                if needs_a_long_pass and basis.approximate:
-                    break
-                pooled = Pooled(parameters, basis, passes.pool(parameters, basis))
-                reduced = _without_effects(state, pooled)
-            except UNFACTORABLE:
+            further = _pooled_ahead(state, line[place:], octaves[place:])
+            if further is None:
                 break
+            sums = further
 
-        height, best = _best_multiple(space, reduced, values[place], multiples)
+        height, best = _best_multiple(space, sums.reduced, values[place], multiples)
         heights.append(height)
-        visited.append((log_multiples.item(best), pooled))
+        visited.append((log_multiples.item(best), sums))
 
     peaks = []
     for place in _local_maxima(heights):
-        log_multiple, pooled = visited[place]
-        mean_theta = space.clip(line[place] + log_multiple * direction)
-        peaks.append(Peak(heights[place], mean_theta, pooled))
+        log_multiple, sums = visited[place]
+        mean_theta = line[place] + log_multiple * direction
+        if sums.pooled is None and 0 < place < len(heights) - 1:
+            # The peak needs a pass of its own, which had better be made at its very top.
+            neighbour, fraction = _towards_top(heights, place)
+            at_neighbour = line[neighbour] + visited[neighbour][0] * direction
+            mean_theta += fraction * (at_neighbour - mean_theta)
+        peaks.append(Peak(heights[place], space.clip(mean_theta), sums.pooled))
     return peaks
+
+
+def _towards_top(heights: list[float], place: int) -> tuple[int, float]:
+    """The higher neighbour of a peak, and the fraction of the way to it at which the parabola
+    through the three has its top."""
+    before, height, after = heights[place - 1 : place + 2]
+    fraction = abs(after - before) / max(2 * (2 * height - before - after), 1e-6)
+    return place + 1 if after > before else place - 1, min(fraction, 0.5)
+
+
+def _pooled_ahead(state: State, line: Floats, octaves: Floats) -> _Sums | None:
+    """For the first point of a line, and for some way ahead where one basis can serve several.
+    None if the scan must end here."""
+    passes = state.passes
+    parameters = state.parameters
+    nodes = passes.nodes(parameters.mean_space)
+    is_long = passes.n_stored_rows > _MANY_ROWS
+    ahead = len(line) - 1
+    if math.isfinite(octaves[0]):
+        ahead = min(_POINTS_AHEAD, ahead)
+    try:
+        basis = nodes.reusable(line[ahead][None], solves=3)
+        is_cheap = basis is not None and (basis is nodes.grid or len(basis.nodes) <= _CHEAP_NODES)
+        if not is_cheap and nodes.has_one_lengthscale and len(state.posteriors) == 1:
+            # Unless the pass is long, it costs less than the further knots for the points ahead.
+            last_octave = max(octaves.item(ahead if is_long else 0), _FIRST_KNOTS_OCTAVE)
+            spacing = passes.scales.span.item() * 2**-last_octave / _KNOTS_FOR_A_LENGTHSCALE
+            statistics = pool_on_knots(passes, parameters, state.posteriors[0], spacing)
+            if statistics is not None:
+                return _Sums(_without_effects(state, statistics), None, last_octave)
+        basis = basis or nodes.choose(line[:1])
+        if is_long and basis.approximate:
+            return None
+        return _Sums.exact(state, Pooled(parameters, basis, passes.pool(parameters, basis)))
+    except UNFACTORABLE:
+        return None
 
 
 def _present_octave(parameters: Parameters) -> float:
     """The octave of the shortest length-scale that θ0 has now."""
     space = parameters.mean_space
-    below_default = space.default - parameters.mean_theta
-    shortenings = below_default.take(space.slots_of("lengthscale"), axis=1)
-    octave = _DEFAULT_OCTAVE + max(shortenings.flat, default=-99) / math.log(2)
+    shortenings = [
+        space.default.item(slot) - theta[slot]
+        for theta in parameters.mean_theta.tolist()
+        for slot in space.slots_of("lengthscale")
+    ]
+    octave = _DEFAULT_OCTAVE + max(shortenings, default=-99) / math.log(2)
     return min(octave, FINEST_OCTAVE)
 
 
@@ -235,9 +306,9 @@ def _may_recover(octave: float, fall: float, slope: float, detail: Floats) -> bo
     return False
 
 
-def _without_effects(state: State, pooled: Pooled) -> list[Statistics]:
-    variances = state.passes.outputs.effect_variances(len(pooled.statistics))
-    return [part.without_effects(variances) for part in pooled.statistics]
+def _without_effects(state: State, statistics: list[Statistics]) -> list[Statistics]:
+    variances = state.passes.outputs.effect_variances(len(statistics))
+    return [part.without_effects(variances) for part in statistics]
 
 
 def _multiples(space: ParameterSpace, line: Floats) -> tuple[Floats, Floats, Floats]:
@@ -246,11 +317,11 @@ def _multiples(space: ParameterSpace, line: Floats) -> tuple[Floats, Floats, Flo
     direction = space.scale_direction
     if direction is None:
         return line, np.zeros(1), np.zeros(space.size)
-    log_size = (line[0] - space.default)[direction.argmax()]
+    scaled = [slot for slot, step in enumerate(direction.tolist()) if step]
+    log_size = line.item(0, scaled[0]) - space.default.item(scaled[0])
     line = line - log_size * direction
-    is_scaled = direction > 0
-    least = max((space.lower - line[0])[is_scaled])
-    most = min((space.upper - line[0])[is_scaled])
+    least = max(space.lower.item(slot) - line.item(0, slot) for slot in scaled)
+    most = min(space.upper.item(slot) - line.item(0, slot) for slot in scaled)
     log_multiples = np.minimum(np.maximum(_LOG_MULTIPLES, least), most)
     return line, log_multiples, direction
 
