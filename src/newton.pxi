@@ -122,6 +122,19 @@ cdef class TrustRegion:
         self.shrink(0, doubles(x, self.size))
         self.damping = 1
 
+    def take_secants(self, TrustRegion other, ptrdiff_t size, double multiple):
+        """From another first problem, whose objective times `multiple` is like ours in the first
+        `size` entries. They are left unless they are enough to determine that curvature."""
+        cdef ptrdiff_t pair, i
+        if size > min(self.size, other.size, SECANTS):
+            return
+        for pair in range(SECANTS):
+            for i in range(size):
+                self.secants[2 * pair * self.size + i] = other.secants[2 * pair * other.size + i]
+                self.secants[(2 * pair + 1) * self.size + i] = (
+                    multiple * other.secants[(2 * pair + 1) * other.size + i]
+                )
+
     def clip(self, x):
         return np.clip(x, *self.bounds)
 

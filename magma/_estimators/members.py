@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,6 +34,7 @@ from .diagnostics import warn_of_outliers, without_copies
 from .magma import Magma
 from .progress import Progress
 
+T = TypeVar("T")
 Recipe = dict[str, Any]  # some of Magma's arguments
 
 # A blend cannot tell its members' last hundredths of a nat apart.
@@ -80,8 +83,8 @@ class MemberSearch:
 
         is_robust = has_outliers and self._are_spoilt(mean_kernel)
         recipes = [_ROBUST] if is_robust else self._recipes()
+        learned = self._for_each(recipes, mean_kernel, self._learned)
         with_kernels = [self._fitted(recipe, mean_kernel) for recipe in recipes]
-        learned = [self._learned(recipe, mean_kernel) for recipe in recipes]
         weights = blend_weights([errors for _, errors in learned])
 
         # Likelihoods and in-sample forecasts would flatter a learned covariance, so the choices
@@ -97,13 +100,25 @@ class MemberSearch:
         """The same for one of several outputs: with no other likelihood, and with the kernels'
         covariances."""
         mean_kernel = self._mean_kernel({})
-        fits = [self._fitted(recipe, mean_kernel) for recipe in self._recipes()]
+        recipes = self._recipes()
+        weights = blend_weights(self._for_each(recipes, mean_kernel, self._kernels_errors))
+        fits = [self._fitted(recipe, mean_kernel) for recipe in recipes]
         warn_of_outliers(self._fitted({}, None).model, self._workers)
-        weights = blend_weights(
-            [self._errors(each, with_kernel_alone(each.state)) for each in fits]
-        )
         described = best_for_effects([each.model for each in fits])
         return [each.member for each in fits], weights, described
+
+    def _for_each(
+        self, recipes: list[Recipe], mean_kernel: Kernel | None, work: Callable[[Recipe, _Fitted], T]
+    ) -> list[T]:
+        """Fit the members side by side, and do some work on each. The first one's search guides the
+        others', and they see nothing of each other's, so the threads' timing changes nothing."""
+        self._fitted(recipes[0], mean_kernel)
+
+        def job(recipe: Recipe, searches: Searches) -> T:
+            return work(recipe, self._fitted(recipe, mean_kernel, searches))
+
+        jobs = [partial(job, recipe, self._searches.copy()) for recipe in recipes]
+        return self._workers.side_by_side(jobs, len(self._panel.y))
 
     def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
         """With any seasons that a pilot fit by this recipe shows."""
@@ -143,7 +158,7 @@ class MemberSearch:
         counts = self._fitted(_COUNTS, mean_kernel).model
         return counts_are_better(counts, [each.model for each in members], weights, self._workers)
 
-    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None) -> _Fitted:
+    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None, searches: Searches | None = None) -> _Fitted:
         """Each is fitted once, however often it is asked for."""
         key = (mean_kernel, *recipe.items())
         if key not in self._fits:
@@ -153,15 +168,14 @@ class MemberSearch:
             # Equal counts are no copies.
             panel = self._all_rows if recipe is _COUNTS else self._panel
             settings = member._settings(schema, panel, self._progress)
-            state, report = converged(panel, settings, self._workers, self._searches)
+            state, report = converged(panel, settings, self._workers, searches or self._searches)
             model = fitted_model(schema, panel, state, report)
             member._hold(model)
             self._fits[key] = _Fitted(member, model, settings, state)
         return self._fits[key]
 
-    def _learned(self, recipe: Recipe, mean_kernel: Kernel | None) -> tuple[Magma, Floats]:
+    def _learned(self, recipe: Recipe, fitted: _Fitted) -> tuple[Magma, Floats]:
         """The member with a learned covariance, if its rows are Gaussian, and its errors."""
-        fitted = self._fitted(recipe, mean_kernel)
         member, model, _, state = fitted
         if "likelihood" in recipe:  # Such a member is alone.
             return member, np.ones((1, 1))
@@ -175,9 +189,12 @@ class MemberSearch:
             model = model.with_report(report)
         else:
             model = fitted_model(model.schema, self._panel, learned_state, report)
-        member = self._member(recipe | _LEARNED, mean_kernel)
+        member = self._member(recipe | _LEARNED, fitted.settings.mean_kernel)
         member._hold(model)
         return member, learning.squared_errors
+
+    def _kernels_errors(self, recipe: Recipe, fitted: _Fitted) -> Floats:
+        return self._errors(fitted, with_kernel_alone(fitted.state))
 
     def _errors(self, fitted: _Fitted, learning: Learning) -> Floats:
         if learning.squared_errors is None:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._data.output_columns import OutputColumns, about
 from .._data.ragged import Ints
 from .._errors import DataError, collecting, warn
 from .._io.marks import mark_split
+from .._passes.workers import Workers
 from .arguments import whole_number
 from .cuts import (
     OBSERVED,
@@ -31,6 +33,7 @@ from .cuts import (
     named_columns,
     several_outputs,
 )
+from .estimator import Estimator
 from .evaluation import SCORES, Evaluation, NothingToScoreError, averaged, score, score_each
 from .several import designs_for
 
@@ -237,23 +240,21 @@ class _Part(NamedTuple):
 def _fit_and_score(
     model: Any, table: Table, kind: str, splits: Iterable[_Split], fit_arguments: dict[str, Any]
 ) -> Any:
+    splits = list(splits)
+    jobs = [partial(_one_split, model, table, kind, split, fit_arguments) for split in splits]
+    # Another package's model may not be safe to run on several threads.
+    workers = model._workers() if isinstance(model, Estimator) else Workers(1)
+    outcomes = workers.side_by_side(jobs, len(table.rows))
+
     # The only output of an ordinary table goes by None.
     parts: dict[Hashable, list[_Part]] = {}
     faults = []
-    for split in splits:
-        label = split.label
-        start = time.perf_counter()
-        with _named_errors(f"the fit for the {kind} {label}"):
-            fitted = _fitted(model, table, split, kind, fit_arguments)
-        seconds = time.perf_counter() - start
-        with _named_errors(f"the forecasts for the {kind} {label}"):
-            try:
-                found = _scored(fitted, table, split.cut, has_learned=kind == "cutoff")
-            except NothingToScoreError as error:
-                faults.append(f"for the {kind} {label}, {error}")
-                continue
-        for output, evaluation in found.items():
-            parts.setdefault(output, []).append(_Part(label, seconds, evaluation))
+    for split, outcome in zip(splits, outcomes, strict=True):
+        if isinstance(outcome, NothingToScoreError):
+            faults.append(f"for the {kind} {split.label}, {outcome}")
+            continue
+        for output, part in outcome.items():
+            parts.setdefault(output, []).append(part)
     if not parts:
         raise DataError(faults[0])
     for fault in faults:
@@ -261,6 +262,23 @@ def _fit_and_score(
     if table.outputs is None:
         return _pooled(kind, parts[None])
     return {name: _pooled(kind, parts[name]) for name in table.outputs.names if name in parts}
+
+
+def _one_split(
+    model: Any, table: Table, kind: str, split: _Split, fit_arguments: dict[str, Any]
+) -> dict[Hashable, _Part] | NothingToScoreError:
+    """Each output's scores, or the reason that there are none."""
+    label = split.label
+    start = time.perf_counter()
+    with _named_errors(f"the fit for the {kind} {label}"):
+        fitted = _fitted(model, table, split, kind, fit_arguments)
+    seconds = time.perf_counter() - start
+    with _named_errors(f"the forecasts for the {kind} {label}"):
+        try:
+            found = _scored(fitted, table, split.cut, has_learned=kind == "cutoff")
+        except NothingToScoreError as error:
+            return error
+    return {output: _Part(label, seconds, evaluation) for output, evaluation in found.items()}
 
 
 def _scored(model: Any, table: Table, cut: Cut, has_learned: bool) -> dict[Hashable, Evaluation]:

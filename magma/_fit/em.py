@@ -27,11 +27,12 @@ class Fit:
         return self.state.objective
 
 
-def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
+def em(start: Fit, tol: float = 0.0, more: int | None = None, on_sample: Step | None = None) -> Fit:
     """Algorithm 1 of Leroy et al. (2022): alternate M and E steps until the objective settles.
 
     An M step proposes parameters, boldest first, and the first that raises the objective is taken.
-    The search may loosen the settings' `tol`, or allow only so many `more` iterations.
+    The search may loosen the settings' `tol`, or allow only so many `more` iterations. If
+    it has fitted a sample of the individuals, it passes that fit's last step as `on_sample`.
     """
     state = start.state
     history = start.history
@@ -46,6 +47,9 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
         if step is not None and _is_dying_away(step, history, tol):
             return Fit(state, history, Stop.CONVERGED, step)
         step = m_step(state, step)
+        if on_sample is not None:
+            step.learn_from(on_sample)
+            on_sample = None
         state = step.state
         unfactorable = False  # whether the latest proposal's covariance could not be factored
         for parameters, promise in step.proposals(tol):

@@ -93,6 +93,12 @@ class Step:
         """Whether the objective is near enough to one: on many rows, with only θ and θ0 to move."""
         return not self.sure_gain and self.passes.n_rows >= _MANY_ROWS
 
+    def learn_from(self, on_sample: Step) -> None:
+        """Where the kernel does not suit the data, the average information is far from the
+        curvature. A fit to a sample has found by how much, and that grows with the rows."""
+        multiple = self.passes.n_rows / on_sample.passes.n_rows
+        self.region.take_secants(on_sample.region, len(self.state.parameters.theta), multiple)
+
     def proposals(self, tol: float) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
         least_promise = self.passes.outputs.observation.tuning.least_promise * tol

@@ -6,8 +6,9 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import pairwise
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from .. import _core
 from .._data.ragged import Floats
+from .._errors import Notes, collecting, warn
 from .._model.machine import available_threads
 
 T = TypeVar("T")
@@ -28,6 +30,8 @@ _WORTH_SHARING = 4e6
 _TOO_LONG_TO_BLOCK = 2e8
 _WORTH_TAPERING = 8  # chunks
 _TAPER = 0.7
+_FEWEST_ROWS_SIDE_BY_SIDE = 0
+_MOST_ROWS_SIDE_BY_SIDE = 50_000
 
 
 class Chunks(NamedTuple):
@@ -107,6 +111,37 @@ class Workers:
             raise MemoryError(
                 f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
             ) from error
+
+    def side_by_side(self, jobs: Sequence[Callable[[], T]], n_rows: int) -> list[T]:
+        """The results of some whole fits, each to about so many rows. Their warnings, and the first
+        of their errors, come as if they had run in turn."""
+        n_threads = min(self.n_threads, len(jobs))
+        if n_threads < 2 or not _FEWEST_ROWS_SIDE_BY_SIDE <= n_rows <= _MOST_ROWS_SIDE_BY_SIDE:
+            return [job() for job in jobs]
+        # These threads hand chunks to the others, so they cannot be the same ones.
+        executor = ThreadPoolExecutor(len(jobs), "magma", _hold_this_thread)
+        try:
+            futures = [executor.submit(copy_context().run, _with_notes, job) for job in jobs]
+            results = []
+            for future in futures:
+                outcome, notes = future.result()
+                for message, category in notes:
+                    warn(message, category)
+                results.append(outcome.result())
+            return results
+        finally:
+            executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _with_notes(job: Callable[[], T]) -> tuple[Future[T], Notes]:
+    """A job's result or its error, with the warnings that it issued on the way."""
+    outcome: Future[T] = Future()
+    with collecting() as notes:
+        try:
+            outcome.set_result(job())
+        except Exception as error:
+            outcome.set_exception(error)
+    return outcome, notes
 
 
 class _BlasLimit:

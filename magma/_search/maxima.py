@@ -85,7 +85,8 @@ def carried(fit: Fit, passes: Passes) -> Fit:
     if not state.parameters.mean_space.weak_prior:
         # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
         starts += scan_mean(state, 0)
-    return best_run([best_of(starts)])
+    start = with_best_mean(best_of(starts), LOOSE_TOLERANCE)
+    return em(Fit.at(start), LOOSE_TOLERANCE, on_sample=fit.step)
 
 
 def with_restarts(fit: Fit) -> Fit:
