@@ -6,6 +6,7 @@
 
 cdef enum:
     MEMBERS_AT_ONCE = 16  # of one pattern, in the curvature
+    PANEL_ROWS = 8  # of L⁻¹, which are multiplied at once so that the zeros above them are skipped
     ROWS_TO_SQUARE = 256  # that are gathered for each product in the curvature
 
 
@@ -98,7 +99,7 @@ cdef class PatternPass:
     cdef double *slopes  # (G, ld, depth): the kernel's, or NULL if no curvature is wanted
 
     # For the curvature, of one pattern.
-    cdef double *root  # (n, n): L⁻ᵀ
+    cdef double *panels  # of L⁻¹, each transposed, and only as far as the diagonal
     cdef double *alphas  # (n, members)
     cdef double *gathered  # (n, depth)
     cdef double *moved  # (n, members, depth): ∂Ψ α
@@ -226,8 +227,8 @@ cdef class PatternPass:
         self.moved = self.gathered + longest * self.depth
         self.whitened = Matrix(self.moved + longest * MEMBERS_AT_ONCE * self.depth, 0, slots,
                                self.depth, False)
-        self.root = self.whitened.at + n_rows * self.depth
-        self.alphas = self.root + longest * longest
+        self.panels = self.whitened.at + n_rows * self.depth
+        self.alphas = self.panels + longest * longest
         return 0
 
     cdef void score(self, double *objective, double *squares, bint derivatives,
@@ -382,22 +383,15 @@ cdef class PatternPass:
     cdef void find_curvature(self, Matrix out) noexcept nogil:
         """½ Σ w_i / s_i |L⁻¹ ∂Ψ Ψ⁻¹ (y_i − m̂)|², with the slots along the vectors."""
         cdef PatternBatch *batch
-        cdef double *identity = self.patterns.squares[0]
-        cdef ptrdiff_t b, i, j, n, first
+        cdef double *root = self.patterns.squares[0]
+        cdef ptrdiff_t b, first
         cdef int l
         self.whitened.rows = 0
         for b in range(self.patterns.n_batches):
             batch = &self.patterns.batches[b]
-            clear(identity, batch.n * batch.stride)
-            for i in range(batch.n):
-                for l in range(batch.width):
-                    identity[i * (batch.stride + batch.width) + l] = 1
-            batch.algebra.solve(batch.cholesky, batch.n, batch.ld, identity, batch.n, False)
+            invert_factor(batch, root)
             for l in range(batch.size):
-                n = batch.lanes[l].n
-                for i in range(n):
-                    for j in range(n):
-                        self.root[i * n + j] = identity[i * batch.stride + j * batch.width + l]
+                self.load_panels(batch, l, root)
                 first = 0
                 while first < batch.lanes[l].size:
                     self.add_whitened(batch, l, first, min(MEMBERS_AT_ONCE, batch.lanes[l].size - first))
@@ -408,12 +402,24 @@ cdef class PatternPass:
         add_square(out, 0.5, transposed(self.whitened))
         mirror(out)
 
+    cdef void load_panels(self, const PatternBatch *batch, int l, const double *root) noexcept nogil:
+        cdef ptrdiff_t n = batch.lanes[l].n, top = 0, bottom, i, j
+        cdef double *to = self.panels
+        while top < n:
+            bottom = min(top + PANEL_ROWS, n)
+            for j in range(bottom):
+                for i in range(top, bottom):
+                    to[0] = root[j * batch.stride + i * batch.width + l]
+                    to += 1
+            top = bottom
+
     cdef void add_whitened(self, const PatternBatch *batch, int l, ptrdiff_t first,
                            ptrdiff_t count) noexcept nogil:
         """Append L⁻¹ ∂Ψ α to `whitened`, for some members of one lane."""
         cdef const int32_t *places = batch.lanes[l].places
         cdef ptrdiff_t n = batch.lanes[l].n, depth = self.depth, ld = self.patterns.table.ld
-        cdef ptrdiff_t member, i, j, s
+        cdef ptrdiff_t member, i, j, s, top = 0, bottom, row = count * depth
+        cdef const double *panel = self.panels
         for j in range(n):
             for member in range(count):
                 self.alphas[j * count + member] = (
@@ -425,6 +431,24 @@ cdef class PatternPass:
                 self.gathered[i * depth + s] += self.noise_slopes[places[i] * depth + s]
             variant.mix_rows(self.moved + i * count * depth, depth, count, depth, self.alphas,
                              self.gathered, depth, n, False)
-        variant.mix_rows(row_of(self.whitened, self.whitened.rows), count * depth, n, count * depth,
-                         self.root, self.moved, count * depth, n, False)
-        self.whitened.rows += n * count
+        while top < n:
+            bottom = min(top + PANEL_ROWS, n)
+            variant.mix_rows(row_of(self.whitened, self.whitened.rows), row, bottom - top, row, panel,
+                             self.moved, row, bottom, False)
+            self.whitened.rows += (bottom - top) * count
+            panel += (bottom - top) * bottom
+            top = bottom
+
+
+cdef void invert_factor(const PatternBatch *batch, double *out) noexcept nogil:
+    """out (n, n) = L⁻ᵀ, a few rows at a time so that the zeros before them are skipped."""
+    cdef ptrdiff_t step = batch.stride + batch.width, top = 0, i
+    cdef int l
+    clear(out, batch.n * batch.stride)
+    for i in range(batch.n):
+        for l in range(batch.width):
+            out[i * step + l] = 1
+    while top < batch.n:
+        batch.algebra.solve(batch.cholesky + top * step, batch.n - top, batch.ld, out + top * step,
+                            min(PANEL_ROWS, batch.n - top), False)
+        top += PANEL_ROWS

@@ -27,7 +27,8 @@ def score(panel, Program program, values, Features features, const double[:, ::1
     cdef ptrdiff_t slots = program.n_slots if order else 0
     if recursive and covariance is not None and (marginal is not None or covariance.features.is_local):
         raise ValueError("the state-space solver takes the mean's covariance as features")
-    cdef Solver solver = make_solver(panel, program, values, covariance, recursive, slots)
+    cdef ptrdiff_t tile = slots if order > 1 and not summed else 0  # for each one's curvature
+    cdef Solver solver = make_solver(panel, program, values, covariance, recursive, tile)
     cdef Batch batch = solver.batch
     cdef ptrdiff_t total = batch.counts.shape[0], j, row
     if weights.shape[0] != total or features.size % weights.shape[1] or features.size == 0:
@@ -178,11 +179,15 @@ cdef class Scorer:
         if summed and self.batch.width > 1:
             self.batch.add_gram(self.totals, self.n_slots, moved)
             return 0
+        if summed:
+            add_square(Matrix(&self.curvature[0, 0, 0], self.n_slots, self.n_slots, self.n_slots, False),
+                       0.5, Matrix(moved, self.n_slots, n, ld, False))
+            return 0
         for s in range(self.n_slots):
             clear(self.information + s * stride, self.n_slots * self.batch.width)
         self.batch.algebra.product(self.information, self.n_slots, self.n_slots, n, ld, 0.5,
                                    moved, moved, False, LOWER)
-        self.store_curvature(summed)
+        self.store_curvature()
         return 0
 
     cdef void solve(self) noexcept nogil:
@@ -223,11 +228,11 @@ cdef class Scorer:
                         self.sums[s * lanes + l + part]
                     )
 
-    cdef void store_curvature(self, bint summed) noexcept nogil:
+    cdef void store_curvature(self) noexcept nogil:
         cdef ptrdiff_t i, s, t
         cdef int l
         for l in range(self.batch.size):
-            i = 0 if summed else self.batch.first + l
+            i = self.batch.first + l
             for s in range(self.n_slots):
                 for t in range(s + 1):
                     self.curvature[i, s, t] += (

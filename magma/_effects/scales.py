@@ -23,7 +23,7 @@ from .._numerics.caching import cached_property
 # Below 3, individuals whose outputs never move drive ν to 0. At 200 the tails are Gaussian.
 _DEGREES_OF_FREEDOM = (3.0, 200.0)
 _FIRST_PRIOR = ScalePrior(6.0)
-_TRIALS = np.exp([0.0, -0.05, 0.05, -0.2, 0.2, -0.7, 0.7])  # multiples of the present ν
+_TRIALS = np.exp([0.0, -0.05, 0.05, -0.2, 0.2, -0.7, 0.7]).tolist()  # multiples of the present ν
 _MOST_NEWTON_STEPS = 8
 _NORMALISED = 1e-8
 _STEPS_FOR_NEW = 2  # They only centre the draws.
@@ -59,7 +59,9 @@ class Scales(IndividualEffect):
     def refreshed(self, scoring: Scoring) -> tuple[Self, float]:
         """The best of some values of ν, each with its best scales."""
         misfits = scoring.everyone().misfits()
-        trials = np.unique(np.clip(self.prior.degrees_of_freedom * _TRIALS, *_DEGREES_OF_FREEDOM))
+        present = self.prior.degrees_of_freedom
+        least, most = _DEGREES_OF_FREEDOM
+        trials = np.array(sorted({min(max(present * each, least), most) for each in _TRIALS}))
         offsets = trials
         if scoring.space.overall_direction is not None:
             offsets = _normalising_offsets(misfits, trials)
@@ -144,9 +146,10 @@ def _precision_sums(trials: Floats, offsets: Floats, misfits: Misfits) -> Floats
     """(3, trials): sums of 1, of the precisions, and of minus their slopes in the offset."""
     inverses = 1 / (offsets[:, None] + misfits.squares)
     precisions = (trials[:, None] + misfits.counts) * inverses
-    sums = np.full((3, len(trials)), float(len(misfits.counts)))
-    sums[1] = precisions.sum(axis=1)
-    sums[2] = np.einsum("ij,ij->i", precisions, inverses)
+    sums = np.empty((3, len(trials)))
+    sums[0] = len(misfits.counts)
+    sums[1] = np.add.reduce(precisions, axis=1)
+    sums[2] = np.vecdot(precisions, inverses)
     return sums
 
 

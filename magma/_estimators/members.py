@@ -108,7 +108,10 @@ class MemberSearch:
         return [each.member for each in fits], weights, described
 
     def _for_each(
-        self, recipes: list[Recipe], mean_kernel: Kernel | None, work: Callable[[Recipe, _Fitted], T]
+        self,
+        recipes: list[Recipe],
+        mean_kernel: Kernel | None,
+        work: Callable[[Recipe, _Fitted], T],
     ) -> list[T]:
         """Fit the members side by side, and do some work on each. The first one's search guides the
         others', and they see nothing of each other's, so the threads' timing changes nothing."""
@@ -158,7 +161,9 @@ class MemberSearch:
         counts = self._fitted(_COUNTS, mean_kernel).model
         return counts_are_better(counts, [each.model for each in members], weights, self._workers)
 
-    def _fitted(self, recipe: Recipe, mean_kernel: Kernel | None, searches: Searches | None = None) -> _Fitted:
+    def _fitted(
+        self, recipe: Recipe, mean_kernel: Kernel | None, searches: Searches | None = None
+    ) -> _Fitted:
         """Each is fitted once, however often it is asked for."""
         key = (mean_kernel, *recipe.items())
         if key not in self._fits:

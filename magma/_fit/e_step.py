@@ -66,7 +66,7 @@ class State:
                 own_gradient, own_curvature = posterior.derivatives()
                 gradient += own_gradient
                 curvature += own_curvature
-            blocks.append(space.with_prior(rows[row], *space.in_theta(gradient, curvature)))
+            blocks.append(space.for_newton_step(rows[row], *space.in_theta(gradient, curvature)))
         gradient, curvature = end_to_end(blocks)
         if self.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
             for place, step in enumerate(_DIFFERENCE_STEP * np.eye(rows.size)):

@@ -63,7 +63,7 @@ def m_step(state: State, previous: Step | None) -> Step:
         passes = passes.swept(scores, is_first=False)
         sure_gain += max(passes.sweeps.drift, state.passes.sweeps.drift)
         curvature = curvature or Curvature(theta, scores.curvature)
-        in_theta = scoring.space.with_prior(theta, scores.gradient, curvature.matrix)
+        in_theta = scoring.space.for_newton_step(theta, scores.gradient, curvature.matrix)
 
     region = _region(state, *end_to_end([in_theta, state.mean_derivatives]), previous)
     step = Step(state, passes, scoring.parameters, sure_gain, region, curvature)

@@ -283,13 +283,31 @@ class ParameterSpace:
         """A likelihood's derivatives at θ, plus the prior's."""
         if self.prior is None:
             return gradient, curvature
-        total, curvature = _core.with_gaussian(theta, *self.prior, gradient, curvature)
-        if self.group_prior:
-            # Where the prior holds up a variance, the likelihood's slope adds to its curvature.
-            # Without that, steps on many groups overshoot, and are half as many again.
-            pull = total - gradient
-            curvature += np.diag(np.maximum(pull, 0) * (self.roles == "variance"))
+        return _core.with_gaussian(theta, *self.prior, gradient, curvature)
+
+    def for_newton_step(
+        self, theta: Floats, gradient: Floats, information: Floats
+    ) -> tuple[Floats, Floats]:
+        """As `with_prior`, with the `excess_curvature` added."""
+        total, curvature = self.with_prior(theta, gradient, information)
+        if self.prior is not None:
+            curvature.ravel()[:: self.size + 1] += self.excess_curvature(total - gradient)
         return total, curvature
+
+    def excess_curvature(self, pull: Floats) -> Floats:
+        """What the average information lacks on its diagonal, near a maximum where the prior has
+        this gradient. Along a logarithm, a likelihood's slope adds to its curvature: where a
+        variance is held up, or a length-scale is held either way. Without it, steps overshoot, and
+        fits to the real panels pool an eighth more often."""
+        of_rises, of_falls = self._weights_of_pulls
+        return np.maximum(of_rises * pull, of_falls * pull)
+
+    @cached_property
+    def _weights_of_pulls(self) -> tuple[Floats, Floats]:
+        roles = self.roles.tolist()
+        of_rises = [float(role in ("variance", "noise", "lengthscale")) for role in roles]
+        of_falls = [-float(role == "lengthscale") for role in roles]
+        return np.array(of_rises), np.array(of_falls)
 
     def kernel(self, theta: Floats) -> Kernel:
         kernel = self.compiled.with_values(self.natural(theta))

@@ -45,7 +45,8 @@ class SpreadSpace(ParameterSpace):
 
     def __init__(self, shared: ParameterSpace, fractions: Mapping[int, float]) -> None:
         vars(self).update(vars(shared))
-        vars(self).pop("_slots_by_role", None)
+        for name in ("_slots_by_role", "_weights_of_pulls"):  # These follow the roles.
+            vars(self).pop(name, None)
         self._shared = shared
         self.scale_direction = shared.scale_direction
         self._fractions = fractions

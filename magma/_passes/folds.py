@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from .._data.ragged import Floats, Ints, owners
 from .._model.parameters import Parameters
 from .._model.posteriors import hyper_posteriors
 from .._numerics.caching import cached_property
+from ..kernels import Constant
+from ..kernels._compiled import CompiledKernel
 from .costs import pass_costs
 from .learning import Block, Learner, MeanCurves, principal_changes
 from .passes import Passes
@@ -152,13 +154,13 @@ class Folds:
 
     @cached_property
     def _noises(self) -> list[Floats]:
-        """Of each fold's targets."""
+        """Of each fold's rows."""
         found = []
         for fold in self._folds:
             noise = self.passes.over(fold.whole).noise(self.parameters)
             if fold.whole.noise_offsets is not None:
                 noise += fold.whole.noise_offsets
-            found.append(noise[fold.rows])
+            found.append(noise)
         return found
 
     def _change(self, number: int, worth: float) -> _core.MeanCovariance:
@@ -169,26 +171,62 @@ class Folds:
         weight = n_individuals / (worth + n_individuals)
         return _core.MeanCovariance(_by_row(weight**0.5 * shapes), n_negative=n_negative)
 
+    @cached_property
+    def _kernel_tables(self) -> list[Floats | None]:
+        """The kernel at each fold's distinct inputs, where looking it up is the quicker. The
+        noise plays no part in it."""
+        space = self.parameters.space
+        tables: list[Floats | None] = []
+        for fold in self._folds:
+            panel = fold.whole
+            inputs = panel.x[fold.block.first_rows]
+            is_small = len(inputs) ** 2 < panel.counts @ panel.counts
+            if is_small and panel.groups is None:
+                tables.append(
+                    space.program.matrix(space.values(self.parameters.theta), inputs, inputs)
+                )
+            else:
+                tables.append(None)
+        return tables
+
+    def _table(self, number: int, worth: float) -> _core.MeanCovariance:
+        """The kernel plus the `_change`, to be looked up."""
+        block = self._folds[number].block
+        table = self._kernel_tables[number]
+        assert table is not None
+        if worth < math.inf:
+            shapes, n_negative, n_individuals = self._changes[number]
+            at_inputs = shapes[block.first_rows]
+            weights = np.full(at_inputs.shape[1], n_individuals / (worth + n_individuals))
+            weights[:n_negative] *= -1
+            table = table + (at_inputs * weights) @ at_inputs.T
+        return _core.MeanCovariance.on_nodes(table, _core.Features.local(len(table), block.labels))
+
     def _for_core(self, panel: Panel) -> tuple[_core.Program, Floats]:
         theta = self.learner.theta_of(panel, self.parameters.theta)
         return self.parameters.space.for_core(theta, None)
 
     def _forecast(self, number: int, worth: float) -> HeldOut:
         fold = self._folds[number]
-        change = self._change(number, worth)
+        is_tabulated = self._kernel_tables[number] is not None
+        covariance = self._table(number, worth) if is_tabulated else self._change(number, worth)
+        everyone = fold.given
+        if is_tabulated:
+            everyone = everyone.changed(noise_factors=self._noises[number], noise_offsets=None)
 
         def work(chunk: slice) -> tuple[Floats, Floats]:
-            given = fold.given.select(chunk)
+            given = everyone.select(chunk)
             targets = fold.targets.select(chunk)
+            kernel = _unit_noise(given.n_dims) if is_tabulated else self._for_core(given)
             mean, variance, _, _ = _core.condition(
-                given, targets, *self._for_core(given), fold.zeros, change, "new"
+                given, targets, *kernel, fold.zeros, covariance, "new"
             )
             return mean, variance
 
         costs = pass_costs(fold.given.counts + fold.targets.counts, self.learner.n_features)
         parts = self.passes.workers.map(work, split(costs))
         mean, variance = map(np.concatenate, zip(*parts, strict=True))
-        variance += self._noises[number]
+        variance += self._noises[number][fold.rows]
         if fold.whole.scale is not None:
             variance *= fold.whole.scale[fold.members]
         return HeldOut(fold.whole.residuals[fold.rows] - mean, variance)
@@ -241,6 +279,13 @@ def _cut(block: Block, number: int, middle: float) -> _Fold:
     zeros = _by_row(np.zeros((len(whole.x), 1)))
     rows = targets.rows()
     return _Fold(block, whole, given, targets, rows, members[case_of_row], cuts[case_of_row], zeros)
+
+
+@cache
+def _unit_noise(n_dims: int) -> tuple[_core.Program, Floats]:
+    """A kernel of 0, and a noise variance of 1 for the rows' factors to multiply."""
+    compiled = CompiledKernel(Constant(0.0), n_dims)
+    return compiled.program, compiled.values(noise=1.0)[None]
 
 
 def _by_row(table: Floats) -> _core.Features:

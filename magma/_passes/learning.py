@@ -11,10 +11,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _core
 from .._data.panel import Panel
-from .._data.ragged import Floats, equal_runs
+from .._data.ragged import Floats, Ints, equal_runs
 from .._model.parameters import Parameters
 from .._model.spreads import of_groups
 from .._numerics.linalg import whiten
@@ -49,6 +50,8 @@ class Block(NamedTuple):
     panel: Panel  # compact, and in pass order
     features: Floats  # Φ (N, R), with any group's multiple of the kernel
     residuals: Floats  # (N, K): about each estimate of the mean
+    labels: NDArray[np.int32]  # (N): each row's place among the distinct inputs
+    first_rows: Ints  # one at each of those
 
 
 class Learner:
@@ -92,7 +95,7 @@ class Learner:
             fitted[rows] += coefficients[n_nodes]  # the level
             if panel.covariates is not None:
                 fitted[rows] += panel.covariates[rows] @ coefficients[n_nodes + 1 :]
-        return Block(panel, features, panel.residuals[:, None] - fitted)
+        return Block(panel, features, panel.residuals[:, None] - fitted, labels, first_rows)
 
     def sums(self, block: Block, theta: Floats) -> Floats:
         """H (K, R, R), about each estimate of the mean."""

@@ -316,7 +316,9 @@ def pool(
         recursive = is_recursive(part, basis, space)
         factors = _factors_of(kept, chunk)
         try:
-            return _core.pool(part, program, values, weights[chunk], features, residual, recursive, factors)
+            return _core.pool(
+                part, program, values, weights[chunk], features, residual, recursive, factors
+            )
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 

@@ -55,11 +55,12 @@ def choose_kernels(everyone: Passes, earlier: list[Candidate] | None = None) -> 
     if not fits:
         fits = _each_form(everyone, first, is_last=not later)
     # The forms have only been run far enough to tell which can win.
-    contenders = _contenders(fits)
+    alive = ranked(fits)
+    contenders = [each.name for each in alive if each.lag < _HOPELESS + _still_to_gain(first)]
     if len(contenders) > 1 or not later:
         fits |= {name: em(fits[name], LOOSE_TOLERANCE) for name in contenders}
+        alive = ranked(fits)
 
-    alive = ranked(fits)
     dropped: list[Candidate] = []
     for passes in later:
         n_kept = 1
@@ -87,7 +88,10 @@ def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit
             # A later sample is scanned anyway, but forms are compared on this one.
             fits[name] = best_maximum(sample, start, scan=is_last or len(starts) > 1)
 
-    if "smooth" in _contenders(fits) and _may_turn_back(everyone, fits["smooth"]):
+    if "smooth" not in fits:
+        return fits
+    lag = max(fit.objective for fit in fits.values()) - fits["smooth"].objective
+    if lag < _FAR_BEHIND + _still_to_gain(sample) and _may_turn_back(everyone, fits["smooth"]):
         smooth = fits["smooth"].state
         fits["smooth"] = _from_simpler(smooth, with_rough_mean(everyone, smooth.parameters))
     return fits
@@ -108,13 +112,8 @@ def _from_earlier(everyone: Passes, sample: Passes, earlier: list[Candidate]) ->
     return {} if state is None else {"adaptive": best_run([state], tol=_rough_tolerance(sample))}
 
 
-def _contenders(fits: dict[str, Fit]) -> list[str]:
-    best = max(fit.objective for fit in fits.values())
-    return [
-        name
-        for name, fit in fits.items()
-        if best - fit.objective < _FAR_BEHIND + _STILL_TO_GAIN * _rough_tolerance(fit.state.passes)
-    ]
+def _still_to_gain(passes: Passes) -> float:
+    return _STILL_TO_GAIN * _rough_tolerance(passes)
 
 
 def _rough_tolerance(passes: Passes) -> float:
@@ -140,7 +139,7 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
     mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
     state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
     state = state or e_step(passes, start)
-    return with_restarts(best_run([state], tol=_rough_tolerance(passes)))
+    return with_restarts(em(Fit.at(state), _rough_tolerance(passes)))
 
 
 def _samples(everyone: Passes) -> list[Passes]:
@@ -194,10 +193,12 @@ def penalised(fit: Fit, n_more: int = 0) -> float:
         block = slice(first, first + space.size)
         first += space.size
         if space.prior is not None and fit.step is not None:
-            _, prior_precision = space.prior
-            curvature = fit.step.region.curvature[0, block, block]
+            prior_mean, prior_precision = space.prior
+            region = fit.step.region
+            pull = prior_precision.dot(prior_mean - region.x[0, block])
             # The ridge is for a parameter that neither the data nor the prior inform.
-            curvature = curvature + _RIDGE * np.eye(space.size)
-            n_effective -= float(np.linalg.solve(curvature, prior_precision).trace())
+            correction = np.diag(_RIDGE - space.excess_curvature(pull))
+            information = region.curvature[0, block, block] + correction
+            n_effective -= float(np.linalg.solve(information, prior_precision).trace())
     penalty_each = max(math.log(fit.state.passes.n_individuals) / 2, 1.0)
     return fit.state.log_likelihood - n_effective * penalty_each

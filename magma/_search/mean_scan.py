@@ -197,7 +197,11 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
             is_hopeless = fall > _HOPELESS and not has_few_rows(passes)
             needs_evidence = needs_a_long_pass or octave > last_cheap_octave or is_hopeless
             is_climbing = len(heights) > 1 and heights[-1] > max(heights[:-1]) + _CLEAR_CHANGE
-            if needs_evidence and not is_climbing and not _may_recover(octave, fall, slope, detail()):
+            if (
+                needs_evidence
+                and not is_climbing
+                and not _may_recover(octave, fall, slope, detail())
+            ):
                 break
             if fall > _CLEAR_CHANGE and octaves[heights.index(max(heights))] >= _COSTLY_OCTAVE:
                 break
