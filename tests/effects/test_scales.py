@@ -12,7 +12,11 @@ from scipy.special import digamma
 from tables import curves, mean_curve
 
 import magma
+from magma._data.panel import Panel
+from magma._model.individual_effect import Draw
 from magma._model.transforms import Bounded, BoxCox, Log
+from magma._passes.condition import Conditioning, DenseConditioning
+from magma._passes.prepare import prepare_for
 from magma.kernels import EQ, Constant
 
 
@@ -83,6 +87,50 @@ def test_a_new_individual_is_averaged_over_its_scale(fitted, isa, n_given):
     assert forecast.mean[0] == pytest.approx(odds @ means, abs=1e-3 * forecast.std[0])
     assert odds @ parts.cdf(forecast.quantile(0.975)) == pytest.approx(0.975, abs=1e-4)
     assert forecast.cov()[0, 0] == pytest.approx(forecast.var[0])
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_many_scales_at_once_are_each_the_dense_gaussian(fitted, isa, full):
+    """The individuals fill several batches, and have from no targets to more than a tile."""
+    model, table, _ = fitted
+    random = np.random.default_rng(0)
+    given = curves(11, (1, 9), grid=None, seed=5)
+    observed = prepare_for(model._fitted, model._schema.observations(given)[0])
+    observed = observed.select(np.argsort(observed.counts, kind="stable"))
+    counts = np.array([0] * 8 + [3, 70, 1])[:: -1 if full else 1].copy()
+    inputs = random.uniform(-1, 11, (counts.sum(), 1))
+    targets = Panel(observed.ids, inputs, np.zeros(0), counts.cumsum() - counts, counts)
+    draws = [Draw(scale=scale) for scale in np.exp(random.normal(size=(3, 11)))]
+    found = DenseConditioning(model._fitted, 0, observed, targets).forecasts(draws, full)
+
+    for place, start in enumerate(targets.starts):
+        own = given[given["ID"] == observed.id_of(place)].assign(ID=-1)
+        rows = slice(start, start + counts[place])
+        at = pd.DataFrame({"ID": -1, "Input": inputs[rows, 0]})
+        for draw, gaussian in zip(draws, found, strict=True):
+            dense = twin(model, new=draw.scale[place])
+            evidence = dense.log_likelihood(pd.concat([table, own])) - dense.log_likelihood(table)
+            assert gaussian.log_density[place] == pytest.approx(evidence, abs=1e-6)
+            if len(at) == 0:
+                continue
+            mean, matrix = dense.forecast(table, own, at, include_noise=False)
+            np.testing.assert_allclose(gaussian.mean[rows], mean, atol=1e-6)
+            np.testing.assert_allclose(gaussian.variance[rows], matrix.diagonal(), atol=1e-6)
+            np.testing.assert_allclose(gaussian.noise[rows], dense.own(-1)[1])
+            if full:
+                entries = gaussian.covariances[np.sum(counts[:place] ** 2) :][: matrix.size]
+                np.testing.assert_allclose(entries, matrix.ravel(), atol=1e-6)
+
+
+def test_a_training_individuals_scales_at_once_are_those_one_at_a_time(fitted, isa, monkeypatch):
+    model, _, _ = fitted
+    at = pd.DataFrame({"ID": np.arange(400) // 40, "Input": np.tile(np.linspace(-1, 11, 40), 10)})
+    at_once = model.predict(at)
+    expected = (at_once.mean, at_once.var, at_once.cov(3))
+    monkeypatch.setattr(DenseConditioning, "forecasts", Conditioning.forecasts)
+    singly = model.predict(at)
+    for ours, theirs in zip(expected, (singly.mean, singly.var, singly.cov(3)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
 def test_the_scales_and_their_tails_are_recovered():
