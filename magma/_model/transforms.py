@@ -218,6 +218,18 @@ class Bounded(Transform):
         return self.inner.log_slope(self._clipped(y))
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Most forecasts never come near a bound, and so have the inner transform's moments."""
+        spread = np.sqrt(variance)
+        reach = (_REACH + 2 * spread) * spread
+        low, high = self._range
+        is_inside = (low < mean - reach) & (mean + reach < high)
+        found = np.empty((2, *mean.shape))
+        found[:, is_inside] = self.inner.moments(mean[is_inside], variance[is_inside])
+        if not is_inside.all():
+            found[:, ~is_inside] = self._moments_near_ends(mean[~is_inside], variance[~is_inside])
+        return found[0], found[1]
+
+    def _moments_near_ends(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The lines in closed form, and the part between them by Gauss-Legendre quadrature."""
         from scipy.special import ndtr
 

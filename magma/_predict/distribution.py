@@ -16,7 +16,7 @@ from .._model.limits import check_covariance
 from .._model.transforms import Transform
 from .._numerics.linalg import softmax
 from .._passes.workers import Workers
-from .mixtures import Joint, Marginals, Mixture, solve_quantile
+from .mixtures import Bracket, Joint, Marginals, Mixture, solve_quantile
 from .student import standard_crps, student_multipliers
 
 # With fewer degrees of freedom, no score of a forecast is finite. With more, it is Gaussian.
@@ -94,6 +94,13 @@ class Distribution:
 
     def quantile(self, level: float) -> Floats:
         return self.transform.inverse(self.marginals.quantile(level))
+
+    def bracket(self, level: float) -> Bracket:
+        """As `Marginals.bracket`, in the outputs' units."""
+        low, start, high, unit = self.marginals.bracket(level)
+        inverse = self.transform.inverse
+        output = inverse(start)
+        return Bracket(inverse(low), output, inverse(high), output - inverse(start - unit))
 
     def cdf(self, rows: Ints | slice, y: Floats, side: int = 1) -> tuple[Floats, Floats]:
         """For some rows, as `Marginals.cdf`."""
@@ -221,13 +228,14 @@ class Blend:
         return np.minimum(total, 1)
 
     def quantile(self, level: float) -> Floats:
-        own = np.array([member.quantile(level) for member in self.members])
-        if len(own) == 1:
-            return own[0]
-        found = solve_quantile(self.cdf, own, np.array(self.weights)[:, None], level)
+        if len(self.members) == 1:
+            return self.members[0].quantile(level)
+        of_members = np.stack([member.bracket(level) for member in self.members], axis=1)
+        bracket = Bracket.of_mixture(Bracket(*of_members), np.array(self.weights)[:, None])
+        found = solve_quantile(self.cdf, bracket, level)
         for side, bound in _sides_and_bounds(self.members[0].transform):
             # The search only comes near a bound that holds the quantile.
-            rows = np.flatnonzero((own == bound).any(axis=0))
+            rows = np.flatnonzero((bracket.low == bound) | (bracket.high == bound))
             tail, _ = self.cdf(rows, np.full(len(rows), bound), side)
             wanted_tail = level if side > 0 else 1 - level
             found[rows[tail >= wanted_tail]] = bound
