@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -149,6 +149,18 @@ def smooth(
 def correlate(
     matrices: _Floats, counts: _Ints, noise: _Floats, chosen: NDArray[np.bool_], draws: _Floats
 ) -> None: ...
+def signed_roots(
+    matrices: _Floats, signs: NDArray[np.float32], jitter: float
+) -> NDArray[np.float32]: ...
+def store_draws(
+    found: NDArray[np.float32],
+    places: _Ints,
+    done: _Ints,
+    counts: _Ints,
+    result: NDArray[np.float32],
+) -> None: ...
+def step_slopes(values: NDArray[Any], widths: _Floats) -> NDArray[Any]: ...
+def overshoots(values: NDArray[np.float32], ends: NDArray[np.float32]) -> NDArray[np.float32]: ...
 def tilted(
     outputs: _Floats, trials: _Floats | None, mean: _Floats, variance: _Floats
 ) -> _Floats: ...

@@ -345,6 +345,10 @@ class Forecast:
         ``include_noise=False``. Of equal values, the first counts. An interval that reaches the
         first or the last input means that the peak may lie beyond it.
 
+        Where few individuals leave the hyper-parameters uncertain, a curve may be smoother than its
+        draws are, and so peak lower. `lower` then allows for that: it is the highest of the rows'
+        own lower limits. For the lowest point, `upper` is the lowest of their upper limits.
+
         Parameters
         ----------
         lowest : bool, default False
@@ -382,7 +386,9 @@ class Forecast:
         rows = self._sorted_rows
         sampling = _sampling(rows, n_samples, random_state, 1 - level)
         with np.errstate(over="ignore", invalid="ignore"), Workers(1):
-            found = whole_curves.peaks(self._blend, rows, bool(lowest), level, sampling)
+            found = whole_curves.peaks(
+                self._blend, rows, bool(lowest), level, sampling, self._layout.has_noise
+            )
         firsts = rows.order[starts_of(rows.counts)]
         return self._layout.table_of_peaks(firsts, found.rows, self._finite(found.heights))
 
@@ -629,7 +635,8 @@ class Forecast:
         if not isinstance(self._blend, Blend):
             return self
         members = tuple(member.curve for member in self._blend.members)
-        return Forecast(self._layout, Blend(members, self._blend.weights), self._n_clusters)
+        layout = self._layout._replace(has_noise=False)
+        return Forecast(layout, Blend(members, self._blend.weights), self._n_clusters)
 
     @property
     def _group(self) -> Any:

@@ -37,6 +37,8 @@ _VALUES_AT_ONCE = 1 << 17  # So many stay in the cache.
 _BITS = 30
 _JITTER = 1e-10
 _SINGLE_RANGE = (1e-20, 1e30)  # of sizes that leave room for the arithmetic in single precision
+_SINGLE_OUTPUTS = (1e-10, 1e10)  # of spreads that leave room for a transform's long tail too
+_LEAST_SPREAD = 1e-3  # as a fraction of the mean. Rounding is then under 1e-4 of the spread.
 # Student's multipliers are tabulated at so many values of 2 / df, and so many quantiles.
 _STUDENT_LEVELS = 128
 _STUDENT_QUANTILES = 2048
@@ -84,12 +86,33 @@ def output_draws(
     """In the outputs' own units."""
     means = np.empty(batch.rows.shape)
     for part in _parts(blend, batch, n_samples, random):
+        is_single = _suits_single_precision(part)
         means[part.places] = part.means
-        for draws in _draw(part, np.zeros_like(part.means), random):
-            # The means are added here, in double precision.
-            values = draws.values + means[draws.places, :, None]
+        offsets = part.means if is_single else np.zeros_like(part.means)
+        for draws in _draw(part, offsets, random):
+            values = draws.values
+            if not is_single:
+                values = values + means[draws.places, :, None]
             outputs = part.member.draw_outputs(values, batch.rows[draws.places], random)
             yield draws._replace(values=outputs)
+
+
+def _suits_single_precision(part: _Part) -> bool:
+    """Whether the draws keep their digits beside their means, both before the way back through the
+    transform and after it. Whole numbers and bounds must be met exactly."""
+    transform = part.member.transform
+    if part.member.is_discrete or transform.limits is not None:
+        return False
+    spreads = np.sqrt(np.fmax(part.covariances.diagonal(0, 1, 2), 0))
+    outputs = transform.inverse(part.means)
+    rises = transform.inverse(part.means + spreads) - outputs
+    least, most = _SINGLE_OUTPUTS
+    return bool(
+        (spreads >= _LEAST_SPREAD * np.abs(part.means)).all()
+        and (rises >= _LEAST_SPREAD * np.abs(outputs)).all()
+        and least < rises.min()
+        and rises.max() < most
+    )
 
 
 def collect(
@@ -101,13 +124,8 @@ def collect(
     and the `places` of some draws, and gives (k, q, w)."""
     result = np.empty(shape, np.float32)
     for places, done, counts, values in all_draws:
-        found = statistics(values, places)
-        width = values.shape[2]
-        if (counts == width).all() and (done == done[0]).all():
-            result[places, :, done[0] : done[0] + width] = found
-        else:
-            who, draw = np.nonzero(np.arange(width) < counts[:, None])
-            result[places[who], :, done[who] + draw] = found[who, :, draw]
+        found = np.ascontiguousarray(statistics(values, places), np.float32)
+        _core.store_draws(found, places, done, counts, result)
     return result
 
 
@@ -129,7 +147,7 @@ class _Part(NamedTuple):
     """What k individuals are to draw from one component of a member."""
 
     member: Distribution
-    places: Ints  # (k), as are `done` and `counts`: as in `Draws`
+    places: Ints  # (k), as are `done` and `counts`: as in `Draws`. The counts do not rise.
     done: Ints
     counts: Ints
     rows: Ints  # (k, n)
@@ -143,12 +161,14 @@ def _parts(
     allotted = _allot(blend, batch, n_samples, random)
     for member, (done, counts) in zip(blend.members, allotted, strict=True):
         for places, component, matrices in covariances(member, batch):
-            is_drawn = counts[component, places] > 0
-            if not is_drawn.all():
-                places = places[is_drawn]
-                matrices = matrices[is_drawn]
-            if len(places) == 0:
+            wanted = counts[component, places]
+            if not wanted.any():
                 continue
+            if wanted.min() < wanted.max():
+                # Those who are drawn together should need about as many draws as each other.
+                order = np.argsort(-wanted, kind="stable")[: np.count_nonzero(wanted)]
+                places = places[order]
+                matrices = matrices[order]
             rows = batch.rows[places]
             means = member.mixture.means[component, rows]
             own = (component, places)
@@ -172,22 +192,6 @@ def _allot(
     return list(zip(np.split(ends - counts, cuts), np.split(counts, cuts), strict=True))
 
 
-def _square_roots(matrices: Floats) -> Values:
-    """Matrices L with L Lᵀ equal to each covariance."""
-    k, n, _ = matrices.shape
-    diagonal = np.arange(n)
-    matrices[:, diagonal, diagonal] *= 1 + _JITTER
-    try:
-        roots = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        # A smooth curve's covariance is singular. The core's slower factor has pivots for that.
-        roots = np.tile(np.eye(n), (k, 1, 1))
-        everyone = np.ones((k, n), dtype=bool)
-        entries = np.ascontiguousarray(matrices).ravel()
-        _core.correlate(entries, np.full(k, n), np.zeros(k * n), everyone, roots.reshape(-1, n))
-    return roots
-
-
 def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator[Draws]:
     """Draws about `offsets` (k, n) in place of the means, in pieces of a bounded size."""
     from scipy.special import ndtri
@@ -197,9 +201,8 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
     df = part.member.marginals.df
     # A last column, against a row of ones, lets the product add the offsets too. Student's
     # multipliers must come before them, so they are then added apart.
-    factors = np.zeros((k, n, n + 1), np.float32)
-    factors[:, :, :n] = _square_roots(part.covariances)
-    factors *= 2 * random.integers(2, size=(k, 1, n + 1)).astype(np.float32) - 1
+    signs = 2 * random.integers(2, size=(k, n)).astype(np.float32) - 1
+    factors = _core.signed_roots(np.ascontiguousarray(part.covariances), signs, _JITTER)
     if df is None:
         factors[:, :, n] = offsets
 
@@ -215,15 +218,25 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
             multipliers = _student_table(levels, uniform[n])
         done = part.done + first
         counts = np.clip(part.counts - first, 0, width)
-        step = max(_VALUES_AT_ONCE // (n * width), 1)
-        for start in range(0, k, step):
-            some = slice(start, start + step)
-            values = (factors[some].reshape(-1, n + 1) @ normal).reshape(-1, n, width)
+        for some in _pieces(counts, n):
+            needed = counts[some.start]
+            values = factors[some].reshape(-1, n + 1) @ normal[:, :needed]
+            values = values.reshape(-1, n, needed)
             part.member.add_noise(values, part.rows[some], random)
             if df is not None:
-                values *= multipliers[levels[some]]
+                values *= multipliers[levels[some], :needed]
                 values += as_single(offsets[some])
             yield Draws(part.places[some], done[some], counts[some], values)
+
+
+def _pieces(counts: Ints, n_rows: int) -> Iterator[slice]:
+    """Of the individuals who need any draws, by counts that do not rise."""
+    end = np.count_nonzero(counts)
+    start = 0
+    while start < end:
+        size = max(_VALUES_AT_ONCE // (n_rows * int(counts[start])), 1)
+        yield slice(start, min(start + size, end))
+        start += size
 
 
 def _check_range(part: _Part) -> None:

@@ -64,12 +64,21 @@ class Request:
     def joint(self, members: Ints, workers: Workers) -> Iterator[Joint]:
         """The covariances of some individuals' components."""
         check_covariance(int(self.targets.counts[members].max()))
-        for chunk, _, found in self.conditioned(workers, members, full=True):
+        for chunk, _, found in self._of(members).conditioned(workers, full=True):
             copies = len(component_clusters(self.model)) // len(found)
             for place, component in enumerate(found):
                 gaussian = component.gaussian
                 noise = np.broadcast_to(self._gaussian_noise(gaussian), len(gaussian.mean))
-                yield Joint(chunk, place * copies, gaussian.covariances, noise.copy())
+                yield Joint(members[chunk], place * copies, gaussian.covariances, noise.copy())
+
+    def _of(self, members: Ints) -> Request:
+        """For some individuals, in rising order. It holds only their rows, so that the mean process
+        is evaluated on no others."""
+        if len(members) == len(self.targets):
+            return self
+        ids = None if self.ids is None else self.ids[members]
+        given = self.given.select(members).compact()
+        return replace(self, ids=ids, targets=self.targets.select(members), given=given)
 
     def degrees_of_freedom(self, members: Ints) -> Floats | None:
         uncertainty = self.model.uncertainty

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._data.ragged import Floats, Ints, rows_of, starts_of
 from .._model.transforms import Transform
 from .._passes.workers import Workers
@@ -205,6 +206,5 @@ def draws_of_outputs(
     left, right, widths, _ = distributions.steps
     ends = batch._replace(rows=np.hstack([left[batch.rows], right[batch.rows[:, -1:]]]))
     for draws in draws_of_outputs(distributions.parent, ends, n_samples, random):
-        values = np.diff(draws.values, axis=1)
-        values /= widths[batch.rows[draws.places], None]
+        values = _core.step_slopes(draws.values, widths[batch.rows[draws.places]])
         yield draws._replace(values=values)

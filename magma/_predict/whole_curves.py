@@ -13,11 +13,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data.ragged import Floats, Ints
+from .. import _core
+from .._data.ragged import Floats, Ints, starts_of
 from .._model.transforms import Transform
 from .batches import Batch, SortedRows
 from .distribution import Blend
-from .draws import Sampling, Values, as_single, collect, quantile_of_sorted, transformed_draws
+from .draws import (
+    Draws,
+    Sampling,
+    Values,
+    as_single,
+    collect,
+    quantile_of_sorted,
+    transformed_draws,
+)
 from .slopes import Distributions, draws_of_outputs
 
 
@@ -29,7 +38,12 @@ class Peaks(NamedTuple):
 
 
 def peaks(
-    distributions: Distributions, rows: SortedRows, lowest: bool, level: float, sampling: Sampling
+    distributions: Distributions,
+    rows: SortedRows,
+    lowest: bool,
+    level: float,
+    sampling: Sampling,
+    has_noise: bool,
 ) -> Peaks:
     drawer = _Drawer(distributions, rows, sampling)
     extreme = np.min if lowest else np.max
@@ -55,7 +69,24 @@ def peaks(
         ends = origin.T + [quantile_of_sorted(heights, tail) for tail in tails]
         found.heights[0, batch.individuals] = drawer.scale.inverse(origin + heights).mean(axis=1)
         found.heights[1:, batch.individuals] = drawer.scale.inverse(ends)
+
+    # Few individuals cannot tell a rough curve from a smooth one with more noise. Measurements are
+    # the same either way, but the rough curve peaks higher. So the interval must allow for both.
+    is_uncertain = any(each.marginals.df is not None for each in distributions.members)
+    if is_uncertain and not has_noise:
+        side = 1 if lowest else 0
+        found.heights[1 + side] = _surely_reached(distributions, rows, lowest, tails[side])
     return found
+
+
+def _surely_reached(
+    distributions: Distributions, rows: SortedRows, lowest: bool, level: float
+) -> Floats:
+    """(M): the most extreme of each individual's rows' own quantiles. A peak is at least as high
+    as any one row, so this bounds its quantile whatever the correlations are (Fréchet's bound)."""
+    (quantiles,) = distributions.quantiles([level])
+    extreme = np.minimum if lowest else np.maximum
+    return extreme.reduceat(quantiles[rows.order], starts_of(rows.counts))
 
 
 def crossings(
@@ -116,21 +147,13 @@ def _fractions_needed(drawer: _Drawer, batch: Batch, origin: Floats, ends: Float
     """(m, n_samples): how far towards the outer intervals the band must go to hold each draw."""
     lower, upper, least, most = ends
     # Two ends are equal where they lie on a bound, or on the same whole number.
-    lower_unit = as_single(1 / np.fmax(lower - least, 1e-30))
-    upper_unit = as_single(1 / np.fmax(most - upper, 1e-30))
-    lower = (lower - origin)[:, :, None]
-    upper = (upper - origin)[:, :, None]
-
-    def beyond(values: Values, end: Floats, unit: Values) -> Values:
-        values -= end.astype(values.dtype)
-        values *= unit
-        return values.max(axis=1, keepdims=True)
+    lower_unit = 1 / np.fmax(lower - least, 1e-30)
+    upper_unit = 1 / np.fmax(most - upper, 1e-30)
+    columns = [lower - origin, upper - origin, lower_unit, upper_unit]
+    for_core = np.stack(columns, axis=2, dtype=np.float32)
 
     def fraction(values: Values, places: Ints) -> Values:
-        if drawer.is_symmetric:
-            return beyond(np.abs(values, out=values), upper[places], upper_unit[places])
-        under = beyond(-values, -lower[places], lower_unit[places])
-        return np.fmax(under, beyond(values, upper[places], upper_unit[places]))
+        return _core.overshoots(values.astype(np.float32, copy=False), for_core[places])
 
     return drawer.statistics(batch, origin, fraction, 1)[:, 0].clip(0, 1)
 
@@ -146,14 +169,11 @@ class _Drawer:
         self._random = np.random.default_rng(sampling.seed)
         self._transformed: Blend | None = None
         self.scale = Transform()
-        self.is_symmetric = False  # about the `centres`
         first, *others = distributions.members
         is_shared = all(each.transform == first.transform for each in others)
         if isinstance(distributions, Blend) and is_shared and not first.is_discrete:
             self._transformed = distributions
             self.scale = first.transform
-            is_one_component = not others and len(first.mixture.means) == 1
-            self.is_symmetric = is_one_component and self.scale.limits is None
 
     def batches(self) -> Iterator[Batch]:
         return self._rows.batches(per_individual=2 * self._n_samples)
@@ -183,10 +203,15 @@ class _Drawer:
         n_samples = self._n_samples
         if self._transformed is None:
             outputs = draws_of_outputs(self._distributions, batch, n_samples, self._random)
-            draws = (d._replace(values=d.values - origin[d.places, :, None]) for d in outputs)
+            draws = (_less(each, origin) for each in outputs)
             return collect(draws, function, (len(origin), count, n_samples))
         transformed = transformed_draws(self._transformed, batch, origin, n_samples, self._random)
         return collect(transformed, function, (len(origin), count, n_samples))
+
+
+def _less(draws: Draws, origin: Floats) -> Draws:
+    own = origin[draws.places, :, None].astype(draws.values.dtype)
+    return draws._replace(values=draws.values - own)
 
 
 def _first_true(mask: NDArray[np.bool_]) -> Values:

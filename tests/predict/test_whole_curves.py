@@ -14,6 +14,7 @@ from scipy.stats import norm
 from tables import curves, every_case
 
 import magma
+from magma._predict.mixtures import Marginals
 from magma.kernels import EQ, Matern12
 
 N_DRAWS = 40_000
@@ -22,18 +23,19 @@ CHANCE = 0.013
 GRID = np.linspace(0, 5, 9)
 
 
-def assert_agrees_with_draws(forecast, draws):
-    """For one individual, and independent draws (N_DRAWS, T) of its rows."""
+def assert_agrees_with_draws(forecast, draws, may_be_smoother=False):
+    """For one individual, and independent draws (N_DRAWS, T) of its rows. A curve `may_be_smoother`
+    than its draws if it has no noise, and the hyper-parameters are uncertain."""
     draws = np.asfortranarray(draws)  # which makes the counting quicker
     order = np.argsort(forecast.inputs)
     assert_rows_agree(forecast, draws)
-    assert_curves_agree(forecast, draws)
+    assert_curves_agree(forecast, draws, may_be_smoother)
     slope = forecast.slope()
     inputs = forecast.inputs[order]
     assert_allclose(slope.inputs, (inputs[1:] + inputs[:-1]) / 2)
     slopes = np.diff(draws[:, order]) / np.diff(inputs)
     assert_rows_agree(slope, slopes)
-    assert_curves_agree(slope, slopes)
+    assert_curves_agree(slope, slopes, may_be_smoother)
 
 
 def assert_is_quantile(draws, value, level):
@@ -50,7 +52,7 @@ def assert_rows_agree(forecast, draws):
     assert_is_quantile(draws, forecast.quantile(0.9), 0.9)
 
 
-def assert_curves_agree(forecast, draws):
+def assert_curves_agree(forecast, draws, may_be_smoother):
     order = np.argsort(forecast.inputs)
     inputs, in_order = forecast.inputs[order], draws[:, order]
     for sign in (1, -1):
@@ -64,7 +66,12 @@ def assert_curves_agree(forecast, draws):
         places = inputs[np.argmax(sign * in_order, axis=1)]
         assert peak["mean"] == pytest.approx(heights.mean(), abs=0.03 * heights.std() + 1e-9)
         for name, level in (("lower", 0.1), ("upper", 0.9)):
-            assert_is_quantile(heights, peak[name], level)
+            if may_be_smoother and (name == "lower") == (sign > 0):
+                surest = np.argmax(sign * np.quantile(draws, level, axis=0))
+                assert_is_quantile(draws[:, surest], peak[name], level)
+                assert np.mean(sign * heights < sign * peak[name]) <= 0.1 + CHANCE
+            else:
+                assert_is_quantile(heights, peak[name], level)
             assert_is_quantile(places, peak[f"at_{name}"], level)
         assert_is_quantile(places, peak["at"], 0.5)
 
@@ -183,7 +190,17 @@ def test_a_learned_covariance_agrees_with_its_samples():
 def test_a_difference_agrees_with_its_samples():
     table = table_for("real")
     difference = magma.Magma().fit(table[table["ID"] < 10], group_col="Arm").difference(GRID, 1, 0)
-    assert_agrees_with_draws(difference, difference.sample(N_DRAWS, 1))
+    assert_agrees_with_draws(difference, difference.sample(N_DRAWS, 1), may_be_smoother=True)
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_the_peak_of_a_curve_from_few_individuals_allows_for_a_smoother_one(transform):
+    table = table_for("few")
+    model = magma.Magma(transform=transform).fit(table)
+    both = model.predict(GRID, table[table["ID"] < 2].eval("ID = ID + 100"), include_noise=False)
+    curve = both.select(101)
+    assert_agrees_with_draws(curve, curve.sample(N_DRAWS, 1), may_be_smoother=True)
+    assert_allclose(both.peak()["lower"], both.interval()[0].reshape(2, -1).max(axis=1))
 
 
 @pytest.mark.filterwarnings("ignore::magma.DataWarning")
@@ -231,6 +248,18 @@ def test_a_slope_from_draws_has_all_of_a_forecasts_methods(model):
     assert_array_equal(pickle.loads(pickle.dumps(drawn)).interval(), drawn.interval())
 
 
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_slope_on_logs_is_the_same_in_any_unit(unit):
+    """In the usual unit the draws are in single precision, and in these they are in double."""
+    held = {"mean_kernel": EQ(0.1, 2), "noise_variance": 0.01, "optimize": False}
+    intervals = []
+    for size in (1, unit):
+        model = magma.Magma(EQ(0.05, 2), transform="log", prior_mean=20 * size, **held)
+        model.fit(curves().assign(Output=curves()["Output"] * size))
+        intervals.append(np.array(model.predict(GRID).slope().interval()) / size)
+    assert_allclose(*intervals, rtol=1e-4)
+
+
 def test_a_slope_keeps_the_clusters():
     clustered, table = fitted("clusters")
     logs = magma.MagmaClust(2, "eq", transform="log").fit(table)
@@ -238,6 +267,19 @@ def test_a_slope_keeps_the_clusters():
         forecast = each.predict(GRID)
         assert_allclose(forecast.slope().memberships, forecast.memberships[1:])
         assert_allclose(forecast.slope().cluster(1).std, forecast.cluster(1).slope().std)
+
+
+@pytest.mark.parametrize("level", [1e-9, 0.025, 0.3, 0.5, 0.999])
+def test_a_mixtures_quantiles_invert_its_distribution_function(level):
+    """Its components range from alike to far apart, and from wide to very narrow."""
+    random = np.random.default_rng(0)
+    shape = (3, 2000)
+    means = random.normal(size=shape) * 10 ** random.uniform(-3, 2, shape[1])
+    spreads = 10 ** random.uniform(-3, 0, shape)
+    weights = random.dirichlet([0.3] * 3, shape[1]).T
+    weights[:, :500] = [[0.3], [0.2], [0.5]]  # so that some levels fall between two components
+    found = Marginals(means, spreads**2, weights, np.arange(shape[1]), None).quantile(level)
+    assert_allclose((weights * norm.cdf(found, means, spreads)).sum(axis=0), level, rtol=1e-8)
 
 
 def test_independent_gaussians_have_their_closed_forms(model):
