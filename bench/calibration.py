@@ -64,10 +64,18 @@ def true_difference(case: Case, average: bool) -> float:
     return float(curve(study.tested_input, 1) - curve(study.tested_input, 0))
 
 
+def cluster_of_first_kind(model: magma.MagmaClust) -> int:
+    """Clusters come in any order, so take the one that holds most of the even IDs."""
+    return int(model.memberships_[model.ids_ % 2 == 0].sum(axis=0).argmax())
+
+
 def effect_results(case: Case, model: Any, table: pd.DataFrame, peer: bool) -> Iterator[Result]:
-    row = model.effects_.iloc[0]
+    effects = model.effects_
+    if case.study.two_kinds:
+        effects = effects[effects["cluster"] == cluster_of_first_kind(model)]
+    row = effects.iloc[0]
     answers = [("magma", row["estimate"], row["lower"], row["upper"])]
-    if peer:
+    if peer and not case.study.two_kinds:  # No peer finds clusters.
         answers.append(peers.effect(case.study, table))
     for answer in filter(None, answers):
         yield result("effect", answer, case.study.full_effect, case.study.full_effect)
@@ -96,7 +104,8 @@ def one_study(case: Case, seed: int, peer: bool) -> list[Result]:
 
     inputs = pd.DataFrame({"Input": study.visits, "Drug": 1, **dict.fromkeys(study.covariates, 0)})
     truth = study.typical_curve(study.visits, 1)
-    curve = model.mean_process(inputs)
+    options = {"cluster": cluster_of_first_kind(model)} if study.two_kinds else {}
+    curve = model.mean_process(inputs, **options)
     results.append(result("curve", answer_of(curve), truth, effect))
     if study.is_on_logs:  # The effect is a ratio, so the curve's error is measured as one too.
         error = np.mean(np.log(curve.mean / truth)) / study.full_effect

@@ -12,6 +12,7 @@ COVERAGE = (0.91, 0.99)
 MODELS = {
     "Magma()": magma.Magma(),
     "AutoMagma()": magma.AutoMagma(),
+    "MagmaClust(2)": magma.MagmaClust(2),
     'Magma("matern32")': magma.Magma("matern32"),
     'covariance="learned"': magma.Magma(covariance="learned"),
     'hyperparameters="individual"': magma.Magma("matern32", hyperparameters="individual"),
@@ -79,6 +80,9 @@ _WITH_A_COVARIATE = [
     ('"poisson"', Study(40, "AR(1)", outputs="poisson", n_covariates=4)),
     ('"negative_binomial"', Study(12, outputs="overdispersed")),
     ('"negative_binomial"', Study(40, outputs="overdispersed", n_covariates=4)),
+    ("MagmaClust(2)", Study(24, two_kinds=True)),
+    ("MagmaClust(2)", Study(80, two_kinds=True, n_covariates=4)),
+    ("MagmaClust(2)", Study(80, "AR(1)", two_kinds=True)),
 ]
 _WITH_GROUPS = [
     *(("Magma()", Study(size, effect="growing")) for size in (6, 12, 40, 200)),

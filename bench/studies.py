@@ -37,6 +37,7 @@ _FULL_EFFECT = 3.0  # in units of the curve, as are the sizes below
 _LEVEL_SD = 2.0
 _SLOPE_SD = 0.2
 _NOISE_SD = 0.7
+_WAVE = 3.0
 _DETECTION_LIMIT = 22.0  # About three rows in ten lie below it.
 _DISPERSION = 4.0
 _TRIALS = 12
@@ -57,6 +58,8 @@ class Study:
     level_spread: float = 1.0  # the same, for the random intercepts alone
     dropout: bool = False
     n_covariates: int = 0  # besides the drug
+    #: Whether the individuals with odd IDs are of another kind. The truths are of the first kind.
+    two_kinds: bool = False
 
     def __str__(self) -> str:
         unusual = {
@@ -67,6 +70,7 @@ class Study:
             f"{self.treated:.0%} treated": self.treated != 0.5,
             f"spread × {self.spread:g}": self.spread != 1,
             f"intercepts × {self.level_spread:g}": self.level_spread != 1,
+            "two kinds": self.two_kinds,
             "dropout": self.dropout,
             f"{self.n_covariates + 1} covariates": self.n_covariates > 0,
         }
@@ -126,6 +130,8 @@ class Study:
             t = np.tile(self.visits, (size, 1))
         covariates, shift = self._covariates(size, random)
         curves = self._mean(t, drug) + shift + self._own_parts(t, drug, random)
+        if self.two_kinds:
+            curves[1::2] += self._other_kind(t, drug)[1::2]
         y = self._outputs(curves, drug, random)
 
         columns = {"ID": np.arange(size)[:, None], "Input": t, "Output": y, "Truth": y}
@@ -145,6 +151,11 @@ class Study:
         if self.outputs == "binary":
             trend = trend / 2
         return level + unit * trend + drug * self.full_effect * EFFECTS[self.effect][0](t)
+
+    def _other_kind(self, t: np.ndarray, drug: np.ndarray) -> np.ndarray:
+        """What the second kind adds to its curve: a wave, and the loss of the drug's effect."""
+        wave = _WAVE * _LEVELS_AND_UNITS[self.outputs][1] * np.cos(0.6 * t)
+        return wave + self._mean(t, 0) - self._mean(t, drug)
 
     def _covariates(self, size: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Their values (P, M, 1), and their joint effect (M, 1). Only the first has one."""
