@@ -173,10 +173,10 @@ class MemberSearch:
             # Equal counts are no copies.
             panel = self._all_rows if recipe is _COUNTS else self._panel
             settings = member._settings(schema, panel, self._progress)
-            state, report = converged(panel, settings, self._workers, searches or self._searches)
-            model = fitted_model(schema, panel, state, report)
+            fit, report = converged(panel, settings, self._workers, searches or self._searches)
+            model = fitted_model(schema, panel, fit.state, report, fit)
             member._hold(model)
-            self._fits[key] = _Fitted(member, model, settings, state)
+            self._fits[key] = _Fitted(member, model, settings, fit.state)
         return self._fits[key]
 
     def _learned(self, recipe: Recipe, fitted: _Fitted) -> tuple[Magma, Floats]:

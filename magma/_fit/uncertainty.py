@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._core import distance
 from .._data.ragged import Floats
 from .._model.individual_effect import IndividualEffect
 from .._model.uncertainty import Uncertainty
 from ..kernels._learned import has_learned
 from .e_step import State
+from .m_step import Curvature
 from .scoring import PassScoring
 
 # With more individuals than this, Student's quantile is within 0.3% of the Gaussian's.
@@ -19,16 +21,20 @@ _MOST_INDIVIDUALS_FOR_FORECASTS = 100
 _MOST_ENTRIES = 30_000_000
 # It keeps a parameter that nothing informs within a standard deviation of 10.
 _RIDGE = 0.01
+# A curvature that was measured this near in θ is right to about that fraction, and saves a pass.
+_UNMOVED = 0.1
 
 
-def uncertainty_of(state: State, effect: IndividualEffect) -> Uncertainty | None:
-    """None where θ was given, or is as good as known."""
+def uncertainty_of(
+    state: State, effect: IndividualEffect, last: Curvature | None
+) -> Uncertainty | None:
+    """None where θ was given, or is as good as known. `last` is the fit's latest curvature."""
     passes, space = state.passes, state.parameters.space
     n_entries = space.size * sum(part.gram.size for part in state.pooled.statistics)
     in_curves = _fewest_sharing_a_spread(state) <= _MOST_INDIVIDUALS and n_entries <= _MOST_ENTRIES
     if not passes.settings.optimize or not (in_curves or _moves_estimates(state)):
         return None
-    axes = _axes(state, effect)
+    axes = _axes(state, effect, last)
     if len(axes) == 0:
         return None
     in_forecasts = (
@@ -39,7 +45,7 @@ def uncertainty_of(state: State, effect: IndividualEffect) -> Uncertainty | None
     return Uncertainty(np.array([space.by_group(axis) for axis in axes]), in_curves, in_forecasts)
 
 
-def _axes(state: State, effect: IndividualEffect) -> Floats:
+def _axes(state: State, effect: IndividualEffect, last: Curvature | None) -> Floats:
     """(R, S): one standard deviation along each principal axis of θ's covariance."""
     space = state.parameters.space
     if has_learned(space.given):
@@ -48,7 +54,7 @@ def _axes(state: State, effect: IndividualEffect) -> Floats:
         if space.overall_direction is None:
             return np.zeros((0, space.size))
         return space.overall_direction[None] * (2 / (state.passes.n_individuals - 1)) ** 0.5
-    curvature = _curvature(state, effect) + _RIDGE * np.eye(space.size)
+    curvature = _curvature(state, effect, last) + _RIDGE * np.eye(space.size)
     precisions, directions = np.linalg.eigh(curvature)
     return directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
 
@@ -68,11 +74,14 @@ def _fewest_sharing_a_spread(state: State) -> float:
     return passes.n_individuals * np.bincount(passes.panel.groups).min() / len(passes)
 
 
-def _curvature(state: State, effect: IndividualEffect) -> Floats:
+def _curvature(state: State, effect: IndividualEffect, last: Curvature | None) -> Floats:
     """The average information in θ, with any prior of the common θ."""
     parameters = state.parameters
-    scoring = PassScoring(state.passes, parameters, state.mean_alone, order=2)
-    curvature = effect.information(scoring)
+    is_plain = state.passes.is_settled and not parameters.effects
+    if is_plain and last is not None and distance(last.theta, parameters.theta) < _UNMOVED:
+        curvature = last.matrix
+    else:
+        curvature = effect.information(PassScoring(state.passes, parameters, state.mean_alone, 2))
     if len(parameters.theta):
         no_gradient = np.zeros_like(parameters.theta)
         _, curvature = parameters.space.with_prior(parameters.theta, no_gradient, curvature)
