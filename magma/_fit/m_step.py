@@ -28,6 +28,8 @@ _MANY_ROWS = 1000
 # distance of 1 would cost 20%.
 _NEAR = 0.3
 _HARDLY_MOVED = 0.01
+# A sample whose individuals are shorter by this factor has a curvature of another shape.
+_THINNED = 1.25
 # Under a weak prior, the joint steps do well in θ0. Steps in θ0 alone then save 4% of the passes,
 # which repays them only on so many rows.
 _WORTH_MEAN_STEPS = 8000
@@ -97,7 +99,11 @@ class Step:
         """Where the kernel does not suit the data, the average information is far from the
         curvature. A fit to a sample has found by how much, and that grows with the rows."""
         multiple = self.passes.n_rows / on_sample.passes.n_rows
-        self.region.take_secants(on_sample.region, len(self.state.parameters.theta), multiple)
+        is_thinned = (
+            multiple > _THINNED * self.passes.n_individuals / on_sample.passes.n_individuals
+        )
+        if not is_thinned:
+            self.region.take_secants(on_sample.region, len(self.state.parameters.theta), multiple)
 
     def proposals(self, tol: float) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""

@@ -109,7 +109,9 @@ class Passes:
             return [patterns.pool(space, parameters.theta, weights, panel.scale, basis)]
         theta = parameters.theta if panel.theta is None else panel.theta
         chunks = self._chunks_for(basis, space)
-        return pool(panel, space, theta, weights, basis, chunks, self.workers, self._factors)
+        return pool(
+            panel, space, theta, weights, basis, chunks, self.workers, self._factors_for(space)
+        )
 
     def weights(self, panel: Panel) -> Floats:
         """w_ik (M, K), from our panel with the individuals' effects. Clusters are never fitted to
@@ -183,7 +185,7 @@ class Passes:
             return patterns.score(space, parameters.theta, weights, panel.scale, mean, order, alpha)
 
         log_proportions = parameters.log_proportions if reweigh else None
-        kept = self._factors if members is None and theta is None else None
+        kept = self._factors_for(space) if members is None and theta is None else None
         if members is None:
             chunks = self._chunks_for(mean.basis, space)
         else:
@@ -253,6 +255,10 @@ class Passes:
     def _factors(self) -> KeptFactors | None:
         counts = self.panel.counts
         return defaultdict(_core.Factors) if counts @ counts <= _MOST_KEPT_ENTRIES else None
+
+    def _factors_for(self, space: ParameterSpace) -> KeptFactors | None:
+        """A kernel of one term is as quick to factor again as its factors are to copy."""
+        return self._factors if len(space.compiled.leaves) > 1 else None
 
     @cached_property
     def _patterns(self) -> PatternPasses | None:

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _core
 from .._data.ragged import Floats
 from .._fit.e_step import UNFACTORABLE, Pooled, State, try_e_step
+from .._fit.mean_parameters import with_best_mean
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
 from .._model.statistics import Statistics
@@ -197,6 +198,8 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
             is_hopeless = fall > _HOPELESS and not has_few_rows(passes)
             needs_evidence = needs_a_long_pass or octave > last_cheap_octave or is_hopeless
             is_climbing = len(heights) > 1 and heights[-1] > max(heights[:-1]) + _CLEAR_CHANGE
+            if is_climbing and needs_a_long_pass and sums.pooled is state.pooled:
+                is_climbing = _top_lies_beyond_the_nodes(state)
             if (
                 needs_evidence
                 and not is_climbing
@@ -227,6 +230,13 @@ def _peaks(state: State, line: Floats, octaves: Floats, detail: Callable[[], Flo
             mean_theta += fraction * (at_neighbour - mean_theta)
         peaks.append(Peak(heights[place], space.clip(mean_theta), sums.pooled))
     return peaks
+
+
+def _top_lies_beyond_the_nodes(state: State) -> bool:
+    """Whether, at the best θ0 that they hold, the next point of a scan would still rise clearly."""
+    gradient, _ = with_best_mean(state).mean_derivatives
+    slopes = gradient[state.parameters.mean_space.slots_of("lengthscale")]
+    return bool(-slopes.sum() * _STEP * math.log(2) > _CLEAR_CHANGE)
 
 
 def _towards_top(heights: list[float], place: int) -> tuple[int, float]:

@@ -131,7 +131,7 @@ def test_kept_factors_change_nothing(isa, mean_kernel):
     table = pd.concat(
         [curves(30, (1, 19), grid=None), curves(2, (140, 150), grid=None, first_id=50)]
     )
-    passes, start = start_on(table, EQ(2, 1.5), mean_kernel)
+    passes, start = start_on(table, EQ(2, 1.5) + Constant(1), mean_kernel)
     assert passes._patterns is None
     moved = start.with_theta(start.theta + 0.3)
     state = assert_same_passes(passes, start)
