@@ -121,7 +121,7 @@ class MemberSearch:
             return work(recipe, self._fitted(recipe, mean_kernel, searches))
 
         jobs = [partial(job, recipe, self._searches.copy()) for recipe in recipes]
-        return self._workers.side_by_side(jobs, len(self._panel.y))
+        return self._workers.side_by_side(jobs, self._panel.x)
 
     def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
         """With any seasons that a pilot fit by this recipe shows."""

@@ -244,7 +244,8 @@ def _fit_and_score(
     jobs = [partial(_one_split, model, table, kind, split, fit_arguments) for split in splits]
     # Another package's model may not be safe to run on several threads.
     workers = model._workers() if isinstance(model, Estimator) else Workers(1)
-    outcomes = workers.side_by_side(jobs, len(table.rows))
+    input_codes, _ = table.rows[table.columns.input_cols[0]].factorize()
+    outcomes = workers.side_by_side(jobs, input_codes[:, None].astype(np.float64))
 
     # The only output of an ordinary table goes by None.
     parts: dict[Hashable, list[_Part]] = {}

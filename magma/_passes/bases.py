@@ -28,7 +28,7 @@ _ROWS_FOR_ERROR = 10_000
 # Pooling on pieces is the quicker from so many nodes and rows.
 _NODES_FOR_PIECES = 72
 _ROWS_FOR_PIECES = 3000
-# EQ needs over 4 Chebyshev nodes for each length-scale, and a piece holds 3.2 length-scales exactly.
+# EQ needs about 4 Chebyshev nodes for each length-scale, and a piece holds over 3 of those exactly.
 _NODES_FOR_A_PIECE = 13
 
 

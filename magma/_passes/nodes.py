@@ -85,7 +85,7 @@ class NodeChooser:
 
     @property
     def has_one_lengthscale(self) -> bool:
-        """Whether the kernel is smooth, with one length-scale on one input, which can be scanned."""
+        """Whether the kernel is smooth, with one free length-scale on one input."""
         return self._x.shape[1] == 1 and self._radial is not None and self._radial[2] >= 0
 
     def _beats_grid(self, size: int, grid: Grid, solves: int) -> bool:

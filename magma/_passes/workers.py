@@ -30,7 +30,11 @@ _WORTH_SHARING = 4e6
 _TOO_LONG_TO_BLOCK = 2e8
 _WORTH_TAPERING = 8  # chunks
 _TAPER = 0.7
-_FEWEST_ROWS_SIDE_BY_SIDE = 0
+# Whole fits go side by side only if their rows times their nodes are so many. Smaller fits are
+# mostly Python, and threads that wait for each other there make them up to half as slow again.
+_LEAST_WORK_SIDE_BY_SIDE = 100_000
+_USUAL_NODES = 128
+# On more rows than this, one fit's passes keep the threads busy, in less memory.
 _MOST_ROWS_SIDE_BY_SIDE = 50_000
 
 
@@ -112,14 +116,14 @@ class Workers:
                 f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
             ) from error
 
-    def side_by_side(self, jobs: Sequence[Callable[[], T]], n_rows: int) -> list[T]:
-        """The results of some whole fits, each to about so many rows. Their warnings, and the first
+    def side_by_side(self, jobs: Sequence[Callable[[], T]], x: Floats) -> list[T]:
+        """The results of some whole fits, each to about the rows x. Their warnings, and the first
         of their errors, come as if they had run in turn."""
-        n_threads = min(self.n_threads, len(jobs))
-        if n_threads < 2 or not _FEWEST_ROWS_SIDE_BY_SIDE <= n_rows <= _MOST_ROWS_SIDE_BY_SIDE:
+        if len(jobs) < 2 or self.n_threads < 2 or not _suits_whole_fits(x):
             return [job() for job in jobs]
-        # These threads hand chunks to the others, so they cannot be the same ones.
-        executor = ThreadPoolExecutor(len(jobs), "magma", _hold_this_thread)
+        # These threads hand chunks to the others, so they cannot be the same ones. A spare one lets
+        # three jobs share two cores evenly.
+        executor = ThreadPoolExecutor(self.n_threads + 1, "magma", _hold_this_thread)
         try:
             futures = [executor.submit(copy_context().run, _with_notes, job) for job in jobs]
             results = []
@@ -131,6 +135,14 @@ class Workers:
             return results
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _suits_whole_fits(x: Floats) -> bool:
+    if len(x) > _MOST_ROWS_SIDE_BY_SIDE:
+        return False
+    distinct = _core.label_equal(x, _USUAL_NODES)
+    n_nodes = _USUAL_NODES if distinct is None else len(distinct[1])
+    return len(x) * n_nodes >= _LEAST_WORK_SIDE_BY_SIDE
 
 
 def _with_notes(job: Callable[[], T]) -> tuple[Future[T], Notes]:

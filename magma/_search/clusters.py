@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from dataclasses import replace
 
@@ -29,6 +30,7 @@ _INDIVIDUALS_EACH = 40  # the fewest individuals that it has for each cluster
 _K_MEANS_TRIES = 4
 _SHORT_RUN = 6
 _WORSE_IN_A_ROW = 2
+_FILTERS = threading.Lock()
 
 
 def choose_clusters(
@@ -152,7 +154,8 @@ def _k_means(points: Floats, count: int, tries: int, random: np.random.Generator
     points = points + 1e-9 * random.standard_normal(points.shape)
     found = []
     for _ in range(tries):
-        with warnings.catch_warnings(action="ignore"):  # An empty cluster is reported later.
+        # An empty cluster is reported later. The filters are global, so threads take turns here.
+        with _FILTERS, warnings.catch_warnings(action="ignore"):
             centres, labels = kmeans2(points, count, minit="++", seed=random, check_finite=False)
         squares = float(((points - centres[labels]) ** 2).sum())
         found.append((round(squares, 6), labels))

@@ -13,10 +13,20 @@ from .._fit.em import Fit, em
 from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
+from .._passes.residuals import unexplained_detail
 from .._passes.subsample import cost, subsample, summary
 from .cycles import shows_a_cycle
 from .forms import for_few_individuals, forms, wants_trend, with_rough_mean
-from .maxima import LOOSE_TOLERANCE, best_maximum, best_run, carried, with_restarts
+from .maxima import (
+    LOOSE_TOLERANCE,
+    best_maximum,
+    best_run,
+    carried,
+    first_maximum,
+    searched_further,
+    with_restarts,
+)
+from .mean_scan import has_few_rows
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))
@@ -33,6 +43,11 @@ _STILL_TO_GAIN = 4
 _FEW_INDIVIDUALS = 30
 _MARGIN_FOR_FEW = 4.0
 _RIDGE = 1e-8
+# A smooth mean that chases fine detail needs hundreds of nodes. Where its form was sure to lose,
+# that took nineteen twentieths of a fit's time. So it stops after a few steps, and goes on only if
+# this multiple of the detail that is left could bring it near the others.
+_STEPS_BEFORE_WAITING = 3
+_GENEROSITY = 2.0
 
 
 class Candidate(NamedTuple):
@@ -74,9 +89,13 @@ def choose_kernels(everyone: Passes, earlier: list[Candidate] | None = None) -> 
 
 def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit]:
     starts = forms(everyone)
+    has_few_individuals = everyone.n_individuals <= _FEW_INDIVIDUALS
+    # The smooth form's search can wait until it is seen to matter, unless the others start from it.
+    n_means = len({start.mean_space for start in starts.values()})
+    may_wait = n_means == len(starts) > 1 and not (has_few_individuals or has_few_rows(sample))
     fits: dict[str, Fit] = {}
     for name, start in starts.items():
-        if "smooth" in fits and everyone.n_individuals <= _FEW_INDIVIDUALS:
+        if "smooth" in fits and has_few_individuals:
             start = for_few_individuals(start, fits["smooth"].state.parameters)
         if fits:
             previous = list(fits.values())[-1]
@@ -84,17 +103,35 @@ def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit
         elif start.space.weak_prior:
             # The prior leaves one maximum, so there is no need to search.
             fits[name] = with_restarts(best_run([e_step(sample, start)]))
+        elif may_wait:
+            fits[name] = first_maximum(sample, start, more=_STEPS_BEFORE_WAITING)
         else:
             # A later sample is scanned anyway, but forms are compared on this one.
             fits[name] = best_maximum(sample, start, scan=is_last or len(starts) > 1)
-
     if "smooth" not in fits:
         return fits
-    lag = max(fit.objective for fit in fits.values()) - fits["smooth"].objective
-    if lag < _FAR_BEHIND + _still_to_gain(sample) and _may_turn_back(everyone, fits["smooth"]):
-        smooth = fits["smooth"].state
-        fits["smooth"] = _from_simpler(smooth, with_rough_mean(everyone, smooth.parameters))
-    return fits
+
+    best_other = max(
+        (fit.objective for name, fit in fits.items() if name != "smooth"), default=-math.inf
+    )
+    to_reach = best_other - _FAR_BEHIND - _still_to_gain(sample)
+    smooth = fits["smooth"]
+    if may_wait and (smooth.objective > to_reach or _with_any_mean(smooth.state) > to_reach):
+        smooth = searched_further(em(smooth, LOOSE_TOLERANCE), scan=True)
+    if smooth.objective > to_reach and _may_turn_back(everyone, smooth):
+        smooth = _from_simpler(smooth.state, with_rough_mean(everyone, smooth.state.parameters))
+    return fits | {"smooth": smooth}
+
+
+def _with_any_mean(state: State) -> float:
+    """A generous estimate of the objective under the best mean. If that explains a fraction of the
+    rows' squares, θ can follow it, for a gain of −½ log(1 − fraction) in each row."""
+    n_rows = state.passes.n_rows
+    detail = unexplained_detail(state.passes, state.parameters, state.mean_alone).max()
+    fraction = _GENEROSITY * 2 * detail / n_rows
+    if fraction >= 1:
+        return math.inf
+    return state.objective - n_rows / 2 * math.log1p(-fraction)
 
 
 def _from_earlier(everyone: Passes, sample: Passes, earlier: list[Candidate]) -> dict[str, Fit]:

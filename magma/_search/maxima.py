@@ -35,6 +35,11 @@ _SHORT_RUN = 5
 
 def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
     """Search in θ, and then with `scan` in θ0, to a loose tolerance."""
+    return searched_further(first_maximum(passes, start), scan)
+
+
+def first_maximum(passes: Passes, start: Parameters, more: int | None = None) -> Fit:
+    """The search in θ, under a mean that is coarsely chosen. Its runs may be cut short."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
     state = settled(ready_to_scan(passes, start) or e_step(passes, default))
 
@@ -42,13 +47,17 @@ def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
     state = best_of([state, *scan_mean(state, 0, coarse=True)])
 
     # Without these further starts, 22 fits end lower, by up to 914.
-    fit = best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS))
+    return best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS), more=more)
+
+
+def searched_further(fit: Fit, scan: bool) -> Fit:
+    """The rest of `best_maximum`."""
     before_scans = fit.objective
 
     if scan:
         # Without this scan, 35 fits or more end lower, by up to 281.
         fit = best_run(scan_mean(fit.state, _MARGIN), fit)
-    if has_few_rows(passes):
+    if has_few_rows(fit.state.passes):
         # Without this scan, one fit ends lower, by 4.
         fit = best_run(_scan_under_a_smooth_kernel(fit.state), fit)
     if fit.objective > before_scans + LOOSE_TOLERANCE:
@@ -119,13 +128,18 @@ def _scan_under_a_smooth_kernel(state: State) -> list[State]:
     return scan_mean(smooth, 3 * _MARGIN)
 
 
-def best_run(starts: list[State], best: Fit | None = None, tol: float = LOOSE_TOLERANCE) -> Fit:
+def best_run(
+    starts: list[State],
+    best: Fit | None = None,
+    tol: float = LOOSE_TOLERANCE,
+    more: int | None = None,
+) -> Fit:
     """The best of a fit, and of runs from some starts that do not lie beside it."""
     for state in starts[:_MOST_RIVALS]:
         if best is not None and _is_beside(state, best.state):
             continue
         start = with_best_mean(state, tol)
-        run = em(Fit.at(start), tol)
+        run = em(Fit.at(start), tol, more)
         # The slack keeps rounding from choosing between equal maxima.
         if best is None or run.objective > best.objective + 1e-3:
             best = run

@@ -16,7 +16,7 @@ from magma._passes.workers import Workers
 
 @pytest.fixture(autouse=True)
 def _however_few_the_rows(monkeypatch):
-    monkeypatch.setattr(workers, "_FEWEST_ROWS_SIDE_BY_SIDE", 0)
+    monkeypatch.setattr(workers, "_LEAST_WORK_SIDE_BY_SIDE", 0)
 
 
 def amounts(grid):
@@ -65,6 +65,6 @@ def test_warnings_and_errors_come_in_the_order_of_the_jobs():
         warnings.catch_warnings(record=True, action="always") as caught,
         pytest.raises(magma.DataError, match="of the second"),
     ):
-        Workers(2).side_by_side([first, second, third], 100)
+        Workers(2).side_by_side([first, second, third], np.zeros((100, 1)))
     assert [str(each.message) for each in caught] == ["first", "second"]
     assert {each.filename for each in caught} == {__file__}
