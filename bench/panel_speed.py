@@ -17,6 +17,7 @@ LEARNED, PEER = '`Magma(covariance="learned")`', "GPBoost"
 TARGETS = {PAPER: 5, PLAIN: 1.75, BLEND: 0.3}
 _WORST_TARGET = 0.7  # for the paper's model
 _MOST_FOR_LEARNING = 1.5
+_THREADS_TARGET = 1.5
 _ROUNDS = 2
 
 
@@ -68,6 +69,33 @@ def learning() -> Iterator[Row]:
     measured = f"{mean:.2f}× the time; at worst {ratios.max():.2f}×, on `{ratios.idxmax()}`"
     work = f"{len(ratios)} real panels: {LEARNED}, against {PLAIN}"
     yield Row(work, "", measured, f"at most {_MOST_FOR_LEARNING:g}×", mean <= _MOST_FOR_LEARNING)
+
+
+def threads() -> Iterator[Row]:
+    if not panel_paths():
+        return
+    works = {
+        BLEND: lambda table, count: magma.AutoMagma(n_threads=count, progress=False).fit(table),
+        f"`cross_validate` of {PLAIN}": lambda table, count: magma.cross_validate(
+            magma.Magma(n_threads=count, progress=False), table
+        ),
+    }
+    tables = {name: read_panel(path) for name, path in panel_paths().items()}
+    for method, work in works.items():
+        gains = {}
+        for name, table in tables.items():
+            with warnings.catch_warnings(action="ignore"):
+                one, two = side_by_side(
+                    *[functools.partial(work, table, n) for n in (1, 2)], rounds=_ROUNDS
+                )
+            gains[name] = one / two
+        ratios = pd.Series(gains)
+        mean = geometric_mean(ratios)
+        measured = f"{in_words(mean)}; from {in_words(ratios.min())} to {in_words(ratios.max())}"
+        description = f"{len(ratios)} real panels: {method}, two threads against one"
+        yield Row(
+            description, "", measured, f"at least {_THREADS_TARGET:g}×", mean >= _THREADS_TARGET
+        )
 
 
 def draw(path: Path) -> None:

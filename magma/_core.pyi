@@ -202,11 +202,7 @@ def sums_in_bins(
 ) -> _Floats: ...
 def extremes_of_runs(values: _Floats, starts: _Ints, counts: _Ints, centre: float) -> _Floats: ...
 def prior_factor(
-    program: Program,
-    values: _Floats,
-    nodes: _Floats,
-    effect_variances: _Floats,
-    tolerance: float = ...,
+    program: Program, values: _Floats, nodes: _Floats, effect_variances: _Floats
 ) -> tuple[_Floats, _Ints]: ...
 def hyper_posterior(
     factor: _Floats, order: _Ints, gram: _Floats
@@ -238,9 +234,8 @@ def best_multiple(
     values: _Floats,
     nodes: _Floats,
     grams: list[_Floats],
-    penalties: float,
+    penalty: float,
     multiples: _Floats,
-    tolerance: float = ...,
 ) -> tuple[float, int]: ...
 def values_at(theta: _Floats, start: _Floats, slots: _Ints, spans: _Floats) -> _Floats: ...
 def log_gaussian(theta: _Floats, mean: _Floats, precision: _Floats) -> float: ...

@@ -7,10 +7,9 @@ cdef enum:
     ROWS_AT_ONCE = 128  # inputs at which the hyper-posterior is evaluated together
 
 
-def prior_factor(Program program, values, nodes, effect_variances, double tolerance=ROUNDING):
-    """L (G + E, r + E), where L Lᵀ has k0(nodes, nodes) and then the effects' variances on its
-    diagonal; and an order of its rows (G + E) that makes it lower triangular. `tolerance` is as in
-    `pivoted_cholesky`."""
+def prior_factor(Program program, values, nodes, effect_variances):
+    """L (G + E, r + E), where L Lᵀ has k0(nodes, nodes) to rounding error and then the effects'
+    variances on its diagonal; and an order of its rows (G + E) that makes it lower triangular."""
     cdef list memory = []
     cdef Points points = program._points(memory, nodes)
     cdef Evaluator evaluator = Evaluator(program, values, points.n)
@@ -19,7 +18,7 @@ def prior_factor(Program program, values, nodes, effect_variances, double tolera
     cdef ptrdiff_t n_effects = variances.columns, e
     with nogil:
         evaluator.assemble(points, points, LOWER, 1, K.at, K.ld)
-    factor, order = factor_with_pivots(K, tolerance, n_effects)
+    factor, order = factor_with_pivots(K, ROUNDING, n_effects)
     cdef Matrix L = view(factor)
     for e in range(n_effects):
         row_of(L, points.n + e)[L.columns - n_effects + e] = sqrt(variances.at[e])
@@ -196,16 +195,14 @@ def mean_features(Program program, values, x, nodes, const int64_t[::1] order, t
     return mean, features
 
 
-def best_multiple(Program program, values, nodes, list grams, penalties, multiples,
-                  double tolerance=ROUNDING):
+def best_multiple(Program program, values, nodes, list grams, double penalty, multiples):
     """The greatest gain in log p(y) from a mean kernel v k0, over some multiples v, and that one's
-    place. The gain is summed over the `grams`, which have no effects, less v / 2 times `penalties`.
+    place. The gain is summed over the `grams`, which have no effects, less v / 2 times the `penalty`.
     """
-    factor, order = prior_factor(program, values, nodes, new_array(0), tolerance)
+    factor, order = prior_factor(program, values, nodes, new_array(0))
     cdef Matrix v = view(multiples)
     cdef list memory = []
     cdef double *gains = allocate(memory, v.columns)
-    cdef double penalty = penalties
     cdef ptrdiff_t i, best = 0
     for gram in grams:
         add_gains(view(factor), order, view(gram), v, gains)

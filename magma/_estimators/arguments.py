@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
@@ -31,6 +32,9 @@ def check_kernel_sizes(given: dict[str, Any]) -> None:
         for kernel in kernels:
             if isinstance(kernel, Kernel | str):
                 check_kernel(name, kernel)
+
+
+_parsed = functools.lru_cache(maxsize=16)(parse_kernel)
 
 
 def _as_prior_mean(value: Any, schema: Schema) -> PriorMean:
@@ -73,7 +77,7 @@ def as_settings(
         tol=float(given["tol"]),
         max_iter=whole_number("max_iter", given["max_iter"], 1),
         max_nodes=whole_number("max_nodes", given["max_nodes"], 2, LARGEST_MATRIX),
-        random=as_generator(given["random_state"]),
+        seed=_as_seed(given["random_state"]),
         on_iteration=on_iteration,
         observation=observation,
         bounds=_as_bounds(given.get("bounds")),
@@ -133,6 +137,11 @@ def _given_spreads(group_kernel: Any, design: Design) -> tuple[tuple[int, tuple[
     return tuple((k, spreads[group]) for k, group in enumerate(design.groups) if group in spreads)
 
 
+def _as_seed(random_state: Any) -> int | np.random.Generator:
+    is_seed = type(random_state) is int and random_state >= 0
+    return random_state if is_seed else as_generator(random_state)
+
+
 def as_generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
@@ -158,12 +167,13 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
     known = (isinstance(value, str | int) or np.ndim(value) == 0) and value in allowed
-    _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
+    if not known:
+        _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
 
 
 def as_kernel(name: str, value: Any) -> Kernel:
     _require(isinstance(value, Kernel | str), name, "a kernel such as EQ(), or its text", value)
-    return parse_kernel(value) if isinstance(value, str) else value
+    return _parsed(value) if isinstance(value, str) else value
 
 
 def _is_auto(value: Any) -> bool:

@@ -33,6 +33,7 @@ from .summary import summarise
 
 
 class SingleFit(Estimator):
+    mean_kernel: Kernel | str | None
     _may_fall_back = False  # with the paper's mean kernel unasked, until that has been said
 
     def _learn(self, schema: Schema, panel: Panel, workers: Workers, progress: Progress) -> None:
@@ -48,7 +49,7 @@ class SingleFit(Estimator):
 
     def _hold(self, model: FittedModel) -> None:
         self._weights_and_fits = [(1.0, model)]
-        is_papers = self._arguments()["mean_kernel"] is None and not model.report.kernels
+        is_papers = self.mean_kernel is None and not model.report.kernels
         is_papers &= isinstance(model.mean_kernels[0], EQ)
         self._may_fall_back = is_papers and len(model.scales.span) == 1
 

@@ -8,6 +8,7 @@ from .._core import distance
 from .._data.ragged import Floats
 from .._model.individual_effect import IndividualEffect
 from .._model.uncertainty import Uncertainty
+from .._numerics.linalg import eigh
 from ..kernels._learned import has_learned
 from .e_step import State
 from .m_step import Curvature
@@ -55,7 +56,7 @@ def _axes(state: State, effect: IndividualEffect, last: Curvature | None) -> Flo
             return np.zeros((0, space.size))
         return space.overall_direction[None] * (2 / (state.passes.n_individuals - 1)) ** 0.5
     curvature = _curvature(state, effect, last) + _RIDGE * np.eye(space.size)
-    precisions, directions = np.linalg.eigh(curvature)
+    precisions, directions = eigh(curvature)
     return directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
 
 

@@ -29,11 +29,13 @@ def hyper_posteriors(
         return _of_groups(statistics, space, space.values(mean_theta)[0], outputs)
     nodes = statistics[0].nodes
     variances = outputs.effect_variances(len(statistics))
-    priors = [
-        MeanPrior(space.program, values, space.knots, nodes, variances)
-        for values in space.values(mean_theta)
-    ]
-    return [HyperPosterior(priors[k % len(priors)], part) for k, part in enumerate(statistics)]
+    values = space.values(mean_theta)
+    posteriors: list[Posterior] = []
+    for cluster, part in enumerate(statistics):
+        if cluster < len(values):
+            prior = MeanPrior(space.program, values[cluster], space.knots, nodes, variances)
+        posteriors.append(HyperPosterior(prior, part))
+    return posteriors
 
 
 def _of_groups(

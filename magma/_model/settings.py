@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics.caching import cached_property
 from ..kernels import Kernel
 from .observation import Observation
 from .outputs import PriorMean
@@ -24,7 +25,7 @@ class Settings:
     tol: float
     max_iter: int
     max_nodes: int
-    random: np.random.Generator
+    seed: int | np.random.Generator
     on_iteration: Callable[[float], None]  # is told each new objective
     observation: Observation
     bounds: tuple[float, float] | None = None  # An open end is infinite.
@@ -33,3 +34,8 @@ class Settings:
     group_spreads: tuple[tuple[int, tuple[float, ...]], ...] = ()  # those that come with it
     n_clusters: tuple[int, ...] = (1,)  # the numbers to choose among
     separate_mean_kernels: bool = False
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        """Most fits draw nothing, and so need not seed a generator."""
+        return np.random.default_rng(self.seed)

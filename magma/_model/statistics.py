@@ -43,7 +43,7 @@ class Statistics:
     @property
     def constant(self) -> float:
         """c = Σ log N(r_i; 0, Ψ_i)"""
-        return self.normaliser - 0.5 * float(self.gram[-1, -1])
+        return self.normaliser - 0.5 * self.gram.item(-1)
 
     def __add__(self, other: Statistics) -> Statistics:
         if self.nodes is other.nodes or np.array_equal(self.nodes, other.nodes):
@@ -87,7 +87,7 @@ class Statistics:
         normaliser = self.normaliser
         size = len(self.nodes)
         for place, variance in enumerate(variances.tolist(), size):
-            inflation = 1 + variance * gram[place, place]
+            inflation = 1 + variance * gram.item(place, place)
             gram = gram - gram[place, :, None] * (gram[place] * (variance / inflation))
             normaliser -= 0.5 * math.log(inflation)
         # The residuals' row and column move up, to follow the nodes'.

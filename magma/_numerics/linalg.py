@@ -24,6 +24,16 @@ def back_substitute(rows: Floats, lower: Floats) -> Floats:
     return blas.dtrsm(1.0, lower.T, rows.T).T if rows.size else rows.copy()
 
 
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    if matrix.size == 0:
+        return np.zeros(0), matrix
+    values, vectors, failure = lapack.dsyevd(matrix, lower=True)
+    if failure:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
 def softmax(log_odds: Floats, axis: int) -> Floats:
     odds = np.exp(log_odds - log_odds.max(axis=axis, keepdims=True))
     return odds / odds.sum(axis=axis, keepdims=True)

@@ -29,10 +29,12 @@ def input_scales(panel: Panel, may_shift: bool) -> InputScales:
     gap = span / 8
     finest = span.copy()
     for dim, column in enumerate(head.T):
-        steps = np.abs(np.diff(column))[follows_own_row[1:]]
-        if steps.any():
-            gap[dim] = _median(steps[steps > 0])
-        steps = np.diff(np.sort(column))
+        steps = np.abs(column[1:] - column[:-1])
+        steps = steps[follows_own_row[1:] & (steps > 0)]
+        if len(steps):
+            gap[dim] = _median(steps)
+        ordered = np.sort(column)
+        steps = ordered[1:] - ordered[:-1]
         finest[dim] = steps[steps > 0].min(initial=span[dim])
     # Nodes between inputs such as Unix times would be rounded to a coarse grid.
     shift = np.where(may_shift & (np.abs(start) > 2 * span), start, 0.0)

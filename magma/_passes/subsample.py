@@ -10,6 +10,7 @@ import numpy as np
 from .. import _core
 from .._data.panel import Panel
 from .._data.ragged import Floats, Ints, equal_runs, rows_of, stable_order
+from .._numerics.linalg import eigh
 from .costs import pass_costs
 from .passes import Passes
 
@@ -68,9 +69,8 @@ def summary(passes: Passes) -> Passes:
     for run in equal_runs(labels[members]):
         alike = members[run]
         n = int(panel.counts[alike[0]])
-        windows = np.lib.stride_tricks.sliding_window_view(panel.residuals, n)
         kept.append(alike[: n + 1])
-        residuals.append(_simplex(windows[panel.starts[alike]]).ravel())
+        residuals.append(_simplex(_runs(panel.residuals, panel.starts[alike], n)).ravel())
         multiplicities.append(np.full(n + 1, len(alike) / (n + 1)))
 
     smaller = panel.select(np.concatenate(kept)).compact()
@@ -81,12 +81,18 @@ def summary(passes: Passes) -> Passes:
     return replace(passes.over(smaller, passes.log_jacobian), summarised=passes)
 
 
+def _runs(values: Floats, starts: Ints, n: int) -> Floats:
+    """A copy of the n values from each start, as the rows of a matrix."""
+    windows = np.ndarray((len(values) - n + 1, n), values.dtype, values, strides=values.strides * 2)
+    return windows[starts]
+
+
 def _simplex(outputs: Floats) -> Floats:
     """n + 1 curves with the mean and the covariance of outputs (m, n), which is overwritten."""
     m, n = outputs.shape
     mean = outputs.mean(axis=0)
     outputs -= mean
-    variances, directions = np.linalg.eigh(outputs.T @ outputs / m)
+    variances, directions = eigh(outputs.T @ outputs / m)
     # The cosine basis, less its constant, has orthogonal columns that each sum to zero.
     angles = np.outer(np.arange(n + 1) + 0.5, np.arange(1, n + 1)) * np.pi / (n + 1)
     corners = np.cos(angles) * np.sqrt(2 * np.maximum(variances, 0))

@@ -26,7 +26,7 @@ from .maxima import (
     searched_further,
     with_restarts,
 )
-from .mean_scan import has_few_rows
+from .scan_limits import has_few_rows
 
 # The rows of each subsample, and the most that one individual keeps in it.
 _SUBSAMPLES = ((1_200, 64), (20_000, 256), (300_000, 1024), (1_500_000, 1024))

@@ -21,7 +21,8 @@ from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .kernel_starts import SAME_PLACE, kernel_starts
-from .mean_scan import has_few_rows, ready_to_scan, scan_mean
+from .mean_scan import ready_to_scan, scan_mean
+from .scan_limits import has_few_rows
 
 #: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
 LOOSE_TOLERANCE = 0.5
@@ -102,9 +103,9 @@ def with_restarts(fit: Fit) -> Fit:
     """Section 3.2 of the paper: continue the best of some short runs from random starts."""
     passes = fit.state.passes
     parameters = fit.state.parameters
-    random = passes.settings.random
     ends = []
     for _ in range(passes.settings.n_restarts):
+        random = passes.settings.random
         theta = parameters.space.draw(random.random(parameters.space.size))
         mean_theta = parameters.mean_space.draw(random.random((1, parameters.mean_space.size)))
         state = try_e_step(passes, replace(parameters, theta=theta, mean_theta=mean_theta))

@@ -19,8 +19,8 @@ from magma._passes.bases import Chebyshev, Pieces
 from magma._passes.coarse import pool_on_knots
 from magma._passes.nodes import NodeChooser
 from magma._passes.subsample import summary
-from magma._search.mean_scan import _CLEAR_CHANGE
 from magma._search.population import with_scales
+from magma._search.scan_limits import CLEAR_CHANGE
 from magma.kernels import EQ, Constant, Linear, Matern12, Matern32
 
 
@@ -185,5 +185,5 @@ def test_knots_keep_the_likelihood_of_a_smooth_mean_under_little_noise():
     state = e_step(passes, start)
     (close,) = pool_on_knots(passes, start, state.posteriors[0], spacing=0.1)
     (posterior,) = hyper_posteriors([close], start.mean_space, start.mean_theta, passes.outputs)
-    assert posterior.log_likelihood == pytest.approx(state.log_likelihood, abs=_CLEAR_CHANGE)
+    assert posterior.log_likelihood == pytest.approx(state.log_likelihood, abs=CLEAR_CHANGE)
     assert pool_on_knots(passes, start, state.posteriors[0], spacing=1e-3) is None
