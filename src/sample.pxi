@@ -47,11 +47,11 @@ def correlate(double[::1] matrices, const int64_t[::1] counts, const double[::1]
 
 def signed_roots(const double[:, :, ::1] matrices, const float[:, ::1] signs, double jitter):
     """(k, n, n + 1): for each covariance (k, n, n), a matrix L with L Lᵀ equal to it, once its
-    diagonal is larger by the fraction `jitter`. L's columns have these signs (k, n), and a last
-    column of zeros follows them."""
+    diagonal is larger by the fraction `jitter`. A last column of zeros follows, and then the columns
+    are given these signs (k, n + 1)."""
     cdef int n = matrices.shape[1], rank, info
     cdef ptrdiff_t i, j, c
-    if matrices.shape[2] != n or signs.shape[0] != matrices.shape[0] or signs.shape[1] != n:
+    if matrices.shape[2] != n or signs.shape[0] != matrices.shape[0] or signs.shape[1] != n + 1:
         raise ValueError("the signs do not match the covariances")
     roots = np.zeros((matrices.shape[0], n, n + 1), np.float32)
     cdef float[:, :, ::1] out = roots

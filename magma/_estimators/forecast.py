@@ -346,8 +346,8 @@ class Forecast:
         first or the last input means that the peak may lie beyond it.
 
         Where few individuals leave the hyper-parameters uncertain, a curve may be smoother than its
-        draws are, and so peak lower. `lower` then allows for that: it is the highest of the rows'
-        own lower limits. For the lowest point, `upper` is the lowest of their upper limits.
+        draws are, and so peak lower. To allow for that, `lower` then moves half-way to the highest
+        of the rows' own lower limits. For the lowest point, `upper` moves likewise.
 
         Parameters
         ----------

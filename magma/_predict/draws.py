@@ -201,7 +201,7 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
     df = part.member.marginals.df
     # A last column, against a row of ones, lets the product add the offsets too. Student's
     # multipliers must come before them, so they are then added apart.
-    signs = 2 * random.integers(2, size=(k, n)).astype(np.float32) - 1
+    signs = 2 * random.integers(2, size=(k, n + 1)).astype(np.float32) - 1
     factors = _core.signed_roots(np.ascontiguousarray(part.covariances), signs, _JITTER)
     if df is None:
         factors[:, :, n] = offsets

@@ -71,19 +71,21 @@ def peaks(
         found.heights[1:, batch.individuals] = drawer.scale.inverse(ends)
 
     # Few individuals cannot tell a rough curve from a smooth one with more noise. Measurements are
-    # the same either way, but the rough curve peaks higher. So the interval must allow for both.
+    # the same either way, but the rough curve peaks higher. The truth may be anywhere from as rough
+    # as the draws to as smooth as can be, so this end of the interval goes half-way.
     is_uncertain = any(each.marginals.df is not None for each in distributions.members)
     if is_uncertain and not has_noise:
         side = 1 if lowest else 0
-        found.heights[1 + side] = _surely_reached(distributions, rows, lowest, tails[side])
+        smoothest = _peak_if_smoothest(distributions, rows, lowest, tails[side])
+        found.heights[1 + side] = (found.heights[1 + side] + smoothest) / 2
     return found
 
 
-def _surely_reached(
+def _peak_if_smoothest(
     distributions: Distributions, rows: SortedRows, lowest: bool, level: float
 ) -> Floats:
-    """(M): the most extreme of each individual's rows' own quantiles. A peak is at least as high
-    as any one row, so this bounds its quantile whatever the correlations are (Fréchet's bound)."""
+    """(M): a quantile of the peak's height, if each individual's rows rose and fell as one. It is
+    the most extreme of their own quantiles, and no correlations give less (Fréchet's bound)."""
     (quantiles,) = distributions.quantiles([level])
     extreme = np.minimum if lowest else np.maximum
     return extreme.reduceat(quantiles[rows.order], starts_of(rows.counts))

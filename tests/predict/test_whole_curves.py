@@ -68,8 +68,11 @@ def assert_curves_agree(forecast, draws, may_be_smoother):
         for name, level in (("lower", 0.1), ("upper", 0.9)):
             if may_be_smoother and (name == "lower") == (sign > 0):
                 surest = np.argmax(sign * np.quantile(draws, level, axis=0))
-                assert_is_quantile(draws[:, surest], peak[name], level)
-                assert np.mean(sign * heights < sign * peak[name]) <= 0.1 + CHANCE
+                least, most = (
+                    np.quantile([heights, draws[:, surest]], level + slack, axis=1).mean()
+                    for slack in (-CHANCE, CHANCE)
+                )
+                assert least <= peak[name] <= most
             else:
                 assert_is_quantile(heights, peak[name], level)
             assert_is_quantile(places, peak[f"at_{name}"], level)
@@ -200,7 +203,7 @@ def test_the_peak_of_a_curve_from_few_individuals_allows_for_a_smoother_one(tran
     both = model.predict(GRID, table[table["ID"] < 2].eval("ID = ID + 100"), include_noise=False)
     curve = both.select(101)
     assert_agrees_with_draws(curve, curve.sample(N_DRAWS, 1), may_be_smoother=True)
-    assert_allclose(both.peak()["lower"], both.interval()[0].reshape(2, -1).max(axis=1))
+    assert both.peak()["lower"][1] == pytest.approx(curve.peak()["lower"][0], rel=0.002)
 
 
 @pytest.mark.filterwarnings("ignore::magma.DataWarning")
