@@ -7,6 +7,10 @@
 #
 # where φ_iq (G) is the square root of the term q at row i. Individuals differ in which outputs they
 # have, so each is taken alone, and the vectors run along its rows.
+#
+# Individuals often share their inputs. The distinct rows of them all then make a table, which is
+# treated as one long individual: its covariances are computed once, and each individual looks up
+# its own.
 
 
 cdef class OutputRows:
@@ -22,7 +26,7 @@ cdef class OutputRows:
     cdef const double[:, :, ::1] features
     cdef const int64_t[::1] places, occasions
     cdef const double[::1] noise, loadings
-    cdef ptrdiff_t longest
+    cdef ptrdiff_t longest, n_occasions
 
     def __init__(self, starts, counts, x, features, places, amplitudes, noise, loadings, occasions):
         self.starts, self.counts, self.amplitudes = starts, counts, amplitudes
@@ -31,50 +35,69 @@ cdef class OutputRows:
         if (not starts.shape == counts.shape == amplitudes.shape
                 or not len(x) == len(places) == len(noise) == len(loadings) == len(occasions)
                 or min(starts.min(initial=0), counts.min(initial=0), places.min(initial=0)) < 0
+                or occasions.min(initial=0) < 0
                 or (starts + counts).max(initial=0) > len(x)
                 or places.max(initial=-1) >= len(features)):
             raise ValueError("the arrays do not match the counts")
         self.longest = counts.sum(axis=1).max(initial=0)
+        self.n_occasions = occasions.max(initial=-1) + 1
 
 
 cdef class Gathered:
     """The rows of the individual in hand, output by output, with a column for each."""
 
     cdef OutputRows source
-    cdef ptrdiff_t n, ld
+    cdef ptrdiff_t n, ld, n_outputs, depth  # The depth is G Q.
     cdef int64_t[::1] first  # (P + 1): where each output begins
-    cdef int64_t[::1] rows, outputs  # (n): each one's place in the source, and its output
+    cdef int64_t[::1] rows, outputs, places  # (n): each one's row in the source, and so on
+    cdef double *amplitudes  # (n)
     cdef double *x  # (d, ld)
     cdef double *features  # (G Q, ld)
     cdef list memory
 
     def __init__(self, OutputRows source):
         self.source, self.memory = source, []
-        self.first = np.zeros(source.counts.shape[1] + 1, np.int64)
-        self.rows, self.outputs = np.zeros((2, source.longest + 1), np.int64)
+        self.n_outputs = source.counts.shape[1]
+        self.depth = source.features.shape[1] * source.features.shape[2]
+        self.first = np.zeros(self.n_outputs + 1, np.int64)
+        self.rows, self.outputs, self.places = np.zeros((3, source.longest + 1), np.int64)
         cdef ptrdiff_t ld = padded(source.longest)
+        self.amplitudes = allocate(self.memory, ld)
         self.x = allocate(self.memory, source.x.shape[1] * ld)
-        self.features = allocate(self.memory, source.features.shape[1] * source.features.shape[2] * ld)
+        self.features = allocate(self.memory, self.depth * ld)
 
     cdef void load(self, ptrdiff_t member) noexcept nogil:
-        cdef ptrdiff_t n_outputs = self.source.counts.shape[1], p, i, k, row
-        cdef ptrdiff_t depth = self.source.features.shape[1] * self.source.features.shape[2]
-        cdef const double *features
-        cdef double amplitude
-        for p in range(n_outputs):
+        """All but the features, which some passes do not need."""
+        cdef ptrdiff_t p, i, k, row
+        for p in range(self.n_outputs):
             self.first[p + 1] = self.first[p] + self.source.counts[member, p]
-        self.n = self.first[n_outputs]
+        self.n = self.first[self.n_outputs]
         self.ld = padded(self.n)
-        for p in range(n_outputs):
-            amplitude = self.source.amplitudes[member, p]
+        for p in range(self.n_outputs):
             for i in range(self.first[p], self.first[p + 1]):
                 row = self.source.starts[member, p] + i - self.first[p]
-                self.rows[i], self.outputs[i] = row, p
+                self.rows[i] = row
+                self.outputs[i] = p
+                self.places[i] = self.source.places[row]
+                self.amplitudes[i] = self.source.amplitudes[member, p]
                 for k in range(self.source.x.shape[1]):
                     self.x[k * self.ld + i] = self.source.x[row, k]
-                features = &self.source.features[self.source.places[row], 0, 0]
-                for k in range(depth):
-                    self.features[k * self.ld + i] = amplitude * features[k]
+
+    cdef void load_features(self) noexcept nogil:
+        cdef ptrdiff_t ld = self.ld, depth = self.depth, i, k
+        cdef const double *features
+        cdef double *column
+        cdef double amplitude
+        for i in range(self.n):
+            features = self.features_of(i)
+            amplitude = self.amplitudes[i]
+            column = self.features + i
+            for k in range(depth):
+                column[k * ld] = amplitude * features[k]
+
+    cdef inline const double *features_of(self, ptrdiff_t i) noexcept nogil:
+        """(G Q): one row's, without its amplitude."""
+        return &self.source.features[self.places[i], 0, 0]
 
     cdef inline ptrdiff_t count(self, ptrdiff_t p) noexcept nogil:
         return self.first[p + 1] - self.first[p]
@@ -88,6 +111,143 @@ cdef inline ptrdiff_t padded(ptrdiff_t n) noexcept nogil:
     return ((n // MAGMA_MAX_LANES + 2) | 1) * MAGMA_MAX_LANES
 
 
+cdef class CrossCovariance:
+    """Between rows of different outputs: those loaded in `left`, and those in `right`."""
+
+    cdef Gathered left, right
+    cdef const double[:, :, :, ::1] terms
+    cdef ptrdiff_t n_terms, n_knots
+    cdef list memory
+    cdef double *block  # (G Q, n), or its transpose: one output's features
+    cdef double *weights  # (Q, ld)
+    cdef double *mixed  # (G Q, ld)
+
+    def __init__(self, terms, Gathered left, Gathered right):
+        self.terms, self.left, self.right, self.memory = terms, left, right, []
+        self.n_knots = left.source.features.shape[1]
+        self.n_terms = left.source.features.shape[2]
+        if terms.shape != (left.n_outputs, self.n_terms) * 2:
+            raise ValueError("the correlations do not match the rows")
+        cdef ptrdiff_t ld = padded(right.source.longest)
+        self.block = allocate(self.memory, left.depth * left.source.longest)
+        self.weights = allocate(self.memory, self.n_terms * ld)
+        self.mixed = allocate(self.memory, left.depth * ld)
+
+    cdef void assemble(self, double *out, int shape) noexcept nogil:
+        """The rows of `out` lie as far apart as the right ones'. It spoils each output's own block."""
+        cdef ptrdiff_t ld = self.right.ld, depth = self.left.depth, p, k, top, size, n_columns
+        self.left.load_features()
+        if self.right is not self.left:
+            self.right.load_features()
+        for p in range(self.left.n_outputs):
+            top, size = self.left.first[p], self.left.count(p)
+            n_columns = top if shape == LOWER else self.right.n
+            if size == 0 or n_columns == 0:
+                continue
+            self.mix(p, n_columns)
+            for k in range(depth):
+                memcpy(self.block + k * size, self.left.features + k * self.left.ld + top,
+                       size * sizeof(double))
+            variant.mix_rows(out + top * ld, ld, size, n_columns, self.block, self.mixed, ld, depth,
+                             False)
+
+    cdef void mix(self, ptrdiff_t p, ptrdiff_t n_columns) noexcept nogil:
+        """mixed[g, q, j] = Σ_s R[p, q, output of j, s] φ_js[g], for the first right rows j."""
+        cdef ptrdiff_t ld = self.right.ld, n_terms = self.n_terms, q, s, g, j
+        for q in range(n_terms):
+            for s in range(n_terms):
+                for j in range(n_columns):
+                    self.weights[s * ld + j] = self.terms[p, q, self.right.outputs[j], s]
+            for g in range(self.n_knots):
+                variant.column_dots(self.mixed + (g * n_terms + q) * ld, n_terms, n_columns,
+                                    self.weights, self.right.features + g * n_terms * ld, ld)
+
+    cdef void differentiate(self, const double *W, double[:, :, :, ::1] sums) noexcept nogil:
+        """After `assemble`, with the same rows on both sides: add Σ_ij W_ij φ_iq · φ_js to
+        sums[p, q, r, s], over the rows i of the output p and j of each earlier output r."""
+        cdef ptrdiff_t n_terms = self.n_terms, depth = self.left.depth, ld = self.left.ld
+        cdef ptrdiff_t p, top, size, i, j, k, q, s, other
+        cdef const double *features
+        cdef double amplitude, slope
+        for p in range(self.left.n_outputs):
+            top, size = self.left.first[p], self.left.count(p)
+            if size == 0 or top == 0:
+                continue
+            amplitude = self.left.amplitudes[top]
+            for i in range(size):
+                features = self.left.features_of(top + i)
+                for k in range(depth):
+                    self.block[i * depth + k] = amplitude * features[k]
+            variant.mix_rows(self.mixed, ld, depth, top, self.block, W + top * ld, ld, size, False)
+            for q in range(n_terms):
+                for s in range(n_terms):
+                    variant.column_dots(self.weights, self.n_knots, top, self.mixed + q * ld,
+                                        self.left.features + s * ld, n_terms * ld)
+                    for other in range(p):
+                        slope = 0
+                        for j in range(self.left.first[other], self.left.first[other + 1]):
+                            slope += self.weights[j]
+                        sums[p, q, other, s] += slope
+
+
+cdef class RowTable:
+    """The T distinct rows of some individuals, of which counts[p] are of the output p. A row's
+    place among the features is its place here."""
+
+    cdef Gathered rows
+    cdef CrossCovariance cross
+    cdef double *covariances  # (T, ld): the blocks below the diagonal
+    cdef double *sums  # (T, ld): what the individuals have added
+    cdef list memory
+
+    def __init__(self, terms, OutputRows source, counts):
+        size = source.features.shape[0]
+        if counts.shape != (source.counts.shape[1],) or counts.sum() != size:
+            raise ValueError("the table does not match the rows")
+        starts, places, zeros = counts.cumsum() - counts, np.arange(size), np.zeros(size)
+        self.rows = Gathered(OutputRows(
+            starts[None], counts[None], zeros[:, None], np.asarray(source.features), places,
+            np.ones((1, len(counts))), zeros, zeros, places,
+        ))
+        self.cross = CrossCovariance(terms, self.rows, self.rows)
+        self.memory = []
+        self.covariances = borrow(self.memory, size * padded(size), False)
+        self.sums = borrow(self.memory, size * padded(size), True)
+        with nogil:
+            self.rows.load(0)
+            self.cross.assemble(self.covariances, LOWER)
+
+    cdef void look_up(self, Gathered own, double *out) noexcept nogil:
+        """One individual's covariances, in the blocks below the diagonal."""
+        cdef const int64_t *places = &own.places[0]
+        cdef const double *amplitudes = own.amplitudes
+        cdef const double *entries
+        cdef double *row
+        cdef double amplitude
+        cdef ptrdiff_t i, j
+        for i in range(own.n):
+            entries = self.covariances + places[i] * self.rows.ld
+            row = out + i * own.ld
+            amplitude = amplitudes[i]
+            for j in range(own.first[own.outputs[i]]):
+                row[j] = amplitude * amplitudes[j] * entries[places[j]]
+
+    cdef void add(self, Gathered own, const double *matrix, const double *weights) noexcept nogil:
+        """Add the blocks of one individual's matrix on and below the diagonal to `sums`, with each
+        row and column multiplied by its weight."""
+        cdef const int64_t *places = &own.places[0]
+        cdef const double *row
+        cdef double *entries
+        cdef double weight
+        cdef ptrdiff_t i, j
+        for i in range(own.n):
+            entries = self.sums + places[i] * self.rows.ld
+            row = matrix + i * own.ld
+            weight = weights[i]
+            for j in range(own.first[own.outputs[i] + 1]):
+                entries[places[j]] += weight * weights[j] * row[j]
+
+
 cdef class JointCovariance:
     """Between an individual's rows in `left` and its rows in `right`, for one thread.
 
@@ -96,29 +256,26 @@ cdef class JointCovariance:
     """
 
     cdef Gathered left, right
-    cdef const double[:, :, :, ::1] terms
+    cdef CrossCovariance cross
     cdef const double[:, ::1] noise
     cdef ptrdiff_t n_members, n_outputs, n_terms, n_knots
     cdef list evaluators, memory
     cdef void **kernels  # the evaluators, which a list would not give without the GIL
-    cdef double *block  # (G Q, n): one output's features
-    cdef double *weights  # (Q, ld)
-    cdef double *mixed  # (G Q, ld)
     cdef double *own  # (n, ld): one output's own covariances
 
     def __init__(self, kernels, terms, noise, OutputRows left, OutputRows right):
-        self.terms, self.noise, self.memory = terms, noise, []
+        self.noise, self.memory = noise, []
         self.n_members, self.n_outputs = left.counts.shape[0], len(kernels)
         self.n_knots, self.n_terms = left.features.shape[1], left.features.shape[2]
-        if (terms.shape != (self.n_outputs, self.n_terms) * 2
-                or noise.shape != (self.n_outputs, self.n_outputs)):
+        if noise.shape != (self.n_outputs, self.n_outputs):
             raise ValueError("the correlations do not match the rows")
         self.check(kernels, left)
         self.check(kernels, right)
         self.left = Gathered(left)
         self.right = self.left if right is left else Gathered(right)
+        self.cross = CrossCovariance(terms, self.left, self.right)
 
-        cdef ptrdiff_t ld = padded(right.longest), depth = self.n_knots * self.n_terms, p
+        cdef ptrdiff_t p
         self.evaluators = [
             Evaluator(program, values, padded(max(left.longest, right.longest)))
             for program, values in kernels
@@ -126,10 +283,7 @@ cdef class JointCovariance:
         self.kernels = <void **>allocate(self.memory, self.n_outputs)
         for p in range(self.n_outputs):
             self.kernels[p] = <void *>self.evaluators[p]
-        self.block = allocate(self.memory, depth * left.longest)
-        self.weights = allocate(self.memory, self.n_terms * ld)
-        self.mixed = allocate(self.memory, depth * ld)
-        self.own = allocate(self.memory, np.max(left.counts, initial=0) * ld)
+        self.own = allocate(self.memory, (np.max(left.counts, initial=0) + 1) * padded(right.longest))
 
     cdef check(self, kernels, OutputRows rows):
         cdef Program program
@@ -150,239 +304,414 @@ cdef class JointCovariance:
         out = np.zeros((self.left.n + 1, self.right.ld))
         cdef double[:, ::1] entries = out
         with nogil:
-            self.assemble(member, &entries[0, 0], FULL)
+            self.cross.assemble(&entries[0, 0], FULL)
+            self.put_own_blocks(member, &entries[0, 0], FULL)
         return out[:self.left.n, :self.right.n]
 
-    cdef int assemble(self, ptrdiff_t member, double *out, int shape) except -1 nogil:
-        """Of the rows that are loaded. The rows of `out` lie as far apart as the right ones'."""
-        cdef ptrdiff_t ld = self.right.ld, depth = self.n_knots * self.n_terms
-        cdef ptrdiff_t p, i, k, top, size, n_columns
+    cdef int put_own_blocks(self, ptrdiff_t member, double *out, int shape) except -1 nogil:
+        cdef ptrdiff_t ld = self.right.ld, p, i
         for p in range(self.n_outputs):
-            top, size = self.left.first[p], self.left.count(p)
-            n_columns = top if shape == LOWER else self.right.n
-            if size and n_columns:
-                self.mix(p, n_columns)
-                for k in range(depth):
-                    memcpy(self.block + k * size, self.left.features + k * self.left.ld + top,
-                           size * sizeof(double))
-                variant.mix_rows(out + top * ld, ld, size, n_columns, self.block, self.mixed, ld,
-                                 depth, False)
             # A kernel writes past the end of its rows, so it gets a matrix of its own.
-            (<Evaluator>self.kernels[p]).select(member, 1)
-            (<Evaluator>self.kernels[p]).assemble(self.left.points(p), self.right.points(p), shape, 1,
-                                                  self.own, ld)
-            for i in range(size):
-                memcpy(out + (top + i) * ld + self.right.first[p], self.own + i * ld,
+            self.assemble_own(member, p, shape)
+            for i in range(self.left.count(p)):
+                memcpy(out + (self.left.first[p] + i) * ld + self.right.first[p], self.own + i * ld,
                        self.right.count(p) * sizeof(double))
         return 0
 
-    cdef void mix(self, ptrdiff_t p, ptrdiff_t n_columns) noexcept nogil:
-        """mixed[g, q, j] = Σ_s R[p, q, output of j, s] φ_js[g], for the first right rows j."""
-        cdef ptrdiff_t ld = self.right.ld, n_terms = self.n_terms, q, s, g, j
-        for q in range(n_terms):
-            for s in range(n_terms):
-                for j in range(n_columns):
-                    self.weights[s * ld + j] = self.terms[p, q, self.right.outputs[j], s]
-            for g in range(self.n_knots):
-                variant.column_dots(self.mixed + (g * n_terms + q) * ld, n_terms, n_columns,
-                                    self.weights, self.right.features + g * n_terms * ld, ld)
+    cdef int assemble_own(self, ptrdiff_t member, ptrdiff_t p, int shape) except -1 nogil:
+        """Put the covariances of the output p in `own`."""
+        (<Evaluator>self.kernels[p]).select(member, 1)
+        return (<Evaluator>self.kernels[p]).assemble(self.left.points(p), self.right.points(p), shape,
+                                                     1, self.own, self.right.ld)
+
+
+cdef enum:
+    PIVOTS = 16  # that are swept together
+    STRIP = 8  # rows that are updated together
+
+
+cdef class Sweeper:
+    """The sweep operator, by blocks of pivots. It takes the lower triangle of
+
+        [Ψ   ]        to        [−Ψ⁻¹      ]        where α = Ψ⁻¹ r.
+        [rᵀ 0]                  [ αᵀ  −rᵀα]
+
+    All but a little of its work is in `mix_rows`. That makes it two or three times as fast as
+    LAPACK's factor and inverse, on the tens or hundreds of rows that an individual has.
+    """
+
+    cdef double *taken  # (PIVOTS, ld): the pivots' rows
+    cdef double *white  # (PIVOTS, ld): the same, whitened
+    cdef double *root  # (PIVOTS, PIVOTS): L⁻ᵀ, for the factor L of the pivots' own block
+    cdef double *coefficients  # (PIVOTS, STRIP)
+    cdef list memory
+
+    def __init__(self, ptrdiff_t longest):
+        self.memory = []
+        self.taken = allocate(self.memory, PIVOTS * padded(longest))
+        self.white = allocate(self.memory, PIVOTS * padded(longest))
+        self.root = allocate(self.memory, PIVOTS * PIVOTS)
+        self.coefficients = allocate(self.memory, PIVOTS * STRIP)
+
+    cdef double sweep(self, double *A, ptrdiff_t n, ptrdiff_t ld) noexcept nogil:
+        """A has n + 1 rows, and is spoiled above its diagonal. Returns log|Ψ|, or NaN if Ψ is not
+        positive definite."""
+        cdef ptrdiff_t first = 0, size
+        cdef double log_det = 0
+        while first < n:
+            size = min(<ptrdiff_t>PIVOTS, n - first)
+            log_det += self.factor(A + first * (ld + 1), size, ld)
+            if not -INFINITY < log_det < INFINITY:
+                return NAN
+            self.take(A, n + 1, ld, first, size)
+            variant.mix_rows(self.white, ld, size, n + 1, self.root, self.taken, ld, size, False)
+            self.subtract(A, n + 1, ld, size)
+            first += size
+        return log_det
+
+    cdef double factor(self, double *block, ptrdiff_t size, ptrdiff_t ld) noexcept nogil:
+        """Fill `root` (size, size), and return the block's log determinant. Each row in turn is
+        eliminated from the later ones, which spoils the block."""
+        cdef double column[PIVOTS]
+        cdef double *root = self.root
+        cdef double *row
+        cdef double log_det = 0, scale, entry
+        cdef ptrdiff_t i, j, k
+        clear(root, size * size)
+        for k in range(size):
+            log_det += log(block[k * ld + k])
+            scale = 1 / sqrt(block[k * ld + k])
+            for i in range(k + 1, size):
+                column[i] = scale * block[i * ld + k]
+            for i in range(k + 1, size):
+                row = block + i * ld
+                for j in range(k + 1, i + 1):
+                    row[j] -= column[i] * column[j]
+            root[k * size + k] = 1
+            for i in range(k + 1):
+                row = root + i * size
+                entry = scale * row[k]
+                row[k] = entry
+                for j in range(k + 1, size):
+                    row[j] -= entry * column[j]
+        return log_det
+
+    cdef void take(self, double *A, ptrdiff_t n, ptrdiff_t ld, ptrdiff_t first,
+                   ptrdiff_t size) noexcept nogil:
+        """Move the pivots' rows and columns to `taken`, with −I for their own block. One
+        subtraction then gives every part of the swept matrix its value."""
+        cdef double *taken = self.taken
+        cdef double *row
+        cdef ptrdiff_t i, k
+        for k in range(size):
+            row = A + (first + k) * ld
+            memcpy(taken + k * ld, row, first * sizeof(double))
+            clear(row, first + size)
+            clear(taken + k * ld + first, size)
+            taken[k * ld + first + k] = -1
+        for i in range(first + size, n):
+            row = A + i * ld + first
+            for k in range(size):
+                taken[k * ld + i] = row[k]
+                row[k] = 0
+
+    cdef void subtract(self, double *A, ptrdiff_t n, ptrdiff_t ld, ptrdiff_t size) noexcept nogil:
+        """A −= whiteᵀ white, on the lower triangle."""
+        cdef double *coefficients = self.coefficients
+        cdef const double *white = self.white
+        cdef ptrdiff_t top = 0, height, i, k
+        while top < n:
+            height = min(<ptrdiff_t>STRIP, n - top)
+            for k in range(size):
+                for i in range(height):
+                    coefficients[k * height + i] = -white[k * ld + top + i]
+            variant.mix_rows(A + top * ld, ld, height, top + height, coefficients, white, ld, size, True)
+            top += height
 
 
 cdef class JointSolver(JointCovariance):
-    """Ψ⁻¹ and α = Ψ⁻¹ r, for the rows of one individual at a time and their residuals r (N)."""
+    """Ψ⁻¹ and α = Ψ⁻¹ r, for the rows of one individual at a time and their residuals r (N).
+
+    With `table_counts` (P), the covariances of different outputs come from a `RowTable`.
+    """
 
     cdef const double[::1] residuals
-    cdef double *inverse  # (n, ld): the lower triangle, of Ψ and then of its inverse
-    cdef double *r  # (n)
-    cdef double *alpha  # (n)
+    cdef object terms, table_counts
+    cdef RowTable table
+    cdef Sweeper sweeper
+    cdef double *swept  # (n + 1, ld), as `Sweeper` leaves it
+    cdef int64_t[::1] earlier  # (n): the row before each that has the same occasion, or −1
+    cdef int64_t[::1] latest  # for each occasion: its last row so far, or −1
 
-    def __init__(self, kernels, terms, noise, OutputRows rows, residuals):
+    def __init__(self, kernels, terms, noise, OutputRows rows, residuals, table_counts=None):
         JointCovariance.__init__(self, kernels, terms, noise, rows, rows)
         if len(residuals) != rows.x.shape[0]:
             raise ValueError("the residuals do not match the rows")
-        self.residuals = residuals
-        self.inverse = allocate(self.memory, rows.longest * padded(rows.longest))
-        self.r = allocate(self.memory, rows.longest)
-        self.alpha = allocate(self.memory, rows.longest)
+        self.residuals, self.terms, self.table_counts = residuals, terms, table_counts
+        self.sweeper = Sweeper(rows.longest)
+        self.swept = allocate(self.memory, (rows.longest + 1) * padded(rows.longest))
+        self.earlier = np.zeros(rows.longest + 1, np.int64)
+        self.latest = np.full(rows.n_occasions + 1, -1, np.int64)
 
-    cdef int load(self, ptrdiff_t member) except -1 nogil:
-        """Put Ψ in `inverse`."""
-        cdef ptrdiff_t i, j, p
+    cdef start_table(self):
+        if self.table_counts is not None:
+            self.table = RowTable(self.terms, self.left.source, self.table_counts)
+
+    cdef void load(self, ptrdiff_t member) noexcept nogil:
+        cdef ptrdiff_t i
         self.left.load(member)
-        self.assemble(member, self.inverse, LOWER)
         for i in range(self.left.n):
-            p = self.left.outputs[i]
-            self.r[i] = self.residuals[self.left.rows[i]]
-            self.inverse[i * self.left.ld + i] += self.left.source.noise[self.left.rows[i]]
-            for j in range(self.left.first[p]):
-                if self.share_an_occasion(i, j):
-                    self.inverse[i * self.left.ld + j] += (
-                        self.loading(i) * self.loading(j) * self.noise[p, self.left.outputs[j]]
-                    )
-        return 0
+            self.earlier[i] = self.latest[self.occasion(i)]
+            self.latest[self.occasion(i)] = i
+        for i in range(self.left.n):
+            self.latest[self.occasion(i)] = -1
 
-    cdef inline bint share_an_occasion(self, ptrdiff_t i, ptrdiff_t j) noexcept nogil:
-        return (self.left.source.occasions[self.left.rows[i]]
-                == self.left.source.occasions[self.left.rows[j]])
+    cdef inline int64_t occasion(self, ptrdiff_t i) noexcept nogil:
+        return self.left.source.occasions[self.left.rows[i]]
 
     cdef inline double loading(self, ptrdiff_t i) noexcept nogil:
         return self.left.source.loadings[self.left.rows[i]]
 
-    cdef double invert(self, ptrdiff_t member, double *matrix, ptrdiff_t n) except? -1 nogil:
-        """A lower triangle, in place. Returns the log determinant."""
-        cdef double log_det
-        cdef int size = n, stride = self.left.ld, info = 0
-        lapack_factor(matrix, n, self.left.ld, &log_det)
+    cdef double solve(self, ptrdiff_t member) except? -1 nogil:
+        """Sweep all the rows that are loaded, in `swept`. Returns log|Ψ|."""
+        cdef ptrdiff_t ld = self.left.ld, i, j, p, other
+        if self.table is None:
+            self.cross.assemble(self.swept, LOWER)
+        else:
+            self.table.look_up(self.left, self.swept)
+        self.put_own_blocks(member, self.swept, LOWER)
+        for i in range(self.left.n):
+            p = self.left.outputs[i]
+            j = self.earlier[i]
+            while j >= 0:
+                other = self.left.outputs[j]
+                if other != p:
+                    self.swept[i * ld + j] += self.loading(i) * self.loading(j) * self.noise[p, other]
+                j = self.earlier[j]
+        return self.sweep(member, self.swept, 0, self.left.n)
+
+    cdef double solve_alone(self, ptrdiff_t member, ptrdiff_t p) except? -1 nogil:
+        """The same for the rows of the output p alone, in `own`."""
+        self.assemble_own(member, p, LOWER)
+        return self.sweep(member, self.own, self.left.first[p], self.left.count(p))
+
+    cdef double sweep(self, ptrdiff_t member, double *matrix, ptrdiff_t top,
+                      ptrdiff_t n) except? -1 nogil:
+        """Give the covariances of n rows from `top` on their noise and residuals, and sweep them."""
+        cdef ptrdiff_t ld = self.left.ld, i
+        for i in range(n):
+            matrix[i * ld + i] += self.left.source.noise[self.left.rows[top + i]]
+            matrix[n * ld + i] = self.residuals[self.left.rows[top + i]]
+        matrix[n * ld + n] = 0
+        cdef double log_det = self.sweeper.sweep(matrix, n, ld)
         if isnan(log_det):
             with gil:
                 raise FactorError(member)
-        dpotri(b"U", &size, matrix, &stride, &info)
         return log_det
 
-    cdef void multiply(self) noexcept nogil:
-        """Mirror the lower triangle of `inverse`, and put its product with r in `alpha`."""
-        cdef ptrdiff_t n = self.left.n, ld = self.left.ld, i, j
-        for i in range(n):
-            for j in range(i):
-                self.inverse[j * ld + i] = self.inverse[i * ld + j]
-        lapack_dots(self.alpha, n, n, self.inverse, ld, self.r, 0)
-
-    def squares(self):
-        """(M, P): rᵀ α over each individual's rows of each output."""
-        found = np.zeros((self.n_members, self.n_outputs))
-        cdef double[:, ::1] sums = found
-        cdef ptrdiff_t member, i
+    def solve_apart(self, double[::1] alpha):
+        """Without correlations: put α on these individuals' rows of `alpha` (N). Returns Σ log|Ψ|."""
+        if alpha.shape[0] != self.residuals.shape[0]:
+            raise ValueError("α does not match the rows")
+        cdef ptrdiff_t member, p, n, i
+        cdef double log_det = 0
         with nogil:
             for member in range(self.n_members):
-                self.load(member)
-                self.invert(member, self.inverse, self.left.n)
-                self.multiply()
-                for i in range(self.left.n):
-                    sums[member, self.left.outputs[i]] += self.r[i] * self.alpha[i]
-        return found
+                self.left.load(member)
+                for p in range(self.n_outputs):
+                    n = self.left.count(p)
+                    log_det += self.solve_alone(member, p)
+                    for i in range(n):
+                        alpha[self.left.rows[self.left.first[p] + i]] = self.own[n * self.left.ld + i]
+        return log_det
 
     def score(self):
         """Σ log N(r; 0, Ψ) over the individuals, and its derivatives in the correlations of the
-        terms (2, P, Q, P, Q) and of the noises (2, P, P).
-
-        The first of each pair is the gradient. The second sums the squares of the individuals'
-        gradients. A correlation stands twice in its matrix, and has its derivative in the lower.
-        """
-        cdef ptrdiff_t n_outputs = self.n_outputs, n_terms = self.n_terms, member, i, j, p
-        by_terms = np.zeros((2, n_outputs, n_terms, n_outputs, n_terms))
-        by_noise = np.zeros((2, n_outputs, n_outputs))
-        cdef double[:, :, :, :, ::1] term_sums = by_terms
-        cdef double[:, :, ::1] noise_sums = by_noise
-        cdef double total = 0
+        terms (P, Q, P, Q) and of the noises (P, P). A correlation stands twice in its matrix, and
+        has its derivative in the lower place."""
+        by_terms = np.zeros((self.n_outputs, self.n_terms) * 2)
+        by_noise = np.zeros((self.n_outputs, self.n_outputs))
+        cdef double[:, :, :, ::1] term_sums = by_terms
+        cdef double[:, ::1] noise_sums = by_noise
+        cdef ptrdiff_t member, n, ld, i, j
+        cdef double total = 0, log_det, weight
+        cdef const double *alpha
         cdef double *row
+        self.start_table()
         with nogil:
             for member in range(self.n_members):
                 self.load(member)
-                total -= 0.5 * (self.invert(member, self.inverse, self.left.n) + self.left.n * LOG_2PI)
-                self.multiply()
+                log_det = self.solve(member)
+                n, ld = self.left.n, self.left.ld
+                alpha = self.swept + n * ld
+                total -= 0.5 * (log_det + n * LOG_2PI - alpha[n])
                 # The derivative in an entry of Ψ and its mirror image is W = α αᵀ − Ψ⁻¹.
-                for i in range(self.left.n):
-                    total -= 0.5 * self.r[i] * self.alpha[i]
-                    row = self.inverse + i * self.left.ld
-                    for j in range(i):
-                        row[j] = self.alpha[i] * self.alpha[j] - row[j]
-                for p in range(n_outputs):
-                    if self.left.count(p) and self.left.first[p]:
-                        self.differentiate_terms(p, term_sums)
-                        self.differentiate_noise(p, noise_sums)
+                for i in range(n):
+                    row = self.swept + i * ld
+                    weight = alpha[i]
+                    for j in range(self.left.first[self.left.outputs[i]]):
+                        row[j] += weight * alpha[j]
+                self.differentiate_noise(noise_sums)
+                if self.table is None:
+                    self.cross.differentiate(self.swept, term_sums)
+                else:
+                    self.table.add(self.left, self.swept, self.left.amplitudes)
+            if self.table is not None:
+                self.table.cross.differentiate(self.table.sums, term_sums)
         return total, by_terms, by_noise
 
-    cdef void differentiate_terms(self, ptrdiff_t p, double[:, :, :, :, ::1] sums) noexcept nogil:
-        """Add Σ_ij W_ij φ_iq · φ_js, over the rows i of the output p and j of each earlier one."""
-        cdef ptrdiff_t n_terms = self.n_terms, depth = self.n_knots * n_terms, ld = self.left.ld
-        cdef ptrdiff_t top = self.left.first[p], size = self.left.count(p), i, j, k, q, s, other
-        cdef double slope
-        for k in range(depth):
-            for i in range(size):
-                self.block[i * depth + k] = self.left.features[k * ld + top + i]
-        variant.mix_rows(self.mixed, ld, depth, top, self.block, self.inverse + top * ld, ld, size,
-                         False)
-        for q in range(n_terms):
-            for s in range(n_terms):
-                variant.column_dots(self.weights, self.n_knots, top, self.mixed + q * ld,
-                                    self.left.features + s * ld, n_terms * ld)
-                for other in range(p):
-                    slope = 0
-                    for j in range(self.left.first[other], self.left.first[other + 1]):
-                        slope += self.weights[j]
-                    sums[0, p, q, other, s] += slope
-                    sums[1, p, q, other, s] += slope * slope
+    cdef void differentiate_noise(self, double[:, ::1] sums) noexcept nogil:
+        cdef ptrdiff_t ld = self.left.ld, i, j, p, other
+        for i in range(self.left.n):
+            p = self.left.outputs[i]
+            j = self.earlier[i]
+            while j >= 0:
+                other = self.left.outputs[j]
+                if other != p:
+                    sums[p, other] += self.swept[i * ld + j] * self.loading(i) * self.loading(j)
+                j = self.earlier[j]
 
-    cdef void differentiate_noise(self, ptrdiff_t p, double[:, :, ::1] sums) noexcept nogil:
-        cdef ptrdiff_t i, j, other
-        cdef double slope
-        for other in range(p):
-            slope = 0
+    def score_apart(self, const double[::1] alpha):
+        """Without correlations, and given α (N): the derivatives of `score`, and after each the sum
+        of the squares of the individuals' own. Their shapes are (2, P, Q, P, Q) and (2, P, P).
+
+        W is then α αᵀ between outputs. So a derivative is u_pq · u_rs, with u_pq = Σ_i α_i φ_iq.
+        """
+        if alpha.shape[0] != self.residuals.shape[0]:
+            raise ValueError("α does not match the rows")
+        cdef ptrdiff_t n_outputs = self.n_outputs, size = self.n_outputs * self.n_terms
+        by_terms = np.zeros((2, size, size))
+        by_noise = np.zeros((2, n_outputs, n_outputs))
+        cdef double[:, :, ::1] term_sums = by_terms, noise_sums = by_noise
+        cdef double[:, ::1] term_slopes = np.zeros((size, size))
+        cdef double[:, ::1] noise_slopes = np.zeros((n_outputs, n_outputs))
+        cdef double *u = allocate(self.memory, self.n_knots * size)  # (G, P Q)
+        cdef ptrdiff_t member, i, j
+        with nogil:
+            for member in range(self.n_members):
+                self.load(member)
+                self.project(&alpha[0], u)
+                add_transposed(&term_slopes[0, 0], size, size, size, self.n_knots, u, size, u, size, 0)
+                add_with_squares(term_sums, term_slopes, self.n_terms)
+
+                for i in range(self.left.n):
+                    j = self.earlier[i]
+                    while j >= 0:
+                        self.swept[i * self.left.ld + j] = (
+                            alpha[self.left.rows[i]] * alpha[self.left.rows[j]]
+                        )
+                        j = self.earlier[j]
+                clear(&noise_slopes[0, 0], n_outputs * n_outputs)
+                self.differentiate_noise(noise_slopes)
+                add_with_squares(noise_sums, noise_slopes, 1)
+        return by_terms.reshape(2, n_outputs, self.n_terms, n_outputs, self.n_terms), by_noise
+
+    cdef void project(self, const double *alpha, double *u) noexcept nogil:
+        """u[g, p, q] = Σ_i α_i φ_iq[g], over the loaded rows i of the output p."""
+        cdef ptrdiff_t n_terms = self.n_terms, depth = self.left.depth, p, i, k, g, q
+        cdef double *total = self.cross.mixed
+        cdef const double *features
+        cdef double weight
+        for p in range(self.n_outputs):
+            clear(total, depth)
             for i in range(self.left.first[p], self.left.first[p + 1]):
-                for j in range(self.left.first[other], self.left.first[other + 1]):
-                    if self.share_an_occasion(i, j):
-                        slope += self.inverse[i * self.left.ld + j] * self.loading(i) * self.loading(j)
-            sums[0, p, other] += slope
-            sums[1, p, other] += slope * slope
+                weight = alpha[self.left.rows[i]] * self.left.amplitudes[i]
+                features = self.left.features_of(i)
+                for k in range(depth):
+                    total[k] += weight * features[k]
+            for g in range(self.n_knots):
+                for q in range(n_terms):
+                    u[(g * self.n_outputs + p) * n_terms + q] = total[g * n_terms + q]
 
     def pool(self, const double[:, ::1] columns, const int64_t[::1] widths):
         """What the correlations add to Σ [F, r]ᵀ Ψ⁻¹ [F, r] (K + 1, K + 1), in its lower triangle.
 
         Each output has a block of widths[p] of the K columns of F, and a row's values in its own
-        block are the first of its `columns` (N, the greatest width). The last entry also has what
-        they add to Σ log|Ψ|.
+        block are the first of its `columns` (N, the greatest width). With a table, `columns` has
+        the table's rows instead. The last entry also has what the correlations add to Σ log|Ψ|.
         """
+        self.start_table()
+        cdef Gathered pooled = self.left if self.table is None else self.table.rows
         cdef int64_t[::1] offsets = np.append(0, np.cumsum(widths))
-        if (widths.shape[0] != self.n_outputs or columns.shape[0] != self.residuals.shape[0]
+        if (widths.shape[0] != self.n_outputs or columns.shape[0] != pooled.source.x.shape[0]
                 or np.min(widths) < 1 or np.max(widths) > columns.shape[1]):
             raise ValueError("the columns do not match the rows")
-        cdef ptrdiff_t size = offsets[self.n_outputs], longest = self.left.source.longest
-        cdef ptrdiff_t stride = columns.shape[1], member, ld, n, p, other, top, i, k
+        cdef ptrdiff_t size = offsets[self.n_outputs], member, i, k, p, row
         gram = np.zeros((size + 1, size + 1))
         cdef double[:, ::1] sums = gram
-        cdef double *apart = allocate(self.memory, longest * padded(longest))
-        cdef double *pulled = allocate(self.memory, longest * stride)
+        cdef double[::1] ones = np.ones(self.left.source.longest + 1)
+        cdef double *pulled = allocate(self.memory, pooled.source.longest * columns.shape[1])
+        cdef const double *alpha
         with nogil:
             for member in range(self.n_members):
                 self.load(member)
-                sums[size, size] += self.invert_less_own(member, apart)
-                n, ld = self.left.n, self.left.ld
-                for i in range(n):
+                sums[size, size] += self.solve_less_own(member)
+                alpha = self.swept + self.left.n * self.left.ld
+                for i in range(self.left.n):
                     p = self.left.outputs[i]
-                    sums[size, size] += self.alpha[i] * self.r[i]
+                    row = self.left.rows[i] if self.table is None else self.left.places[i]
                     for k in range(widths[p]):
-                        sums[size, offsets[p] + k] += self.alpha[i] * columns[self.left.rows[i], k]
-                for other in range(self.n_outputs):
-                    top = self.left.first[other]
-                    if self.left.count(other) == 0:
-                        continue
-                    add_transposed(pulled + top * stride, stride, n - top, widths[other],
-                                   self.left.count(other), self.inverse + top * ld + top, ld,
-                                   &columns[self.left.rows[top], 0], stride, 0)
-                    for p in range(other, self.n_outputs):
-                        i = self.left.first[p]
-                        if self.left.count(p):
-                            add_transposed(&sums[offsets[p], offsets[other]], size + 1, widths[p],
-                                           widths[other], self.left.count(p),
-                                           &columns[self.left.rows[i], 0], stride,
-                                           pulled + i * stride, stride, 1)
+                        sums[size, offsets[p] + k] += alpha[i] * columns[row, k]
+                if self.table is None:
+                    subtract_quadratic(sums, pooled, self.swept, columns, offsets, pulled)
+                else:
+                    self.table.add(self.left, self.swept, &ones[0])
+            if self.table is not None:
+                subtract_quadratic(sums, pooled, self.table.sums, columns, offsets, pulled)
         return gram
 
-    cdef double invert_less_own(self, ptrdiff_t member, double *apart) except? -1 nogil:
-        """From Ψ to Ψ⁻¹ less the inverse of each output's own block, with its product in `alpha`.
-        Returns the same difference of log determinants."""
-        cdef ptrdiff_t ld = self.left.ld, p, i, j
-        copy_lower(apart, self.inverse, self.left.n, ld, 1)
-        cdef double log_ratio = self.invert(member, self.inverse, self.left.n)
+    cdef double solve_less_own(self, ptrdiff_t member) except? -1 nogil:
+        """As `solve`, less the same for each output alone, and with those outputs' blocks mirrored.
+        Returns that difference in log|Ψ| + rᵀα."""
+        cdef ptrdiff_t n = self.left.n, ld = self.left.ld, p, top, count, i, j
+        cdef double change = self.solve(member)
+        cdef double *block
+        change -= self.swept[n * ld + n]
         for p in range(self.n_outputs):
-            if self.left.count(p):
-                log_ratio -= self.invert(member, apart + self.left.first[p] * (ld + 1),
-                                         self.left.count(p))
-            for i in range(self.left.first[p], self.left.first[p + 1]):
-                for j in range(self.left.first[p], i + 1):
-                    self.inverse[i * ld + j] -= apart[i * ld + j]
-        self.multiply()
-        return log_ratio
+            top, count = self.left.first[p], self.left.count(p)
+            change -= self.solve_alone(member, p)
+            change += self.own[count * ld + count]
+            block = self.swept + top * (ld + 1)
+            for i in range(count):
+                self.swept[n * ld + top + i] -= self.own[count * ld + i]
+                for j in range(i + 1):
+                    block[i * ld + j] -= self.own[i * ld + j]
+                    block[j * ld + i] = block[i * ld + j]
+        return change
+
+
+cdef void add_with_squares(double[:, :, ::1] sums, double[:, ::1] slopes,
+                           ptrdiff_t block) noexcept nogil:
+    """Add the blocks of `slopes` below its diagonal to sums[0], and their squares to sums[1]."""
+    cdef ptrdiff_t i, j
+    for i in range(slopes.shape[0]):
+        for j in range(i - i % block):
+            sums[0, i, j] += slopes[i, j]
+            sums[1, i, j] += slopes[i, j] * slopes[i, j]
+
+
+cdef void subtract_quadratic(double[:, ::1] sums, Gathered rows, const double *matrix,
+                             const double[:, ::1] columns, const int64_t[::1] offsets,
+                             double *pulled) noexcept nogil:
+    """sums −= Fᵀ A F, in the blocks on and below the diagonal, from the same blocks of the matrix A.
+    `pulled` is work space, with a row of `columns` for each of the rows."""
+    cdef int stride = columns.shape[1], ld = rows.ld, width, height, count
+    cdef ptrdiff_t p, other, top, first
+    cdef double minus_one = -1, zero = 0
+    for other in range(rows.n_outputs):
+        top, count = rows.first[other], rows.count(other)
+        if count == 0:
+            continue
+        width = offsets[other + 1] - offsets[other]
+        height = rows.n - top
+        dgemm(b"N", b"N", &width, &height, &count, &minus_one, <double *>&columns[rows.rows[top], 0],
+              &stride, <double *>matrix + top * (ld + 1), &ld, &zero, pulled + top * stride, &stride)
+        for p in range(other, rows.n_outputs):
+            first = rows.first[p]
+            if rows.count(p):
+                add_transposed(&sums[offsets[p], offsets[other]], sums.shape[1],
+                               offsets[p + 1] - offsets[p], width, rows.count(p),
+                               &columns[rows.rows[first], 0], stride, pulled + first * stride, stride, 1)
 
 
 cdef void add_transposed(double *C, int ldc, int m, int n, int k, const double *A, int lda,

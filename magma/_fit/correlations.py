@@ -155,15 +155,15 @@ class CorrelationPosterior:
         self._scoring = scoring
         self._none = none
         self._later, self._earlier = np.tril_indices(len(none.noise), -1)
-        scores = scoring.at(none.terms, none.noise)
+        scores, squares = scoring.at_zero()
         # The squares of the individuals' gradients estimate the information. An entry has none if
         # it is for a term that a kernel lacks, or for outputs that are never measured together.
-        information = self._by_pair(scores.terms[1], scores.noise[1])
+        information = self._by_pair(squares.terms, squares.noise)
         informed = information / (information + _PRIOR_SCALES[1] ** -2)
         dimensions = np.minimum(informed.sum(axis=1, keepdims=True), _MOST_DIMENSIONS)
         self._exponents = _PRIOR_DEGREES_OF_FREEDOM + dimensions
         self._ridge = _RIDGE * (len(none.noise) - 2) ** 2 / len(scoring)
-        gradient = self._by_pair(scores.terms[0], scores.noise[0])
+        gradient = self._by_pair(scores.terms, scores.noise)
         scale = _prior_scale(gradient, information)
         self._floor = _PRIOR_DEGREES_OF_FREEDOM * scale**2
         self.standard_errors = (information.ravel() + scale**-2 + self._ridge) ** -0.5
@@ -173,15 +173,17 @@ class CorrelationPosterior:
         self.at_zero = scores.value
 
     def correlations(self, x: Floats) -> Correlations:
-        terms, noise = self._matrices(x)
+        return self._as_correlations(*self._matrices(x))
+
+    def _as_correlations(self, terms: BlockCorrelation, noise: BlockCorrelation) -> Correlations:
         return replace(self._none, terms=terms.matrix, noise=noise.matrix[:, 0, :, 0].copy())
 
     def at(self, x: Floats) -> tuple[float, Floats]:
         """The value and the gradient."""
         terms, noise = self._matrices(x)
-        scores = self._scoring.at(terms.matrix, noise.matrix[:, 0, :, 0].copy())
-        by_noise = noise.pull_back(scores.noise[0][:, None, :, None])[:, 0, :, 0]
-        gradient = self._by_pair(terms.pull_back(scores.terms[0]), by_noise)
+        scores = self._scoring.at(self._as_correlations(terms, noise))
+        by_noise = noise.pull_back(scores.noise[:, None, :, None])[:, 0, :, 0]
+        gradient = self._by_pair(terms.pull_back(scores.terms), by_noise)
 
         entries = x.reshape(gradient.shape)
         squares = self._floor + np.sum(entries**2, axis=1, keepdims=True)

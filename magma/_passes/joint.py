@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from .. import _core
 from .._data.ids import Values, encode, join
 from .._data.panel import Panel
-from .._data.ragged import Floats, Ints, equal_runs, stable_order
+from .._data.ragged import Floats, Ints, equal_runs, owners, stable_order
 from .._model.correlations import Correlations
 from .._model.fitted import FittedModel
 from .._model.joint import JointModel
@@ -18,7 +19,7 @@ from .._model.limits import check_joint_lengths, check_joint_mean, fewest_nodes,
 from .._model.scale_prior import ScalePrior
 from .._numerics.points import even_points
 from .joint_rows import JointPanel, JointRows, training_ids
-from .workers import Workers, joined, split
+from .workers import Chunks, Workers, joined, split
 
 T = TypeVar("T")
 
@@ -28,6 +29,8 @@ _MARGINS = np.array([0.05, 0.12, 0.25, 0.5])
 _MOST_INPUTS_SORTED = 20_000
 # Estimated nanoseconds to prepare one output's rows of a chunk.
 _PREPARATION = 1e6
+# Each thread keeps two square matrices over a table's rows, which take 144 MB at this size.
+_LARGEST_TABLE = 3000
 _SCALE_PRIOR = ScalePrior(5.0)
 _LEAST_MEAN_SQUARE = 1e-6
 
@@ -36,8 +39,8 @@ class CorrelationScores(NamedTuple):
     """The log-likelihood, with its derivatives as the core's `JointSolver.score` gives them."""
 
     value: float
-    terms: Floats  # (2, P, Q, P, Q)
-    noise: Floats  # (2, P, P)
+    terms: Floats  # (P, Q, P, Q)
+    noise: Floats  # (P, P)
 
 
 def check_joint_size(panels: list[Panel]) -> None:
@@ -91,42 +94,105 @@ def _farthest_apart(points: Floats, count: int) -> Ints:
 def joint_costs(counts: Ints, correlations: Correlations) -> Floats:
     """Estimated nanoseconds to score each individual, which has these counts (M, P) of rows."""
     n = counts.sum(axis=1).astype(np.float64)
+    return _solving_costs(n) + _crossing_costs(n, correlations)
+
+
+def _solving_costs(n: Floats) -> Floats:
+    return 2000 + n * (100 + n * (6 + 0.03 * n))
+
+
+def _crossing_costs(n: Floats, correlations: Correlations) -> Floats:
+    """Those of the covariances between different outputs, and of their derivatives."""
     n_features = len(correlations.knots) * correlations.n_terms
-    return 3000 + n * (8 * n_features + n * (15 + 0.05 * n_features + 0.03 * n))
+    return n * n_features * (8 + 0.08 * n)
+
+
+class _Plan(NamedTuple):
+    """How a pass takes some individuals."""
+
+    chunks: Chunks
+    by_table: bool  # Each chunk then computes the covariances of the distinct rows once.
+    cost: float  # in estimated nanoseconds
+
+
+def _plan(
+    counts: Ints, table_size: float, correlations: Correlations, overhead: float, per_row: float = 0
+) -> _Plan:
+    """The cheaper way. A chunk has the `overhead` either way, and `per_row` is any further cost of
+    an individual's rows, which a table takes over."""
+    n = counts.sum(axis=1).astype(np.float64)
+    costs = joint_costs(counts, correlations) + n * per_row
+    if table_size <= _LARGEST_TABLE:
+        of_table = _crossing_costs(np.array([table_size]), correlations).item()
+        of_table += table_size * per_row
+        solving = _solving_costs(n)
+        chunks = split(solving, overhead + of_table)
+        cost = float(solving.sum()) + len(chunks.slices) * of_table
+        if cost < costs.sum():
+            return _Plan(chunks, True, cost)
+    return _Plan(split(costs, overhead), False, float(costs.sum()))
 
 
 class JointScoring:
     """Some training individuals, ready to be scored under any correlations. The mean processes are
-    held at those of the outputs' own fits."""
+    held at those of the outputs' own fits, and the model must have no correlations yet."""
 
     def __init__(
         self, model: JointModel, individuals: JointPanel, ids: Values, workers: Workers
     ) -> None:
-        self._model = model
-        self._individuals = individuals
+        self._none = model.correlations
         self._ids = ids
         self._workers = workers
-        costs = joint_costs(individuals.counts, model.correlations)
-        self.cost = float(costs.sum())  # of one pass, in estimated nanoseconds
+        self._rows = JointRows(model, individuals, observed=True, scaled=True)
+        self._residuals = self._rows.residuals
         #: (P, P): see `evened_out`.
         self.likeness_of_scales = np.ones((len(model.fits),) * 2)
-        self._chunks = split(costs, 1e4 * len(model.fits) + 4 * model.correlations.terms.size)
-        rows = JointRows(model, individuals, observed=True, scaled=True)
-        self._kernels = rows.kernels
-        self._residuals = rows.residuals
-        self._rows = {chunk.start: rows.for_core(chunk) for chunk in self._chunks.slices}
+        self._take(np.arange(len(individuals)))
+
+        # Without correlations, α = Ψ⁻¹ r.
+        self._alpha = np.zeros(len(self._residuals))
+        parts = self._map(lambda solver: solver.solve_apart(self._alpha), self._none)
+        self._log_determinant = sum(parts)
+
+    def _take(self, members: Ints) -> None:
+        self._members = members
+        overhead = 1e4 * len(self._none.noise) + 4 * self._none.terms.size
+        table_size = len(self._rows.table.features)
+        self._plan = _plan(self._rows.counts[members], table_size, self._none, overhead)
+        self._for_core = {
+            chunk.start: self._rows.for_core(members[chunk]) for chunk in self._plan.chunks.slices
+        }
+
+    def select(self, members: Ints) -> JointScoring:
+        """Some of the individuals, for `at`."""
+        some = copy.copy(self)
+        some._take(self._members[members])
+        return some
 
     def __len__(self) -> int:
-        return len(self._individuals)
+        return len(self._members)
 
-    def at(self, terms: Floats, noise: Floats) -> CorrelationScores:
-        parts = self._map(_core.JointSolver.score, terms, noise)
-        values, by_terms, by_noise = zip(*parts, strict=True)
-        return CorrelationScores(sum(values), np.sum(by_terms, axis=0), np.sum(by_noise, axis=0))
+    @property
+    def cost(self) -> float:
+        """Of one pass, in estimated nanoseconds."""
+        return self._plan.cost
+
+    def at(self, correlations: Correlations) -> CorrelationScores:
+        values, terms, noise = zip(*self._map(_core.JointSolver.score, correlations), strict=True)
+        return CorrelationScores(sum(values), np.sum(terms, axis=0), np.sum(noise, axis=0))
+
+    def at_zero(self) -> tuple[CorrelationScores, CorrelationScores]:
+        """The scores without correlations, which cost far less than any others. The second has the
+        sums of the squares of the individuals' derivatives."""
+        parts = self._map(lambda solver: solver.score_apart(self._alpha), self._none)
+        terms, noise = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        normaliser = self._log_determinant + len(self._alpha) * np.log(2 * np.pi)
+        value = -0.5 * float(normaliser + self._residuals @ self._alpha)
+        scores = CorrelationScores(value, terms[0], noise[0])
+        return scores, CorrelationScores(value, terms[1], noise[1])
 
     def evened_out(self) -> JointScoring:
-        """The same individuals, with a scale for each output that makes them count about alike. The
-        model must have no correlations yet.
+        """The same individuals, with a scale for each output that makes them count about alike.
 
         Otherwise a few large individuals rule the correlations. The rest then vary less than the
         kernels say, which the likelihood would explain by correlations that are not there.
@@ -134,39 +200,48 @@ class JointScoring:
         Without those scales s, two outputs are less correlated than with them, by the factor
         E √(s s′) / √(E s · E s′). That is the result's `likeness_of_scales`.
         """
-        none = self._model.correlations
-        squares = np.concatenate(self._map(_core.JointSolver.squares, none.terms, none.noise))
-        scales = _SCALE_PRIOR.posterior_scale(self._individuals.counts, squares)
-        panels = []
-        for panel, own, scale in zip(self._individuals.panels, squares.T, scales.T, strict=True):
-            # The scaled rows keep a mean square of 1, unless they have next to no spread at all.
-            scale = scale * max(
-                np.sum(own / scale) / max(panel.counts.sum(), 1), _LEAST_MEAN_SQUARE
-            )
-            panels.append(
-                panel.changed(scale=scale if panel.scale is None else scale * panel.scale)
-            )
-        individuals = JointPanel(tuple(panels), self._individuals.groups)
-        evened = JointScoring(self._model, individuals, self._ids, self._workers)
+        counts = self._rows.counts.T  # (P, M), in the order of the rows
+        series = owners(counts.ravel())
+        squares = np.bincount(series, self._residuals * self._alpha, minlength=counts.size)
+        squares = squares.reshape(counts.shape)
+        scales = _SCALE_PRIOR.posterior_scale(counts, squares)
+        # The scaled rows keep a mean square of 1, unless they have next to no spread at all.
+        mean_squares = np.sum(squares / scales, axis=1) / np.maximum(counts.sum(axis=1), 1)
+        mean_squares = np.maximum(mean_squares, _LEAST_MEAN_SQUARE)
+        spreads = np.sqrt(scales * mean_squares[:, None]).ravel()[series]
+
+        evened = copy.copy(self)
+        evened._residuals = self._residuals / spreads
+        evened._alpha = self._alpha / spreads
         # An individual that lacks an output has a scale of 1 in it.
-        roots = np.sqrt(scales / scales.sum(axis=0))
-        evened.likeness_of_scales = roots.T @ roots
+        roots = np.sqrt(scales / scales.sum(axis=1, keepdims=True))
+        evened.likeness_of_scales = roots @ roots.T
         np.fill_diagonal(evened.likeness_of_scales, 1)
         return evened
 
-    def _map(self, ask: Callable[[_core.JointSolver], T], terms: Floats, noise: Floats) -> list[T]:
-        def work(chunk: slice) -> T:
-            kernels = [
-                (program, values if len(values) == 1 else values[chunk])
-                for program, values in self._kernels
-            ]
-            rows = self._rows[chunk.start]
-            try:
-                return ask(_core.JointSolver(kernels, terms, noise, rows, self._residuals))
-            except _core.FactorError as error:
-                raise unfactorable(self._ids[chunk][error.args[0]]) from None
+    def _map(self, ask: Callable[[_core.JointSolver], T], correlations: Correlations) -> list[T]:
+        table_counts = self._rows.table.counts if self._plan.by_table else None
 
-        return list(self._workers.map(work, self._chunks))
+        def work(chunk: slice) -> T:
+            members = self._members[chunk]
+            kernels = [
+                (program, values if len(values) == 1 else values[members])
+                for program, values in self._rows.kernels
+            ]
+            solver = _core.JointSolver(
+                kernels,
+                correlations.terms,
+                correlations.noise,
+                self._for_core[chunk.start],
+                self._residuals,
+                table_counts,
+            )
+            try:
+                return ask(solver)
+            except _core.FactorError as error:
+                raise unfactorable(self._ids[members[error.args[0]]]) from None
+
+        return list(self._workers.map(work, self._plan.chunks))
 
 
 def pool_jointly(
@@ -181,17 +256,28 @@ def pool_jointly(
         return tuple(grams)
     members = members[stable_order(individuals.groups[members] + 1)]
     groups, counts = individuals.groups[members], individuals.counts[members]
-    costs = joint_costs(counts, model.correlations)
-    costs += counts.sum(axis=1) * size * (1 + 0.03 * model.widths.max())
+
+    # With covariates, rows at the same inputs differ in the features of their means.
+    has_covariates = any(fit.schema.design.covariates for fit in model.fits)
+    table_size = np.inf if has_covariates else individuals.n_distinct_rows()
     overhead = _PREPARATION * len(model.fits) + 5 * size**2
-    chunks = joined([(run.start, split(costs[run], overhead)) for run in equal_runs(groups)])
+    per_row = size * (1 + 0.03 * model.widths.max())
+    runs = equal_runs(groups)
+    plans = [_plan(counts[run], table_size, model.correlations, overhead, per_row) for run in runs]
+    chunks = joined([(run.start, plan.chunks) for run, plan in zip(runs, plans, strict=True)])
+    by_table = np.repeat([plan.by_table for plan in plans], [run.stop - run.start for run in runs])
     terms, noise = model.correlations.terms, model.correlations.noise
 
     def work(chunk: slice) -> Floats:
         rows = JointRows(model, individuals.select(members[chunk]), observed=True, scaled=True)
-        solver = _core.JointSolver(rows.kernels, terms, noise, rows.for_core(), rows.residuals)
+        table_counts, pooled = None, np.arange(len(rows.x))
+        if by_table[chunk.start]:
+            table_counts, pooled = rows.table.counts, rows.table.examples
+        solver = _core.JointSolver(
+            rows.kernels, terms, noise, rows.for_core(), rows.residuals, table_counts
+        )
         try:
-            return solver.pool(rows.own_means[1], model.widths)
+            return solver.pool(rows.mean_features(pooled), model.widths)
         except _core.FactorError as error:
             raise unfactorable(ids[members[chunk][error.args[0]]]) from None
 

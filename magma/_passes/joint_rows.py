@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from .. import _core
 from .._data import ids
 from .._data.frames import Frame
 from .._data.panel import Panel, aligned
-from .._data.ragged import Floats, Ints, owners, starts_of
+from .._data.ragged import Floats, Ints, equal_runs, owners, starts_of
 from .._errors import DataError
 from .._model.fitted import FittedModel
+from .._model.hyperposterior import MeanAtInputs
 from .._model.joint import JointModel
 from .contrasts import groups_of_rows
 from .prepare import prepare_for, prepare_inputs
@@ -51,6 +54,10 @@ class JointPanel:
         """(M, P)"""
         return np.column_stack([panel.counts for panel in self.panels])
 
+    def n_distinct_rows(self) -> int:
+        """The distinct inputs of each output, summed over the outputs."""
+        return sum(len(_distinct_rows(panel.x[panel.rows()])[0]) for panel in self.panels)
+
     def select(self, members: Ints | slice) -> JointPanel:
         return JointPanel(tuple(each.select(members) for each in self.panels), self.groups[members])
 
@@ -69,6 +76,16 @@ def training_ids(fits: tuple[FittedModel, ...]) -> ids.Ids:
     """Of those who have rows of any output."""
     parts = [panel.ids.values for fit in fits for panel in fit.training_set.panels]
     return ids.encode(ids.join(parts))[0] if parts else ids.Ids(np.zeros(0))
+
+
+class RowTable(NamedTuple):
+    """The T distinct rows among N, output by output. Rows are alike if they share their output,
+    their inputs and their group's spread."""
+
+    counts: Ints  # (P)
+    features: Floats  # (T, G, Q): the square roots of the terms
+    examples: Ints  # (T): a row of each kind
+    places: Ints  # (N): each row's kind
 
 
 class JointRows:
@@ -132,63 +149,82 @@ class JointRows:
         counts = self.counts[member]
         return (self.starts[member] - starts_of(counts)).repeat(counts) + np.arange(counts.sum())
 
-    def for_core(self, members: slice = slice(None)) -> _core.OutputRows:
-        x, features, places, amplitudes = self._for_core
+    def for_core(self, members: Ints | slice = slice(None)) -> _core.OutputRows:
         return _core.OutputRows(
             self.starts[members],
             self.counts[members],
-            x,
-            features,
-            places,
-            amplitudes[members],
+            self._shifted,
+            self.table.features,
+            self.table.places,
+            self._amplitudes[members],
             self.noise,
             self.loadings,
             self._occasions,
         )
 
     @cached_property
-    def _for_core(self) -> tuple[Floats, Floats, Ints, Floats]:
-        correlations = self.model.correlations
-        tables = [np.zeros((0, len(correlations.knots), correlations.n_terms))]
-        places = np.empty(len(self.x), dtype=np.int64)
+    def _shifted(self) -> Floats:
+        return np.concatenate([panel.x for panel in self.prepared])
+
+    @cached_property
+    def _amplitudes(self) -> Floats:
         amplitudes = np.ones(self.counts.shape)
-        size = 0
         for output, panel in enumerate(self.panels):
             if panel.scale is not None:
                 amplitudes[:, output] = np.sqrt(panel.scale)
-            # Rows share their features if they share their inputs and their group's spread.
+        return amplitudes
+
+    @cached_property
+    def table(self) -> RowTable:
+        correlations = self.model.correlations
+        features = [np.zeros((0, len(correlations.knots), correlations.n_terms))]
+        counts = np.zeros(len(self.panels), dtype=np.int64)
+        places = np.empty(len(self.x), dtype=np.int64)
+        for output, panel in enumerate(self.panels):
             groups = np.full(len(panel.x), -1)
             if (thetas := self.model.fits[output].group_thetas) is not None:
                 groups = np.minimum(groups_of_rows(panel), len(thetas) - 1)
             for group in np.unique(groups).tolist():
                 rows = self.blocks[output].start + np.flatnonzero(groups == group)
                 occasions, codes = np.unique(self._occasions[rows], return_inverse=True)
-                tables.append(self.model.square_roots(output, group).at(self._distinct[occasions]))
-                places[rows] = size + codes
-                size += len(occasions)
-        x = np.concatenate([panel.x for panel in self.prepared])
-        return x, np.concatenate(tables), places, amplitudes
+                roots = self.model.square_roots(output, group)
+                features.append(roots.at(self._distinct[occasions]))
+                places[rows] = counts.sum() + codes
+                counts[output] += len(occasions)
+        examples = np.empty(counts.sum(), dtype=np.int64)
+        examples[places] = np.arange(len(places))
+        return RowTable(counts, np.concatenate(features), examples, places)
 
-    @cached_property
-    def own_means(self) -> tuple[Floats, Floats]:
-        """m̂ (N) and g (N, the greatest width) of the outputs' own fits, in each row's group."""
-        means = np.empty(len(self.x))
-        features = np.zeros((len(self.x), self.model.widths.max()))
-        for output, panel in enumerate(self.prepared):
-            groups = self._groups.repeat(panel.counts)
-            for group in np.unique(groups).tolist():
-                own = np.flatnonzero(groups == group)
-                covariates = None if panel.covariates is None else panel.covariates[own]
-                here = self.model.own_posterior(output, group).at(panel.x[own], covariates)
-                rows = self.blocks[output].start + own
-                means[rows] = here.mean
-                features[rows, : self.model.widths[output]] = here.features()[1]
-        return means, features
+    def mean_features(self, rows: Ints) -> Floats:
+        """g (these rows, the greatest width) of the outputs' own fits."""
+        features = np.zeros((len(rows), self.model.widths.max()))
+        for chosen, here in self._own_means(rows):
+            _, g = here.features()
+            features[chosen, : g.shape[1]] = g
+        return features
 
     @cached_property
     def residuals(self) -> Floats:
         """(N)"""
-        return np.concatenate([panel.residuals for panel in self.prepared]) - self.own_means[0]
+        residuals = np.concatenate([panel.residuals for panel in self.prepared])
+        for chosen, here in self._own_means(np.arange(len(self.x))):
+            residuals[chosen] -= here.mean
+        return residuals
+
+    def _own_means(self, rows: Ints) -> Iterator[tuple[Ints, MeanAtInputs]]:
+        """For rows that come output by output: the places among them of those of each output and
+        group, and the mean of that output's own fit there."""
+        for run in equal_runs(self.outputs[rows]):
+            output = int(self.outputs[rows[run.start]])
+            panel = self.prepared[output]
+            own_rows = rows[run] - self.blocks[output].start
+            groups = self._groups.repeat(panel.counts)[own_rows]
+            for group in np.unique(groups).tolist():
+                chosen = np.flatnonzero(groups == group)
+                own = own_rows[chosen]
+                covariates = None if panel.covariates is None else panel.covariates[own]
+                posterior = self.model.own_posterior(output, group)
+                yield run.start + chosen, posterior.at(panel.x[own], covariates)
 
 
 def _fitted_noise(fit: FittedModel, prepared: Panel) -> Floats:

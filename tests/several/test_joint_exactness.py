@@ -241,7 +241,7 @@ def test_the_score_is_the_dense_likelihood_of_the_individuals(isa):
     ids, individuals = training_individuals(fitted)
     with workers.Workers(1) as one:
         scoring = JointScoring(fitted, individuals, ids, one)
-        found = scoring.at(fitted.correlations.terms, fitted.correlations.noise).value
+        found = scoring.at(fitted.correlations).value
     own, expected = dict(zip(NAMES, model._several.members, strict=True)), 0.0
     for _, rows in TRAIN.groupby("ID"):
         means = [own[name].mean_process(x).mean for name, x in rows.groupby("Test")["Input"]]
@@ -258,7 +258,7 @@ def test_the_score_is_the_dense_likelihood_of_the_individuals(isa):
 def test_threads_and_chunks_change_nothing(monkeypatch):
     table, at = related(30), np.linspace(0, 10, 7)
     whole = magma.Magma("matern32", n_threads=1).fit(table, output_id_col="Test").predict(at, table)
-    monkeypatch.setattr(joint, "joint_costs", lambda counts, _: np.full(len(counts), 3e6))
+    monkeypatch.setattr(joint, "_solving_costs", lambda n: np.full(len(n), 3e6))
     monkeypatch.setattr(joint_forecasts, "_PIECE", 4)
     threads, solver = set(), _core.JointSolver
 
