@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._data.ragged import Floats, Ints
+from .._data.ragged import Floats, Ints, equal_runs
 from .._model.hyperposterior import MeanAtInputs
 from .._model.joint import JointModel
 from .._model.observation import RowScores
@@ -16,6 +16,10 @@ from .._numerics.linalg import back_substitute, cholesky, whiten
 from .condition import Conditioning
 from .joint_rows import JointPanel, JointRows
 from .prepare import known_part
+
+# K̂ is computed for several individuals at once, since Python's overhead exceeds the work for one.
+_ROWS_AT_ONCE = 128
+_LARGEST_TABLE = 3000  # K̂ over so many distinct rows takes 72 MB.
 
 
 class GroupMean:
@@ -28,8 +32,20 @@ class GroupMean:
         self.blocks = model.mean.blocks
 
 
+class _Points(NamedTuple):
+    """One output's, with its own fit's mean there."""
+
+    places: slice  # among those of all the outputs
+    here: MeanAtInputs
+    g: Floats
+
+
 class _Rows(JointRows):
-    """Rows of individuals in one group, with the joint posterior of the mean on them."""
+    """Rows of individuals in one group, with the joint posterior of the mean on them.
+
+    The mean is evaluated at some `points`, which come output by output. They are the rows
+    themselves, or those of their `table` once `share_points` has been called.
+    """
 
     def __init__(
         self,
@@ -41,21 +57,42 @@ class _Rows(JointRows):
     ) -> None:
         super().__init__(model, individuals, observed, scaled)
         self._mean = mean
-        self._here: dict[int, MeanAtInputs] = {}
-        self._features: dict[int, Floats] = {}
-        self.mean = np.empty(len(self.x))
-        self.mean_variance = np.empty(len(self.x))
-        for output, panel in enumerate(self.prepared):
-            if len(panel.x) == 0:
-                continue
-            here = model.own_posterior(output, mean.group).at(panel.x, panel.covariates)
-            _, g = here.features()
-            block, rows = mean.blocks[output], self.blocks[output]
-            change = mean.covariance[block, block] - np.eye(g.shape[1])
-            self.mean[rows] = here.mean + g @ mean.weights[block]
-            self.mean_variance[rows] = here.variance() + np.einsum("ij,ij->i", g @ change, g)
-            self._here[output] = here
-            self._features[output] = g
+        self._examples = np.arange(len(self.x))  # a row for each point
+        self.points = np.arange(len(self.x))  # (N): each row's
+
+    def share_points(self) -> None:
+        self._examples = self.table.examples
+        self.points = self.table.places
+
+    @cached_property
+    def _by_output(self) -> dict[int, _Points]:
+        found = {}
+        for run in equal_runs(self.outputs[self._examples]):
+            output = int(self.outputs[self._examples[run.start]])
+            panel = self.prepared[output]
+            rows = self._examples[run] - self.blocks[output].start
+            covariates = None if panel.covariates is None else panel.covariates[rows]
+            here = self.model.own_posterior(output, self._mean.group).at(panel.x[rows], covariates)
+            found[output] = _Points(run, here, here.features()[1])
+        return found
+
+    @cached_property
+    def mean(self) -> Floats:
+        """(N): m̂"""
+        means = np.empty(len(self._examples))
+        for output, (places, here, g) in self._by_output.items():
+            means[places] = here.mean + g @ self._mean.weights[self._mean.blocks[output]]
+        return means[self.points]
+
+    @cached_property
+    def mean_variance(self) -> Floats:
+        """(N): the diagonal of K̂"""
+        variances = np.empty(len(self._examples))
+        for output, (places, here, g) in self._by_output.items():
+            block = self._mean.blocks[output]
+            change = self._mean.covariance[block, block] - np.eye(g.shape[1])
+            variances[places] = here.variance() + np.einsum("ij,ij->i", g @ change, g)
+        return variances[self.points]
 
     @cached_property
     def errors(self) -> Floats:
@@ -70,37 +107,24 @@ class _Rows(JointRows):
             [program.diagonal(values[0], each.x) for (program, values), each in parts]
         )
 
-    def _parts(self, member: int) -> list[tuple[int, slice, slice]]:
-        """Each output that an individual has, its rows among that output's, and among its own."""
-        parts = []
-        top = 0
-        pairs = zip(self.starts[member].tolist(), self.counts[member].tolist(), strict=True)
-        for output, (start, count) in enumerate(pairs):
-            if count:
-                first = start - self.blocks[output].start
-                parts.append((output, slice(first, first + count), slice(top, top + count)))
-                top += count
-        return parts
-
-    def mean_covariances(self, member: int, others: list[_Rows]) -> list[Floats]:
-        """K̂ between an individual's rows in each of the others, and its rows here."""
-        own = {output: (rows, places) for output, rows, places in self._parts(member)}
-        pulled = np.empty((self.counts[member].sum(), len(self._mean.weights)))
-        for output, (rows, places) in own.items():
-            covariance = self._mean.covariance[self._mean.blocks[output]]
-            pulled[places] = self._features[output][rows] @ covariance
-        matrices = []
-        for other in others:
-            matrix = np.empty((other.counts[member].sum(), len(pulled)))
-            for output, rows, places in other._parts(member):
-                block = self._mean.blocks[output]
-                matrix[places] = other._features[output][rows] @ pulled[:, block].T
-                if output in own:
-                    own_rows, columns = own[output]
-                    here = self._here[output].part(own_rows)
-                    matrix[places, columns] += other._here[output].part(rows).unexplained(here)
-            matrices.append(matrix)
-        return matrices
+    def points_of(self, members: slice) -> tuple[dict[int, _Points], Ints]:
+        """For each output, the points that lie among those of some individuals' rows, with places
+        that are counted afresh. The array gives those places to all the points."""
+        parts = {}
+        places = np.empty(len(self._examples), dtype=np.int64)
+        size = 0
+        for output, (own, here, g) in self._by_output.items():
+            first = self.starts[members.start, output]
+            points = self.points[first : first + self.counts[members, output].sum()]
+            if len(points) == 0:
+                continue
+            span = slice(points.min(), points.max() + 1)
+            within = slice(span.start - own.start, span.stop - own.start)
+            count = span.stop - span.start
+            places[span] = np.arange(size, size + count)
+            parts[output] = _Points(slice(size, size + count), here.part(within), g[within])
+            size += count
+        return parts, places
 
     def covariances(self, other: _Rows) -> _core.JointCovariance:
         """Of the individuals' curves, between these rows and others."""
@@ -113,14 +137,70 @@ class _Rows(JointRows):
 
     def shared_noise(self, rows: Ints, other: _Rows, other_rows: Ints) -> Floats:
         """The covariances of the noises of rows with the same inputs but different outputs."""
-        outputs, other_outputs = self.outputs[rows, None], other.outputs[other_rows]
-        together = (self.x[rows, None] == other.x[other_rows]).all(axis=2)
+        left, right = self.same_inputs(rows, other, other_rows)
+        outputs = self.outputs[rows[left]]
+        other_outputs = other.outputs[other_rows[right]]
         correlations = self.model.correlations.noise[outputs, other_outputs]
-        loadings = self.loadings[rows, None] * other.loadings[other_rows]
-        return np.where(together & (outputs != other_outputs), correlations * loadings, 0)
+        loadings = self.loadings[rows[left]] * other.loadings[other_rows[right]]
+        matrix = np.zeros((len(rows), len(other_rows)))
+        matrix[left, right] = correlations * loadings * (outputs != other_outputs)
+        return matrix
+
+    def same_inputs(self, rows: Ints, other: _Rows, other_rows: Ints) -> tuple[Ints, ...]:
+        """The pairs of places, among some of these rows and some others, that have equal inputs."""
+        return (self.x[rows, None] == other.x[other_rows]).all(axis=2).nonzero()
 
     def own_noise(self, rows: Ints) -> Floats:
-        return self.shared_noise(rows, self, rows) + np.diag(self.noise[rows])
+        matrix = self.shared_noise(rows, self, rows)
+        matrix.flat[:: len(rows) + 1] = self.noise[rows]
+        return matrix
+
+
+class _MeanCovariances:
+    """K̂ between an individual's rows in any two of some sets, which have the same individuals. It
+    is quickest if they are asked for in order."""
+
+    def __init__(self, mean: GroupMean, sets: list[_Rows]) -> None:
+        self._mean = mean
+        lengths = sum(rows.counts.sum(axis=1) for rows in sets)
+        table_size = sum(len(rows.table.examples) for rows in sets)
+        # With covariates, rows at the same inputs differ in the features of their means.
+        has_covariates = any(fit.schema.design.covariates for fit in sets[0].model.fits)
+        is_small = table_size <= _LARGEST_TABLE and table_size**2 <= np.sum(np.square(lengths))
+        self._batches = np.cumsum(lengths) // _ROWS_AT_ONCE
+        if is_small and not has_covariates:
+            self._batches[:] = 0
+            for rows in sets:
+                rows.share_points()
+        self._members = slice(0, 0)  # the batch in hand
+        self._matrices: dict[tuple[_Rows, _Rows], tuple[Floats, Ints, Ints]] = {}
+
+    def between(self, left: _Rows, right: _Rows, member: int) -> Floats:
+        if not self._members.start <= member < self._members.stop:
+            batch = self._batches[member]
+            self._members = slice(*self._batches.searchsorted([batch, batch + 1]).tolist())
+            self._matrices.clear()
+        if (left, right) not in self._matrices:
+            left_parts, left_places = left.points_of(self._members)
+            right_parts, right_places = right.points_of(self._members)
+            matrix = self._at_points(left_parts, right_parts)
+            self._matrices[left, right] = matrix, left_places, right_places
+        matrix, left_places, right_places = self._matrices[left, right]
+        rows = left_places[left.points[left.of(member)]]
+        columns = right_places[right.points[right.of(member)]]
+        return matrix.take(rows[:, None] * matrix.shape[1] + columns)
+
+    def _at_points(self, left: dict[int, _Points], right: dict[int, _Points]) -> Floats:
+        blocks = self._mean.blocks
+        pulled = np.empty((sum(len(part.g) for part in left.values()), len(self._mean.weights)))
+        for output, part in left.items():
+            pulled[part.places] = part.g @ self._mean.covariance[blocks[output]]
+        matrix = np.empty((len(pulled), sum(len(part.g) for part in right.values())))
+        for output, part in right.items():
+            matrix[:, part.places] = pulled[:, blocks[output]] @ part.g.T
+            if output in left:
+                matrix[left[output].places, part.places] += left[output].here.unexplained(part.here)
+        return matrix
 
 
 class Moments(NamedTuple):
@@ -151,9 +231,12 @@ class JointConditioning:
         self.targets = _Rows(model, targets, mean, observed=False)
         self._among_observed = self._observed.covariances(self._observed)
         self._with_observed = self.targets.covariances(self._observed)
+        sets = [self._observed, self.targets]
         self._replaced = None
         if replaced is not None:
             self._replaced = _Rows(model, replaced, mean, observed=True, scaled=True)
+            sets.append(self._replaced)
+        self._mean_covariances = _MeanCovariances(mean, sets)
         self._known = np.empty(len(self.targets.x))
         self._limits = np.full(len(self.targets.x), np.inf)
         for output, panel in enumerate(self.targets.panels):
@@ -182,7 +265,9 @@ class JointConditioning:
         found = []
         for amplitudes in np.sqrt(scales):
             at_targets = amplitudes[self.targets.outputs[rows]]
-            scaled = own.scaled(at_targets, amplitudes[self._observed.outputs[seen]])
+            scaled = own
+            if (amplitudes != 1).any():
+                scaled = own.scaled(at_targets, amplitudes[self._observed.outputs[seen]])
             condition = _given_pooled_rows if self._pooled else _given_new_rows
             shift, covariance = condition(scaled, mean, errors)
             variance = np.maximum(covariance.diagonal() if full else covariance, 0)
@@ -206,8 +291,9 @@ class JointConditioning:
         )
         if not self._include_noise:
             return blocks
-        together = (targets.x[rows, None] == observed.x[seen]).all(axis=2)
-        is_repeat = (together & (targets.outputs[rows, None] == observed.outputs[seen])).any(axis=1)
+        left, right = targets.same_inputs(rows, observed, seen)
+        is_repeat = np.zeros(len(rows), dtype=bool)
+        is_repeat[left[targets.outputs[rows[left]] == observed.outputs[seen[right]]]] = True
         between = targets.shared_noise(rows, observed, seen) * ~is_repeat[:, None]
         among = targets.noise[rows]
         if full:
@@ -224,21 +310,21 @@ class JointConditioning:
     ) -> tuple[_Blocks, Floats, Floats]:
         """K̂, m̂ at the targets, and y − m̂ on the observed rows."""
         observed, targets, replaced = self._observed, self.targets, self._replaced
-        among = targets.mean_variance[rows]
-        if full:
-            (among,) = targets.mean_covariances(member, [targets])
-        on_observed, between = observed.mean_covariances(member, [observed, targets])
-        blocks = _Blocks(on_observed, between, among)
+        between = self._mean_covariances.between
+        among = between(targets, targets, member) if full else targets.mean_variance[rows]
+        blocks = _Blocks(
+            between(observed, observed, member), between(targets, observed, member), among
+        )
         means, errors = targets.mean[rows], observed.errors[seen]
         if replaced is None:
             return blocks, means, errors
 
         # Dividing by the likelihood of some rows is conditioning on them with the covariance −Ψ.
         gone = replaced.of(member)
-        own, *others = replaced.mean_covariances(member, [replaced, observed, targets])
         covariance = self._among_replaced.matrix(member) + replaced.own_noise(gone)
-        factor = cholesky(covariance - own)
-        for_observed, for_targets = (whiten(matrix, factor) for matrix in others)
+        factor = cholesky(covariance - between(replaced, replaced, member))
+        for_observed = whiten(between(observed, replaced, member), factor)
+        for_targets = whiten(between(targets, replaced, member), factor)
         white = whiten(replaced.errors[None, gone], factor)[0]
         blocks = _Blocks(
             blocks.observed + for_observed @ for_observed.T,
@@ -297,12 +383,13 @@ def leave_one_out_jointly(
     """For each output, as `leave_one_out`: each row's forecast from all the other rows."""
     rows = _Rows(model, trained, mean, observed=True, scaled=True)
     covariances = rows.covariances(rows)
+    mean_covariances = _MeanCovariances(mean, [rows])
     alpha, precision = np.empty((2, len(rows.x)))
     for member in range(len(trained)):
         own = rows.of(member)
         factor = cholesky(covariances.matrix(member) + rows.own_noise(own))
         inverse = back_substitute(whiten(np.eye(len(own)), factor), factor)
-        (mean_covariance,) = rows.mean_covariances(member, [rows])
+        mean_covariance = mean_covariances.between(rows, rows, member)
         alpha[own] = inverse @ rows.errors[own]
         precision[own] = inverse.diagonal() - _products(inverse @ mean_covariance, inverse, False)
     found = []

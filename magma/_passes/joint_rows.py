@@ -13,7 +13,7 @@ from .. import _core
 from .._data import ids
 from .._data.frames import Frame
 from .._data.panel import Panel, aligned
-from .._data.ragged import Floats, Ints, equal_runs, owners, starts_of
+from .._data.ragged import Floats, Ints, equal_runs, owners, rows_of, starts_of
 from .._errors import DataError
 from .._model.fitted import FittedModel
 from .._model.hyperposterior import MeanAtInputs
@@ -146,8 +146,15 @@ class JointRows:
 
     def of(self, member: int) -> Ints:
         """One individual's rows, output by output."""
-        counts = self.counts[member]
-        return (self.starts[member] - starts_of(counts)).repeat(counts) + np.arange(counts.sum())
+        return self._by_individual[self._edges[member] : self._edges[member + 1]]
+
+    @cached_property
+    def _by_individual(self) -> Ints:
+        return rows_of(self.starts.ravel(), self.counts.ravel())
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *self.counts.sum(axis=1).cumsum().tolist()]
 
     def for_core(self, members: Ints | slice = slice(None)) -> _core.OutputRows:
         return _core.OutputRows(
