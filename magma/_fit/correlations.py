@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -34,6 +35,10 @@ _MOST_DIMENSIONS = 6
 # With about as many outputs as individuals, the likeliest matrices are singular, and those tails
 # would let them be. So each entry also has a Gaussian prior, of precision (P − 2)² / M times this.
 _RIDGE = 3.0
+# A few individuals can tell how strongly two outputs go together, but not how that differs from
+# term to term, and forecasts rest on those differences. So they have a Gaussian prior of precision
+# this over M. Without it, the forecasts of a panel of 12 individuals have 11% more squared error.
+_LIKENESS_OF_TERMS = 200.0
 _BOUND = 4.0  # on those entries: two variables then have a correlation of 0.9993
 
 # The iterations are as many as these estimated nanoseconds allow, within limits.
@@ -50,9 +55,21 @@ _FRACTION_OF_GAIN = 0.01
 _LEAST_GAIN = 0.3
 
 # The individuals that are scored: as many as these estimated nanoseconds allow, within limits.
-_SAMPLE_BUDGET = 4e9
+_SAMPLE_BUDGET = 3e9
 _FEWEST_SAMPLED = 200
 _MOST_SAMPLED = 2000
+
+# Where that budget cuts the sample short, stochastic steps take a batch each of a larger one. On 37
+# outputs they gain a fifth more in squared error than L-BFGS, in half of its time.
+_BATCHES_BUDGET = 3e10
+_SAMPLED_FOR_AN_ENTRY = 2
+_FEWEST_FOR_BATCHES = 1000
+_SMALLEST_BATCH = 100
+_MOST_BATCHES = 24
+_N_STEPS = 72
+_STEP = 0.03  # in each entry, at most
+_GRADIENT_MEMORY = 0.8
+_SQUARE_MEMORY = 0.95
 
 
 def fit_jointly(
@@ -66,12 +83,13 @@ def fit_jointly(
     model = JointModel(fits, Correlations.none(place_knots(fits), kernels))
     check_joint_mean(int(model.widths.sum()), len(model.groups))
     ids, individuals = training_individuals(model)
-    sample = _sample(individuals.counts, model.correlations)
+    sample, in_batches = _sample(individuals.counts, model.correlations)
     if optimize and len(sample):
         scoring = JointScoring(model, individuals.select(sample), ids[sample], workers)
         scoring = scoring.evened_out()
-        found = _most_probable(CorrelationPosterior(scoring, model.correlations), progress)
-        model = JointModel(fits, found.times(scoring.likeness_of_scales))
+        search = _most_probable_by_batches if in_batches else _most_probable
+        found = search(CorrelationPosterior(scoring, model.correlations), progress)
+        model = model.with_correlations(found.times(scoring.likeness_of_scales))
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 
@@ -85,16 +103,26 @@ def pooled_again(
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 
-def _sample(counts: Ints, correlations: Correlations) -> Ints:
-    """The individuals that the correlations are learned on: all those with two outputs or more, or
-    an even spread of them, in which a rare output still has its share."""
+def _sample(counts: Ints, correlations: Correlations) -> tuple[Ints, bool]:
+    """The individuals that the correlations are learned on, and whether to take them in batches.
+
+    They are all those with two outputs or more, or an even spread of them, in which a rare output
+    still has its share.
+    """
     members = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
     members = members[np.argsort(even_points(len(members), 1)[:, 0], kind="stable")]
-    affordable = joint_costs(counts[members], correlations).cumsum().searchsorted(_SAMPLE_BUDGET)
-    is_chosen = np.arange(len(members)) < np.clip(affordable, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    costs = joint_costs(counts[members], correlations).cumsum()
+    n_pairs = math.comb(len(correlations.noise), 2)
+    n_entries = n_pairs * (correlations.n_terms**2 + 1)
+    wanted = max(_MOST_SAMPLED, _SAMPLED_FOR_AN_ENTRY * n_entries)
+    size = np.clip(costs.searchsorted(_SAMPLE_BUDGET), _FEWEST_SAMPLED, _MOST_SAMPLED)
+    size_in_batches = min(costs.searchsorted(_BATCHES_BUDGET), wanted)
+    in_batches = bool(size_in_batches > max(size, _FEWEST_FOR_BATCHES))
+
+    is_chosen = np.arange(len(members)) < (size_in_batches if in_batches else size)
     is_measured = counts[members] > 0
     is_chosen |= (is_measured & (is_measured.cumsum(axis=0) <= _FEWEST_SAMPLED)).any(axis=1)
-    return np.sort(members[is_chosen])
+    return np.sort(members[is_chosen]), in_batches
 
 
 def _most_probable(
@@ -106,7 +134,7 @@ def _most_probable(
 
     units = posterior.standard_errors
     least_gain = max(_LEAST_GAIN, _GAIN_FOR_AN_ENTRY * len(units))
-    n_iterations = int(np.clip(_SEARCH_BUDGET / posterior.cost, *_ITERATIONS))
+    n_iterations = int(np.clip(_SEARCH_BUDGET / posterior.scoring.cost, *_ITERATIONS))
     history: list[float] = []
 
     def loss(x: Floats) -> tuple[float, Floats]:
@@ -132,6 +160,33 @@ def _most_probable(
     return posterior.correlations(found.x * units)
 
 
+def _most_probable_by_batches(
+    posterior: CorrelationPosterior, progress: Callable[[float], None]
+) -> Correlations:
+    """By Adam (Kingma and Ba, 2015), with steps that shrink to zero over their second half."""
+    size = len(posterior.scoring)
+    n_batches = min(size // _SMALLEST_BATCH, _MOST_BATCHES)
+    order = np.argsort(even_points(size, 1)[:, 0], kind="stable")
+    batches = [posterior.scoring.select(np.sort(part)) for part in np.array_split(order, n_batches)]
+
+    x = posterior.start
+    mean = np.zeros(len(x))
+    mean_square = np.zeros(len(x))
+    for step in range(_N_STEPS):
+        value, gradient = posterior.at(x, batches[step % n_batches])
+        progress(value)
+        mean += (1 - _GRADIENT_MEMORY) * (gradient - mean)
+        mean_square += (1 - _SQUARE_MEMORY) * (gradient**2 - mean_square)
+        # Both averages start at zero, which these divisors make up for.
+        slope = mean / (1 - _GRADIENT_MEMORY ** (step + 1))
+        spread = np.sqrt(mean_square / (1 - _SQUARE_MEMORY ** (step + 1)))
+        # An entry that the data hardly inform has a gradient near zero, and should hardly move.
+        direction = slope / (spread + 1 / posterior.standard_errors)
+        length = _STEP * min(1, 2 * (1 - step / _N_STEPS))
+        x = np.clip(x + length * direction, -_BOUND, _BOUND)
+    return posterior.correlations(x)
+
+
 def _prior_scale(gradient: Floats, information: Floats) -> float:
     """Twice the entries' typical size, as their score tests at zero suggest. Among many unrelated
     outputs those find nothing beyond chance, and so the chance correlations do not add up."""
@@ -152,7 +207,7 @@ class CorrelationPosterior:
     """
 
     def __init__(self, scoring: JointScoring, none: Correlations) -> None:
-        self._scoring = scoring
+        self.scoring = scoring
         self._none = none
         self._later, self._earlier = np.tril_indices(len(none.noise), -1)
         scores, squares = scoring.at_zero()
@@ -163,13 +218,15 @@ class CorrelationPosterior:
         dimensions = np.minimum(informed.sum(axis=1, keepdims=True), _MOST_DIMENSIONS)
         self._exponents = _PRIOR_DEGREES_OF_FREEDOM + dimensions
         self._ridge = _RIDGE * (len(none.noise) - 2) ** 2 / len(scoring)
+        self._likeness = _LIKENESS_OF_TERMS / len(scoring)
+        # The direction in which a pair's like terms and its noises are all equally correlated.
+        self._alike = np.append(np.eye(none.n_terms), 1) / np.sqrt(none.n_terms + 1)
         gradient = self._by_pair(scores.terms, scores.noise)
         scale = _prior_scale(gradient, information)
         self._floor = _PRIOR_DEGREES_OF_FREEDOM * scale**2
         self.standard_errors = (information.ravel() + scale**-2 + self._ridge) ** -0.5
         step = _FIRST_STEP * gradient.ravel() * self.standard_errors**2
         self.start = step.clip(-_LARGEST_START, _LARGEST_START)
-        self.cost = scoring.cost
         self.at_zero = scores.value
 
     def correlations(self, x: Floats) -> Correlations:
@@ -178,18 +235,26 @@ class CorrelationPosterior:
     def _as_correlations(self, terms: BlockCorrelation, noise: BlockCorrelation) -> Correlations:
         return replace(self._none, terms=terms.matrix, noise=noise.matrix[:, 0, :, 0].copy())
 
-    def at(self, x: Floats) -> tuple[float, Floats]:
-        """The value and the gradient."""
+    def at(self, x: Floats, batch: JointScoring | None = None) -> tuple[float, Floats]:
+        """The value and the gradient, or their estimates from a batch of the individuals."""
+        scoring = self.scoring if batch is None else batch
+        weight = len(self.scoring) / len(scoring)
         terms, noise = self._matrices(x)
-        scores = self._scoring.at(self._as_correlations(terms, noise))
+        scores = scoring.at(self._as_correlations(terms, noise))
         by_noise = noise.pull_back(scores.noise[:, None, :, None])[:, 0, :, 0]
         gradient = self._by_pair(terms.pull_back(scores.terms), by_noise)
+        log_prior, prior_gradient = self._log_prior(x.reshape(gradient.shape))
+        return weight * scores.value + log_prior, (weight * gradient + prior_gradient).ravel()
 
-        entries = x.reshape(gradient.shape)
+    def _log_prior(self, entries: Floats) -> tuple[float, Floats]:
+        """With its gradient, for entries (pairs, Q² + 1)."""
         squares = self._floor + np.sum(entries**2, axis=1, keepdims=True)
-        penalty = np.sum(self._exponents * np.log(squares / self._floor)) + self._ridge * (x @ x)
-        gradient -= (self._exponents / squares + self._ridge) * entries
-        return scores.value - float(penalty) / 2, gradient.ravel()
+        differences = entries - np.outer(entries @ self._alike, self._alike)
+        penalty = np.sum(self._exponents * np.log(squares / self._floor))
+        penalty += self._ridge * np.sum(entries**2)
+        penalty += self._likeness * np.sum(differences**2)
+        pull = (self._exponents / squares + self._ridge) * entries + self._likeness * differences
+        return -float(penalty) / 2, -pull
 
     def _by_pair(self, terms: Floats, noise: Floats) -> Floats:
         """(pairs, Q² + 1)"""

@@ -27,6 +27,12 @@ class JointModel:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def with_correlations(self, correlations: Correlations) -> JointModel:
+        """Others on the same knots, so that the square roots of the kernels can be kept."""
+        model = JointModel(self.fits, correlations)
+        model._square_roots.update(self._square_roots)
+        return model
+
     @cached_property
     def groups(self) -> Levels:
         """Those of any output."""
