@@ -190,46 +190,57 @@ cdef class CrossCovariance:
                         sums[p, q, other, s] += slope
 
 
-cdef class RowTable:
-    """The T distinct rows of some individuals, of which counts[p] are of the output p. A row's
-    place among the features is its place here."""
+cdef Gathered table_of(OutputRows source, counts):
+    """The distinct rows as one individual, with counts[p] of the output p. A row's place among the
+    features is its place there."""
+    size = source.features.shape[0]
+    if counts.shape != (source.counts.shape[1],) or counts.sum() != size:
+        raise ValueError("the table does not match the rows")
+    starts = counts.cumsum() - counts
+    places = np.arange(size)
+    zeros = np.zeros(size)
+    cdef Gathered table = Gathered(OutputRows(
+        starts[None], counts[None], zeros[:, None], np.asarray(source.features), places,
+        np.ones((1, len(counts))), zeros, zeros, places,
+    ))
+    table.load(0)
+    return table
 
-    cdef Gathered rows
+
+cdef class CrossTable:
+    """The covariances between different outputs, over two tables of distinct rows. With the shape
+    LOWER those are one table, and the individuals can also add matrices to `sums`."""
+
+    cdef Gathered left, right
     cdef CrossCovariance cross
-    cdef double *covariances  # (T, ld): the blocks below the diagonal
-    cdef double *sums  # (T, ld): what the individuals have added
+    cdef int shape
+    cdef double *covariances  # (T, ld)
+    cdef double *sums  # (T, ld)
     cdef list memory
 
-    def __init__(self, terms, OutputRows source, counts):
-        size = source.features.shape[0]
-        if counts.shape != (source.counts.shape[1],) or counts.sum() != size:
-            raise ValueError("the table does not match the rows")
-        starts, places, zeros = counts.cumsum() - counts, np.arange(size), np.zeros(size)
-        self.rows = Gathered(OutputRows(
-            starts[None], counts[None], zeros[:, None], np.asarray(source.features), places,
-            np.ones((1, len(counts))), zeros, zeros, places,
-        ))
-        self.cross = CrossCovariance(terms, self.rows, self.rows)
-        self.memory = []
-        self.covariances = borrow(self.memory, size * padded(size), False)
-        self.sums = borrow(self.memory, size * padded(size), True)
+    def __init__(self, terms, Gathered left, Gathered right, int shape):
+        self.left, self.right, self.shape, self.memory = left, right, shape, []
+        self.cross = CrossCovariance(terms, left, right)
+        self.covariances = borrow(self.memory, left.n * right.ld, False)
+        if shape == LOWER:
+            self.sums = borrow(self.memory, left.n * right.ld, True)
         with nogil:
-            self.rows.load(0)
-            self.cross.assemble(self.covariances, LOWER)
+            self.cross.assemble(self.covariances, shape)
 
-    cdef void look_up(self, Gathered own, double *out) noexcept nogil:
-        """One individual's covariances, in the blocks below the diagonal."""
-        cdef const int64_t *places = &own.places[0]
-        cdef const double *amplitudes = own.amplitudes
+    cdef void look_up(self, Gathered left, Gathered right, double *out) noexcept nogil:
+        """As `CrossCovariance.assemble`, for one individual's rows."""
+        cdef const int64_t *places = &right.places[0]
+        cdef const double *amplitudes = right.amplitudes
         cdef const double *entries
         cdef double *row
         cdef double amplitude
-        cdef ptrdiff_t i, j
-        for i in range(own.n):
-            entries = self.covariances + places[i] * self.rows.ld
-            row = out + i * own.ld
-            amplitude = amplitudes[i]
-            for j in range(own.first[own.outputs[i]]):
+        cdef ptrdiff_t i, j, n_columns
+        for i in range(left.n):
+            entries = self.covariances + left.places[i] * self.right.ld
+            row = out + i * right.ld
+            amplitude = left.amplitudes[i]
+            n_columns = left.first[left.outputs[i]] if self.shape == LOWER else right.n
+            for j in range(n_columns):
                 row[j] = amplitude * amplitudes[j] * entries[places[j]]
 
     cdef void add(self, Gathered own, const double *matrix, const double *weights) noexcept nogil:
@@ -241,7 +252,7 @@ cdef class RowTable:
         cdef double weight
         cdef ptrdiff_t i, j
         for i in range(own.n):
-            entries = self.sums + places[i] * self.rows.ld
+            entries = self.sums + places[i] * self.right.ld
             row = matrix + i * own.ld
             weight = weights[i]
             for j in range(own.first[own.outputs[i] + 1]):
@@ -257,6 +268,8 @@ cdef class JointCovariance:
 
     cdef Gathered left, right
     cdef CrossCovariance cross
+    cdef CrossTable table  # or None, if each individual's covariances are computed afresh
+    cdef object terms
     cdef const double[:, ::1] noise
     cdef ptrdiff_t n_members, n_outputs, n_terms, n_knots
     cdef list evaluators, memory
@@ -264,7 +277,7 @@ cdef class JointCovariance:
     cdef double *own  # (n, ld): one output's own covariances
 
     def __init__(self, kernels, terms, noise, OutputRows left, OutputRows right):
-        self.noise, self.memory = noise, []
+        self.terms, self.noise, self.memory = terms, noise, []
         self.n_members, self.n_outputs = left.counts.shape[0], len(kernels)
         self.n_knots, self.n_terms = left.features.shape[1], left.features.shape[2]
         if noise.shape != (self.n_outputs, self.n_outputs):
@@ -294,6 +307,13 @@ cdef class JointCovariance:
             if program.kernel.n_dims != rows.x.shape[1] or len(values) not in (1, self.n_members):
                 raise ValueError("the inputs or the values do not match the program")
 
+    def tabulate(self, left_counts, right_counts):
+        """Compute the covariances of the distinct rows, for `matrix` to look up. Each side has so
+        many (P) of each output."""
+        cdef Gathered left = table_of(self.left.source, left_counts)
+        cdef Gathered right = table_of(self.right.source, right_counts)
+        self.table = CrossTable(self.terms, left, right, FULL)
+
     def matrix(self, ptrdiff_t member):
         """One individual's covariances, without the noise."""
         if not 0 <= member < self.n_members:
@@ -304,12 +324,16 @@ cdef class JointCovariance:
         out = np.zeros((self.left.n + 1, self.right.ld))
         cdef double[:, ::1] entries = out
         with nogil:
-            self.cross.assemble(&entries[0, 0], FULL)
-            self.put_own_blocks(member, &entries[0, 0], FULL)
+            self.assemble(member, &entries[0, 0], FULL)
         return out[:self.left.n, :self.right.n]
 
-    cdef int put_own_blocks(self, ptrdiff_t member, double *out, int shape) except -1 nogil:
+    cdef int assemble(self, ptrdiff_t member, double *out, int shape) except -1 nogil:
+        """Of the rows that are loaded. The rows of `out` lie as far apart as the right ones'."""
         cdef ptrdiff_t ld = self.right.ld, p, i
+        if self.table is None:
+            self.cross.assemble(out, shape)
+        else:
+            self.table.look_up(self.left, self.right, out)
         for p in range(self.n_outputs):
             # A kernel writes past the end of its rows, so it gets a matrix of its own.
             self.assemble_own(member, p, shape)
@@ -432,12 +456,11 @@ cdef class Sweeper:
 cdef class JointSolver(JointCovariance):
     """Ψ⁻¹ and α = Ψ⁻¹ r, for the rows of one individual at a time and their residuals r (N).
 
-    With `table_counts` (P), the covariances of different outputs come from a `RowTable`.
+    With `table_counts` (P), the covariances of different outputs come from a `CrossTable`.
     """
 
     cdef const double[::1] residuals
-    cdef object terms, table_counts
-    cdef RowTable table
+    cdef object table_counts
     cdef Sweeper sweeper
     cdef double *swept  # (n + 1, ld), as `Sweeper` leaves it
     cdef int64_t[::1] earlier  # (n): the row before each that has the same occasion, or −1
@@ -447,17 +470,20 @@ cdef class JointSolver(JointCovariance):
         JointCovariance.__init__(self, kernels, terms, noise, rows, rows)
         if len(residuals) != rows.x.shape[0]:
             raise ValueError("the residuals do not match the rows")
-        self.residuals, self.terms, self.table_counts = residuals, terms, table_counts
+        self.residuals, self.table_counts = residuals, table_counts
         self.sweeper = Sweeper(rows.longest)
         self.swept = allocate(self.memory, (rows.longest + 1) * padded(rows.longest))
         self.earlier = np.zeros(rows.longest + 1, np.int64)
         self.latest = np.full(rows.n_occasions + 1, -1, np.int64)
 
     cdef start_table(self):
+        self.table = None
         if self.table_counts is not None:
-            self.table = RowTable(self.terms, self.left.source, self.table_counts)
+            rows = table_of(self.left.source, self.table_counts)
+            self.table = CrossTable(self.terms, rows, rows, LOWER)
 
     cdef void load(self, ptrdiff_t member) noexcept nogil:
+        """An individual's rows, with those of each occasion linked by `earlier`."""
         cdef ptrdiff_t i
         self.left.load(member)
         for i in range(self.left.n):
@@ -475,11 +501,7 @@ cdef class JointSolver(JointCovariance):
     cdef double solve(self, ptrdiff_t member) except? -1 nogil:
         """Sweep all the rows that are loaded, in `swept`. Returns log|Ψ|."""
         cdef ptrdiff_t ld = self.left.ld, i, j, p, other
-        if self.table is None:
-            self.cross.assemble(self.swept, LOWER)
-        else:
-            self.table.look_up(self.left, self.swept)
-        self.put_own_blocks(member, self.swept, LOWER)
+        self.assemble(member, self.swept, LOWER)
         for i in range(self.left.n):
             p = self.left.outputs[i]
             j = self.earlier[i]
@@ -594,6 +616,7 @@ cdef class JointSolver(JointCovariance):
                 add_transposed(&term_slopes[0, 0], size, size, size, self.n_knots, u, size, u, size, 0)
                 add_with_squares(term_sums, term_slopes, self.n_terms)
 
+                # The noises need W only between the rows of one occasion.
                 for i in range(self.left.n):
                     j = self.earlier[i]
                     while j >= 0:
@@ -631,7 +654,7 @@ cdef class JointSolver(JointCovariance):
         the table's rows instead. The last entry also has what the correlations add to Σ log|Ψ|.
         """
         self.start_table()
-        cdef Gathered pooled = self.left if self.table is None else self.table.rows
+        cdef Gathered pooled = self.left if self.table is None else self.table.left
         cdef int64_t[::1] offsets = np.append(0, np.cumsum(widths))
         if (widths.shape[0] != self.n_outputs or columns.shape[0] != pooled.source.x.shape[0]
                 or np.min(widths) < 1 or np.max(widths) > columns.shape[1]):

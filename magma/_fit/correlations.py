@@ -23,6 +23,7 @@ from .._passes.joint import (
     pool_jointly,
     training_individuals,
 )
+from .._passes.joint_rows import JointPanel
 from .._passes.workers import Workers
 
 # Each pair of outputs has Student's prior on its entries of the matrices' logarithms. Its peak
@@ -35,10 +36,11 @@ _MOST_DIMENSIONS = 6
 # With about as many outputs as individuals, the likeliest matrices are singular, and those tails
 # would let them be. So each entry also has a Gaussian prior, of precision (P − 2)² / M times this.
 _RIDGE = 3.0
-# A few individuals can tell how strongly two outputs go together, but not how that differs from
-# term to term, and forecasts rest on those differences. So they have a Gaussian prior of precision
-# this over M. Without it, the forecasts of a panel of 12 individuals have 11% more squared error.
-_LIKENESS_OF_TERMS = 200.0
+# A few individuals can tell how strongly two outputs' curves go together, but not how that differs
+# from term to term, and forecasts rest on those differences. So they have a Gaussian prior, whose
+# precision is this over M. Without it, forecasts from 12 countries have 11% more squared error.
+# The noises are left out, since they are often unrelated where the curves are not.
+_LIKENESS_OF_TERMS = 150.0
 _BOUND = 4.0  # on those entries: two variables then have a correlation of 0.9993
 
 # The iterations are as many as these estimated nanoseconds allow, within limits.
@@ -55,19 +57,20 @@ _FRACTION_OF_GAIN = 0.01
 _LEAST_GAIN = 0.3
 
 # The individuals that are scored: as many as these estimated nanoseconds allow, within limits.
-_SAMPLE_BUDGET = 3e9
+_SAMPLE_BUDGET = 4e9
 _FEWEST_SAMPLED = 200
 _MOST_SAMPLED = 2000
 
-# Where that budget cuts the sample short, stochastic steps take a batch each of a larger one. On 37
-# outputs they gain a fifth more in squared error than L-BFGS, in half of its time.
+# Many entries need more individuals than L-BFGS can afford, so Adam takes a larger sample in
+# batches. On held-out patients with 37 outputs, that adds a fifth to the gain over separate fits.
 _BATCHES_BUDGET = 3e10
 _SAMPLED_FOR_AN_ENTRY = 2
 _FEWEST_FOR_BATCHES = 1000
+_MOST_FEATURES = 6e7  # numbers in the square roots at the sample's distinct rows, or 480 MB
 _SMALLEST_BATCH = 100
 _MOST_BATCHES = 24
 _N_STEPS = 72
-_STEP = 0.03  # in each entry, at most
+_STEP = 0.06  # in each entry, roughly
 _GRADIENT_MEMORY = 0.8
 _SQUARE_MEMORY = 0.95
 
@@ -83,12 +86,12 @@ def fit_jointly(
     model = JointModel(fits, Correlations.none(place_knots(fits), kernels))
     check_joint_mean(int(model.widths.sum()), len(model.groups))
     ids, individuals = training_individuals(model)
-    sample, in_batches = _sample(individuals.counts, model.correlations)
+    sample, in_batches = _sample(individuals, model.correlations)
     if optimize and len(sample):
         scoring = JointScoring(model, individuals.select(sample), ids[sample], workers)
         scoring = scoring.evened_out()
         search = _most_probable_by_batches if in_batches else _most_probable
-        found = search(CorrelationPosterior(scoring, model.correlations), progress)
+        found = search(CorrelationPosterior(scoring, model), progress)
         model = model.with_correlations(found.times(scoring.likeness_of_scales))
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
@@ -103,26 +106,41 @@ def pooled_again(
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 
-def _sample(counts: Ints, correlations: Correlations) -> tuple[Ints, bool]:
+def _sample(individuals: JointPanel, correlations: Correlations) -> tuple[Ints, bool]:
     """The individuals that the correlations are learned on, and whether to take them in batches.
 
     They are all those with two outputs or more, or an even spread of them, in which a rare output
     still has its share.
     """
+    counts = individuals.counts
     members = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
     members = members[np.argsort(even_points(len(members), 1)[:, 0], kind="stable")]
     costs = joint_costs(counts[members], correlations).cumsum()
-    n_pairs = math.comb(len(correlations.noise), 2)
-    n_entries = n_pairs * (correlations.n_terms**2 + 1)
-    wanted = max(_MOST_SAMPLED, _SAMPLED_FOR_AN_ENTRY * n_entries)
-    size = np.clip(costs.searchsorted(_SAMPLE_BUDGET), _FEWEST_SAMPLED, _MOST_SAMPLED)
-    size_in_batches = min(costs.searchsorted(_BATCHES_BUDGET), wanted)
-    in_batches = bool(size_in_batches > max(size, _FEWEST_FOR_BATCHES))
+    size = int(np.clip(costs.searchsorted(_SAMPLE_BUDGET), _FEWEST_SAMPLED, _MOST_SAMPLED))
+    larger = _size_for_batches(individuals, members, costs, correlations)
+    in_batches = larger > max(size, _FEWEST_FOR_BATCHES)
 
-    is_chosen = np.arange(len(members)) < (size_in_batches if in_batches else size)
+    is_chosen = np.arange(len(members)) < (larger if in_batches else size)
     is_measured = counts[members] > 0
     is_chosen |= (is_measured & (is_measured.cumsum(axis=0) <= _FEWEST_SAMPLED)).any(axis=1)
     return np.sort(members[is_chosen]), in_batches
+
+
+def _size_for_batches(
+    individuals: JointPanel, members: Ints, costs: Floats, correlations: Correlations
+) -> int:
+    """How many of these members are of use and affordable, given their cumulative costs."""
+    n_pairs = math.comb(len(correlations.noise), 2)
+    n_entries = n_pairs * (correlations.n_terms**2 + 1)
+    wanted = max(_MOST_SAMPLED, _SAMPLED_FOR_AN_ENTRY * n_entries)
+    size = min(int(costs.searchsorted(_BATCHES_BUDGET)), wanted)
+
+    most_rows = _MOST_FEATURES / (len(correlations.knots) * correlations.n_terms)
+    n_rows = individuals.counts[members].sum(axis=1).cumsum()
+    within_memory = int(n_rows.searchsorted(most_rows))
+    if within_memory < size and individuals.n_distinct_rows() > most_rows:
+        return within_memory
+    return size
 
 
 def _most_probable(
@@ -206,7 +224,8 @@ class CorrelationPosterior:
     terms' correlation matrix, and their entry in that of the noises'.
     """
 
-    def __init__(self, scoring: JointScoring, none: Correlations) -> None:
+    def __init__(self, scoring: JointScoring, model: JointModel) -> None:
+        none = model.correlations
         self.scoring = scoring
         self._none = none
         self._later, self._earlier = np.tril_indices(len(none.noise), -1)
@@ -219,8 +238,9 @@ class CorrelationPosterior:
         self._exponents = _PRIOR_DEGREES_OF_FREEDOM + dimensions
         self._ridge = _RIDGE * (len(none.noise) - 2) ** 2 / len(scoring)
         self._likeness = _LIKENESS_OF_TERMS / len(scoring)
-        # The direction in which a pair's like terms and its noises are all equally correlated.
-        self._alike = np.append(np.eye(none.n_terms), 1) / np.sqrt(none.n_terms + 1)
+        # Along this direction, a pair's aligned terms are all equally correlated.
+        alike = self._by_pair(model.alignments(), np.zeros(none.noise.shape))
+        self._alike = alike / np.maximum(np.linalg.norm(alike, axis=1, keepdims=True), 1e-300)
         gradient = self._by_pair(scores.terms, scores.noise)
         scale = _prior_scale(gradient, information)
         self._floor = _PRIOR_DEGREES_OF_FREEDOM * scale**2
@@ -249,7 +269,8 @@ class CorrelationPosterior:
     def _log_prior(self, entries: Floats) -> tuple[float, Floats]:
         """With its gradient, for entries (pairs, Q² + 1)."""
         squares = self._floor + np.sum(entries**2, axis=1, keepdims=True)
-        differences = entries - np.outer(entries @ self._alike, self._alike)
+        differences = entries - np.sum(entries * self._alike, axis=1, keepdims=True) * self._alike
+        differences[:, -1] = 0  # This is the noises' entry.
         penalty = np.sum(self._exponents * np.log(squares / self._floor))
         penalty += self._ridge * np.sum(entries**2)
         penalty += self._likeness * np.sum(differences**2)

@@ -17,6 +17,8 @@ from .hyperposterior import Posterior
 from .joint_mean import JointMean, MarginalPosterior
 from .spreads import of_groups
 
+_LEAST_OVERLAP = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class JointModel:
@@ -114,6 +116,23 @@ class JointModel:
     @cached_property
     def _square_roots(self) -> dict[tuple[int, bytes], SquareRoots]:
         return {}
+
+    def alignments(self) -> Floats:
+        """(P, Q, P, Q): for each pair of outputs, the correlations of their terms under which their
+        curves go together most closely. For equal kernels, that is the identity.
+
+        It is the orthogonal Procrustes problem, on the terms' overlaps at the knots.
+        """
+        roots = np.array(
+            [self.square_roots(p).at(self.correlations.knots) for p in range(len(self.fits))]
+        )
+        variances = np.sum(roots**2, axis=(2, 3), keepdims=True)
+        roots /= np.sqrt(np.maximum(variances, 1e-300))
+        overlaps = np.tensordot(roots, roots, axes=([1, 2], [1, 2]))
+        left, values, right = np.linalg.svd(overlaps.swapaxes(1, 2))
+        # A term that a kernel lacks has no overlap, and is aligned with nothing.
+        weights = values / (values + _LEAST_OVERLAP)
+        return (left * weights[..., None, :] @ right).swapaxes(1, 2)
 
     def curve_correlations(self, x: Floats) -> Floats:
         """(n, P, P): of the individuals' departures from the means at the same inputs x (n, d)."""

@@ -30,7 +30,7 @@ _MOST_INPUTS_SORTED = 20_000
 # Estimated nanoseconds to prepare one output's rows of a chunk.
 _PREPARATION = 1e6
 # Each thread keeps two square matrices over a table's rows, which take 144 MB at this size.
-_LARGEST_TABLE = 3000
+LARGEST_TABLE = 3000
 _SCALE_PRIOR = ScalePrior(5.0)
 _LEAST_MEAN_SQUARE = 1e-6
 
@@ -122,7 +122,7 @@ def _plan(
     an individual's rows, which a table takes over."""
     n = counts.sum(axis=1).astype(np.float64)
     costs = joint_costs(counts, correlations) + n * per_row
-    if table_size <= _LARGEST_TABLE:
+    if table_size <= LARGEST_TABLE:
         of_table = _crossing_costs(np.array([table_size]), correlations).item()
         of_table += table_size * per_row
         solving = _solving_costs(n)
@@ -202,8 +202,8 @@ class JointScoring:
         """
         counts = self._rows.counts.T  # (P, M), in the order of the rows
         series = owners(counts.ravel())
-        squares = np.bincount(series, self._residuals * self._alpha, minlength=counts.size)
-        squares = squares.reshape(counts.shape)
+        sums = np.bincount(series, self._residuals * self._alpha, minlength=counts.size)
+        squares = sums.astype(np.float64).reshape(counts.shape)
         scales = _SCALE_PRIOR.posterior_scale(counts, squares)
         # The scaled rows keep a mean square of 1, unless they have next to no spread at all.
         mean_squares = np.sum(squares / scales, axis=1) / np.maximum(counts.sum(axis=1), 1)

@@ -14,12 +14,12 @@ from .._model.joint import JointModel
 from .._model.observation import RowScores
 from .._numerics.linalg import back_substitute, cholesky, whiten
 from .condition import Conditioning
+from .joint import LARGEST_TABLE
 from .joint_rows import JointPanel, JointRows
 from .prepare import known_part
 
 # K̂ is computed for several individuals at once, since Python's overhead exceeds the work for one.
 _ROWS_AT_ONCE = 128
-_LARGEST_TABLE = 3000  # K̂ over so many distinct rows takes 72 MB.
 
 
 class GroupMean:
@@ -57,10 +57,12 @@ class _Rows(JointRows):
     ) -> None:
         super().__init__(model, individuals, observed, scaled)
         self._mean = mean
+        self.are_shared = False
         self._examples = np.arange(len(self.x))  # a row for each point
         self.points = np.arange(len(self.x))  # (N): each row's
 
     def share_points(self) -> None:
+        self.are_shared = True
         self._examples = self.table.examples
         self.points = self.table.places
 
@@ -131,9 +133,12 @@ class _Rows(JointRows):
         correlations = self.model.correlations
         own = self.for_core()
         theirs = own if other is self else other.for_core()
-        return _core.JointCovariance(
+        covariances = _core.JointCovariance(
             self.kernels, correlations.terms, correlations.noise, own, theirs
         )
+        if self.are_shared and other.are_shared:
+            covariances.tabulate(self.table.counts, other.table.counts)
+        return covariances
 
     def shared_noise(self, rows: Ints, other: _Rows, other_rows: Ints) -> Floats:
         """The covariances of the noises of rows with the same inputs but different outputs."""
@@ -148,7 +153,8 @@ class _Rows(JointRows):
 
     def same_inputs(self, rows: Ints, other: _Rows, other_rows: Ints) -> tuple[Ints, ...]:
         """The pairs of places, among some of these rows and some others, that have equal inputs."""
-        return (self.x[rows, None] == other.x[other_rows]).all(axis=2).nonzero()
+        are_equal = (self.x[rows, None] == other.x[other_rows]).all(axis=2)
+        return np.divmod(np.flatnonzero(are_equal), len(other_rows))
 
     def own_noise(self, rows: Ints) -> Floats:
         matrix = self.shared_noise(rows, self, rows)
@@ -156,51 +162,79 @@ class _Rows(JointRows):
         return matrix
 
 
+def _is_worth_sharing(sets: list[_Rows]) -> bool:
+    """Whether one matrix over all their distinct rows is less work than one for each individual."""
+    # With covariates, rows at the same inputs differ in the features of their means.
+    if any(fit.schema.design.covariates for fit in sets[0].model.fits):
+        return False
+    lengths = sum(rows.counts.sum(axis=1) for rows in sets)
+    table_size = sum(len(rows.table.examples) for rows in sets)
+    return table_size <= LARGEST_TABLE and table_size**2 <= np.sum(np.square(lengths))
+
+
 class _MeanCovariances:
-    """K̂ between an individual's rows in any two of some sets, which have the same individuals. It
-    is quickest if they are asked for in order."""
+    """K̂ between an individual's rows in any two of some sets, which have the same individuals.
+
+    It is computed for a batch of individuals at a time, so ask for them in order. Where that saves
+    work, the sets are made to share their points, and everyone is in one batch.
+    """
 
     def __init__(self, mean: GroupMean, sets: list[_Rows]) -> None:
         self._mean = mean
         lengths = sum(rows.counts.sum(axis=1) for rows in sets)
-        table_size = sum(len(rows.table.examples) for rows in sets)
-        # With covariates, rows at the same inputs differ in the features of their means.
-        has_covariates = any(fit.schema.design.covariates for fit in sets[0].model.fits)
-        is_small = table_size <= _LARGEST_TABLE and table_size**2 <= np.sum(np.square(lengths))
         self._batches = np.cumsum(lengths) // _ROWS_AT_ONCE
-        if is_small and not has_covariates:
+        if _is_worth_sharing(sets):
             self._batches[:] = 0
             for rows in sets:
                 rows.share_points()
-        self._members = slice(0, 0)  # the batch in hand
-        self._matrices: dict[tuple[_Rows, _Rows], tuple[Floats, Ints, Ints]] = {}
+        self._sets = sets
+
+        # These are of the batch in hand.
+        self._members = slice(0, 0)
+        self._points: dict[_Rows, tuple[dict[int, _Points], Ints]] = {}
+        self._pulled: dict[_Rows, Floats] = {}
+        self._matrices: dict[tuple[_Rows, _Rows], Floats] = {}
 
     def between(self, left: _Rows, right: _Rows, member: int) -> Floats:
         if not self._members.start <= member < self._members.stop:
-            batch = self._batches[member]
-            self._members = slice(*self._batches.searchsorted([batch, batch + 1]).tolist())
-            self._matrices.clear()
+            self._take_batch(self._batches[member])
         if (left, right) not in self._matrices:
-            left_parts, left_places = left.points_of(self._members)
-            right_parts, right_places = right.points_of(self._members)
-            matrix = self._at_points(left_parts, right_parts)
-            self._matrices[left, right] = matrix, left_places, right_places
-        matrix, left_places, right_places = self._matrices[left, right]
-        rows = left_places[left.points[left.of(member)]]
-        columns = right_places[right.points[right.of(member)]]
+            self._matrices[left, right] = self._at_points(left, right)
+        matrix = self._matrices[left, right]
+        rows = self._places(left, member)
+        columns = self._places(right, member)
         return matrix.take(rows[:, None] * matrix.shape[1] + columns)
 
-    def _at_points(self, left: dict[int, _Points], right: dict[int, _Points]) -> Floats:
-        blocks = self._mean.blocks
-        pulled = np.empty((sum(len(part.g) for part in left.values()), len(self._mean.weights)))
-        for output, part in left.items():
-            pulled[part.places] = part.g @ self._mean.covariance[blocks[output]]
-        matrix = np.empty((len(pulled), sum(len(part.g) for part in right.values())))
-        for output, part in right.items():
-            matrix[:, part.places] = pulled[:, blocks[output]] @ part.g.T
-            if output in left:
-                matrix[left[output].places, part.places] += left[output].here.unexplained(part.here)
+    def _take_batch(self, batch: int) -> None:
+        self._members = slice(*self._batches.searchsorted([batch, batch + 1]).tolist())
+        self._points = {rows: rows.points_of(self._members) for rows in self._sets}
+        self._pulled.clear()
+        self._matrices.clear()
+
+    def _places(self, rows: _Rows, member: int) -> Ints:
+        _, places = self._points[rows]
+        return places[rows.points[rows.of(member)]]
+
+    def _at_points(self, left: _Rows, right: _Rows) -> Floats:
+        left_parts, _ = self._points[left]
+        right_parts, _ = self._points[right]
+        if right not in self._pulled:
+            self._pulled[right] = self._times_covariance(right_parts)
+        pulled = self._pulled[right]
+        matrix = np.empty((sum(len(part.g) for part in left_parts.values()), len(pulled)))
+        for output, part in left_parts.items():
+            matrix[part.places] = part.g @ pulled[:, self._mean.blocks[output]].T
+            if output in right_parts:
+                other = right_parts[output]
+                matrix[part.places, other.places] += part.here.unexplained(other.here)
         return matrix
+
+    def _times_covariance(self, parts: dict[int, _Points]) -> Floats:
+        """(points, K): their features g, times the covariance of z."""
+        pulled = np.empty((sum(len(part.g) for part in parts.values()), len(self._mean.weights)))
+        for output, part in parts.items():
+            pulled[part.places] = part.g @ self._mean.covariance[self._mean.blocks[output]]
+        return pulled
 
 
 class Moments(NamedTuple):
@@ -229,14 +263,14 @@ class JointConditioning:
         self._include_noise = include_noise
         self._observed = _Rows(model, observed, mean, observed=True)
         self.targets = _Rows(model, targets, mean, observed=False)
-        self._among_observed = self._observed.covariances(self._observed)
-        self._with_observed = self.targets.covariances(self._observed)
         sets = [self._observed, self.targets]
         self._replaced = None
         if replaced is not None:
             self._replaced = _Rows(model, replaced, mean, observed=True, scaled=True)
             sets.append(self._replaced)
         self._mean_covariances = _MeanCovariances(mean, sets)
+        self._among_observed = self._observed.covariances(self._observed)
+        self._with_observed = self.targets.covariances(self._observed)
         self._known = np.empty(len(self.targets.x))
         self._limits = np.full(len(self.targets.x), np.inf)
         for output, panel in enumerate(self.targets.panels):
@@ -382,8 +416,8 @@ def leave_one_out_jointly(
 ) -> list[tuple[Floats, Floats, Floats]]:
     """For each output, as `leave_one_out`: each row's forecast from all the other rows."""
     rows = _Rows(model, trained, mean, observed=True, scaled=True)
-    covariances = rows.covariances(rows)
     mean_covariances = _MeanCovariances(mean, [rows])
+    covariances = rows.covariances(rows)
     alpha, precision = np.empty((2, len(rows.x)))
     for member in range(len(trained)):
         own = rows.of(member)

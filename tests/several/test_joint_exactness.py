@@ -15,12 +15,13 @@ from tables import Cauchy
 
 import magma
 from magma import _core
+from magma._fit import correlations
 from magma._fit.correlations import CorrelationPosterior
 from magma._model.correlations import Correlations, SquareRoots, terms_of
 from magma._model.group_kernel import ChosenGroupKernel
 from magma._model.joint import JointModel
 from magma._numerics.correlation import BlockCorrelation
-from magma._passes import joint, workers
+from magma._passes import joint, joint_condition, workers
 from magma._passes.joint import JointScoring, training_individuals
 from magma._predict import joint as joint_forecasts
 from magma.kernels import (
@@ -52,6 +53,31 @@ FIXED = {
 TRAIN = related()
 # A new individual, one that lacks an output, and one whose training rows are replaced.
 GIVEN = pd.concat([related(2, 100, seed=1), related(1, 3, seed=2)], ignore_index=True)
+
+
+@pytest.fixture(params=[False, True], ids=["afresh", "from tables"])
+def by_table(request, monkeypatch):
+    """Both ways to the covariances between outputs, whatever each would cost."""
+    plan = joint._plan
+
+    def chosen(counts, table_size, *others):
+        is_possible = table_size < np.inf
+        return plan(counts, table_size, *others)._replace(by_table=request.param and is_possible)
+
+    def is_shared(sets):
+        return request.param and not sets[0].model.fits[0].schema.design.covariates
+
+    monkeypatch.setattr(joint, "_plan", chosen)
+    monkeypatch.setattr(joint_condition, "_is_worth_sharing", is_shared)
+    monkeypatch.setattr(joint_condition, "_ROWS_AT_ONCE", 40)
+
+
+def scoring_of(fits, pool):
+    """With the model that it is for, which has no correlations."""
+    none = Correlations.none(joint.place_knots(fits), [fit.kernel for fit in fits])
+    model = JointModel(fits, none)
+    ids, individuals = training_individuals(model)
+    return JointScoring(model, individuals, ids, pool), model
 
 
 def fixed(table=TRAIN, roles=(), **changes):
@@ -98,7 +124,7 @@ def assert_equals_dense(model, train, given, at, noises=(True,)):
             assert_allclose((found.covariance - matrix) / np.outer(units, units), 0, 0, 1e-6)
 
 
-def test_it_equals_one_dense_gaussian(isa):
+def test_it_equals_one_dense_gaussian(isa, by_table):
     at = targets([101, 3, 2, 999], GIVEN).sample(frac=1, random_state=0, ignore_index=True)
     at = pd.concat([at[at["ID"] == 101], at[at["ID"] != 101]], ignore_index=True)
     assert_equals_dense(fixed(), TRAIN, GIVEN, at)
@@ -129,7 +155,13 @@ def test_so_it_does_with_covariates_groups_and_known_errors(spreads):
     assert_allclose([effect["std_error"] ** 2, *own.var], np.diag(gaps @ matrix @ gaps.T), 0, 1e-6)
 
 
-def test_so_it_does_with_all_that_a_fit_chooses():
+def test_so_it_does_with_a_groups_spread_in_a_table(by_table):
+    kernel = ChosenGroupKernel(Matern32(0.5, 3) + Constant(1), None, {1: (0.5, -0.4, 0.3)})
+    model = fixed(TRAIN, {"group_col": "Arm", "error_col": "Error"}, group_kernel=kernel)
+    assert_equals_dense(model, TRAIN, GIVEN, targets([100, 3, 2], GIVEN))
+
+
+def test_so_it_does_with_all_that_a_fit_chooses(by_table):
     train = related(24)
     model = magma.Magma(n_threads=1).fit(train, output_id_col="Test", group_col="Arm")
     assert model._several.main.fits[0].outputs.contrasts is not None
@@ -137,14 +169,14 @@ def test_so_it_does_with_all_that_a_fit_chooses():
     assert_equals_dense(model, train, GIVEN, targets([100, 2], GIVEN, train))
 
 
-def test_so_it_does_on_two_inputs_with_a_kernel_in_numpy():
+def test_so_it_does_on_two_inputs_with_a_kernel_in_numpy(by_table):
     train, given = related(n_dims=2), related(1, 100, seed=1, n_dims=2)
     kernels = {"a": Matern32(1, [3, 9]) + Constant(1), "b": Cauchy(6, 5), "c": EQ(40, [4, 20])}
     model = fixed(train, {"input_col": ["Input", "Input2"]}, kernel=kernels)
     assert_equals_dense(model, train, given, targets([100, 2], given, train))
 
 
-def test_so_it_does_with_replicates_and_after_an_update():
+def test_so_it_does_with_replicates_and_after_an_update(by_table):
     again = TRAIN[::3].assign(Output=lambda table: table["Output"] + 0.2)
     more = pd.concat([again, related(2, 50, seed=3)], ignore_index=True)
     given = pd.concat([GIVEN, GIVEN[::2].assign(Output=GIVEN["Output"][::2] - 0.1)])
@@ -152,7 +184,7 @@ def test_so_it_does_with_replicates_and_after_an_update():
     assert_equals_dense(fixed().update(more), train, given, targets([100, 2, 50], given, train))
 
 
-def test_residuals_are_forecasts_from_the_other_rows_or_the_earlier_ones():
+def test_residuals_are_forecasts_from_the_other_rows_or_the_earlier_ones(by_table):
     model = fixed()
     dense, found = DenseJoint(model), model.residuals()
     precision = np.linalg.inv(dense.joint(dense.observed(found)))
@@ -177,7 +209,7 @@ def test_residuals_are_forecasts_from_the_other_rows_or_the_earlier_ones():
         assert_allclose([row["mean"].item(), row["std"].item() ** 2], [*mean, *variance[0]], 1e-6)
 
 
-def test_the_mean_curves_allow_for_the_training_individuals_scales():
+def test_the_mean_curves_allow_for_the_training_individuals_scales(by_table):
     table = related(16)
     model = magma.Magma("matern32", hyperparameters="scale", transform={"b": "log"}, n_threads=1)
     model = with_correlations(model.fit(table, output_id_col="Test"))
@@ -223,27 +255,93 @@ def test_each_output_keeps_its_limit_on_the_variance_of_logarithms(include_noise
     assert_allclose(found.interval(), expected.interval(), 1e-6)
 
 
-def test_the_gradient_matches_finite_differences(isa):
-    fits = fixed()._several.main.fits
-    model = JointModel(fits, Correlations.none(joint.place_knots(fits), list(KERNELS.values())))
-    ids, individuals = training_individuals(model)
+def test_the_gradient_matches_finite_differences(isa, by_table):
     with workers.Workers(1) as one:
-        scoring = JointScoring(model, individuals, ids, one)
-        posterior = CorrelationPosterior(scoring.evened_out(), model.correlations)
+        scoring, model = scoring_of(fixed()._several.main.fits, one)
+        posterior = CorrelationPosterior(scoring.evened_out(), model)
         x = np.random.default_rng(0).normal(0, 0.4, len(posterior.standard_errors))
         expected = differences(lambda x: np.array(posterior.at(x)[0]), x)
         assert_allclose(posterior.at(x)[1], expected, 1e-6, 1e-6)
 
 
-def test_the_score_is_the_dense_likelihood_of_the_individuals(isa):
-    model = fixed()
-    fitted, dense = model._several.main, DenseJoint(model)
-    ids, individuals = training_individuals(fitted)
+def test_the_scores_at_zero_are_the_general_ones(isa, by_table):
+    table = pd.concat([related(12), related(12)[::3].eval("Output = Output + 0.2")])
+    model = magma.Magma("matern32 + constant", hyperparameters="scale", n_threads=1)
+    fitted = model.fit(table, output_id_col="Test")._several.main
     with workers.Workers(1) as one:
-        scoring = JointScoring(fitted, individuals, ids, one)
+        scoring, apart = scoring_of(fitted.fits, one)
+        none = apart.correlations
+        scoring = scoring.evened_out()
+        scores, squares = scoring.at_zero()
+        each = [scoring.select(np.array([member])).at(none) for member in range(len(scoring))]
+    values, terms, noise = map(np.array, zip(*each, strict=True))
+    is_below = np.tri(3, k=-1)[:, None, :, None]
+    assert scores.value == pytest.approx(values.sum(), abs=1e-6)
+    assert_allclose(scores.terms * is_below, terms.sum(axis=0), 1e-6, 1e-8)
+    assert_allclose(squares.terms * is_below, np.sum(terms**2, axis=0), 1e-6, 1e-8)
+    assert_allclose(scores.noise, noise.sum(axis=0), 1e-6, 1e-8)
+    assert_allclose(squares.noise, np.sum(noise**2, axis=0), 1e-6, 1e-8)
+
+
+def test_batches_reach_the_correlations_that_everyone_at_once_gives(monkeypatch):
+    table = related(200)
+    model = magma.Magma("matern32 + constant", n_threads=1)
+    expected = model.fit(table, output_id_col="Test")._several.main
+    for name, value in {"_SAMPLE_BUDGET": 0, "_FEWEST_SAMPLED": 10, "_SMALLEST_BATCH": 50}.items():
+        monkeypatch.setattr(correlations, name, value)
+    monkeypatch.setattr(correlations, "_FEWEST_FOR_BATCHES", 100)
+    monkeypatch.delattr(correlations, "_most_probable")
+    found = model.fit(table, output_id_col="Test")._several.main
+    x = np.array([[2.0], [8.0]])
+    assert_allclose(found.curve_correlations(x), expected.curve_correlations(x), 0, 0.02)
+    assert found.mean.gain > 0.98 * expected.mean.gain > 100
+
+
+def test_a_sample_in_batches_is_cut_short_only_by_its_distinct_rows(monkeypatch):
+    for name in ("_SAMPLE_BUDGET", "_FEWEST_SAMPLED", "_FEWEST_FOR_BATCHES"):
+        monkeypatch.setattr(correlations, name, 1)
+    sizes = []
+    for decimals in (0, 1):
+        table = related(60)[["ID", "Input", "Test", "Output"]].round({"Input": decimals})
+        model = fixed(table)._several.main
+        row = len(model.correlations.knots) * model.correlations.n_terms
+        monkeypatch.setattr(correlations, "_MOST_FEATURES", 100 * row)
+        _, individuals = training_individuals(model)
+        sample, in_batches = correlations._sample(individuals, model.correlations)
+        assert in_batches
+        sizes.append(len(sample))
+    assert sizes[0] == 60
+    assert sizes[1] < 20
+
+
+def test_terms_are_aligned_whatever_their_order_or_number():
+    rough, level = Matern12(1, 2), Constant(3)
+    kernels = {"a": rough + level, "b": level + rough, "c": level}
+    found = fixed(kernel=kernels)._several.main.alignments()
+    assert_allclose(found[0, :, 0], np.eye(2), 0, 1e-4)
+    assert_allclose(found[0, :, 1], np.eye(2)[::-1], 0, 1e-4)
+    assert found[2, 0, 0, 1] > found[2, 0, 0, 0] > 0
+    assert_allclose(found[2, 1], 0, 0, 1e-8)
+
+
+def of_every_length():
+    """Individuals whose rows fill the sweep's blocks of pivots exactly, all but, or not at all."""
+    pool = related(60)[["Input", "Test", "Output"]].round({"Input": 0})
+    lengths = [2, 15, 16, 17, 31, 32, 33, 70]
+    parts = (pool.sample(n, random_state=n).assign(ID=n) for n in lengths)
+    return pd.concat(parts).sort_values(["ID", "Test", "Input"], ignore_index=True)
+
+
+@pytest.mark.parametrize("table", [TRAIN, of_every_length()], ids=["short", "long"])
+def test_the_score_is_the_dense_likelihood_of_the_individuals(isa, by_table, table):
+    model = fixed(table)
+    fitted, dense = model._several.main, DenseJoint(model)
+    with workers.Workers(1) as one:
+        scoring, _ = scoring_of(fitted.fits, one)
         found = scoring.at(fitted.correlations).value
+    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood(table), abs=1e-6)
     own, expected = dict(zip(NAMES, model._several.members, strict=True)), 0.0
-    for _, rows in TRAIN.groupby("ID"):
+    for _, rows in table.groupby("ID"):
         means = [own[name].mean_process(x).mean for name, x in rows.groupby("Test")["Input"]]
         errors, matrix = (
             rows["Output"] - np.concatenate(means),
@@ -286,6 +384,12 @@ def test_the_core_refuses_arrays_that_do_not_match():
     kernels = [fixed()._several.main.fits[1].for_core(None, None)] * 2
     with pytest.raises(ValueError, match="correlations do not match"):
         _core.JointCovariance(kernels, np.ones((2, 2, 2, 2)), np.eye(2), rows, rows)
+    solver = _core.JointSolver(kernels, np.ones((2, 1, 2, 1)), np.eye(2), rows, zeros, counts[0])
+    with pytest.raises(ValueError, match="table does not match"):
+        solver.score()
+    for method in (solver.solve_apart, solver.score_apart):
+        with pytest.raises(ValueError, match="does not match the rows"):
+            method(np.zeros(2))
     # Two rows at the same input without noise have no factor.
     with pytest.raises(_core.FactorError):
         _core.JointSolver(kernels, np.ones((2, 1, 2, 1)), np.eye(2), rows, zeros - 1).pool(
