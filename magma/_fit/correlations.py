@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,7 @@ from .._passes.joint import (
     pool_jointly,
     training_individuals,
 )
+from .._passes.joint_rows import JointPanel
 from .._passes.workers import Workers
 
 # Each pair of outputs has Student's prior on its entries of the matrices' logarithms. Its peak
@@ -34,6 +36,11 @@ _MOST_DIMENSIONS = 6
 # With about as many outputs as individuals, the likeliest matrices are singular, and those tails
 # would let them be. So each entry also has a Gaussian prior, of precision (P − 2)² / M times this.
 _RIDGE = 3.0
+# A few individuals can tell how strongly two outputs' curves go together, but not how that differs
+# from term to term, and forecasts rest on those differences. So they have a Gaussian prior, whose
+# precision is this over M. Without it, forecasts from 12 countries have 11% more squared error.
+# The noises are left out, since they are often unrelated where the curves are not.
+_LIKENESS_OF_TERMS = 150.0
 _BOUND = 4.0  # on those entries: two variables then have a correlation of 0.9993
 
 # The iterations are as many as these estimated nanoseconds allow, within limits.
@@ -54,6 +61,19 @@ _SAMPLE_BUDGET = 4e9
 _FEWEST_SAMPLED = 200
 _MOST_SAMPLED = 2000
 
+# Many entries need more individuals than L-BFGS can afford, so Adam takes a larger sample in
+# batches. On held-out patients with 37 outputs, that adds a fifth to the gain over separate fits.
+_BATCHES_BUDGET = 3e10
+_SAMPLED_FOR_AN_ENTRY = 2
+_FEWEST_FOR_BATCHES = 1000
+_MOST_FEATURES = 6e7  # numbers in the square roots at the sample's distinct rows, or 480 MB
+_SMALLEST_BATCH = 100
+_MOST_BATCHES = 24
+_N_STEPS = 72
+_STEP = 0.06  # in each entry, roughly
+_GRADIENT_MEMORY = 0.8
+_SQUARE_MEMORY = 0.95
+
 
 def fit_jointly(
     fits: tuple[FittedModel, ...],
@@ -66,12 +86,13 @@ def fit_jointly(
     model = JointModel(fits, Correlations.none(place_knots(fits), kernels))
     check_joint_mean(int(model.widths.sum()), len(model.groups))
     ids, individuals = training_individuals(model)
-    sample = _sample(individuals.counts, model.correlations)
+    sample, in_batches = _sample(individuals, model.correlations)
     if optimize and len(sample):
         scoring = JointScoring(model, individuals.select(sample), ids[sample], workers)
         scoring = scoring.evened_out()
-        found = _most_probable(CorrelationPosterior(scoring, model.correlations), progress)
-        model = JointModel(fits, found.times(scoring.likeness_of_scales))
+        search = _most_probable_by_batches if in_batches else _most_probable
+        found = search(CorrelationPosterior(scoring, model), progress)
+        model = model.with_correlations(found.times(scoring.likeness_of_scales))
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 
@@ -85,16 +106,41 @@ def pooled_again(
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 
-def _sample(counts: Ints, correlations: Correlations) -> Ints:
-    """The individuals that the correlations are learned on: all those with two outputs or more, or
-    an even spread of them, in which a rare output still has its share."""
+def _sample(individuals: JointPanel, correlations: Correlations) -> tuple[Ints, bool]:
+    """The individuals that the correlations are learned on, and whether to take them in batches.
+
+    They are all those with two outputs or more, or an even spread of them, in which a rare output
+    still has its share.
+    """
+    counts = individuals.counts
     members = np.flatnonzero(np.count_nonzero(counts, axis=1) > 1)
     members = members[np.argsort(even_points(len(members), 1)[:, 0], kind="stable")]
-    affordable = joint_costs(counts[members], correlations).cumsum().searchsorted(_SAMPLE_BUDGET)
-    is_chosen = np.arange(len(members)) < np.clip(affordable, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    costs = joint_costs(counts[members], correlations).cumsum()
+    size = int(np.clip(costs.searchsorted(_SAMPLE_BUDGET), _FEWEST_SAMPLED, _MOST_SAMPLED))
+    larger = _size_for_batches(individuals, members, costs, correlations)
+    in_batches = larger > max(size, _FEWEST_FOR_BATCHES)
+
+    is_chosen = np.arange(len(members)) < (larger if in_batches else size)
     is_measured = counts[members] > 0
     is_chosen |= (is_measured & (is_measured.cumsum(axis=0) <= _FEWEST_SAMPLED)).any(axis=1)
-    return np.sort(members[is_chosen])
+    return np.sort(members[is_chosen]), in_batches
+
+
+def _size_for_batches(
+    individuals: JointPanel, members: Ints, costs: Floats, correlations: Correlations
+) -> int:
+    """How many of these members are of use and affordable, given their cumulative costs."""
+    n_pairs = math.comb(len(correlations.noise), 2)
+    n_entries = n_pairs * (correlations.n_terms**2 + 1)
+    wanted = max(_MOST_SAMPLED, _SAMPLED_FOR_AN_ENTRY * n_entries)
+    size = min(int(costs.searchsorted(_BATCHES_BUDGET)), wanted)
+
+    most_rows = _MOST_FEATURES / (len(correlations.knots) * correlations.n_terms)
+    n_rows = individuals.counts[members].sum(axis=1).cumsum()
+    within_memory = int(n_rows.searchsorted(most_rows))
+    if within_memory < size and individuals.n_distinct_rows() > most_rows:
+        return within_memory
+    return size
 
 
 def _most_probable(
@@ -106,7 +152,7 @@ def _most_probable(
 
     units = posterior.standard_errors
     least_gain = max(_LEAST_GAIN, _GAIN_FOR_AN_ENTRY * len(units))
-    n_iterations = int(np.clip(_SEARCH_BUDGET / posterior.cost, *_ITERATIONS))
+    n_iterations = int(np.clip(_SEARCH_BUDGET / posterior.scoring.cost, *_ITERATIONS))
     history: list[float] = []
 
     def loss(x: Floats) -> tuple[float, Floats]:
@@ -132,6 +178,33 @@ def _most_probable(
     return posterior.correlations(found.x * units)
 
 
+def _most_probable_by_batches(
+    posterior: CorrelationPosterior, progress: Callable[[float], None]
+) -> Correlations:
+    """By Adam (Kingma and Ba, 2015), with steps that shrink to zero over their second half."""
+    size = len(posterior.scoring)
+    n_batches = min(size // _SMALLEST_BATCH, _MOST_BATCHES)
+    order = np.argsort(even_points(size, 1)[:, 0], kind="stable")
+    batches = [posterior.scoring.select(np.sort(part)) for part in np.array_split(order, n_batches)]
+
+    x = posterior.start
+    mean = np.zeros(len(x))
+    mean_square = np.zeros(len(x))
+    for step in range(_N_STEPS):
+        value, gradient = posterior.at(x, batches[step % n_batches])
+        progress(value)
+        mean += (1 - _GRADIENT_MEMORY) * (gradient - mean)
+        mean_square += (1 - _SQUARE_MEMORY) * (gradient**2 - mean_square)
+        # Both averages start at zero, which these divisors make up for.
+        slope = mean / (1 - _GRADIENT_MEMORY ** (step + 1))
+        spread = np.sqrt(mean_square / (1 - _SQUARE_MEMORY ** (step + 1)))
+        # An entry that the data hardly inform has a gradient near zero, and should hardly move.
+        direction = slope / (spread + 1 / posterior.standard_errors)
+        length = _STEP * min(1, 2 * (1 - step / _N_STEPS))
+        x = np.clip(x + length * direction, -_BOUND, _BOUND)
+    return posterior.correlations(x)
+
+
 def _prior_scale(gradient: Floats, information: Floats) -> float:
     """Twice the entries' typical size, as their score tests at zero suggest. Among many unrelated
     outputs those find nothing beyond chance, and so the chance correlations do not add up."""
@@ -151,43 +224,58 @@ class CorrelationPosterior:
     terms' correlation matrix, and their entry in that of the noises'.
     """
 
-    def __init__(self, scoring: JointScoring, none: Correlations) -> None:
-        self._scoring = scoring
+    def __init__(self, scoring: JointScoring, model: JointModel) -> None:
+        none = model.correlations
+        self.scoring = scoring
         self._none = none
         self._later, self._earlier = np.tril_indices(len(none.noise), -1)
-        scores = scoring.at(none.terms, none.noise)
+        scores, squares = scoring.at_zero()
         # The squares of the individuals' gradients estimate the information. An entry has none if
         # it is for a term that a kernel lacks, or for outputs that are never measured together.
-        information = self._by_pair(scores.terms[1], scores.noise[1])
+        information = self._by_pair(squares.terms, squares.noise)
         informed = information / (information + _PRIOR_SCALES[1] ** -2)
         dimensions = np.minimum(informed.sum(axis=1, keepdims=True), _MOST_DIMENSIONS)
         self._exponents = _PRIOR_DEGREES_OF_FREEDOM + dimensions
         self._ridge = _RIDGE * (len(none.noise) - 2) ** 2 / len(scoring)
-        gradient = self._by_pair(scores.terms[0], scores.noise[0])
+        self._likeness = _LIKENESS_OF_TERMS / len(scoring)
+        # Along this direction, a pair's aligned terms are all equally correlated.
+        alike = self._by_pair(model.alignments(), np.zeros(none.noise.shape))
+        self._alike = alike / np.maximum(np.linalg.norm(alike, axis=1, keepdims=True), 1e-300)
+        gradient = self._by_pair(scores.terms, scores.noise)
         scale = _prior_scale(gradient, information)
         self._floor = _PRIOR_DEGREES_OF_FREEDOM * scale**2
         self.standard_errors = (information.ravel() + scale**-2 + self._ridge) ** -0.5
         step = _FIRST_STEP * gradient.ravel() * self.standard_errors**2
         self.start = step.clip(-_LARGEST_START, _LARGEST_START)
-        self.cost = scoring.cost
         self.at_zero = scores.value
 
     def correlations(self, x: Floats) -> Correlations:
-        terms, noise = self._matrices(x)
+        return self._as_correlations(*self._matrices(x))
+
+    def _as_correlations(self, terms: BlockCorrelation, noise: BlockCorrelation) -> Correlations:
         return replace(self._none, terms=terms.matrix, noise=noise.matrix[:, 0, :, 0].copy())
 
-    def at(self, x: Floats) -> tuple[float, Floats]:
-        """The value and the gradient."""
+    def at(self, x: Floats, batch: JointScoring | None = None) -> tuple[float, Floats]:
+        """The value and the gradient, or their estimates from a batch of the individuals."""
+        scoring = self.scoring if batch is None else batch
+        weight = len(self.scoring) / len(scoring)
         terms, noise = self._matrices(x)
-        scores = self._scoring.at(terms.matrix, noise.matrix[:, 0, :, 0].copy())
-        by_noise = noise.pull_back(scores.noise[0][:, None, :, None])[:, 0, :, 0]
-        gradient = self._by_pair(terms.pull_back(scores.terms[0]), by_noise)
+        scores = scoring.at(self._as_correlations(terms, noise))
+        by_noise = noise.pull_back(scores.noise[:, None, :, None])[:, 0, :, 0]
+        gradient = self._by_pair(terms.pull_back(scores.terms), by_noise)
+        log_prior, prior_gradient = self._log_prior(x.reshape(gradient.shape))
+        return weight * scores.value + log_prior, (weight * gradient + prior_gradient).ravel()
 
-        entries = x.reshape(gradient.shape)
+    def _log_prior(self, entries: Floats) -> tuple[float, Floats]:
+        """With its gradient, for entries (pairs, Q² + 1)."""
         squares = self._floor + np.sum(entries**2, axis=1, keepdims=True)
-        penalty = np.sum(self._exponents * np.log(squares / self._floor)) + self._ridge * (x @ x)
-        gradient -= (self._exponents / squares + self._ridge) * entries
-        return scores.value - float(penalty) / 2, gradient.ravel()
+        differences = entries - np.sum(entries * self._alike, axis=1, keepdims=True) * self._alike
+        differences[:, -1] = 0  # This is the noises' entry.
+        penalty = np.sum(self._exponents * np.log(squares / self._floor))
+        penalty += self._ridge * np.sum(entries**2)
+        penalty += self._likeness * np.sum(differences**2)
+        pull = (self._exponents / squares + self._ridge) * entries + self._likeness * differences
+        return -float(penalty) / 2, -pull
 
     def _by_pair(self, terms: Floats, noise: Floats) -> Floats:
         """(pairs, Q² + 1)"""

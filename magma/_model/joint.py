@@ -17,6 +17,8 @@ from .hyperposterior import Posterior
 from .joint_mean import JointMean, MarginalPosterior
 from .spreads import of_groups
 
+_LEAST_OVERLAP = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class JointModel:
@@ -26,6 +28,12 @@ class JointModel:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def with_correlations(self, correlations: Correlations) -> JointModel:
+        """Others on the same knots, so that the square roots of the kernels can be kept."""
+        model = JointModel(self.fits, correlations)
+        model._square_roots.update(self._square_roots)
+        return model
 
     @cached_property
     def groups(self) -> Levels:
@@ -108,6 +116,23 @@ class JointModel:
     @cached_property
     def _square_roots(self) -> dict[tuple[int, bytes], SquareRoots]:
         return {}
+
+    def alignments(self) -> Floats:
+        """(P, Q, P, Q): for each pair of outputs, the correlations of their terms under which their
+        curves go together most closely. For equal kernels, that is the identity.
+
+        It is the orthogonal Procrustes problem, on the terms' overlaps at the knots.
+        """
+        roots = np.array(
+            [self.square_roots(p).at(self.correlations.knots) for p in range(len(self.fits))]
+        )
+        variances = np.sum(roots**2, axis=(2, 3), keepdims=True)
+        roots /= np.sqrt(np.maximum(variances, 1e-300))
+        overlaps = np.tensordot(roots, roots, axes=([1, 2], [1, 2]))
+        left, values, right = np.linalg.svd(overlaps.swapaxes(1, 2))
+        # A term that a kernel lacks has no overlap, and is aligned with nothing.
+        weights = values / (values + _LEAST_OVERLAP)
+        return (left * weights[..., None, :] @ right).swapaxes(1, 2)
 
     def curve_correlations(self, x: Floats) -> Floats:
         """(n, P, P): of the individuals' departures from the means at the same inputs x (n, d)."""
