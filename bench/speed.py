@@ -200,6 +200,7 @@ def learning() -> Iterator[Row]:
 
 
 def threads() -> Iterator[Row]:
+    yield from panel_speed.threads()
     matrix = np.ones((700, 700))
 
     def products(count: int) -> None:

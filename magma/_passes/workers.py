@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from itertools import pairwise
 from typing import Any, NamedTuple, Self, TypeVar
@@ -106,35 +107,48 @@ class Workers:
         alone = brief or len(chunks.slices) == 1 or self.n_threads == 1
         if alone and chunks.heaviest < _TOO_LONG_TO_BLOCK:
             return map(work, chunks.slices)
-        if self._executor is None:
-            self._executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
-        try:
-            return self._executor.map(work, chunks.slices)
-        except RuntimeError as error:
-            # This arose in handing the work out. The work's own errors come later.
-            raise MemoryError(
-                f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
-            ) from error
+        with _explained_limits():
+            return self._for_chunks().map(work, chunks.slices)
 
     def side_by_side(self, jobs: Sequence[Callable[[], T]], x: Floats) -> list[T]:
         """The results of some whole fits, each to about the rows x. Their warnings, and the first
         of their errors, come as if they had run in turn."""
         if len(jobs) < 2 or self.n_threads < 2 or not _suits_whole_fits(x):
             return [job() for job in jobs]
+        self._for_chunks()  # The jobs share it, so it must be there before they start.
         # These threads hand chunks to the others, so they cannot be the same ones. A spare one lets
         # three jobs share two cores evenly.
         executor = ThreadPoolExecutor(self.n_threads + 1, "magma", _hold_this_thread)
         try:
-            futures = [executor.submit(copy_context().run, _with_notes, job) for job in jobs]
-            results = []
-            for future in futures:
-                outcome, notes = future.result()
-                for message, category in notes:
-                    warn(message, category)
-                results.append(outcome.result())
-            return results
-        finally:
+            with _explained_limits():
+                futures = [executor.submit(copy_context().run, _with_notes, job) for job in jobs]
+            outcomes = [future.result() for future in futures]
+        except BaseException:  # Ctrl-C does not wait for the jobs.
             executor.shutdown(wait=False, cancel_futures=True)
+            raise
+        executor.shutdown()
+        results = []
+        for outcome, notes in outcomes:
+            for message, category in notes:
+                warn(message, category)
+            results.append(outcome.result())
+        return results
+
+    def _for_chunks(self) -> ThreadPoolExecutor:
+        if self._executor is None:
+            self._executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
+        return self._executor
+
+
+@contextmanager
+def _explained_limits() -> Iterator[None]:
+    """Around the handing out of work. The work's own errors come later."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise MemoryError(
+            f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
+        ) from error
 
 
 def _suits_whole_fits(x: Floats) -> bool:
