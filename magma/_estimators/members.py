@@ -115,13 +115,13 @@ class MemberSearch:
     ) -> list[T]:
         """Fit the members side by side, and do some work on each. The first one's search guides the
         others', and they see nothing of each other's, so the threads' timing changes nothing."""
-        self._fitted(recipes[0], mean_kernel)
+        first = self._fitted(recipes[0], mean_kernel).state
 
         def job(recipe: Recipe, searches: Searches) -> T:
             return work(recipe, self._fitted(recipe, mean_kernel, searches))
 
         jobs = [partial(job, recipe, self._searches.copy()) for recipe in recipes]
-        return self._workers.side_by_side(jobs, self._panel.x)
+        return self._workers.side_by_side(jobs, first.passes.n_rows, len(first.pooled.basis.nodes))
 
     def _mean_kernel(self, recipe: Recipe) -> Kernel | None:
         """With any seasons that a pilot fit by this recipe shows."""
@@ -173,10 +173,10 @@ class MemberSearch:
             # Equal counts are no copies.
             panel = self._all_rows if recipe is _COUNTS else self._panel
             settings = member._settings(schema, panel, self._progress)
-            fit, report = converged(panel, settings, self._workers, searches or self._searches)
-            model = fitted_model(schema, panel, fit.state, report, fit)
+            state, report = converged(panel, settings, self._workers, searches or self._searches)
+            model = fitted_model(schema, panel, state, report)
             member._hold(model)
-            self._fits[key] = _Fitted(member, model, settings, fit.state)
+            self._fits[key] = _Fitted(member, model, settings, state)
         return self._fits[key]
 
     def _learned(self, recipe: Recipe, fitted: _Fitted) -> tuple[Magma, Floats]:

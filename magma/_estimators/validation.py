@@ -244,8 +244,8 @@ def _fit_and_score(
     jobs = [partial(_one_split, model, table, kind, split, fit_arguments) for split in splits]
     # Another package's model may not be safe to run on several threads.
     workers = model._workers() if isinstance(model, Estimator) else Workers(1)
-    input_codes, _ = table.rows[table.columns.input_cols[0]].factorize()
-    outcomes = workers.side_by_side(jobs, input_codes[:, None].astype(np.float64))
+    n_inputs = table.rows[table.columns.input_cols[0]].nunique()
+    outcomes = workers.side_by_side(jobs, len(table.rows), n_inputs)
 
     # The only output of an ordinary table goes by None.
     parts: dict[Hashable, list[_Part]] = {}

@@ -15,7 +15,6 @@ from .._model.training_set import TrainingSet
 from .._passes.bases import Grid
 from .._passes.nodes import compress
 from .e_step import State
-from .em import Fit
 from .scoring import PassScoring
 from .uncertainty import uncertainty_of
 
@@ -23,12 +22,8 @@ from .uncertainty import uncertainty_of
 _EMPTY = 1e-3
 
 
-def fitted_model(
-    schema: Schema, panel: Panel, state: State, report: Report, fit: Fit | None = None
-) -> FittedModel:
-    """Individuals go back to the order of their IDs, and clusters into that of their sizes. `fit`
-    is the run of EM, which may have ended at this state."""
-    curvature = fit.step.curvature if fit and fit.state is state and fit.step else None
+def fitted_model(schema: Schema, panel: Panel, state: State, report: Report) -> FittedModel:
+    """Individuals go back to the order of their IDs, and clusters into that of their sizes."""
     passes, parameters = state.passes, state.parameters
     space, mean_space = parameters.space, parameters.mean_space
     # Clusters become the model's proportions, so they are not its effect.
@@ -80,7 +75,7 @@ def fitted_model(
         report=report,
         group_kernel=group_kernel,
         group_spreads=space.spreads(centre) if isinstance(space, SpreadSpace) else None,
-        uncertainty=uncertainty_of(state, effect, curvature),
+        uncertainty=uncertainty_of(state, effect),
     )
     if len(state.posteriors) == 1 and statistics[0] is state.pooled.statistics[0]:
         vars(model)["posteriors"] = state.posteriors  # They have the same bits, and cost G³.

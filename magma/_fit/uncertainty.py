@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core import distance
 from .._data.ragged import Floats
 from .._model.individual_effect import IndividualEffect
 from .._model.uncertainty import Uncertainty
 from .._numerics.linalg import eigh
 from ..kernels._learned import has_learned
 from .e_step import State
-from .m_step import Curvature
 from .scoring import PassScoring
 
 # With more individuals than this, Student's quantile is within 0.3% of the Gaussian's.
@@ -22,20 +20,16 @@ _MOST_INDIVIDUALS_FOR_FORECASTS = 100
 _MOST_ENTRIES = 30_000_000
 # It keeps a parameter that nothing informs within a standard deviation of 10.
 _RIDGE = 0.01
-# A curvature that was measured this near in θ is right to about that fraction, and saves a pass.
-_UNMOVED = 0.1
 
 
-def uncertainty_of(
-    state: State, effect: IndividualEffect, last: Curvature | None
-) -> Uncertainty | None:
-    """None where θ was given, or is as good as known. `last` is the fit's latest curvature."""
+def uncertainty_of(state: State, effect: IndividualEffect) -> Uncertainty | None:
+    """None where θ was given, or is as good as known."""
     passes, space = state.passes, state.parameters.space
     n_entries = space.size * sum(part.gram.size for part in state.pooled.statistics)
     in_curves = _fewest_sharing_a_spread(state) <= _MOST_INDIVIDUALS and n_entries <= _MOST_ENTRIES
     if not passes.settings.optimize or not (in_curves or _moves_estimates(state)):
         return None
-    axes = _axes(state, effect, last)
+    axes = _axes(state, effect)
     if len(axes) == 0:
         return None
     in_forecasts = (
@@ -46,7 +40,7 @@ def uncertainty_of(
     return Uncertainty(np.array([space.by_group(axis) for axis in axes]), in_curves, in_forecasts)
 
 
-def _axes(state: State, effect: IndividualEffect, last: Curvature | None) -> Floats:
+def _axes(state: State, effect: IndividualEffect) -> Floats:
     """(R, S): one standard deviation along each principal axis of θ's covariance."""
     space = state.parameters.space
     if has_learned(space.given):
@@ -55,7 +49,7 @@ def _axes(state: State, effect: IndividualEffect, last: Curvature | None) -> Flo
         if space.overall_direction is None:
             return np.zeros((0, space.size))
         return space.overall_direction[None] * (2 / (state.passes.n_individuals - 1)) ** 0.5
-    curvature = _curvature(state, effect, last) + _RIDGE * np.eye(space.size)
+    curvature = _curvature(state, effect) + _RIDGE * np.eye(space.size)
     precisions, directions = eigh(curvature)
     return directions.T / np.sqrt(np.maximum(precisions, _RIDGE))[:, None]
 
@@ -75,14 +69,11 @@ def _fewest_sharing_a_spread(state: State) -> float:
     return passes.n_individuals * np.bincount(passes.panel.groups).min() / len(passes)
 
 
-def _curvature(state: State, effect: IndividualEffect, last: Curvature | None) -> Floats:
+def _curvature(state: State, effect: IndividualEffect) -> Floats:
     """The average information in θ, with any prior of the common θ."""
     parameters = state.parameters
-    is_plain = state.passes.is_settled and not parameters.effects
-    if is_plain and last is not None and distance(last.theta, parameters.theta) < _UNMOVED:
-        curvature = last.matrix
-    else:
-        curvature = effect.information(PassScoring(state.passes, parameters, state.mean_alone, 2))
+    scoring = PassScoring(state.passes, parameters, state.mean_alone, order=2)
+    curvature = effect.information(scoring)
     if len(parameters.theta):
         no_gradient = np.zeros_like(parameters.theta)
         _, curvature = parameters.space.with_prior(parameters.theta, no_gradient, curvature)

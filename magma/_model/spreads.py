@@ -49,6 +49,7 @@ class SpreadSpace(ParameterSpace):
             vars(self).pop(name, None)
         self._shared = shared
         self.scale_direction = shared.scale_direction
+        self.prior = shared.prior
         self._fractions = fractions
         directions = spread_directions(shared)
         n_multiples = len(fractions) * len(directions)

@@ -323,7 +323,14 @@ def pool(
         factors = _factors_of(kept, chunk)
         try:
             return _core.pool(
-                part, program, values, weights[chunk], features, residual, recursive, factors
+                part,
+                program,
+                values,
+                weights[chunk],
+                features,
+                residual,
+                recursive,
+                factors=factors,
             )
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None

@@ -110,10 +110,14 @@ class Workers:
         with _explained_limits():
             return self._for_chunks().map(work, chunks.slices)
 
-    def side_by_side(self, jobs: Sequence[Callable[[], T]], x: Floats) -> list[T]:
-        """The results of some whole fits, each to about the rows x. Their warnings, and the first
-        of their errors, come as if they had run in turn."""
-        if len(jobs) < 2 or self.n_threads < 2 or not _suits_whole_fits(x):
+    def side_by_side(
+        self, jobs: Sequence[Callable[[], T]], n_rows: float, n_inputs: int
+    ) -> list[T]:
+        """The results of some whole fits, each to about so many rows and distinct inputs. Their
+        warnings, and the first of their errors, come as if they had run in turn."""
+        work = n_rows * min(n_inputs, _USUAL_NODES)
+        is_suited = work >= _LEAST_WORK_SIDE_BY_SIDE and n_rows <= _MOST_ROWS_SIDE_BY_SIDE
+        if not is_suited or len(jobs) < 2 or self.n_threads < 2:
             return [job() for job in jobs]
         self._for_chunks()  # The jobs share it, so it must be there before they start.
         # These threads hand chunks to the others, so they cannot be the same ones. A spare one lets
@@ -149,14 +153,6 @@ def _explained_limits() -> Iterator[None]:
         raise MemoryError(
             f"{error}. A limit on memory or on threads may be the cause: try n_threads=1"
         ) from error
-
-
-def _suits_whole_fits(x: Floats) -> bool:
-    if len(x) > _MOST_ROWS_SIDE_BY_SIDE:
-        return False
-    distinct = _core.label_equal(x, _USUAL_NODES)
-    n_nodes = _USUAL_NODES if distinct is None else len(distinct[1])
-    return len(x) * n_nodes >= _LEAST_WORK_SIDE_BY_SIDE
 
 
 def _with_notes(job: Callable[[], T]) -> tuple[Future[T], Notes]:

@@ -29,21 +29,20 @@ from .transforms import Searches, choose_transform
 
 
 def train(schema: Schema, panel: Panel, settings: Settings, workers: Workers) -> FittedModel:
-    fit, report = converged(panel, settings, workers, {})
-    state = fit.state
+    state, report = converged(panel, settings, workers, {})
     if settings.learns_covariance:
         state, report = with_learned(state, report, learn_covariance(state))
-    return fitted_model(schema, panel, state, report, fit)
+    return fitted_model(schema, panel, state, report)
 
 
 def converged(
     panel: Panel, settings: Settings, workers: Workers, searches: Searches
-) -> tuple[Fit, Report]:
+) -> tuple[State, Report]:
     """Choose the transform, the kernel and the clusters, each given those before. Then run EM."""
     with explained_failures():
         start, report = best_start(panel, settings, workers, searches)
         fit = em(start) if settings.optimize or not start.state.passes.is_settled else start
-    return fit, with_history(report, fit)
+    return fit.state, with_history(report, fit)
 
 
 def with_learned(state: State, report: Report, learning: Learning) -> tuple[State, Report]:

@@ -65,6 +65,6 @@ def test_warnings_and_errors_come_in_the_order_of_the_jobs():
         warnings.catch_warnings(record=True, action="always") as caught,
         pytest.raises(magma.DataError, match="of the second"),
     ):
-        Workers(2).side_by_side([first, second, third], np.zeros((100, 1)))
+        Workers(2).side_by_side([first, second, third], 100, 10)
     assert [str(each.message) for each in caught] == ["first", "second"]
     assert {each.filename for each in caught} == {__file__}
