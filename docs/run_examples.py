@@ -37,7 +37,7 @@ def on_page_markdown(markdown, page, **_):
 
     def executed(block):
         language, code = block.groups()
-        shown = f'```{language} {options} source="material-block" result="text"\n{code}```'
+        shown = f'```{language} {options} source="block" result="text"\n{code}```'
         if language == "sh":
             return shown
         pictures = "import run_examples\nprint(run_examples.pictures_as_html(), end='')"
