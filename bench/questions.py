@@ -18,7 +18,7 @@ from harness import duration, machine, markdown_table, publish, simulated
 
 import magma
 
-MOST_TIME = 10  # as a multiple of that of the forecast and its table
+MOST_TIME = 10  # as a multiple of that of `predict`
 MOST_GROWTH = 1.1  # of the memory, with sixteen times the samples
 _N_TRAINING = 300
 _N_FORECAST = 10_000
@@ -93,7 +93,7 @@ def main() -> None:
         alone, whole, *others = least_times(
             forecast, 1 if name == "AutoMagma()" else arguments.rounds
         )
-        ratios = np.array(others) / whole
+        ratios = np.array(others) / alone
         is_missed |= ratios.max() > MOST_TIME
         cells = [f"{each:.1f}" if each <= MOST_TIME else f"**{each:.1f}**" for each in ratios]
         rows.append([f"`{name}`", duration(alone), duration(whole), *cells])
