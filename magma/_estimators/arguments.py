@@ -167,7 +167,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 def one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
     known = (isinstance(value, str | int) or np.ndim(value) == 0) and value in allowed
-    if not known:
+    if not known:  # The message takes longer to write than the check does.
         _require(known, name, f"one of {', '.join(map(repr, allowed))}", value)
 
 

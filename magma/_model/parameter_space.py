@@ -102,10 +102,9 @@ class ParameterSpace:
         self.unit = np.array([spans[place] or 1.0 for place in self._firsts])
 
         marks = [(own.start, *own.likely, *own.bounds) for own in ranges]
-        #: `default` is θ at the default starts, whatever was given.
-        self.default, self.likely_low, self.likely_high, lower, upper = self._theta(
-            np.array(marks).T
-        )
+        default, self.likely_low, self.likely_high, lower, upper = self._theta(np.array(marks).T)
+        #: θ at the default starts, whatever was given.
+        self.default = default
         # The bounds widen to take in the start, at θ = 0.
         self.lower = np.minimum(lower, 0.0)
         self.upper = np.maximum(upper, 0.0)
@@ -154,13 +153,9 @@ class ParameterSpace:
     def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
         """θ with the values that the other space's θ gives to parameters of the same names."""
         theirs = dict(zip(other._names, other.natural(theta)[other._firsts].tolist(), strict=True))
-        return self.with_named(theirs)
-
-    def with_named(self, named: Mapping[str, float]) -> Floats:
-        """θ at these values, as `table` names them, and otherwise at the start."""
         values = self._start.tolist()
         for place, name in zip(self._firsts, self._names, strict=True):
-            values[place] = named.get(name, values[place])
+            values[place] = theirs.get(name, values[place])
         return self.clip(self._theta(np.array(values)))
 
     @cached_property

@@ -109,9 +109,8 @@ class Passes:
             return [patterns.pool(space, parameters.theta, weights, panel.scale, basis)]
         theta = parameters.theta if panel.theta is None else panel.theta
         chunks = self._chunks_for(basis, space)
-        return pool(
-            panel, space, theta, weights, basis, chunks, self.workers, self._factors_for(space)
-        )
+        kept = self._factors_for(space)
+        return pool(panel, space, theta, weights, basis, chunks, self.workers, kept)
 
     def weights(self, panel: Panel) -> Floats:
         """w_ik (M, K), from our panel with the individuals' effects. Clusters are never fitted to
@@ -320,18 +319,9 @@ def pool(
         program, values = space.for_core(own_theta, part.scale)
         features, residual = basis.features(part), basis.residual(part)
         recursive = is_recursive(part, basis, space)
-        factors = _factors_of(kept, chunk)
+        arguments = (part, program, values, weights[chunk], features, residual, recursive)
         try:
-            return _core.pool(
-                part,
-                program,
-                values,
-                weights[chunk],
-                features,
-                residual,
-                recursive,
-                factors=factors,
-            )
+            return _core.pool(*arguments, factors=_factors_of(kept, chunk))
         except _core.FactorError as error:
             raise _core.FactorError(part.id_of(error.args[0])) from None
 

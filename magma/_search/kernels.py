@@ -44,7 +44,7 @@ _FEW_INDIVIDUALS = 30
 _MARGIN_FOR_FEW = 4.0
 _RIDGE = 1e-8
 # A smooth mean that chases fine detail needs hundreds of nodes. Where its form was sure to lose,
-# that took nineteen twentieths of a fit's time. So it stops after a few steps, and goes on only if
+# that took nine tenths of a fit's time. So it stops after a few steps, and goes on only if
 # this multiple of the detail that is left could bring it near the others.
 _STEPS_BEFORE_WAITING = 3
 _GENEROSITY = 2.0
@@ -111,10 +111,7 @@ def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit
     if "smooth" not in fits:
         return fits
 
-    best_other = max(
-        (fit.objective for name, fit in fits.items() if name != "smooth"), default=-math.inf
-    )
-    to_reach = best_other - _FAR_BEHIND - _still_to_gain(sample)
+    to_reach = max(fit.objective for fit in fits.values()) - _FAR_BEHIND - _still_to_gain(sample)
     smooth = fits["smooth"]
     if may_wait and (smooth.objective > to_reach or _with_any_mean(smooth.state) > to_reach):
         smooth = searched_further(em(smooth, LOOSE_TOLERANCE), scan=True)
