@@ -347,8 +347,7 @@ class Forecast:
 
         Where few individuals leave the hyper-parameters uncertain, a curve may be smoother than its
         draws are, and so peak lower. To allow for that, `lower` then moves half-way to the highest
-        of the rows' own lower limits. For the lowest point, `upper` moves likewise. Measurements
-        and slopes need no such allowance.
+        of the rows' own lower limits. For the lowest point, `upper` moves likewise.
 
         Parameters
         ----------
@@ -388,7 +387,7 @@ class Forecast:
         sampling = _sampling(rows, n_samples, random_state, 1 - level)
         with np.errstate(over="ignore", invalid="ignore"), Workers(1):
             found = whole_curves.peaks(
-                self._blend, rows, bool(lowest), level, sampling, self._layout.is_curve
+                self._blend, rows, bool(lowest), level, sampling, self._layout.has_noise
             )
         firsts = rows.order[starts_of(rows.counts)]
         return self._layout.table_of_peaks(firsts, found.rows, self._finite(found.heights))
@@ -636,7 +635,7 @@ class Forecast:
         if not isinstance(self._blend, Blend):
             return self
         members = tuple(member.curve for member in self._blend.members)
-        layout = self._layout._replace(is_curve=True)
+        layout = self._layout._replace(has_noise=False)
         return Forecast(layout, Blend(members, self._blend.weights), self._n_clusters)
 
     @property

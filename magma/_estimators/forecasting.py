@@ -143,7 +143,7 @@ def as_forecast(
         layout = layout._replace(sizes=sizes if order is None else sizes[np.argsort(order)])
     if not include_noise:
         return _of_curves(layout, models, mixtures, requests)
-    layout = layout._replace(is_curve=False)
+    layout = layout._replace(has_noise=True)
     return _of_outputs(layout, models, mixtures, requests, None if trials is None else layout.sizes)
 
 

@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     dtypes: dict[Hashable, Any] | None = None  # of the IDs, where they came from `given`
     groups: Ints | None = None  # (M): each individual's place among the model's groups, or −1
     sizes: Floats | None = None  # (T): the exposure or the trials that each row's count is for
-    is_curve: bool = True  # whether the rows are a curve itself, and not measurements or slopes
+    has_noise: bool = False  # whether the rows are measurements, or the curve beneath them
 
     def of_one(self, individual: int, rows: Ints) -> Layout:
         one = slice(individual, individual + 1)
@@ -70,7 +70,7 @@ class Layout(NamedTuple):
         midpoints = (self.x[steps.left] + self.x[steps.right]) / 2
         keys = self._ids_of(steps.left)
         layout = Layout(schema, self.individuals, steps.owners, midpoints, keys)
-        return layout._replace(dtypes=self.dtypes, is_curve=False)
+        return layout._replace(dtypes=self.dtypes, has_noise=self.has_noise)
 
     def table_of_peaks(self, firsts: Ints, rows: Ints, heights: Floats) -> Any:
         """From a row (M) of each individual, and the rows (3, M) and heights of their peaks."""

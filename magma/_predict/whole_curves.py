@@ -43,7 +43,7 @@ def peaks(
     lowest: bool,
     level: float,
     sampling: Sampling,
-    is_curve: bool,
+    has_noise: bool,
 ) -> Peaks:
     drawer = _Drawer(distributions, rows, sampling)
     extreme = np.min if lowest else np.max
@@ -72,10 +72,9 @@ def peaks(
 
     # Few individuals cannot tell a rough curve from a smooth one with more noise. Measurements are
     # the same either way, but the rough curve peaks higher. The truth may be anywhere from as rough
-    # as the draws to as smooth as can be, so this end of the interval goes half-way. A slope's
-    # interval holds its peak without that.
+    # as the draws to as smooth as can be, so this end of the interval goes half-way.
     is_uncertain = any(each.marginals.df is not None for each in distributions.members)
-    if is_uncertain and is_curve:
+    if is_uncertain and not has_noise:
         side = 1 if lowest else 0
         smoothest = _peak_if_smoothest(distributions, rows, lowest, tails[side])
         found.heights[1 + side] = (found.heights[1 + side] + smoothest) / 2

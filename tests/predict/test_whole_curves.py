@@ -35,7 +35,7 @@ def assert_agrees_with_draws(forecast, draws, may_be_smoother=False):
     assert_allclose(slope.inputs, (inputs[1:] + inputs[:-1]) / 2)
     slopes = np.diff(draws[:, order]) / np.diff(inputs)
     assert_rows_agree(slope, slopes)
-    assert_curves_agree(slope, slopes, may_be_smoother=False)
+    assert_curves_agree(slope, slopes, may_be_smoother)
 
 
 def assert_is_quantile(draws, value, level):
