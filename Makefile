@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PIP := "$(BIN)/python" -m pip install --quiet --no-compile
 
 CORE_TESTS := tests/passes tests/kernels tests/fit/test_update.py tests/search/test_adaptive.py \
-	tests/effects/test_own_parameters.py tests/effects/test_clusters.py \
+	tests/effects tests/predict/test_whole_curves.py \
 	tests/observations/test_likelihoods.py tests/predict/test_forecast.py \
 	tests/several/test_joint_exactness.py
 

@@ -16,9 +16,10 @@ from .._passes.nodes import NodeChooser
 #: A pass over more rows than this is long.
 MANY_ROWS = 10_000
 _POINTS_AHEAD = 2
-# Where an exact basis would need more nodes than this, the scan goes on with straight lines between
-# knots. The first of those serve every length-scale up to this octave.
+# Where an exact basis would need more nodes than this, and so many products to pool, the scan goes
+# on with straight lines between knots. The first knots serve every length-scale up to this octave.
 _CHEAP_NODES = 60
+_CHEAP_PRODUCTS = 8e6
 _FIRST_KNOTS_OCTAVE = 5.5
 _KNOTS_FOR_A_LENGTHSCALE = 1.5
 
@@ -67,7 +68,7 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
         ahead = min(_POINTS_AHEAD, ahead)
     try:
         basis = nodes.reusable(line[ahead][None], solves=3)
-        is_cheap = basis is not None and (basis is nodes.grid or len(basis.nodes) <= _CHEAP_NODES)
+        is_cheap = basis is not None and (basis is nodes.grid or _is_cheap(state, len(basis.nodes)))
         if not is_cheap and nodes.has_one_lengthscale and len(state.posteriors) == 1:
             # Unless the pass is long, it costs less than the further knots for the points ahead.
             last_octave = max(octaves.item(ahead if is_long else 0), _FIRST_KNOTS_OCTAVE)
@@ -81,6 +82,10 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
         return Sums.exact(state, Pooled(parameters, basis, passes.pool(parameters, basis)))
     except UNFACTORABLE:
         return None
+
+
+def _is_cheap(state: State, n_nodes: int) -> bool:
+    return n_nodes <= _CHEAP_NODES or state.passes.n_stored_rows * n_nodes**2 <= _CHEAP_PRODUCTS
 
 
 def _without_effects(state: State, statistics: list[Statistics]) -> list[Statistics]:
