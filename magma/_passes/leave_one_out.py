@@ -47,7 +47,13 @@ def scored_rows(model: FittedModel, panel: Panel, workers: Workers) -> tuple[Pan
     alpha, precision = np.zeros((2, len(panel.x)))
     space, mean_theta = model.mean_parameters
     basis = NodeChooser(prepared.x, space, model.max_nodes).choose(mean_theta)
-    moments = [posterior.moments_at(basis.nodes) for posterior in model.posteriors]
+    # Of many groups, only a few may be here.
+    everyone = range(len(model.posteriors))
+    needed = set(everyone if panel.groups is None else panel.groups.tolist())
+    moments = [
+        posterior.moments_at(basis.nodes) if place in needed else np.zeros((0, 1))
+        for place, posterior in enumerate(model.posteriors)
+    ]
     clusters = panel.memberships.argmax(axis=1)
     for cluster in model.live_clusters:
         members = prepared.select(np.flatnonzero(clusters == cluster)).in_pass_order()
