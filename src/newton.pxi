@@ -7,6 +7,8 @@ cdef double LONGEST_SECANT = 0.7
 # The damping shortens steps along a ridge, so each good step eases it by this factor. That saves
 # one iteration in five on long individuals.
 cdef double EASING = 0.3
+# A curvature that is right to this fraction does better than the secants of another problem.
+cdef double WRONG_BY = 0.3
 
 
 def maximise(objective, start, bounds, double tol, int max_steps, double apart=0):
@@ -124,9 +126,10 @@ cdef class TrustRegion:
 
     def take_secants(self, TrustRegion other, ptrdiff_t size, double multiple):
         """From another first problem, whose objective times `multiple` is like ours in the first
-        `size` entries. They are left unless they are enough to determine that curvature."""
+        `size` entries. They are left unless they are enough to determine that curvature, and
+        show that it was guessed wrongly."""
         cdef ptrdiff_t pair, i
-        if size > min(self.size, other.size, SECANTS):
+        if size > min(self.size, other.size, SECANTS) or not other.was_wrong(size):
             return
         for pair in range(SECANTS):
             for i in range(size):
@@ -134,6 +137,22 @@ cdef class TrustRegion:
                 self.secants[(2 * pair + 1) * self.size + i] = (
                     multiple * other.secants[(2 * pair + 1) * other.size + i]
                 )
+
+    cdef bint was_wrong(self, ptrdiff_t size) noexcept:
+        """Whether the first problem's gradient, in its first entries, fell over some step by far
+        more or less than its curvature says."""
+        cdef const double *step
+        cdef double modelled, seen
+        cdef ptrdiff_t n = self.size, pair, i, j
+        for pair in range(SECANTS):
+            step, modelled, seen = self.secants + 2 * pair * n, 0, 0
+            for i in range(size):
+                seen += step[i] * step[n + i]
+                for j in range(size):
+                    modelled += step[i] * self.curvatures[i * n + j] * step[j]
+            if fabs(seen - modelled) > WRONG_BY * modelled:
+                return True
+        return False
 
     def clip(self, x):
         return np.clip(x, *self.bounds)
