@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from .._data.ragged import Floats
 from .._model.latent_space import LatentSpace
 from .._model.parameter_space import ParameterSpace
 from .._model.parameters import Parameters
@@ -140,25 +139,6 @@ def for_few_individuals(start: Parameters, smooth: Parameters) -> Parameters:
         role: (offset + centre, deviation) for role, (centre, deviation) in _FEW_PRIOR.items()
     }
     return replace(start, space=start.space.with_weak_prior(prior))
-
-
-def on_scale_of(smooth: Parameters, start: Parameters) -> Floats:
-    """A form's θ at its start, for the individuals' variance that the smooth form has found. That
-    form's noise also holds what a rough term is for, so only half of it is taken.
-
-    The default start is on the scale of the outputs. From there, fits to real panels pool 4% more
-    often, and one of 127 ends 400 lower in log-likelihood.
-    """
-    space = start.space
-    if space.overall_direction is None:
-        return start.theta
-    values = smooth.space.natural(smooth.theta)
-    variance, noise = values[0], values[-1]
-    # At the default start, the kernel has half of the space's variance.
-    log_multiple = math.log(2 * (variance + noise) / space.variance)
-    theta = start.theta + log_multiple * space.overall_direction
-    theta[-1] += math.log(noise / 2 / space.noise(theta))
-    return space.clip(theta)
 
 
 def _slopes(passes: Passes) -> list[Kernel]:

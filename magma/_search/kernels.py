@@ -16,7 +16,7 @@ from .._passes.passes import Passes
 from .._passes.residuals import unexplained_detail
 from .._passes.subsample import cost, subsample, summary
 from .cycles import shows_a_cycle
-from .forms import for_few_individuals, forms, on_scale_of, wants_trend, with_rough_mean
+from .forms import for_few_individuals, forms, wants_trend, with_rough_mean
 from .maxima import (
     LOOSE_TOLERANCE,
     best_maximum,
@@ -168,7 +168,8 @@ def _from_simpler(simpler: State, start: Parameters) -> Fit:
     found = simpler.parameters
     theta = start.space.inherited(found.space, found.theta)
     if start.space is not found.space and not found.space.weak_prior:
-        theta = on_scale_of(found, start)
+        # A smooth kernel's noise holds all that the rough term is for, so it is a poor start.
+        theta = start.theta
     mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
     state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
     state = state or e_step(passes, start)
