@@ -98,10 +98,9 @@ class Step:
     def learn_from(self, on_sample: Step) -> None:
         """Where the kernel does not suit the data, the average information is far from the
         curvature. A fit to a sample has found by how much, and that grows with the rows."""
-        multiple = self.passes.n_rows / on_sample.passes.n_rows
-        is_thinned = (
-            multiple > _THINNED * self.passes.n_individuals / on_sample.passes.n_individuals
-        )
+        sample = on_sample.passes
+        multiple = self.passes.n_rows / sample.n_rows
+        is_thinned = multiple > _THINNED * self.passes.n_individuals / sample.n_individuals
         if not is_thinned:
             self.region.take_secants(on_sample.region, len(self.state.parameters.theta), multiple)
 

@@ -28,7 +28,8 @@ _REFERENCE_INPUTS = 12
 
 def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floats:
     """For each octave o, roughly the log-likelihood to be gained from a mean that is free in each
-    of 2^o bins of an input; 0 where that could be chance. For common parameters.
+    of 2^o bins of an input; 0 where that could be chance. For common parameters, and a `mean`
+    without K̂, which α does not need.
 
     It is a score test. The sum of α over a bin is the slope of the log-likelihood in that bin's
     mean, and the squares of the individuals' contributions estimate the slope's variance.
@@ -39,7 +40,7 @@ def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows)
     is_sampled = stride > 1
     members = np.arange(0, len(panel), stride)
     alpha = np.empty(len(panel.residuals))  # Only these individuals' rows are written and read.
-    passes.score(parameters, mean.alone(), members if is_sampled else None, order=0, alpha=alpha)
+    passes.score(parameters, mean, members if is_sampled else None, order=0, alpha=alpha)
     rows = panel.select(members).rows()
     counts = panel.counts[members]
     # Without its units, the fourth power of α stays within the range of floating point.

@@ -52,7 +52,7 @@ def first_maximum(passes: Passes, start: Parameters, more: int | None = None) ->
 
 
 def searched_further(fit: Fit, scan: bool) -> Fit:
-    """The rest of `best_maximum`."""
+    """Scan the mean's length-scales, try multiples of any periods, and make any restarts."""
     before_scans = fit.objective
 
     if scan:

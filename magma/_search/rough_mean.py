@@ -32,7 +32,7 @@ def on_knots(settings: Settings, panel: Panel) -> Settings:
 def knots_suffice(fit: Fit) -> bool:
     """Whether the individuals share no detail between the knots, which the search would miss."""
     state = fit.state
-    detail = unexplained_detail(state.passes, state.parameters, state.mean)
+    detail = unexplained_detail(state.passes, state.parameters, state.mean_alone)
     return not detail[_OCTAVE_OF_KNOTS + 1 :].any()
 
 
