@@ -18,6 +18,7 @@ _CLEARLY_LIKELIER = 6.0  # in log-likelihood
 # Forecasts are spoilt if they have this many times the squared error, on the best 95% of the rows.
 _SPOILT = 1.2
 _TRIMMED = 0.95
+_TOO_WIDE = 3.0  # So are intervals that are this many times as wide.
 
 
 def blend_weights(squared_errors: list[Floats]) -> Floats:
@@ -75,9 +76,11 @@ def counts_are_better(
 
 
 def are_spoilt(plain: FittedModel, robust: FittedModel, workers: Workers) -> bool:
-    """Whether outliers have spoilt the plain forecasts of the other rows."""
-    plain_error = _LastRows(plain, workers).trimmed_error()
-    return plain_error > _SPOILT * _LastRows(robust, workers).trimmed_error()
+    """Whether outliers have spoilt the plain forecasts of the other rows, or their intervals."""
+    ours = _LastRows(plain, workers)
+    theirs = _LastRows(robust, workers)
+    is_too_wide = ours.mean_spread() > _TOO_WIDE * theirs.mean_spread()
+    return is_too_wide or ours.trimmed_error() > _SPOILT * theirs.trimmed_error()
 
 
 class _LastRows:
@@ -97,6 +100,9 @@ class _LastRows:
         """Each individual's mean."""
         squares = (self.forecast.moments[0] - self.outputs) ** 2
         return np.bincount(self.forecast.owners, self.weights * squares).astype(np.float64)
+
+    def mean_spread(self) -> float:
+        return float(np.sqrt(self.forecast.moments[1]).mean())
 
     def trimmed_error(self) -> float:
         squares = np.sort((self.forecast.moments[0] - self.outputs) ** 2)
