@@ -14,7 +14,7 @@ from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memmove, memset
-from scipy.linalg.cython_blas cimport ddot, dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri, dpstrf, dsytd2, dsytrd
 
 from itertools import chain
@@ -100,6 +100,8 @@ cdef extern from "lanes.h" nogil:
                          double *) noexcept nogil
         void (*pick_rows)(double *, const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t, const int32_t *,
                           ptrdiff_t) noexcept nogil
+        void (*mix_picked)(double *, const double *, const double *, ptrdiff_t, ptrdiff_t, ptrdiff_t,
+                           const int32_t *, ptrdiff_t) noexcept nogil
         void (*curve)(const Kernel *, int, Points, int, double *, double *) noexcept nogil
         void (*chebyshev)(const double *, ptrdiff_t, ptrdiff_t, double *, ptrdiff_t) noexcept nogil
         void (*column_dots)(double *, ptrdiff_t, ptrdiff_t, const double *, const double *,
@@ -135,14 +137,21 @@ include "pieces.pxi"
 include "pool.pxi"
 include "score.pxi"
 include "patterns.pxi"
-include "pattern_passes.pxi"
+include "pattern_pass.pxi"
+include "pattern_pool.pxi"
+include "pattern_curvature.pxi"
+include "pattern_score.pxi"
 include "learn.pxi"
 include "condition.pxi"
 include "smooth.pxi"
 include "sample.pxi"
 include "sites.pxi"
-include "joint.pxi"
+include "joint_covariance.pxi"
+include "sweeper.pxi"
+include "joint_solver.pxi"
 include "nodes.pxi"
+include "pivots.pxi"
 include "parameters.pxi"
 include "newton.pxi"
 include "labels.pxi"
+include "bins.pxi"

@@ -1,4 +1,4 @@
-# Plain sweeps over rows: labels for equal inputs, sums in bins, and each run's extremes.
+# Plain sweeps over rows: labels for equal inputs, and each run's extremes.
 
 
 def label_equal(const double[:, ::1] x, ptrdiff_t limit, const int64_t[::1] starts=None,
@@ -58,46 +58,6 @@ cdef inline bint same_doubles(const double *a, const double *b, ptrdiff_t size) 
         if a[j] != b[j]:
             return False
     return True
-
-
-def sums_in_bins(const int64_t[::1] bins, const double[::1] values, const int64_t[::1] counts,
-                 const double[::1] weights, int depth):
-    """Over runs of `counts` rows, each in one of 2^depth bins: the weighted sum of each run's total
-    in a bin, and the sum of those totals' squares, (2, 2^(depth + 1)). Entries 2^o up to 2^(o + 1)
-    are for 2^o bins. A run's rows in one bin count as one total only if they are neighbours."""
-    sums = np.zeros((2, 2 << depth))
-    cdef double[:, ::1] c_sums = sums
-    cdef ptrdiff_t i, j, end = 0, kept, n, octave
-    cdef ptrdiff_t total = bins.shape[0], left = total
-    cdef bint fits = total == values.shape[0] and counts.shape[0] == weights.shape[0]
-    cdef list memory = []
-    cdef double *totals = allocate(memory, 2 * total)
-    cdef int64_t *places = <int64_t *>(totals + total)
-    for i in range(counts.shape[0]):
-        fits, left = fits and counts[i] >= 0, left - counts[i]
-    for j in range(total if fits else 0):
-        fits &= bins[j] >> depth == 0
-        places[j], totals[j] = bins[j] + (1 << depth), values[j]
-    if left or not fits:
-        raise ValueError("the bins do not match the runs")
-    with nogil:
-        for i in range(counts.shape[0]):
-            n = counts[i]
-            for octave in range(depth + 1):
-                kept = 0
-                for j in range(end, end + n):
-                    if kept and places[j] == places[end + kept - 1]:
-                        totals[end + kept - 1] += totals[j]
-                    else:
-                        places[end + kept], totals[end + kept] = places[j], totals[j]
-                        kept += 1
-                n = kept
-                for j in range(end, end + n):
-                    c_sums[0, places[j]] += weights[i] * totals[j]
-                    c_sums[1, places[j]] += totals[j] * totals[j]
-                    places[j] >>= 1
-            end += counts[i]
-    return sums
 
 
 def extremes_of_runs(const double[::1] values, const int64_t[::1] starts, const int64_t[::1] counts,

@@ -44,13 +44,40 @@ static void pick_rows(double *out, const double *table, ptrdiff_t ld, ptrdiff_t 
     }
 }
 
+/* `columns` vectors of the result of `mix_picked`. */
+INLINE void mix_picked_tile(int columns, vec *out, const double *weights, const double *table,
+                            ptrdiff_t ld, ptrdiff_t depth, ptrdiff_t row, const int32_t *places,
+                            ptrdiff_t count)
+{
+    vec sum[TALL] = {0};
+    for (ptrdiff_t j = 0; j < count; j++) {
+        const ptrdiff_t entry = places[j] < row ? row * ld + places[j] : places[j] * ld + row;
+        for (int v = 0; v < columns; v++)
+            sum[v] += weights[j] * ((const vec *)(table + entry * depth))[v];
+    }
+    for (int v = 0; v < columns; v++)
+        out[v] = sum[v];
+}
+
+static void mix_picked(double *out, const double *weights, const double *table, ptrdiff_t ld,
+                       ptrdiff_t depth, ptrdiff_t row, const int32_t *places, ptrdiff_t count)
+{
+    for (ptrdiff_t first = 0; first < depth; first += TALL * LANES) {
+#define CALL(columns)                                                                              \
+    mix_picked_tile(columns, (vec *)(out + first), weights, table + first, ld, depth, row, places, \
+                    count)
+        WITH_ROWS((depth - first) / LANES, CALL)
+#undef CALL
+    }
+}
+
 #define QUOTE(name) #name
 #define DEFINE_VARIANT(name)                                                                       \
     const Variant variant_##name = {QUOTE(name),                                                   \
                                     {LANES, factor, solve, invert, product, dots},                 \
                                     {filter, chain_solve, smooth, chain_contract, chain_multiply}, \
-                                    assemble, contract, tabulate, pick_rows, curve, chebyshev,     \
-                                    column_dots, mix_rows, gram, tilted}
+                                    assemble, contract, tabulate, pick_rows, mix_picked, curve,    \
+                                    chebyshev, column_dots, mix_rows, gram, tilted}
 #define EXPAND(name) DEFINE_VARIANT(name)
 
 EXPAND(VARIANT);

@@ -147,6 +147,9 @@ typedef struct {
     /* out (count, depth) = the entries (row, columns[j]) of such a table, as a symmetric matrix. */
     void (*pick_rows)(double *out, const double *table, ptrdiff_t ld, ptrdiff_t depth, ptrdiff_t row,
                       const int32_t *columns, ptrdiff_t count);
+    /* out (depth) = those entries, summed with the weights (count). */
+    void (*mix_picked)(double *out, const double *weights, const double *table, ptrdiff_t ld,
+                       ptrdiff_t depth, ptrdiff_t row, const int32_t *columns, ptrdiff_t count);
     /* out (a row) = a curve at x. Unless it is NULL, slopes (its n_parameters rows, x.ld apart)
      * receives its derivatives by the parameters' logarithms. */
     void (*curve)(const Kernel *kernel, int which, Points x, int width, double *out,

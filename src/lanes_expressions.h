@@ -95,7 +95,7 @@ static void assemble(const Kernel *kernel, Points a, Points b, int shape, int wi
                      ptrdiff_t ld, double *work)
 {
     Work w = prepare(kernel, work, vectors_in(b.n, width));
-    const int same = a.x == b.x;
+    const int same = a.x == b.x && a.n == b.n;
     b = with_curves(kernel, &w, b, width, NULL);
     a = same ? b : with_curves(kernel, &w, a, width, NULL);
     for (ptrdiff_t i = 0; i < (shape == DIAGONAL ? 1 : a.n); i++) {

@@ -9,13 +9,17 @@ cdef double LONGEST_SECANT = 0.7
 cdef double EASING = 0.3
 # A curvature that is right to this fraction does better than the secants of another problem.
 cdef double WRONG_BY = 0.3
+# A start is taken to gain at most this many times what its next step promises. With half of that,
+# one simulated study in 1,200 ends lower.
+cdef double OPTIMISM = 5
 
 
-def maximise(objective, start, bounds, double tol, int max_steps, double apart=0):
+def maximise(objective, start, bounds, double tol, int max_steps, double apart=0, double margin=INFINITY):
     """Improve each of B problems from its start (B, S), until its next step promises less than
     `tol`. objective(which problems, their x) gives their values, gradients and curvatures.
 
-    If they are starts for one problem, those that head within `apart` of a better one are dropped.
+    If they are starts for one problem, those that head within `apart` of a better one are dropped,
+    and so are those that cannot come within `margin` of one.
     """
     rows = np.arange(len(start))
     cdef TrustRegion region = TrustRegion(start, *objective(rows, start), bounds)
@@ -29,7 +33,7 @@ def maximise(objective, start, bounds, double tol, int max_steps, double apart=0
         kept = 0
         for i in range(count):
             b = active[i]
-            if region.is_worth_a_step(b, tol, apart):
+            if region.is_worth_a_step(b, tol, apart, margin):
                 active[kept], kept = b, kept + 1
         count = kept
         if count == 0:
@@ -124,32 +128,40 @@ cdef class TrustRegion:
         self.shrink(0, doubles(x, self.size))
         self.damping = 1
 
-    def take_secants(self, TrustRegion other, ptrdiff_t size, double multiple):
-        """From another first problem, whose objective times `multiple` is like ours in the first
-        `size` entries. They are left unless they are enough to determine that curvature, and
-        show that it was guessed wrongly."""
-        cdef ptrdiff_t pair, i
-        if size > min(self.size, other.size, SECANTS) or not other.was_wrong(size):
-            return
-        for pair in range(SECANTS):
-            for i in range(size):
-                self.secants[2 * pair * self.size + i] = other.secants[2 * pair * other.size + i]
-                self.secants[(2 * pair + 1) * self.size + i] = (
-                    multiple * other.secants[(2 * pair + 1) * other.size + i]
-                )
+    def telling_secants(self, ptrdiff_t problem, ptrdiff_t size):
+        """One problem's secants (SECANTS, 2, size) in its first entries. None unless they are enough
+        to determine that curvature, and show that it was guessed wrongly."""
+        if not 0 <= problem < self.count:
+            raise ValueError("there is no such problem")
+        if size > min(self.size, SECANTS) or not self.was_wrong(problem, size):
+            return None
+        secants = new_array(SECANTS, 2, size)
+        cdef Matrix own = Matrix(self.secants + problem * SECANTS * 2 * self.size, 2 * SECANTS, size,
+                                 self.size, False)
+        copy_matrix(Matrix(doubles(secants, 2 * SECANTS * size), 2 * SECANTS, size, size, False), own)
+        return secants
 
-    cdef bint was_wrong(self, ptrdiff_t size) noexcept:
-        """Whether the first problem's gradient, in its first entries, fell over some step by far
-        more or less than its curvature says."""
+    def take_secants(self, secants):
+        """Such secants from elsewhere, for the first problem."""
+        cdef ptrdiff_t size = secants.shape[2]
+        if size > self.size:
+            raise ValueError("the secants have too many entries")
+        cdef Matrix given = Matrix(doubles(secants, 2 * SECANTS * size), 2 * SECANTS, size, size, False)
+        copy_matrix(Matrix(self.secants, 2 * SECANTS, size, self.size, False), given)
+
+    cdef bint was_wrong(self, ptrdiff_t b, ptrdiff_t size) noexcept:
+        """Whether a problem's gradient, in its first entries, fell over some step by far more or less
+        than its curvature says."""
         cdef const double *step
+        cdef const double *curvature = self.curvatures + b * self.size * self.size
         cdef double modelled, seen
         cdef ptrdiff_t n = self.size, pair, i, j
         for pair in range(SECANTS):
-            step, modelled, seen = self.secants + 2 * pair * n, 0, 0
+            step, modelled, seen = self.secants + (b * SECANTS + pair) * 2 * n, 0, 0
             for i in range(size):
                 seen += step[i] * step[n + i]
                 for j in range(size):
-                    modelled += step[i] * self.curvatures[i * n + j] * step[j]
+                    modelled += step[i] * curvature[i * n + j] * step[j]
             if fabs(seen - modelled) > WRONG_BY * modelled:
                 return True
         return False
@@ -171,9 +183,11 @@ cdef class TrustRegion:
             for i in range(b * n, (b + 1) * n):
                 self.planned[i] += self.points[i]
 
-    cdef bint is_worth_a_step(self, ptrdiff_t b, double tol, double apart) noexcept:
+    cdef bint is_worth_a_step(self, ptrdiff_t b, double tol, double apart, double margin) noexcept:
         cdef ptrdiff_t n = self.size, other
         for other in range(self.count if apart else 0):
+            if self.values[b] + OPTIMISM * self.gains[b] < self.values[other] - margin:
+                return False
             if (self.values[b] < self.values[other]
                     and longest_difference(self.planned + b * n, self.planned + other * n, n) < apart):
                 return False

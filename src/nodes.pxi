@@ -2,7 +2,7 @@
 # overhead would be its cost. gram (G + E + 1, G + E + 1) is [[Λ, b], [bᵀ, ·]].
 
 cdef enum:
-    PANEL = 96  # columns of a triangle that are multiplied at once
+    PANEL = 32  # columns of a triangle that are multiplied at once
     WORTH_BLOCKS = 200  # the size from which a blocked reduction to three diagonals is quicker
     ROWS_AT_ONCE = 128  # inputs at which the hyper-posterior is evaluated together
 

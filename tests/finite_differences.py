@@ -29,6 +29,8 @@ def check_joint_gradient(passes, start, rows=1, memberships=None, tolerance=1e-5
     parameters = replace(start, theta=theta, mean_theta=mean_theta)
     if memberships is not None:
         parameters = parameters.with_effect(Clusters(memberships))
+    # With a tolerance, the M step leaves out what would not move the maximum by that much.
+    passes = replace(passes, settings=replace(passes.settings, tol=0))
     state = e_step(passes, parameters)
     step = m_step(state, None)
     (gradient,), (curvature,) = step.region.gradient, step.region.curvature

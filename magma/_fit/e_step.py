@@ -22,6 +22,9 @@ from .._passes.passes import Passes
 #: What an E step raises at parameters where a covariance cannot be factored.
 UNFACTORABLE = (_core.FactorError, np.linalg.LinAlgError)
 _DIFFERENCE_STEP = 1e-4
+# Under a flat mean, nothing holds its length-scale. Without this, a step could shorten it for no
+# gain, until it needed a thousand nodes.
+_LEAST_CURVATURE = 0.02
 
 
 class Pooled(NamedTuple):
@@ -66,7 +69,11 @@ class State:
                 own_gradient, own_curvature = posterior.derivatives()
                 gradient += own_gradient
                 curvature += own_curvature
-            blocks.append(space.for_newton_step(rows[row], *space.in_theta(gradient, curvature)))
+            gradient, curvature = space.in_theta(gradient, curvature)
+            if not space.weak_prior:
+                for slot in space.slots_of("lengthscale"):
+                    curvature[slot, slot] += _LEAST_CURVATURE
+            blocks.append(space.for_newton_step(rows[row], gradient, curvature))
         gradient, curvature = end_to_end(blocks)
         if self.pooled.basis.approximate:  # the interpolant and the penalty move with θ0 too
             for place, step in enumerate(_DIFFERENCE_STEP * np.eye(rows.size)):

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._data.ragged import Floats
 from .._model.report import Stop
+from .._passes.passes import Passes
 from .e_step import State
 from .m_step import Step, m_step
+
+# A sample whose individuals are shorter by this factor has a curvature of another shape.
+_THINNED = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,22 +22,34 @@ class Fit:
     history: tuple[float, ...]  # the objective after each E step
     stop: Stop = Stop.CONVERGED
     step: Step | None = None  # the latest M step
+    secants: Floats | None = None  # in θ, from an earlier search, for the first M step
 
     @classmethod
-    def at(cls, state: State) -> Fit:
-        return cls(state, (state.objective,))
+    def at(cls, state: State, secants: Floats | None = None) -> Fit:
+        return cls(state, (state.objective,), secants=secants)
 
     @property
     def objective(self) -> float:
         return self.state.objective
 
+    def secants_for(self, passes: Passes) -> Floats | None:
+        """Where the kernel does not suit the data, the average information is far from the
+        curvature. A fit to a sample has found by how much, and that grows with the rows."""
+        sample = self.state.passes
+        multiple = passes.n_rows / sample.n_rows
+        secants = self.secants
+        if self.step is not None:
+            secants = self.step.region.telling_secants(0, len(self.state.parameters.theta))
+        if secants is None or multiple > _THINNED * passes.n_individuals / sample.n_individuals:
+            return None
+        return secants * [[1.0], [multiple]]  # Each is a step, and the gradient's fall over it.
 
-def em(start: Fit, tol: float = 0.0, more: int | None = None, on_sample: Step | None = None) -> Fit:
+
+def em(start: Fit, tol: float = 0.0, more: int | None = None) -> Fit:
     """Algorithm 1 of Leroy et al. (2022): alternate M and E steps until the objective settles.
 
     An M step proposes parameters, boldest first, and the first that raises the objective is taken.
-    The search may loosen the settings' `tol`, or allow only so many `more` iterations. If
-    it has fitted a sample of the individuals, it passes that fit's last step as `on_sample`.
+    The search may loosen the settings' `tol`, or allow only so many `more` iterations.
     """
     state = start.state
     history = start.history
@@ -46,10 +63,7 @@ def em(start: Fit, tol: float = 0.0, more: int | None = None, on_sample: Step | 
     while len(history) < most_steps:
         if step is not None and _is_dying_away(step, history, tol):
             return Fit(state, history, Stop.CONVERGED, step)
-        step = m_step(state, step)
-        if on_sample is not None:
-            step.learn_from(on_sample)
-            on_sample = None
+        step = m_step(state, step, start.secants)
         state = step.state
         unfactorable = False  # whether the latest proposal's covariance could not be factored
         for parameters, promise in step.proposals(tol):

@@ -15,7 +15,10 @@ import numpy as np
 
 from .._core import TrustRegion, distance
 from .._data.ragged import Floats
+from .._model.hyperposterior import HyperPosterior
 from .._model.parameters import Parameters
+from .._passes.bases import Grid
+from .._passes.mean_on_rows import MeanOnRows
 from .._passes.passes import Passes
 from .e_step import State, end_to_end, try_e_step
 from .mean_parameters import with_best_mean
@@ -28,13 +31,13 @@ _MANY_ROWS = 1000
 # distance of 1 would cost 20%.
 _NEAR = 0.3
 _HARDLY_MOVED = 0.01
-# A sample whose individuals are shorter by this factor has a curvature of another shape.
-_THINNED = 1.25
 # Under a weak prior, the joint steps do well in θ0. Steps in θ0 alone then save 4% of the passes,
 # which repays them only on so many rows.
 _WORTH_MEAN_STEPS = 8000
 # K̂ is left out of the gradient where that moves the maximum by less than this fraction of `tol`.
 _NEGLIGIBLE = 0.25
+# So is its tail, up to this many degrees of freedom. That is a third of a smooth mean's rank.
+_NEGLIGIBLE_FREEDOM = 0.1
 
 
 class Curvature(NamedTuple):
@@ -44,9 +47,9 @@ class Curvature(NamedTuple):
     matrix: Floats
 
 
-def m_step(state: State, previous: Step | None) -> Step:
+def m_step(state: State, previous: Step | None, secants: Floats | None = None) -> Step:
     """Score the individuals, let their effects and their rows' stand-ins refresh themselves, and
-    prepare a Newton step in what they share."""
+    prepare a Newton step in what they share. A first step may be given `secants` in θ."""
     if previous is not None and previous.state is state:
         return previous
     if state.passes.sweeps.drift == math.inf:
@@ -55,8 +58,7 @@ def m_step(state: State, previous: Step | None) -> Step:
 
     curvature = _reusable_curvature(state, previous)
     order = 0 if len(theta) == 0 else 1 if curvature else 2
-    mean = state.mean_alone if _mean_is_as_good_as_known(state) else state.mean
-    scoring = PassScoring(passes, state.parameters, mean, order, reweigh=True)
+    scoring = PassScoring(passes, state.parameters, _mean_to_score(state), order, reweigh=True)
     sure_gain = scoring.refresh_effects()
 
     in_theta = np.zeros(0), np.zeros((0, 0))
@@ -68,6 +70,8 @@ def m_step(state: State, previous: Step | None) -> Step:
         in_theta = scoring.space.for_newton_step(theta, scores.gradient, curvature.matrix)
 
     region = _region(state, *end_to_end([in_theta, state.mean_derivatives]), previous)
+    if previous is None and secants is not None:
+        region.take_secants(secants)
     step = Step(state, passes, scoring.parameters, sure_gain, region, curvature)
     if previous is not None and _creeps(state.parameters):
         step.earlier = previous.plain
@@ -94,15 +98,6 @@ class Step:
     def is_quadratic(self) -> bool:
         """Whether the objective is near enough to one: on many rows, with only θ and θ0 to move."""
         return not self.sure_gain and self.passes.n_rows >= _MANY_ROWS
-
-    def learn_from(self, on_sample: Step) -> None:
-        """Where the kernel does not suit the data, the average information is far from the
-        curvature. A fit to a sample has found by how much, and that grows with the rows."""
-        sample = on_sample.passes
-        multiple = self.passes.n_rows / sample.n_rows
-        is_thinned = multiple > _THINNED * self.passes.n_individuals / sample.n_individuals
-        if not is_thinned:
-            self.region.take_secants(on_sample.region, len(self.state.parameters.theta), multiple)
 
     def proposals(self, tol: float) -> Iterator[tuple[Parameters, float]]:
         """Ever more cautious parameters, each with the gain that it promises."""
@@ -180,16 +175,32 @@ def _reusable_curvature(state: State, previous: Step | None) -> Curvature | None
     return previous.curvature if is_near else None
 
 
-def _mean_is_as_good_as_known(state: State) -> bool:
-    """K̂ is most of the work in a scoring pass. As REML does, it allows for the mean's r degrees of
-    freedom. Without it, the maximum is missed by about r² / 4 over the rows for the noise, and by
-    at most r / 4 over the individuals for the kernel."""
+def _mean_to_score(state: State) -> MeanOnRows:
+    """With as much of K̂ as moves the maximum, since K̂ is most of the work in a scoring pass."""
     passes = state.passes
-    if state.parameters.effects or not passes.is_settled or len(state.posteriors) > 1:
-        return False
-    rank = state.posteriors[0].prior.factor.shape[1]
-    loss = rank**2 / passes.n_rows + min(rank, passes.longest) / passes.n_individuals
-    return loss / 4 < _NEGLIGIBLE * passes.settings.tol
+    posterior, *others = state.posteriors
+    if others or state.parameters.effects or not passes.is_settled or passes.n_rows < _MANY_ROWS:
+        return state.mean
+    assert isinstance(posterior, HyperPosterior)
+    allowed_loss = _NEGLIGIBLE * passes.settings.tol
+    leverages = posterior.leverages()
+    if _loss_without(leverages.sum(), passes) < allowed_loss:
+        return state.mean_alone
+    basis = state.pooled.basis
+    if isinstance(basis, Grid) or _loss_without(_NEGLIGIBLE_FREEDOM, passes) > allowed_loss:
+        return state.mean
+    order = leverages.argsort()
+    n_negligible = leverages[order].cumsum().searchsorted(_NEGLIGIBLE_FREEDOM)
+    columns = np.append(0, 1 + order[n_negligible:])  # The first is m̂.
+    return passes.mean_on_rows(basis, [posterior.moments().take(columns, axis=1)])
+
+
+def _loss_without(freedom: float, passes: Passes) -> float:
+    """As REML does, K̂ allows for the mean's degrees of freedom. If r of them are left out, the
+    maximum is missed by about r² / 4 over the rows for the noise, and over the individuals for the
+    kernel by r / 4 at most."""
+    of_kernel = min(freedom**2, freedom, passes.longest) / passes.n_individuals
+    return (freedom**2 / passes.n_rows + of_kernel) / 4
 
 
 def _creeps(parameters: Parameters) -> bool:

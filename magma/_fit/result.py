@@ -98,5 +98,6 @@ def _with_fitted_values(panel: Panel, state: State, centre: Floats) -> Panel:
 
 def _mean_correction(state: State, effect: IndividualEffect, order: Ints) -> MeanCorrection | None:
     """With its clusters in that order."""
-    correction = effect.mean_correction(PassScoring(state.passes, state.parameters, state.mean))
+    scoring = PassScoring(state.passes, state.parameters, state.mean_alone)
+    correction = effect.mean_correction(scoring)
     return correction and correction._replace(roots=[correction.roots[k] for k in order])

@@ -189,6 +189,16 @@ class HyperPosterior(Posterior):
     def _moments(self) -> Floats:
         return _core.mean_moments(self.prior.factor, self._root, self._u)
 
+    def shape_at(self, x: Floats) -> Floats:
+        """m̂ less its level, as k0(x, nodes) α. That is quicker than `at`, but loses digits."""
+        prior = self.prior
+        return prior.program.matrix(prior.values, x, prior.nodes) @ self._alpha[: self._n_nodes]
+
+    def leverages(self) -> Floats:
+        """For each column s of S, a bound on sᵀ Λ s: the degrees of freedom that it takes from the
+        rows. Those of a smooth mean's finest detail are next to 0."""
+        return 1 - self._root.diagonal() ** -2
+
     def derivatives(self) -> tuple[Floats, Floats]:
         return self.prior.derivatives(self.statistics, self._alpha, self._pulled, self._root)
 

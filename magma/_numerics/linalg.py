@@ -24,6 +24,14 @@ def back_substitute(rows: Floats, lower: Floats) -> Floats:
     return blas.dtrsm(1.0, lower.T, rows.T).T if rows.size else rows.copy()
 
 
+def solve(matrix: Floats, columns: Floats) -> Floats:
+    """A⁻¹ B"""
+    *_, solution, failure = lapack.dgesv(matrix, columns)
+    if failure:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return solution
+
+
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     if matrix.size == 0:

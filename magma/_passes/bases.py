@@ -6,6 +6,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,10 +84,12 @@ class Basis:
 class Grid(Basis):
     """The paper's pooled grid: the nodes are the distinct inputs, and w is one-hot."""
 
-    def __init__(self, nodes: Floats, index: NDArray[np.int32]) -> None:
+    def __init__(
+        self, nodes: Floats, index: NDArray[np.int32], fraction: Floats | None = None
+    ) -> None:
         self.nodes = nodes
         # Each row's node and, between knots, the fraction of the way to the next node.
-        self._places: tuple[NDArray[np.int32], Floats | None] = index, None
+        self._places = index, fraction
 
     def on(self, x: Floats) -> Basis:
         moved = copy.copy(self)
@@ -260,20 +263,41 @@ def _to_coefficients(size: int) -> Floats:
     return matrix
 
 
+class DistinctInputs(NamedTuple):
+    x: Floats
+    places: NDArray[np.int32]  # each row's place among them
+
+
 class Pivots(Basis):
     """Kernel interpolation, w(t) = K_ZZ⁻¹ k0(Z, t), for any kernel in any dimension. Its w holds
-    for one θ0 only. Several rows of `values` stand for the mean of their kernels."""
+    for one θ0 only. Several rows of `values` stand for the mean of their kernels. Given the
+    rows' `distinct` inputs, it finds their features once for all the passes."""
 
-    def __init__(self, program: _core.Program, values: Floats, nodes: Floats, capped: bool) -> None:
+    def __init__(
+        self,
+        program: _core.Program,
+        values: Floats,
+        nodes: Floats,
+        capped: bool,
+        distinct: DistinctInputs | None = None,
+    ) -> None:
         self._program = program
         self._values = values
+        self._distinct = distinct
         factor, pivots = _core.pivoted_cholesky(self._covariance(nodes, nodes), PIVOT_TOLERANCE)
         self.nodes = nodes[pivots]
         self._factor = factor[pivots]
         self.approximate = capped and len(pivots) == len(nodes)
 
+    def on(self, x: Floats) -> Basis:
+        moved = copy.copy(self)
+        moved._distinct = None
+        return moved
+
     def _covariance(self, a: Floats, b: Floats) -> Floats:
-        return mean_covariance(self._program, self._values, a, b)
+        if len(self._values) == 1:
+            return self._program.matrix(self._values[0], a, b)
+        return np.mean([self._program.matrix(row, a, b) for row in self._values], axis=0)
 
     def _whitened(self, x: Floats) -> Floats:
         return whiten(self._covariance(x, self.nodes), self._factor)
@@ -281,9 +305,19 @@ class Pivots(Basis):
     def interpolant(self, x: Floats) -> Floats:
         return back_substitute(self._whitened(x), self._factor)
 
+    def _table(self, x: Floats) -> Floats:
+        """The features: L⁻¹ k0(Z, t) for K_ZZ = L Lᵀ, and then the constant."""
+        return np.hstack([self._whitened(x), np.ones((len(x), 1))])
+
+    @cached_property
+    def _distinct_table(self) -> Floats:
+        assert self._distinct is not None
+        return self._table(self._distinct.x)
+
     def features(self, panel: Panel) -> _core.Features:
-        x = panel.x[panel.rows()]
-        return _core.Features.table(np.hstack([self._whitened(x), np.ones((len(x), 1))]))
+        if self._distinct is not None:
+            return _core.Features.table(self._distinct_table, self._distinct.places)
+        return _core.Features.table(self._table(panel.x[panel.rows()]))
 
     def to_columns(self, pooled: Floats) -> Floats:
         size = len(self.nodes)
@@ -291,14 +325,16 @@ class Pivots(Basis):
         return np.concatenate([at_nodes, pooled[size:]])
 
     def series(self, values: Floats, x: Floats) -> FeatureSource:
-        coefficients = whiten(values[:-1].T, self._factor).T
-
-        def table(rows: Floats) -> Floats:
-            return self._whitened(rows) @ coefficients + values[-1]
-
-        if len(x) * max(values.shape) > _LARGEST_TABLE:
-            return lambda panel: _core.Features.table(table(x[panel.rows()]))
-        features = _core.Features.table(table(x), np.arange(len(x), dtype=np.int32))
+        coefficients = np.vstack([whiten(values[:-1].T, self._factor).T, values[-1]])
+        if self._distinct is not None:
+            table = self._distinct_table
+            index = self._distinct.places
+        elif len(x) * max(values.shape) <= _LARGEST_TABLE:
+            table = self._table(x)
+            index = np.arange(len(x), dtype=np.int32)
+        else:
+            return lambda panel: _core.Features.table(self._table(x[panel.rows()]) @ coefficients)
+        features = _core.Features.table(table @ coefficients, index)
         return lambda panel: features
 
     def residual(self, panel: Panel) -> _core.MeanCovariance | None:
@@ -323,10 +359,3 @@ def _rows_for_error(x: Floats) -> Floats:
     """Evenly spaced rows, enough to estimate the approximation's error."""
     stride = math.ceil(len(x) / _ROWS_FOR_ERROR)
     return x[::stride]
-
-
-def mean_covariance(program: _core.Program, values: Floats, a: Floats, b: Floats) -> Floats:
-    """The mean of the kernels in the rows of `values`."""
-    if len(values) == 1:
-        return program.matrix(values[0], a, b)
-    return np.mean([program.matrix(row, a, b) for row in values], axis=0)

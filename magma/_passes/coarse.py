@@ -12,51 +12,44 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _core
-from .._data.ragged import Floats
-from .._model.hyperposterior import Posterior
+from .._model.hyperposterior import HyperPosterior
 from .._model.parameters import Parameters
 from .._model.statistics import Statistics
-from ..kernels._splines import locate
-from .bases import Knots
+from .bases import Grid
 from .passes import Passes
+
+# The lattice avoids round numbers, where rounding would choose an input's cell.
+_OFFSET = 0.0137
 
 
 def pool_on_knots(
-    passes: Passes, parameters: Parameters, posterior: Posterior, spacing: float
+    passes: Passes, parameters: Parameters, posterior: HyperPosterior, spacing: float
 ) -> list[Statistics] | None:
-    """For one input, with the present hyper-posterior. None if the knots would be too many."""
+    """For one input, with the present hyper-posterior. The knots are the ends of those cells of a
+    lattice that hold any inputs. None if they would be too many."""
     panel = passes.panel
     most = passes.settings.max_nodes
-    knots = _knots_around(panel.x, spacing, most)
-    if knots is None:
-        return None
-    # What straight lines miss of the present mean would count against every length-scale, and
-    # heavily if the noise is small. So that part is taken off the rows.
-    residuals = panel.residuals - _bulges(posterior, knots, panel.x[:, 0])
-    straightened = replace(passes, panel=panel.changed(residuals=residuals))
-    basis = Knots(posterior.prior.program, posterior.prior.values, knots, panel.x, most)
-    return straightened.pool(parameters, basis)
-
-
-def _knots_around(x: Floats, spacing: float, most: int) -> Floats | None:
-    """The ends of those cells of a lattice that hold any inputs."""
-    low = x.min()
-    # The lattice avoids round numbers, where rounding would choose an input's cell.
-    cells = np.floor((x - low) / spacing + 0.0137)
+    origin = panel.x.min() - _OFFSET * spacing
+    positions = (panel.x - origin) / spacing
+    cells = np.floor(positions)
     found = _core.label_equal(cells, most)
     if found is None:
         return None
-    occupied = cells[found[1], 0]
-    knots = np.unique(low + spacing * (np.append(occupied, occupied + 1) - 0.0137))
-    return knots if 2 <= len(knots) <= most else None
+    labels, first_rows = found
+    occupied = cells[first_rows, 0]
+    ends = np.union1d(occupied, occupied + 1)
+    if not 2 <= len(ends) <= most:
+        return None
+    # Far from the origin, a cell's two ends can round to one.
+    left_knots = np.minimum(ends.searchsorted(occupied), len(ends) - 2).astype(np.int32)
+    fraction = (positions - cells)[:, 0]
+    knots = Grid(origin + spacing * ends[:, None], left_knots.take(labels), fraction)
 
-
-def _bulges(posterior: Posterior, knots: Floats, t: Floats) -> Floats:
-    """m̂(t) less the line between the knots around t, taking m̂ for a parabola there."""
-    middles = (knots[:-1] + knots[1:]) / 2
-    mean = posterior.at(np.append(knots, middles)[:, None]).mean
-    at_knots = mean[: len(knots)]
-    at_middles = mean[len(knots) :]
-    heights = at_middles - (at_knots[:-1] + at_knots[1:]) / 2
-    piece, fraction = locate(knots, t)
-    return 4 * fraction * (1 - fraction) * heights[piece]
+    # What straight lines miss of the present mean would count against every length-scale, and
+    # heavily if the noise is small. So that part is taken off the rows, as a parabola in each cell.
+    points = origin + spacing * np.add.outer([0.0, 0.5, 1.0], occupied)
+    left, middle, right = posterior.shape_at(points.reshape(-1, 1)).reshape(points.shape)
+    bulges = (4 * middle - 2 * (left + right)).take(labels)
+    bulges *= fraction * (1 - fraction)
+    straightened = replace(passes, panel=panel.changed(residuals=panel.residuals - bulges))
+    return straightened.pool(parameters, knots)

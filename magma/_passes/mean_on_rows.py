@@ -23,10 +23,6 @@ class MeanOnRows:
         self._series: dict[int, tuple[FeatureSource, Floats]] = {}
         self._looked_up: dict[int, dict[str, Any]] = {}
 
-    def alone(self) -> MeanOnRows:
-        """Without K̂, which α does not need."""
-        return MeanOnRows(self.basis, [each[:, :1] for each in self.moments], self._panel)
-
     def for_core(self, part: Panel, recursive: bool) -> dict[str, Any]:
         if part.groups is None:
             group = 0

@@ -18,11 +18,11 @@ from .bases import (
     PIVOT_TOLERANCE,
     Basis,
     Chebyshev,
+    DistinctInputs,
     Grid,
     Knots,
     Pivots,
     chebyshev_points,
-    mean_covariance,
 )
 
 _RADIAL = (kernels.EQ, kernels.Matern32, kernels.Matern52)
@@ -162,31 +162,23 @@ class NodeChooser:
             if len(nodes) == self._max_nodes:
                 self._capped = nodes
         values = self._space.values(theta)
-        return Pivots(self._space.program, values, nodes, self._capped is not None)
+        return Pivots(self._space.program, values, nodes, self._capped is not None, self._distinct)
 
     def _greedy_nodes(self, values: Floats) -> Floats:
-        """Pivoted Cholesky on the candidates, a column at a time."""
         program = self._space.program
         candidates = self._candidates
-        # The prior variance at each candidate that the nodes so far do not explain.
-        missed = np.mean([program.diagonal(row, candidates) for row in values], axis=0)
-        enough = PIVOT_TOLERANCE * missed.max()
-        factor = np.empty((self._max_nodes, len(candidates)))
-        chosen: list[int] = []
-        while len(chosen) < self._max_nodes and missed.max() > enough:
-            rank = len(chosen)
-            # Rounding must not decide between equals, or units would change the nodes.
-            is_largest = missed >= (1 - 1e-6) * missed.max()
-            pivot = int(is_largest.argmax())
-            column = mean_covariance(program, values, candidates[pivot : pivot + 1], candidates)[0]
-            explained = factor[:rank, pivot] @ factor[:rank]
-            factor[rank] = (column - explained) / np.sqrt(missed[pivot])
-            missed -= factor[rank] ** 2
-            missed[pivot] = 0
-            chosen.append(pivot)
-        if not chosen:
+        chosen = _core.greedy_pivots(program, values, candidates, self._max_nodes, PIVOT_TOLERANCE)
+        if len(chosen) == 0:
             return candidates[[0]]
         return candidates[chosen]
+
+    @cached_property
+    def _distinct(self) -> DistinctInputs | None:
+        found = _core.label_equal(self._x, _MOST_CANDIDATES)
+        if found is None:
+            return None
+        labels, first_rows = found
+        return DistinctInputs(self._x[first_rows], labels)
 
     @cached_property
     def _candidates(self) -> Floats:

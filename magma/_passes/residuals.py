@@ -1,5 +1,5 @@
 """What the individuals' α = Ψ⁻¹ (y − m̂) say: of detail in the mean, of each one's own curve, and
-of how m̂ depends on their parameters."""
+of how m̂ depends on their parameters. Each takes the `mean` without K̂, which α does not need."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from .passes import Passes
 from .workers import split
 
 FINEST_OCTAVE = 10
-_FIRST_BINS = 2 ** np.arange(2, FINEST_OCTAVE + 1)  # of each octave that is tested
+_FIRST_OCTAVE = 2
+# The bins' edges avoid round numbers, where rounding would choose a grid point's bin. These two are
+# fractions of the inputs' span.
+_BEFORE_START = 6.9e-6
+_STRETCH = 1 + 1.34e-5
 _MOST_ROWS_TESTED = 40_000
 # The test's critical values, in standard deviations. A false alarm in fine bins, or on many rows,
 # would cost minutes, so the stricter one applies there.
@@ -28,37 +32,35 @@ _REFERENCE_INPUTS = 12
 
 def unexplained_detail(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floats:
     """For each octave o, roughly the log-likelihood to be gained from a mean that is free in each
-    of 2^o bins of an input; 0 where that could be chance. For common parameters, and a `mean`
-    without K̂, which α does not need.
+    of 2^o bins of an input; 0 where that could be chance. For common parameters.
 
     It is a score test. The sum of α over a bin is the slope of the log-likelihood in that bin's
     mean, and the squares of the individuals' contributions estimate the slope's variance.
     """
     panel = passes.panel
-    scales = passes.scales
+    weights = np.sqrt(passes.multiplicity)
+    members = None
     stride = math.ceil(int(panel.counts.sum()) / _MOST_ROWS_TESTED)
-    is_sampled = stride > 1
-    members = np.arange(0, len(panel), stride)
-    alpha = np.empty(len(panel.residuals))  # Only these individuals' rows are written and read.
-    passes.score(parameters, mean, members if is_sampled else None, order=0, alpha=alpha)
-    rows = panel.select(members).rows()
-    counts = panel.counts[members]
+    if stride > 1:
+        members = np.arange(0, len(panel), stride)
+        panel = panel.select(members)
+        weights = weights[members]
+    alpha = np.zeros(len(panel.residuals))
+    passes.score(parameters, mean, members, order=0, alpha=alpha)
     # Without its units, the fourth power of α stays within the range of floating point.
-    alpha = alpha[rows] * parameters.space.variance**0.5
-    roots = np.sqrt(passes.multiplicity[members])
+    alpha *= parameters.space.variance**0.5
 
-    gains = np.zeros(FINEST_OCTAVE + 1)
-    unit_inputs = (panel.x[rows] + scales.shift - scales.start) / scales.span
-    for column in unit_inputs.T:
-        # The bins' edges avoid round numbers, where rounding would choose a grid point's bin.
-        bins = (np.clip(column, 0, 1) * (2**FINEST_OCTAVE - 0.0137) + 0.0071).astype(np.int64)
-        slopes, variances = _core.sums_in_bins(bins, alpha, counts, roots, FINEST_OCTAVE)
-        terms = [slopes * slopes, variances, variances * variances]
-        totals = np.add.reduceat(terms, _FIRST_BINS, axis=1)
-        for octave, sums in enumerate(totals.T.tolist(), 2):
-            level = _SURE if is_sampled or octave >= _FINE_OCTAVE else _SIGNIFICANT
-            gains[octave] = max(gains[octave], stride * _gain(*sums, level=level))
-    return gains
+    gains = [0.0] * (FINEST_OCTAVE + 1)
+    scales = passes.scales
+    for column, span in enumerate(scales.span.tolist()):
+        start = scales.start.item(column) - scales.shift.item(column) - _BEFORE_START * span
+        sums = _core.sums_over_bins(
+            panel, column, start, _STRETCH * span, FINEST_OCTAVE, alpha, weights
+        )
+        for octave, of_octave in enumerate(sums[_FIRST_OCTAVE:].tolist(), _FIRST_OCTAVE):
+            level = _SURE if stride > 1 or octave >= _FINE_OCTAVE else _SIGNIFICANT
+            gains[octave] = max(gains[octave], stride * _gain(*of_octave, level=level))
+    return np.array(gains)
 
 
 def _gain(seen: float, expected: float, squares: float, *, level: float) -> float:
@@ -82,7 +84,7 @@ def own_curves(passes: Passes, parameters: Parameters, mean: MeanOnRows) -> Floa
     space = parameters.space
     rows = panel.rows()
     alpha = np.zeros(len(panel.residuals))
-    passes.score(parameters, mean.alone(), order=0, alpha=alpha)
+    passes.score(parameters, mean, order=0, alpha=alpha)
     x = panel.x[rows]
     ordered = x[np.lexsort(x.T[::-1])]
     places = (np.arange(_REFERENCE_INPUTS) + 0.5) * len(ordered) / _REFERENCE_INPUTS
@@ -111,7 +113,7 @@ def mean_correction(
         up, down = np.zeros((2, len(panel.residuals)))
         for step, alpha in ((axis, up), (-axis, down)):
             theta = parameters.space.clip(panel.theta + step)
-            passes.score(parameters, mean.alone(), theta=theta, order=0, alpha=alpha)
+            passes.score(parameters, mean, theta=theta, order=0, alpha=alpha)
 
         def work(chunk: slice, change: Floats = (up - down) / 2) -> Floats:
             rows = panel.select(chunk).rows()

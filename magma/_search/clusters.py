@@ -72,7 +72,7 @@ def _best_start(single: Fit, passes: Passes, count: int) -> Fit:
     curves and differences. `single` is the fit with one mean process."""
     parameters = single.state.parameters
     random = passes.settings.random
-    curves = own_curves(passes, parameters, e_step(passes, parameters).mean)
+    curves = own_curves(passes, parameters, e_step(passes, parameters).mean_alone)
     centred = curves - curves.mean(axis=1, keepdims=True)
     views = [curves, centred, np.diff(curves, axis=1)]
     partitions = [_k_means(view, count, _K_MEANS_TRIES, random) for view in views]

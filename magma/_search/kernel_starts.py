@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._core import distance, maximise
@@ -20,13 +22,19 @@ _MOST_STEPS = 20
 _ONE_RIDGE = 0.3
 
 
-def kernel_starts(state: State, margin: float, most: int) -> list[State]:
-    """E steps at the distinct maxima that lie within `margin` of the best, best first."""
+class KernelStarts(NamedTuple):
+    states: list[State]  # E steps, best first
+    secants: Floats | None  # on the way to the best, where they correct its curvature
+
+
+def kernel_starts(state: State, margin: float, most: int) -> KernelStarts:
+    """The distinct maxima that lie within `margin` of the best."""
     passes = state.passes
     parameters = state.parameters
     objective = _Objective(state)
     bounds = (parameters.space.lower, parameters.space.upper)
-    found = maximise(objective, _starts(objective), bounds, _TOLERANCE, _MOST_STEPS, SAME_PLACE)
+    starts = _starts(objective)
+    found = maximise(objective, starts, bounds, _TOLERANCE, _MOST_STEPS, SAME_PLACE, margin)
     values = found.value.tolist()
 
     def is_distinct(place: int, better: int) -> bool:
@@ -47,8 +55,8 @@ def kernel_starts(state: State, margin: float, most: int) -> list[State]:
         if trial is not None:
             states.append(trial)
     if not states:
-        return [e_step(passes, parameters)]
-    return states
+        return KernelStarts([e_step(passes, parameters)], None)
+    return KernelStarts(states, found.telling_secants(kept[0], parameters.space.size))
 
 
 class _Objective:

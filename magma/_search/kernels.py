@@ -12,6 +12,7 @@ from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
 from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
+from .._numerics.linalg import solve
 from .._passes.passes import Passes
 from .._passes.residuals import unexplained_detail
 from .._passes.subsample import cost, subsample, summary
@@ -24,6 +25,7 @@ from .maxima import (
     carried,
     first_maximum,
     searched_further,
+    start_for_more_rows,
     with_restarts,
 )
 from .scan_limits import has_few_rows
@@ -104,10 +106,13 @@ def _each_form(everyone: Passes, sample: Passes, is_last: bool) -> dict[str, Fit
             # The prior leaves one maximum, so there is no need to search.
             fits[name] = with_restarts(best_run([e_step(sample, start)]))
         elif may_wait:
-            fits[name] = first_maximum(sample, start, more=_STEPS_BEFORE_WAITING)
+            fits[name] = first_maximum(
+                sample, start, _rough_tolerance(sample), _STEPS_BEFORE_WAITING
+            )
+        elif is_last or len(starts) > 1:
+            fits[name] = best_maximum(sample, start)
         else:
-            # A later sample is scanned anyway, but forms are compared on this one.
-            fits[name] = best_maximum(sample, start, scan=is_last or len(starts) > 1)
+            fits[name] = start_for_more_rows(sample, start)
     if "smooth" not in fits:
         return fits
 
@@ -163,17 +168,20 @@ def _may_turn_back(everyone: Passes, smooth: Fit) -> bool:
 
 
 def _from_simpler(simpler: State, start: Parameters) -> Fit:
-    """One run, from the values that a simpler form has found for the parameters that they share."""
+    """One run, from what a simpler form has found."""
     passes = simpler.passes
-    found = simpler.parameters
-    theta = start.space.inherited(found.space, found.theta)
-    if start.space is not found.space and not found.space.weak_prior:
-        # A smooth kernel's noise holds all that the rough term is for, so it is a poor start.
-        theta = start.theta
-    mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
-    state = try_e_step(passes, replace(start, theta=theta, mean_theta=mean_theta))
-    state = state or e_step(passes, start)
+    state = try_e_step(passes, _inherited(simpler.parameters, start)) or e_step(passes, start)
     return with_restarts(em(Fit.at(state), _rough_tolerance(passes)))
+
+
+def _inherited(found: Parameters, start: Parameters) -> Parameters:
+    """A start, with the values found for the parameters that the two forms share."""
+    theta = start.theta
+    # A smooth kernel's noise holds all that the rough term is for, so it is a poor start.
+    if start.space is found.space or found.space.weak_prior:
+        theta = start.space.inherited(found.space, found.theta)
+    mean_theta = start.mean_space.inherited(found.mean_space, found.mean_theta[0])[None]
+    return replace(start, theta=theta, mean_theta=mean_theta)
 
 
 def _samples(everyone: Passes) -> list[Passes]:
@@ -233,6 +241,6 @@ def penalised(fit: Fit, n_more: int = 0) -> float:
             # The ridge is for a parameter that neither the data nor the prior inform.
             correction = np.diag(_RIDGE - space.excess_curvature(pull))
             information = region.curvature[0, block, block] + correction
-            n_effective -= float(np.linalg.solve(information, prior_precision).trace())
+            n_effective -= float(solve(information, prior_precision).trace())
     penalty_each = max(math.log(fit.state.passes.n_individuals) / 2, 1.0)
     return fit.state.log_likelihood - n_effective * penalty_each

@@ -14,14 +14,16 @@ from typing import Any
 import numpy as np
 
 from .._core import distance
+from .._data.ragged import Floats
 from .._fit.e_step import State, e_step, try_e_step
 from .._fit.em import Fit, em
+from .._fit.m_step import m_step
 from .._fit.mean_parameters import with_best_mean
 from .._fit.stand_ins import settled
 from .._model.parameters import Parameters
 from .._passes.passes import Passes
-from .kernel_starts import SAME_PLACE, kernel_starts
-from .mean_scan import ready_to_scan, scan_mean
+from .kernel_starts import SAME_PLACE, KernelStarts, kernel_starts
+from .mean_scan import Peak, at_peak, peaks_of_scan, ready_to_scan, scan_mean
 from .scan_limits import has_few_rows
 
 #: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
@@ -34,13 +36,42 @@ _PERIOD_MULTIPLES = (1 / 3, 1 / 2, 2, 3, 4, 5)
 _SHORT_RUN = 5
 
 
-def best_maximum(passes: Passes, start: Parameters, scan: bool) -> Fit:
-    """Search in θ, and then with `scan` in θ0, to a loose tolerance."""
-    return searched_further(first_maximum(passes, start), scan)
+def best_maximum(passes: Passes, start: Parameters) -> Fit:
+    """Search in θ, and then in θ0, to a loose tolerance."""
+    if has_few_rows(passes):  # θ and θ0 then trade off too much to scan before a run.
+        return searched_further(first_maximum(passes, start), scan=True)
+    return _scanned_first(_starts_in_theta(passes, start).states)
 
 
-def first_maximum(passes: Passes, start: Parameters, more: int | None = None) -> Fit:
-    """The search in θ, under a mean that is coarsely chosen. Its runs may be cut short."""
+def start_for_more_rows(passes: Passes, start: Parameters) -> Fit:
+    """The search in θ, on a sample whose fit is compared with no other."""
+    starts, secants = _starts_in_theta(passes, start)
+    if len(starts) > 1:
+        return _scanned_first(starts)
+    # EM would gain less here than the sample's own error loses.
+    return searched_further(Fit.at(starts[0], secants), scan=False)
+
+
+def _scanned_first(starts: list[State]) -> Fit:
+    """Runs from the peaks in θ0 at each start. Without a scan, EM would creep to them along a
+    curved ridge, and the real panels' fits would take a twentieth longer."""
+    fit = None
+    for state in starts:
+        fit = best_run(scan_mean(state, _MARGIN) or [state], fit)
+    assert fit is not None
+    has_moved = fit.objective > fit.history[0] + _MARGIN  # A scan may now see other peaks.
+    return searched_further(fit, scan=has_moved)
+
+
+def first_maximum(
+    passes: Passes, start: Parameters, tol: float = LOOSE_TOLERANCE, more: int | None = None
+) -> Fit:
+    """The search in θ. Its runs may be cut short."""
+    return best_run(_starts_in_theta(passes, start).states, tol=tol, more=more)
+
+
+def _starts_in_theta(passes: Passes, start: Parameters) -> KernelStarts:
+    """Under a mean that is coarsely chosen."""
     default = replace(start, theta=start.space.default, mean_theta=start.mean_space.default[None])
     state = settled(ready_to_scan(passes, start) or e_step(passes, default))
 
@@ -48,7 +79,7 @@ def first_maximum(passes: Passes, start: Parameters, more: int | None = None) ->
     state = best_of([state, *scan_mean(state, 0, coarse=True)])
 
     # Without these further starts, 22 fits end lower, by up to 914.
-    return best_run(kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS), more=more)
+    return kernel_starts(state, 3 * _MARGIN, _MOST_RIVALS)
 
 
 def searched_further(fit: Fit, scan: bool) -> Fit:
@@ -90,13 +121,27 @@ def carried(fit: Fit, passes: Passes) -> Fit:
     """A fit continued on a larger sample, where a scan may find more in the mean."""
     passes = passes.with_outputs_of(fit.state.passes)
     state = settled(e_step(passes, fit.state.parameters))
-    starts = [state]
     # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
-    if not state.parameters.mean_space.weak_prior:
-        # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
-        starts += scan_mean(state, 0)
-    start = with_best_mean(best_of(starts), LOOSE_TOLERANCE)
-    return em(Fit.at(start), LOOSE_TOLERANCE, on_sample=fit.step)
+    # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
+    peaks = [] if state.parameters.mean_space.weak_prior else peaks_of_scan(state, 0)
+    secants = fit.secants_for(passes)
+    if peaks:
+        if peaks[0].pooled is None and (stepped := _stepped_to(peaks[0], state, secants)):
+            return em(stepped, LOOSE_TOLERANCE)
+        state = best_of([state, at_peak(state, peaks[0]) or state])
+    start = with_best_mean(state, LOOSE_TOLERANCE)
+    return em(Fit.at(start, secants), LOOSE_TOLERANCE)
+
+
+def _stepped_to(peak: Peak, state: State, secants: Floats | None) -> Fit | None:
+    """One iteration, in which θ0 jumps to a peak. That needs a costly pass of its own, so θ takes
+    its step in the same one. None if the objective does not rise."""
+    step = m_step(state, None, secants)
+    proposal, _ = next(step.proposals(LOOSE_TOLERANCE))
+    trial = step.attempt(proposal.with_mean_theta(peak.mean_theta[None]), LOOSE_TOLERANCE)
+    if trial is None or not step.is_raised_by(trial):
+        return None
+    return Fit(trial, (state.objective, trial.objective), step=step)
 
 
 def with_restarts(fit: Fit) -> Fit:

@@ -51,8 +51,19 @@ def ready_to_scan(passes: Passes, start: Parameters) -> State | None:
 
 
 def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
-    """E steps at the peaks of a scan over θ0 that lie within `margin` of the best, best first.
-    A `coarse` scan takes longer steps, and does not look for detail."""
+    """E steps at the `peaks_of_scan`."""
+    states = (at_peak(state, peak) for peak in peaks_of_scan(state, margin, coarse))
+    return [each for each in states if each is not None]
+
+
+def at_peak(state: State, peak: Peak) -> State | None:
+    parameters = state.parameters.with_mean_theta(peak.mean_theta[None])
+    return try_e_step(state.passes, parameters, peak.pooled)
+
+
+def peaks_of_scan(state: State, margin: float, coarse: bool = False) -> list[Peak]:
+    """The peaks over θ0 that lie within `margin` of the best, best first. A `coarse` scan takes
+    longer steps, and does not look for detail."""
     passes = state.passes
     parameters = state.parameters
     space = parameters.mean_space
@@ -68,15 +79,7 @@ def scan_mean(state: State, margin: float, coarse: bool = False) -> list[State]:
     for line, octaves in _lines(space, parameters.mean_theta[0], coarse, singly=not one_pass_each):
         peaks += _peaks(state, line, octaves, limits)
     peaks.sort(key=lambda peak: -round(peak.value, 6))
-
-    states = []
-    for peak in peaks:
-        if peak.value >= peaks[0].value - margin:
-            at_peak = parameters.with_mean_theta(peak.mean_theta[None])
-            found = try_e_step(passes, at_peak, peak.pooled)
-            if found is not None:
-                states.append(found)
-    return states
+    return [peak for peak in peaks if peak.value >= peaks[0].value - margin]
 
 
 def _lines(

@@ -36,6 +36,8 @@ _SMALL_GRID = 64
 # Going on after the objective has fallen this far needs evidence too. That saves a third of the
 # scan's time.
 _HOPELESS = 15.0
+# On so few distinct inputs, the rest of a scan costs less than the test for that evidence.
+_TINY_GRID = 40
 # After a peak at so fine an octave, no finer one is looked for.
 _COSTLY_OCTAVE = 8.0
 
@@ -52,7 +54,9 @@ class Limits:
         self._state = state
         self._is_coarse = coarse
         self._present_octave = _present_octave(state)
-        self._last_cheap_octave = _last_cheap_octave(state)
+        grid = state.passes.nodes(state.parameters.mean_space).grid
+        self._n_inputs = math.inf if grid is None else len(grid.nodes)
+        self._last_cheap_octave = _last_cheap_octave(state.passes, self._n_inputs)
 
     def allow_next(
         self, octaves: list[float], heights: list[float], sums: Sums, needs_a_pass: bool
@@ -69,7 +73,8 @@ class Limits:
         fall = highest - heights[-1]
         if fall > CLEAR_CHANGE and octaves[heights.index(highest)] >= _COSTLY_OCTAVE:
             return False
-        is_hopeless = fall > _HOPELESS and not has_few_rows(passes)
+        is_quick = has_few_rows(passes) or self._n_inputs <= _TINY_GRID
+        is_hopeless = fall > _HOPELESS and not is_quick
         if not (needs_a_long_pass or octave > self._last_cheap_octave or is_hopeless):
             return True
 
@@ -108,11 +113,9 @@ def _present_octave(state: State) -> float:
     return min(octave, FINEST_OCTAVE)
 
 
-def _last_cheap_octave(state: State) -> float:
+def _last_cheap_octave(passes: Passes, n_inputs: float) -> float:
     """How far the scan may go without evidence of detail."""
-    passes = state.passes
-    grid = passes.nodes(state.parameters.mean_space).grid
-    if grid is not None and len(grid.nodes) <= _SMALL_GRID:
+    if n_inputs <= _SMALL_GRID:
         return math.inf
     if has_few_rows(passes):
         return _SHORTEST_ON_FEW_ROWS

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .. import _core
 from .._data.ragged import Floats
 from .._fit.e_step import UNFACTORABLE, Pooled, State
+from .._model.hyperposterior import HyperPosterior
 from .._model.parameter_space import ParameterSpace
 from .._model.statistics import Statistics
 from .._passes.coarse import pool_on_knots
@@ -16,9 +17,8 @@ from .._passes.nodes import NodeChooser
 #: A pass over more rows than this is long.
 MANY_ROWS = 10_000
 _POINTS_AHEAD = 2
-# Where an exact basis would need more nodes than this, and so many products to pool, the scan goes
-# on with straight lines between knots. The first knots serve every length-scale up to this octave.
-_CHEAP_NODES = 60
+# Where an exact basis would need more products than this to pool, the scan goes on with straight
+# lines between knots. The first knots serve every length-scale up to this octave.
 _CHEAP_PRODUCTS = 8e6
 _FIRST_KNOTS_OCTAVE = 5.5
 _KNOTS_FOR_A_LENGTHSCALE = 1.5
@@ -69,11 +69,13 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
     try:
         basis = nodes.reusable(line[ahead][None], solves=3)
         is_cheap = basis is not None and (basis is nodes.grid or _is_cheap(state, len(basis.nodes)))
-        if not is_cheap and nodes.has_one_lengthscale and len(state.posteriors) == 1:
+        posterior, *others = state.posteriors
+        if not is_cheap and nodes.has_one_lengthscale and not others:
+            assert isinstance(posterior, HyperPosterior)
             # Unless the pass is long, it costs less than the further knots for the points ahead.
             last_octave = max(octaves.item(ahead if is_long else 0), _FIRST_KNOTS_OCTAVE)
             spacing = passes.scales.span.item() * 2**-last_octave / _KNOTS_FOR_A_LENGTHSCALE
-            statistics = pool_on_knots(passes, parameters, state.posteriors[0], spacing)
+            statistics = pool_on_knots(passes, parameters, posterior, spacing)
             if statistics is not None:
                 return Sums(_without_effects(state, statistics), None, last_octave)
         basis = basis or nodes.choose(line[:1])
@@ -85,7 +87,7 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
 
 
 def _is_cheap(state: State, n_nodes: int) -> bool:
-    return n_nodes <= _CHEAP_NODES or state.passes.n_stored_rows * n_nodes**2 <= _CHEAP_PRODUCTS
+    return state.passes.n_stored_rows * n_nodes**2 <= _CHEAP_PRODUCTS
 
 
 def _without_effects(state: State, statistics: list[Statistics]) -> list[Statistics]:

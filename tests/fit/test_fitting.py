@@ -1,6 +1,7 @@
 """Fits: monotone, at the best maximum, free of units, and the same on every run."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -239,13 +240,30 @@ def test_a_prior_mean_too_far_for_double_precision_is_refused():
         magma.Magma(EQ(), prior_mean=0).fit(table.assign(Output=table["Output"] + 4e6))
 
 
-def test_sums_in_bins_are_those_of_each_runs_totals():
+def test_sums_over_bins_are_those_of_each_individuals_totals():
     random, counts = np.random.default_rng(0), np.array([5, 0, 30, 1])
-    owner, values, weights = np.arange(4).repeat(counts), random.normal(size=36), random.random(4)
-    bins = np.sort(16 * owner + random.integers(0, 16, 36)) % 16
-    found = _core.sums_in_bins(bins, values, counts, weights, 4)
+    owner, alpha, weights = np.arange(4).repeat(counts), random.normal(size=36), random.random(4)
+    x = np.concatenate([np.sort(random.uniform(1, 7, count)) for count in counts])
+    panel = SimpleNamespace(x=x[:, None], starts=counts.cumsum() - counts, counts=counts)
+    found = _core.sums_over_bins(panel, 0, 2.0, 4.0, 4, alpha, weights)
     for octave in range(5):
+        bins = np.clip((x - 2) / 4 * 2**octave, 0, 2**octave - 1).astype(int)
         totals = np.zeros((4, 2**octave))
-        np.add.at(totals, (owner, bins >> (4 - octave)), values)
-        expected = weights @ totals, (totals**2).sum(axis=0)
-        np.testing.assert_allclose(found[:, 2**octave : 2 ** (octave + 1)], expected, atol=1e-12)
+        np.add.at(totals, (owner, bins), alpha)
+        slopes, variances = weights @ totals, (totals**2).sum(axis=0)
+        expected = [slopes @ slopes, variances.sum(), variances @ variances]
+        np.testing.assert_allclose(found[octave], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", [314, 321, 363])
+def test_a_flat_mean_needs_few_nodes(seed):
+    model = magma.Magma("eq").fit(study(seed))
+    assert model.mean_kernel_.variance < 1e-4 * model.noise_variance_
+    assert model.n_nodes_ < 150
+
+
+@pytest.mark.parametrize("n_individuals", [150, 4000])
+def test_what_the_gradient_leaves_out_of_the_means_covariance_costs_little(n_individuals):
+    table = curves(n_individuals, (6, 12), grid=None)
+    exact = magma.Magma("eq", tol=1e-6).fit(table)
+    assert magma.Magma("eq").fit(table).log_likelihood_ > exact.log_likelihood_ - 0.02

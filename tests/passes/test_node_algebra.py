@@ -90,3 +90,31 @@ def test_each_problem_reaches_its_bounded_maximum():
     expected[7] = 0  # which has no value to start from
     assert (expected[:, 0] < -0.999).any()
     np.testing.assert_allclose(found.x, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("lengthscales", [[0.02], [3.0], [0.05, 1.0]])
+def test_greedy_pivots_leave_no_variance_unexplained(lengthscales):
+    x = np.sort(np.random.default_rng(0).uniform(0, 3, (300, 1)) ** 2, axis=0)
+    kernels = [CompiledKernel(EQ(2, lengthscale), 1) for lengthscale in lengthscales]
+    program, values = kernels[0].program, np.array([each.values() for each in kernels])
+    matrix = sum(each.kernel(x) for each in kernels)
+    pivots = _core.greedy_pivots(program, values, x, 1000, 1e-8)
+    explained = matrix[pivots] * np.linalg.solve(matrix[np.ix_(pivots, pivots)], matrix[pivots])
+    assert np.abs(matrix.diagonal() - explained.sum(axis=0)).max() < 1e-7
+    assert len(pivots) == pytest.approx(len(_core.pivoted_cholesky(matrix, 1e-8)[1]), abs=5)
+    np.testing.assert_array_equal(_core.greedy_pivots(program, values, x, 4, 1e-8), pivots[:4])
+
+
+def test_secants_carry_a_curvature_to_another_problem():
+    truth, guess = np.diag([1.0, 4.0]), np.diag([4.0, 4.0])
+    bounds = np.full(2, -9.0), np.full(2, 9.0)
+
+    def region_at(x):
+        return _core.TrustRegion([x], [-x @ truth @ x / 2], [-truth @ x], [guess], bounds)
+
+    first, x = region_at(np.array([0.2, 0.0])), np.array([0.1, 0.0])
+    assert first.telling_secants(0, 2) is None
+    first.accept(x, -x @ truth @ x / 2, -truth @ x, guess)
+    second = region_at(np.array([-0.01, 0.01]))
+    second.take_secants(first.telling_secants(0, 2))
+    np.testing.assert_allclose(second.propose()[0], 0, atol=1e-4)
