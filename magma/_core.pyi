@@ -239,14 +239,14 @@ def mean_features(
     from_level: _Floats,
     from_delta: _Floats,
 ) -> tuple[_Floats, _Floats]: ...
-def best_multiple(
+def best_multiples(
     program: Program,
     values: _Floats,
     nodes: _Floats,
     grams: list[_Floats],
     penalty: float,
     multiples: _Floats,
-) -> tuple[float, int]: ...
+) -> list[tuple[float, int]]: ...
 def values_at(theta: _Floats, start: _Floats, slots: _Ints, spans: _Floats) -> _Floats: ...
 def log_gaussian(theta: _Floats, mean: _Floats, precision: _Floats) -> float: ...
 def with_gaussian(

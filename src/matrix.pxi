@@ -103,16 +103,35 @@ def pivoted_cholesky(matrix, double tolerance=ROUNDING):
     packed = copy_of(matrix)
     if packed.ndim != 2 or packed.shape[1] != packed.shape[0]:
         raise ValueError("the matrix is not square")
-    factor, order = factor_with_pivots(view(packed), tolerance, 0)
-    return factor, order[:factor.shape[1]]
-
-
-cdef tuple factor_with_pivots(Matrix A, double tolerance, int spare):
-    """The same from A's lower triangle, which it spoils, but with all the rows in the pivots'
-    order, and `spare` more rows and columns of zeros."""
-    cdef int n = A.rows, rank = 0, info, i, j
+    cdef Matrix L = view(packed)
     cdef list memory = []
-    cdef double *work = allocate(memory, 3 * n)
+    cdef double *work = allocate(memory, 4 * L.rows)
+    cdef int64_t *order = <int64_t *>(work + 3 * L.rows)
+    with nogil:
+        L = factor_with_pivots(L, tolerance, order, work)
+    factor, places = unpivoted(L, order, 0)
+    return factor, places[:L.columns]
+
+
+cdef tuple unpivoted(Matrix L, const int64_t *order, int spare):
+    """Copies of a factor and of its order, with the factor's rows back in their places, and `spare`
+    more rows and columns of zeros."""
+    cdef cnp.npy_intp size = L.rows + spare, i
+    factor = new_array(size, L.columns + spare)
+    cdef cnp.ndarray places = cnp.PyArray_EMPTY(1, &size, cnp.NPY_INT64, False)
+    cdef Matrix out = view(factor)
+    cdef int64_t *c_places = <int64_t *>cnp.PyArray_DATA(places)
+    for i in range(size):
+        c_places[i] = order[i] if i < L.rows else i
+    for i in range(L.rows):
+        memcpy(row_of(out, order[i]), row_of(L, i), L.columns * sizeof(double))
+    return factor, places
+
+
+cdef Matrix factor_with_pivots(Matrix A, double tolerance, int64_t *order, double *work) noexcept nogil:
+    """From A's lower triangle (n, n): L (n, r) in A's own memory, with its rows in the pivots'
+    `order` (n). `work` has 3 n doubles."""
+    cdef int n = A.rows, rank = 0, info, i, j
     cdef int *places = <int *>(work + 2 * n)
     cdef double largest = 0
     for i in range(n):
@@ -120,15 +139,10 @@ cdef tuple factor_with_pivots(Matrix A, double tolerance, int spare):
     mirror(A)  # LAPACK is quicker on the other triangle.
     tolerance *= largest
     if largest > 0:
-        with nogil:
-            dpstrf(b"L", &n, A.at, &A.ld, places, &rank, &tolerance, work, &info)
-    cdef cnp.npy_intp size = n + spare
-    factor = new_array(size, rank + spare)
-    cdef cnp.ndarray order = cnp.PyArray_EMPTY(1, &size, cnp.NPY_INT64, False)
-    cdef Matrix L = view(factor)
-    cdef int64_t *c_order = <int64_t *>cnp.PyArray_DATA(order)
-    for i in range(n + spare):
-        c_order[i] = places[i] - 1 if i < n else i
-        for j in range(min(i + 1, rank) if i < n else 0):
-            row_of(L, c_order[i])[j] = row_of(A, j)[i]
-    return factor, order
+        dpstrf(b"L", &n, A.at, &A.ld, places, &rank, &tolerance, work, &info)
+    for i in range(n):
+        order[i] = places[i] - 1
+        for j in range(min(i, rank)):
+            row_of(A, i)[j] = row_of(A, j)[i]
+            row_of(A, j)[i] = 0
+    return block(A, 0, n, 0, rank)

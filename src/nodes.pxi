@@ -3,7 +3,6 @@
 
 cdef enum:
     PANEL = 32  # columns of a triangle that are multiplied at once
-    WORTH_BLOCKS = 200  # the size from which a blocked reduction to three diagonals is quicker
     ROWS_AT_ONCE = 128  # inputs at which the hyper-posterior is evaluated together
 
 
@@ -16,9 +15,12 @@ def prior_factor(Program program, values, nodes, effect_variances):
     cdef Matrix K = block(zeros(memory, points.n, points.ld), 0, points.n, 0, points.n)
     cdef Matrix variances = view(effect_variances)
     cdef ptrdiff_t n_effects = variances.columns, e
+    cdef double *work = allocate(memory, 4 * points.n)
+    cdef int64_t *pivots = <int64_t *>(work + 3 * points.n)
     with nogil:
         evaluator.assemble(points, points, LOWER, 1, K.at, K.ld)
-    factor, order = factor_with_pivots(K, ROUNDING, n_effects)
+        K = factor_with_pivots(K, ROUNDING, pivots, work)
+    factor, order = unpivoted(K, pivots, n_effects)
     cdef Matrix L = view(factor)
     for e in range(n_effects):
         row_of(L, points.n + e)[L.columns - n_effects + e] = sqrt(variances.at[e])
@@ -30,13 +32,20 @@ def hyper_posterior(factor, order, gram):
     ½ bᵀ L u − ½ log |B|, which is NaN if B has no factor."""
     cdef Matrix L = view(factor), sums = view(gram)
     cdef int n = L.rows, rank = L.columns, i
+    if not n == sums.rows - 1 == sums.columns - 1:
+        raise ValueError("the factor does not match the statistics")
+    cdef const int64_t *places = places_among(order, n)
+    cdef list memory = []
+    cdef Matrix triangle = zeros(memory, n, rank), work = zeros(memory, n + 1, n)
     results = new_array(n + 1, rank), new_array(rank, rank), new_array(rank), new_array(n)
     cdef Matrix pulled = view(results[0]), root = view(results[1])
     cdef double *u = view(results[2]).at
     cdef double *alpha = view(results[3]).at
     cdef double log_det, explained = 0
-    project(L, order, sums, pulled, root)
     with nogil:
+        for i in range(n):
+            memcpy(row_of(triangle, i), row_of(L, places[i]), rank * sizeof(double))
+        project(triangle, places, sums, pulled, root, work)
         for i in range(rank):
             row_of(root, i)[i] += 1
             clear(row_of(root, i) + i + 1, rank - i - 1)
@@ -74,38 +83,37 @@ cdef void whiten_rows(Matrix B, const double *R) noexcept nogil:
         dtrsm(b"L", b"U", b"T", b"N", &B.columns, &B.rows, &one, <double *>R, &B.columns, B.at, &B.ld)
 
 
-cdef int project(Matrix factor, cnp.ndarray order, Matrix gram, Matrix pulled, Matrix inner) except -1:
-    """Add [Λ L; bᵀ L] to `pulled`, and Lᵀ Λ L to the lower triangle of `inner`. Skipping the zeros
-    of the ordered L saves two thirds of the work."""
-    cdef int n = factor.rows, rank = factor.columns, i, j, left, right
-    if not n == len(order) == gram.rows - 1 == gram.columns - 1:
-        raise ValueError("the factor does not match the statistics")
-    if cnp.PyArray_TYPE(order) != cnp.NPY_INT64 or not cnp.PyArray_IS_C_CONTIGUOUS(order):
-        raise ValueError("the order must be contiguous integers")
+cdef const int64_t *places_among(cnp.ndarray order, ptrdiff_t n) except NULL:
+    if (cnp.PyArray_TYPE(order) != cnp.NPY_INT64 or not cnp.PyArray_IS_C_CONTIGUOUS(order)
+            or cnp.PyArray_SIZE(order) != n):
+        raise ValueError(f"the order must be {n} contiguous integers")
     cdef const int64_t *places = <int64_t *>cnp.PyArray_DATA(order)
+    cdef ptrdiff_t i
     for i in range(n):
         if not 0 <= places[i] < n:
             raise ValueError("the order does not match the factor")
-    cdef list memory = []
-    cdef Matrix L = zeros(memory, n, rank), ordered = zeros(memory, n + 1, n)
-    with nogil:
-        for i in range(n):
-            memcpy(row_of(L, i), row_of(factor, places[i]), rank * sizeof(double))
-        for i in range(n + 1):
-            for j in range(n):
-                row_of(ordered, i)[j] = row_of(gram, i)[places[j]]
-        for j in range((rank + PANEL - 1) // PANEL):
-            left, right = j * PANEL, min((j + 1) * PANEL, rank)
-            add_product(block(pulled, 0, n + 1, left, right), 1, block(ordered, 0, n + 1, left, n),
-                        block(L, left, n, left, right))
-        for i in range(n):
-            memcpy(row_of(ordered, i), row_of(pulled, places[i]), rank * sizeof(double))
-        for j in range((rank + PANEL - 1) // PANEL):
-            left, right = j * PANEL, min((j + 1) * PANEL, rank)
-            add_product(block(inner, left, right, 0, right), 1,
-                        transposed(block(L, left, n, left, right)),
-                        block(ordered, left, n, 0, right))
-    return 0
+    return places
+
+
+cdef void project(Matrix L, const int64_t *places, Matrix gram, Matrix pulled, Matrix inner,
+                  Matrix work) noexcept nogil:
+    """Add [Λ L; bᵀ L] to `pulled`, and Lᵀ Λ L to the lower triangle of `inner`. Row i of the
+    triangle L (n, r) is for the coefficient places[i]. Skipping its zeros saves two thirds of the
+    products. `work` is (n + 1, n)."""
+    cdef int n = L.rows, rank = L.columns, i, j, left, right
+    for i in range(n + 1):
+        for j in range(n):
+            row_of(work, i)[j] = row_of(gram, i)[places[j]]
+    for j in range((rank + PANEL - 1) // PANEL):
+        left, right = j * PANEL, min((j + 1) * PANEL, rank)
+        add_product(block(pulled, 0, n + 1, left, right), 1, block(work, 0, n + 1, left, n),
+                    block(L, left, n, left, right))
+    for i in range(n):
+        memcpy(row_of(work, i), row_of(pulled, places[i]), rank * sizeof(double))
+    for j in range((rank + PANEL - 1) // PANEL):
+        left, right = j * PANEL, min((j + 1) * PANEL, rank)
+        add_product(block(inner, left, right, 0, right), 1, transposed(block(L, left, n, left, right)),
+                    block(work, left, n, 0, right))
 
 
 def mean_derivatives(Program program, values, nodes, gram, alpha, explained, root=None):
@@ -193,63 +201,3 @@ def mean_features(Program program, values, x, nodes, const int64_t[::1] order, t
                 memcpy(row_of(phi, i) + rank, row_of(rest, i) + 1, (wide - 1) * sizeof(double))
             first += count
     return mean, features
-
-
-def best_multiple(Program program, values, nodes, list grams, double penalty, multiples):
-    """The greatest gain in log p(y) from a mean kernel v k0, over some multiples v, and that one's
-    place. The gain is summed over the `grams`, which have no effects, less v / 2 times the `penalty`.
-    """
-    factor, order = prior_factor(program, values, nodes, new_array(0))
-    cdef Matrix v = view(multiples)
-    cdef list memory = []
-    cdef double *gains = allocate(memory, v.columns)
-    cdef ptrdiff_t i, best = 0
-    for gram in grams:
-        add_gains(view(factor), order, view(gram), v, gains)
-    for i in range(v.columns):
-        gains[i] -= 0.5 * penalty * v.at[i]
-        if gains[i] > gains[best]:
-            best = i
-    return gains[best], best
-
-
-cdef int add_gains(Matrix factor, order, Matrix gram, Matrix multiples, double *out) except -1:
-    """Add ½ v βᵀ (I + v A)⁻¹ β − ½ log |I + v A| for each of the multiples v, with A = Lᵀ Λ L and
-    β = Lᵀ b.
-
-    A rotation takes β to the last axis and makes A tridiagonal, so each v costs a continued
-    fraction."""
-    cdef int n = factor.rows, rank = factor.columns, wide = rank + 1, info
-    cdef ptrdiff_t count = multiples.columns, i, k
-    cdef list memory = []
-    cdef Matrix pulled = zeros(memory, n + 1, rank), bordered = zeros(memory, wide, wide)
-    cdef double *diagonal = allocate(memory, 3 * wide + 2 * count)
-    cdef double *beside = diagonal + wide  # beside[k] joins k and k + 1
-    cdef double *pivot = beside + 2 * wide
-    cdef double *product = pivot + count
-    cdef int n_work = 0 if wide < WORTH_BLOCKS else 64 * wide
-    cdef double *work = allocate(memory, n_work)
-    cdef const double *v = multiples.at
-    cdef double own, joined
-    project(factor, order, gram, pulled, bordered)
-    if rank == 0:
-        return 0
-    with nogil:
-        memcpy(row_of(bordered, rank), row_of(pulled, n), rank * sizeof(double))  # [[A, ·], [βᵀ, 0]]
-        if wide < WORTH_BLOCKS:
-            dsytd2(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, &info)
-        else:
-            dsytrd(b"U", &wide, bordered.at, &wide, diagonal, beside, beside + wide, work, &n_work, &info)
-        for i in range(count):
-            pivot[i] = product[i] = 1
-        for k in range(rank):
-            own, joined = diagonal[k], beside[k - 1] * beside[k - 1] if k else 0
-            for i in range(count):
-                pivot[i] = max(1 + v[i] * (own - v[i] * joined / pivot[i]), 1)
-                product[i] *= pivot[i]
-            for i in range(count if k % 4 == 3 else 0):
-                if product[i] > 1e100:
-                    out[i], product[i] = out[i] - 0.5 * log(product[i]), 1
-        for i in range(count):
-            out[i] += 0.5 * (v[i] * beside[rank - 1] * beside[rank - 1] / pivot[i] - log(product[i]))
-    return 0

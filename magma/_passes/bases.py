@@ -179,7 +179,8 @@ class Chebyshev(Basis):
     it can be pooled on pieces."""
 
     def __init__(self, low: float, high: float, size: int, is_for_eq: bool = False) -> None:
-        self._is_for_eq = is_for_eq
+        self.is_for_eq = is_for_eq
+        self.width = high - low
         centre = (low + high) / 2
         half_width = (high - low) / 2
         self._interval = (centre, half_width)
@@ -187,7 +188,7 @@ class Chebyshev(Basis):
         self._to_coefficients = _to_coefficients(size)
 
     def for_pooling(self, panel: Panel, n_states: int) -> Basis:
-        if not self._is_for_eq or len(self.nodes) < _NODES_FOR_PIECES:
+        if not self.is_for_eq or len(self.nodes) < _NODES_FOR_PIECES:
             return self
         is_dense = panel.counts.max() <= min(self.longest_dense(n_states), len(self.nodes))
         return self._in_pieces if is_dense and panel.counts.sum() >= _ROWS_FOR_PIECES else self

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._data.panel import Panel
-from .._data.ragged import Floats
+from .._data.ragged import Floats, Ints
 from .._model.scales import InputScales
 
 _ROWS_FOR_SPACING = 20_000
@@ -17,43 +17,50 @@ _STRAY_DISTANCE = 10.0
 
 
 def input_scales(panel: Panel, may_shift: bool) -> InputScales:
-    low = np.array([column.min() for column in panel.x.T])
-    high = np.array([column.max() for column in panel.x.T])
-    ranges = [_without_strays(*each) for each in zip(panel.x.T, low, high, strict=True)]
-    start, end = np.array(ranges).T
-    span = np.where(end > start, end - start, 1.0)
-    head = panel.x[:_ROWS_FOR_SPACING]
-    n_in_head = np.searchsorted(panel.starts, len(head))
-    follows_own_row = np.ones(len(head), dtype=bool)
-    follows_own_row[panel.starts[:n_in_head]] = False
+    n_rows = min(len(panel.x), _ROWS_FOR_SPACING)
+    first_rows = panel.starts[1 : panel.starts.searchsorted(n_rows)]
+    by_column = [_of_column(column, first_rows, may_shift) for column in panel.x.T]
+    return InputScales(*np.array(by_column).T.copy())
+
+
+def _of_column(column: Floats, first_rows: Ints, may_shift: bool) -> tuple[float, ...]:
+    """One entry of each of `InputScales`. New individuals begin at the `first_rows`."""
+    head = column[:_ROWS_FOR_SPACING]
+    ordered = np.sort(head)
+    if len(head) == len(column):
+        low, high = ordered.item(0), ordered.item(-1)
+        start, end = _without_strays(column, ordered, low, high)
+    else:
+        low, high = column.min(), column.max()
+        sample = np.sort(column[:: 1 + len(column) // _ROWS_FOR_SPACING])
+        start, end = _without_strays(column, sample, low, high)
+    span = end - start if end > start else 1.0
+
+    steps = np.abs(head[1:] - head[:-1])
+    steps[first_rows - 1] = 0  # A step to the next individual does not count.
+    steps = _rising_positive(steps)
     gap = span / 8
-    finest = span.copy()
-    for dim, column in enumerate(head.T):
-        steps = np.abs(column[1:] - column[:-1])
-        steps = steps[follows_own_row[1:] & (steps > 0)]
-        if len(steps):
-            gap[dim] = _median(steps)
-        ordered = np.sort(column)
-        steps = ordered[1:] - ordered[:-1]
-        finest[dim] = steps[steps > 0].min(initial=span[dim])
+    if len(steps):
+        gap = (steps.item(len(steps) // 2) + steps.item((len(steps) - 1) // 2)) / 2  # the median
+    spacings = ordered[1:] - ordered[:-1]
+    finest = np.minimum.reduce(spacings[spacings > 0], initial=span)
     # Nodes between inputs such as Unix times would be rounded to a coarse grid.
-    shift = np.where(may_shift & (np.abs(start) > 2 * span), start, 0.0)
-    return InputScales(low, high, start, span, gap, finest, shift)
+    shift = start if may_shift and abs(start) > 2 * span else 0.0
+    return low, high, start, span, gap, finest, shift
 
 
-def _median(values: Floats) -> float:
-    """NumPy's own has a fixed cost that shows in a small fit."""
-    ordered = np.sort(values)
-    return (ordered.item(len(values) // 2) + ordered.item((len(values) - 1) // 2)) / 2
+def _rising_positive(values: Floats) -> Floats:
+    values.sort()
+    return values[values.searchsorted(0, side="right") :]
 
 
-def _without_strays(column: Floats, low: float, high: float) -> tuple[float, float]:
+def _without_strays(column: Floats, sample: Floats, low: float, high: float) -> tuple[float, float]:
     """The range of the inputs, leaving out a few far from all the rest, such as a placeholder date.
-    They stay in the data, but must not set the scale on which the others are seen."""
-    some = np.sort(column[:: 1 + len(column) // _ROWS_FOR_SPACING])
-    outer = min(math.ceil(_STRAY_FRACTION * len(some)), (len(some) - 1) // 8)
-    first = some[outer]
-    last = some[-1 - outer]
+    They stay in the data, but must not set the scale on which the others are seen. The `sample` is
+    sorted."""
+    outer = min(math.ceil(_STRAY_FRACTION * len(sample)), (len(sample) - 1) // 8)
+    first = sample.item(outer)
+    last = sample.item(-1 - outer)
     reach = _STRAY_DISTANCE * (last - first)
     if reach == 0 or (first - reach <= low and high <= last + reach):
         return low, high

@@ -120,9 +120,8 @@ class Workers:
         if not is_suited or len(jobs) < 2 or self.n_threads < 2:
             return [job() for job in jobs]
         self._for_chunks()  # The jobs share it, so it must be there before they start.
-        # These threads hand chunks to the others, so they cannot be the same ones. A spare one lets
-        # three jobs share two cores evenly.
-        executor = ThreadPoolExecutor(self.n_threads + 1, "magma", _hold_this_thread)
+        # These threads hand chunks to the others, so they cannot be the same ones.
+        executor = ThreadPoolExecutor(self.n_threads, "magma", _hold_this_thread)
         try:
             with _explained_limits():
                 futures = [executor.submit(copy_context().run, _with_notes, job) for job in jobs]

@@ -24,7 +24,7 @@ from .._model.parameters import Parameters
 from .._passes.passes import Passes
 from .kernel_starts import SAME_PLACE, KernelStarts, kernel_starts
 from .mean_scan import Peak, at_peak, peaks_of_scan, ready_to_scan, scan_mean
-from .scan_limits import has_few_rows
+from .scan_limits import CLEAR_CHANGE, has_few_rows
 
 #: Runs that are only compared, or only a start for the next sample, stop at this tolerance.
 LOOSE_TOLERANCE = 0.5
@@ -121,16 +121,30 @@ def carried(fit: Fit, passes: Passes) -> Fit:
     """A fit continued on a larger sample, where a scan may find more in the mean."""
     passes = passes.with_outputs_of(fit.state.passes)
     state = settled(e_step(passes, fit.state.parameters))
-    # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
-    # Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood.
-    peaks = [] if state.parameters.mean_space.weak_prior else peaks_of_scan(state, 0)
     secants = fit.secants_for(passes)
-    if peaks:
-        if peaks[0].pooled is None and (stepped := _stepped_to(peaks[0], state, secants)):
+    peak = _peak_to_try(state)
+    if peak is not None:
+        if peak.pooled is None and (stepped := _stepped_to(peak, state, secants)):
             return em(stepped, LOOSE_TOLERANCE)
-        state = best_of([state, at_peak(state, peaks[0]) or state])
+        state = best_of([state, at_peak(state, peak) or state])
     start = with_best_mean(state, LOOSE_TOLERANCE)
     return em(Fit.at(start, secants), LOOSE_TOLERANCE)
+
+
+def _peak_to_try(state: State) -> Peak | None:
+    """Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood."""
+    space = state.parameters.mean_space
+    # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
+    peaks = [] if space.weak_prior else peaks_of_scan(state, 0)
+    if not peaks:
+        return None
+    peak = peaks[0]
+    slots = space.slots_of("lengthscale")
+    is_near = distance(peak.mean_theta[slots], state.parameters.mean_theta[0, slots]) < SAME_PLACE
+    rise = peak.value - sum(posterior.log_likelihood for posterior in state.posteriors)
+    # EM climbs to such a peak without a pass of its own.
+    is_the_present_one = is_near and rise < CLEAR_CHANGE
+    return None if is_the_present_one and peak.pooled is None else peak
 
 
 def _stepped_to(peak: Peak, state: State, secants: Floats | None) -> Fit | None:

@@ -15,12 +15,14 @@ from .._model.parameters import Parameters
 from .._passes.bases import Pivots
 from .._passes.passes import Passes
 from .._passes.residuals import FINEST_OCTAVE
-from .scan_limits import DEFAULT_OCTAVE, STEP, Limits
+from .scan_limits import DEFAULT_OCTAVE, Limits
 from .scan_sums import MANY_ROWS, Sums, pooled_ahead
 
 # Length-scales are counted in octaves below the inputs' span. Peaks are broad at long ones, so
 # these few octaves are enough there.
 _LONG_OCTAVES = [-1.5, 0.0, 1.0]
+# The step between the later octaves. With whole octaves, 8 benchmark fits end lower.
+_STEP = 0.5
 # A coarse scan stops early, because before θ is fitted a finer mean would absorb the noise.
 _COARSE_OCTAVES = (0.0, 1.5, 3.0)
 _LOG_MULTIPLES = np.arange(-20.0, 12.0, 0.25)
@@ -28,7 +30,7 @@ _PERIODS = 200
 
 
 class Peak(NamedTuple):
-    value: float
+    value: float  # the sum of the hyper-posteriors' log-likelihoods
     mean_theta: Floats
     pooled: Pooled | None  # None if the sums were only close
 
@@ -93,8 +95,8 @@ def _lines(
     if coarse:
         wanted = [octave for octave in _COARSE_OCTAVES if octave <= last_octave]
     else:
-        n_shorter = math.ceil((last_octave - 2) / STEP + 0.5)
-        wanted = _LONG_OCTAVES + [2 + step * STEP for step in range(n_shorter)]
+        n_shorter = math.ceil((last_octave - 2) / _STEP + 0.5)
+        wanted = _LONG_OCTAVES + [2 + step * _STEP for step in range(n_shorter)]
     octaves = np.array(wanted)
     shortenings = np.array([math.log(2) * (octave - DEFAULT_OCTAVE) for octave in wanted])
 
@@ -125,18 +127,28 @@ def _peaks(state: State, line: Floats, octaves: Floats, limits: Limits) -> list[
     heights: list[float] = []  # the objective at each point, at its best multiple
     visited: list[tuple[float, Sums]] = []  # that multiple's logarithm, and the sums used
     listed = octaves.tolist()
-    for place, octave in enumerate(listed):
-        needs_a_pass = not sums.hold_for(nodes, line[place : place + 1], octave)
-        if not limits.allow_next(listed, heights, sums, needs_a_pass):
+    while (place := len(heights)) < len(listed):
+        point = line[place : place + 1]
+        needs_a_pass = not sums.hold_for(nodes, point, listed[place])
+        if needs_a_pass and heights:
+            sums = sums.stretched(nodes, space.scales.span.item(0))
+            needs_a_pass = not sums.hold_for(nodes, point, listed[place])
+        if not limits.allow_next(listed, heights, needs_a_pass):
             break
         if needs_a_pass:
             further = pooled_ahead(state, line[place:], octaves[place:])
             if further is None:
                 break
             sums = further
-        height, best = sums.best_multiple(space, values[place], multiples)
-        heights.append(height)
-        visited.append((log_multiples.item(best), sums))
+        # The core also takes the next points, if they are allowed whatever this one's height.
+        end = place + 1
+        while end < len(listed) and listed[end] <= limits.last_sure_octave:
+            if not sums.hold_for(nodes, line[end : end + 1], listed[end]):
+                break
+            end += 1
+        for height, best in sums.best_multiples(space, values[place:end], multiples):
+            heights.append(height)
+            visited.append((log_multiples.item(best), sums))
 
     peaks = []
     for place in _local_maxima(heights):

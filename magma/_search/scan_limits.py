@@ -13,15 +13,12 @@ import numpy as np
 
 from .._data.ragged import Floats
 from .._fit.e_step import State
-from .._fit.mean_parameters import with_best_mean
 from .._numerics.caching import cached_property
 from .._passes.passes import Passes
 from .._passes.residuals import FINEST_OCTAVE, unexplained_detail
-from .scan_sums import MANY_ROWS, Sums
+from .scan_sums import MANY_ROWS
 
 DEFAULT_OCTAVE = 2.0
-#: The step between the later octaves. With whole octaves, 8 benchmark fits end lower.
-STEP = 0.5
 #: A rise or a fall of this much is no accident of the knots that the sums may be on.
 CLEAR_CHANGE = 2.0
 # The scan goes this far without evidence of detail. Beyond, it needs many nodes, and so asks for
@@ -55,14 +52,18 @@ class Limits:
         self._is_coarse = coarse
         self._present_octave = _present_octave(state)
         grid = state.passes.nodes(state.parameters.mean_space).grid
-        self._n_inputs = math.inf if grid is None else len(grid.nodes)
-        self._last_cheap_octave = _last_cheap_octave(state.passes, self._n_inputs)
+        n_inputs = math.inf if grid is None else len(grid.nodes)
+        self._last_cheap_octave = _last_cheap_octave(state.passes, n_inputs)
+        self._is_quick = has_few_rows(state.passes) or n_inputs <= _TINY_GRID
+        #: Up to here, a point that needs no pass is always allowed.
+        self.last_sure_octave = self._present_octave
+        if self._is_quick:
+            cheap = min(self._last_cheap_octave, _COSTLY_OCTAVE)
+            self.last_sure_octave = max(self._present_octave, cheap)
 
-    def allow_next(
-        self, octaves: list[float], heights: list[float], sums: Sums, needs_a_pass: bool
-    ) -> bool:
+    def allow_next(self, octaves: list[float], heights: list[float], needs_a_pass: bool) -> bool:
         """Whether to go on to the next of a line's octaves, after the objective has had these
-        heights, the latest of them on these sums."""
+        heights."""
         passes = self._state.passes
         octave = octaves[len(heights)]
         needs_a_long_pass = needs_a_pass and passes.n_stored_rows > MANY_ROWS
@@ -73,16 +74,12 @@ class Limits:
         fall = highest - heights[-1]
         if fall > CLEAR_CHANGE and octaves[heights.index(highest)] >= _COSTLY_OCTAVE:
             return False
-        is_quick = has_few_rows(passes) or self._n_inputs <= _TINY_GRID
-        is_hopeless = fall > _HOPELESS and not is_quick
+        is_hopeless = fall > _HOPELESS and not self._is_quick
         if not (needs_a_long_pass or octave > self._last_cheap_octave or is_hopeless):
             return True
 
         if len(heights) > 1 and heights[-1] > max(heights[:-1]) + CLEAR_CHANGE:
-            # The climb may be ending at the present θ0, which is worth knowing before a long pass.
-            may_have_ended = needs_a_long_pass and sums.pooled is self._state.pooled
-            if not may_have_ended or self._top_lies_beyond_the_nodes():
-                return True
+            return True
         slope = max(heights[-2] - heights[-1], 0) if len(heights) > 1 else 0.0
         return _may_recover(octave, fall, slope, self._detail)
 
@@ -92,12 +89,6 @@ class Limits:
         if self._is_coarse:
             return np.zeros(FINEST_OCTAVE + 1)
         return unexplained_detail(state.passes, state.parameters, state.mean_alone)
-
-    def _top_lies_beyond_the_nodes(self) -> bool:
-        """Whether, at the best θ0 that they hold, a further step would still rise clearly."""
-        gradient, _ = with_best_mean(self._state).mean_derivatives
-        slopes = gradient[self._state.parameters.mean_space.slots_of("lengthscale")]
-        return bool(-slopes.sum() * STEP * math.log(2) > CLEAR_CHANGE)
 
 
 def _present_octave(state: State) -> float:

@@ -11,17 +11,23 @@ from .._fit.e_step import UNFACTORABLE, Pooled, State
 from .._model.hyperposterior import HyperPosterior
 from .._model.parameter_space import ParameterSpace
 from .._model.statistics import Statistics
+from .._passes.bases import Basis, Chebyshev, Grid
 from .._passes.coarse import pool_on_knots
 from .._passes.nodes import NodeChooser
 
 #: A pass over more rows than this is long.
 MANY_ROWS = 10_000
 _POINTS_AHEAD = 2
-# Where an exact basis would need more products than this to pool, the scan goes on with straight
-# lines between knots. The first knots serve every length-scale up to this octave.
+# Where an exact basis would need more products than this to pool, or a larger grid, the scan goes
+# on with straight lines between knots. The first knots serve every length-scale up to this octave.
 _CHEAP_PRODUCTS = 8e6
+_CHEAP_GRID = 128
 _FIRST_KNOTS_OCTAVE = 5.5
 _KNOTS_FOR_A_LENGTHSCALE = 1.5
+# Chebyshev's polynomials follow an EQ mean to a thousandth with so many nodes for each
+# length-scale, and a few more. To rounding, they need about four.
+_CLOSE_NODES_FOR_A_LENGTHSCALE = 1.75
+_SPARE_NODES = 3
 
 
 class Sums(NamedTuple):
@@ -40,11 +46,19 @@ class Sums(NamedTuple):
             return octave <= self.last_octave
         return nodes.covers(self.pooled.basis, theta)
 
-    def best_multiple(
+    def stretched(self, nodes: NodeChooser, span: float) -> Sums:
+        """Chebyshev nodes that are exact for one length-scale are close for much shorter ones."""
+        basis = None if self.pooled is None else self.pooled.basis
+        if not (isinstance(basis, Chebyshev) and basis.is_for_eq and nodes.has_one_lengthscale):
+            return self
+        n_lengthscales = (len(basis.nodes) - _SPARE_NODES) / _CLOSE_NODES_FOR_A_LENGTHSCALE
+        return Sums(self.reduced, None, math.log2(n_lengthscales * span / basis.width))
+
+    def best_multiples(
         self, space: ParameterSpace, values: Floats, multiples: Floats
-    ) -> tuple[float, int]:
-        """The objective, up to a constant, at the best multiple of the mean kernel with these
-        values; and that multiple's place."""
+    ) -> list[tuple[float, int]]:
+        """For each row of values: the objective, up to a constant, at the best multiple of that
+        mean kernel; and that multiple's place."""
         grams = []
         constant = missed = 0.0
         for part in self.reduced:
@@ -52,8 +66,8 @@ class Sums(NamedTuple):
             constant += part.constant
             missed += part.missed
         nodes = self.reduced[0].nodes
-        gain, place = _core.best_multiple(space.program, values, nodes, grams, missed, multiples)
-        return constant + gain, place
+        found = _core.best_multiples(space.program, values, nodes, grams, missed, multiples)
+        return [(constant + gain, place) for gain, place in found]
 
 
 def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
@@ -68,7 +82,7 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
         ahead = min(_POINTS_AHEAD, ahead)
     try:
         basis = nodes.reusable(line[ahead][None], solves=3)
-        is_cheap = basis is not None and (basis is nodes.grid or _is_cheap(state, len(basis.nodes)))
+        is_cheap = basis is not None and _is_cheap(state, basis)
         posterior, *others = state.posteriors
         if not is_cheap and nodes.has_one_lengthscale and not others:
             assert isinstance(posterior, HyperPosterior)
@@ -86,7 +100,10 @@ def pooled_ahead(state: State, line: Floats, octaves: Floats) -> Sums | None:
         return None
 
 
-def _is_cheap(state: State, n_nodes: int) -> bool:
+def _is_cheap(state: State, basis: Basis) -> bool:
+    n_nodes = len(basis.nodes)
+    if isinstance(basis, Grid):  # Its cost is in the algebra on its nodes.
+        return n_nodes <= _CHEAP_GRID
     return state.passes.n_stored_rows * n_nodes**2 <= _CHEAP_PRODUCTS
 
 

@@ -22,7 +22,7 @@ from .._passes.powers import bounded, typical_size
 from .._passes.prepare import prepare
 from .._passes.subsample import summary
 from .._passes.workers import Workers
-from .forms import forms
+from .forms import forms, with_rough_mean
 from .kernels import Candidate, choose_kernels, penalised
 
 _POWERS = (0.0, 2.0)  # a negative one would give forecasts no finite mean
@@ -122,6 +122,8 @@ def _best_power(panel: Panel, logged: Choice) -> BoxCox | None:
         passes = summary(prepare(panel, BoxCox(power, unit), settings, workers))
         nearest = starts[min(starts, key=lambda known: abs(known - power))]
         start = forms(passes)[logged.candidates[0].name]
+        if nearest.mean_space.weak_prior and not start.mean_space.weak_prior:
+            start = with_rough_mean(passes, start)  # The search gave the smooth form this mean.
         space = start.space.with_weak_prior(nearest.space.weak_prior)
         state = try_e_step(
             passes, replace(start, space=space, theta=nearest.theta, mean_theta=nearest.mean_theta)

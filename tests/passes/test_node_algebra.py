@@ -54,8 +54,9 @@ def test_the_likelihood_at_each_multiple_of_the_kernel(case):
     nodes = np.random.default_rng(size).uniform(0, 10, (size, 1))
 
     def best(grams, penalty, multiples):
-        arguments = (compiled.program, compiled.values(), nodes, grams, penalty, multiples)
-        return _core.best_multiple(*arguments)
+        # The first row's kernel has another rank, and leaves its own numbers in the work space.
+        values = np.array([compiled.values() / 7, compiled.values()])
+        return _core.best_multiples(compiled.program, values, nodes, grams, penalty, multiples)[1]
 
     expected = np.array([dense_gain(multiple * prior, gram)[1] for multiple in MULTIPLES])
     found = [best([gram], 0.0, multiple[None])[0] for multiple in MULTIPLES]

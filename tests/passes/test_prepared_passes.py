@@ -21,6 +21,7 @@ from magma._passes.nodes import NodeChooser
 from magma._passes.subsample import summary
 from magma._search.population import with_scales
 from magma._search.scan_limits import CLEAR_CHANGE
+from magma._search.scan_sums import Sums
 from magma.kernels import EQ, Constant, Linear, Matern12, Matern32
 
 
@@ -187,3 +188,17 @@ def test_knots_keep_the_likelihood_of_a_smooth_mean_under_little_noise():
     (posterior,) = hyper_posteriors([close], start.mean_space, start.mean_theta, passes.outputs)
     assert posterior.log_likelihood == pytest.approx(state.log_likelihood, abs=CLEAR_CHANGE)
     assert pool_on_knots(passes, start, state.posteriors[0], spacing=1e-3) is None
+
+
+def test_stretched_nodes_keep_the_likelihood_of_a_shorter_lengthscale():
+    table = curves(400, (8, 12), grid=None)
+    passes, start = start_on(table, EQ(2, 1.5), EQ(9, 3))
+    state = e_step(passes, start)
+    span = passes.scales.span.item()
+    close = Sums.exact(state, state.pooled).stretched(passes.nodes(start.mean_space), span)
+    shortest = span * 2**-close.last_octave
+    assert shortest < 1
+    shorter = start.with_mean_theta(np.array([[0, np.log(shortest / 3)]]))
+    values = start.mean_space.values(shorter.mean_theta)
+    ((height, _),) = close.best_multiples(start.mean_space, values, np.ones(1))
+    assert height == pytest.approx(e_step(passes, shorter).log_likelihood, abs=CLEAR_CHANGE)
