@@ -33,7 +33,7 @@ _DEFAULT_COST = 1 << 33
 _DRAWS_IN_A_TAIL = 12
 
 _POINTS_AT_ONCE = 1 << 19
-_VALUES_AT_ONCE = 1 << 17  # So many stay in the cache.
+VALUES_AT_ONCE = 1 << 17  # So many stay in the cache.
 _BITS = 30
 _JITTER = 1e-10
 _SINGLE_RANGE = (1e-20, 1e30)  # of sizes that leave room for the arithmetic in single precision
@@ -129,12 +129,15 @@ def collect(
     return result
 
 
-def quantile_of_sorted(draws: Values, level: float) -> Floats:
-    """Along the last axis. On average, a new draw has the chance `level` of lying below it."""
+def quantile_of_sorted(draws: Values, level: float | Floats) -> Floats:
+    """Along the last axis, at one level or at one for each row of the draws (m, n). On average, a
+    new draw has the chance `level` of lying below it."""
     n = draws.shape[-1]
-    position = min(max(level * (n + 1) - 1, 0), n - 1)
-    below = draws[..., int(position)].astype(np.float64)
-    above = draws[..., min(int(position) + 1, n - 1)]
+    position = np.clip(level * (n + 1) - 1, 0, n - 1)
+    rank = position.astype(np.int64)
+    each: Any = np.arange(len(draws)) if np.ndim(level) else ...
+    below = draws[each, rank].astype(np.float64)
+    above = draws[each, np.minimum(rank + 1, n - 1)]
     return below + (position % 1) * np.subtract(above, below, where=above > below, out=below * 0)
 
 
@@ -210,7 +213,7 @@ def _draw(part: _Part, offsets: Floats, random: np.random.Generator) -> Iterator
     block = 2 ** int(np.log2(max(_POINTS_AT_ONCE // n, 256)))
     for first in range(0, most, block):
         width = min(block, most - first)
-        uniform = _sobol_points(n + 1, width, random)
+        uniform = sobol_points(n + 1, width, random)
         normal = ndtri(uniform).astype(np.float32)
         normal[n] = 1
         if df is not None:
@@ -234,7 +237,7 @@ def _pieces(counts: Ints, n_rows: int) -> Iterator[slice]:
     end = np.count_nonzero(counts)
     start = 0
     while start < end:
-        size = max(_VALUES_AT_ONCE // (n_rows * int(counts[start])), 1)
+        size = max(VALUES_AT_ONCE // (n_rows * int(counts[start])), 1)
         yield slice(start, min(start + size, end))
         start += size
 
@@ -250,7 +253,7 @@ def _check_range(part: _Part) -> None:
         )
 
 
-def _sobol_points(n_dims: int, count: int, random: np.random.Generator) -> Floats:
+def sobol_points(n_dims: int, count: int, random: np.random.Generator) -> Floats:
     """(n_dims, count) in the unit cube, with a random digital shift."""
     digits = _sobol_digits(n_dims, (count - 1).bit_length())[:, :count]
     shift = random.integers(1 << _BITS, size=(n_dims, 1), dtype=np.int32)

@@ -1,7 +1,8 @@
 """The distribution of the rate of change between each individual's consecutive inputs.
 
 Differences of Gaussians are Gaussian, so without a transform it is exact. Under a transform or
-another likelihood, it is that of the differences of joint draws.
+another likelihood, it is that of the differences of joint draws. Log-normal rows need those only
+for questions about several slopes at once, and for scores.
 """
 
 from __future__ import annotations
@@ -16,11 +17,12 @@ import numpy as np
 
 from .. import _core
 from .._data.ragged import Floats, Ints, rows_of, starts_of
-from .._model.transforms import Transform
+from .._model.transforms import Log, Transform
 from .._passes.workers import Workers
 from .batches import Batch, SortedRows, covariances
 from .distribution import Blend, Distribution
 from .draws import Draws, Sampling, Values, collect, output_draws, quantile_of_sorted
+from .log_normal import LogNormalPairs, quantiles_of_difference, variance_of_difference
 from .mixtures import Joint
 
 
@@ -43,6 +45,16 @@ class Steps(NamedTuple):
         """Of values whose last axis has the forecast's rows."""
         return (values[..., self.right] - values[..., self.left]) / self.widths
 
+    def batches(self, per_row: int = 0) -> Iterator[Batch]:
+        """Whose rows are the steps."""
+        in_order = np.arange(len(self.owners), dtype=np.float64)
+        return SortedRows.of(self.owners, in_order).batches(per_row=per_row)
+
+    def ends(self, batch: Batch) -> Batch:
+        """The same individuals, with the rows of the forecast that their steps join."""
+        rows = np.hstack([self.left[batch.rows], self.right[batch.rows[:, -1:]]])
+        return batch._replace(rows=rows)
+
 
 def slopes(
     parent: Distributions, rows: SortedRows, steps: Steps, sampling: Sampling
@@ -50,7 +62,16 @@ def slopes(
     if isinstance(parent, Blend) and all(member.is_linear for member in parent.members):
         members = tuple(_exact_slopes(member, rows, steps) for member in parent.members)
         return Blend(members, parent.weights)
+    if isinstance(parent, Blend) and _is_log_normal(parent):
+        return LogNormalSlopes(parent, steps, sampling)
     return SampledSlopes(parent, steps, sampling)
+
+
+def _is_log_normal(blend: Blend) -> bool:
+    member, *others = blend.members
+    if others or type(member) is not Distribution or member.transform != Log():
+        return False
+    return len(member.mixture.means) == 1 and member.marginals.df is None
 
 
 def _exact_slopes(parent: Distribution, rows: SortedRows, steps: Steps) -> Distribution:
@@ -177,7 +198,7 @@ class SampledSlopes:
         owners = np.zeros_like(rows)
         widths = self.steps.widths[rows]
         steps = Steps(kept.searchsorted(left), kept.searchsorted(right), widths, owners)
-        return SampledSlopes(self.parent.select(individual, kept), steps, self.sampling)
+        return replace(self, parent=self.parent.select(individual, kept), steps=steps)
 
     def in_cluster(self, cluster: int) -> SampledSlopes:
         return replace(self, parent=self.parent.in_cluster(cluster))
@@ -186,11 +207,47 @@ class SampledSlopes:
         """The rows (m, n) of each batch, and all their draws (m, n, n_samples)."""
         n_samples, seed = self.sampling
         random = np.random.default_rng(seed)
-        in_order = np.arange(len(self.steps.owners), dtype=np.float64)
-        for batch in SortedRows.of(self.steps.owners, in_order).batches(per_row=n_samples // 4):
+        for batch in self.steps.batches(per_row=n_samples // 4):
             draws = draws_of_outputs(self, batch, n_samples, random)
             m, n = batch.rows.shape
             yield batch.rows, collect(draws, lambda values, _: values, (m, n, n_samples))
+
+
+class LogNormalSlopes(SampledSlopes):
+    """Each slope depends on only two rows, so its variance and quantiles need no joint draws."""
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        return self.mean, variance_of_difference(self._pairs) / self.steps.widths**2
+
+    def quantiles(self, levels: Sequence[float]) -> Floats:
+        return quantiles_of_difference(self._pairs, levels, self.sampling) / self.steps.widths
+
+    def covariance(self, individual: int, rows: Ints) -> Floats:
+        own = self.select(individual, rows)
+        of_outputs = own.parent.covariance(0, np.arange(len(rows) + 1))
+        matrix = own.steps.slopes(own.steps.slopes(of_outputs).T)
+        return (matrix + matrix.T) / 2
+
+    @cached_property
+    def _pairs(self) -> LogNormalPairs:
+        (member,) = self.members
+        first, second, between = np.empty((3, len(self.steps.owners)))
+        for batch in self.steps.batches():
+            for places, _, matrices in covariances(member, self.steps.ends(batch)):
+                rows = batch.rows[places]
+                variances = matrices.diagonal(0, 1, 2)
+                first[rows] = variances[:, :-1]
+                second[rows] = variances[:, 1:]
+                between[rows] = matrices.diagonal(1, 1, 2)
+        (means,) = member.mixture.means
+        return LogNormalPairs(
+            start=means[self.steps.left],
+            rise=means[self.steps.right] - means[self.steps.left],
+            start_variance=np.fmax(first, 0),
+            rise_variance=np.fmax(first + second - 2 * between, 0),
+            covariance=between - first,
+        )
 
 
 #: All that a `Forecast` can hold.
@@ -203,8 +260,7 @@ def draws_of_outputs(
     if isinstance(distributions, Blend):
         yield from output_draws(distributions, batch, n_samples, random)
         return
-    left, right, widths, _ = distributions.steps
-    ends = batch._replace(rows=np.hstack([left[batch.rows], right[batch.rows[:, -1:]]]))
-    for draws in draws_of_outputs(distributions.parent, ends, n_samples, random):
-        values = _core.step_slopes(draws.values, widths[batch.rows[draws.places]])
+    steps = distributions.steps
+    for draws in draws_of_outputs(distributions.parent, steps.ends(batch), n_samples, random):
+        values = _core.step_slopes(draws.values, steps.widths[batch.rows[draws.places]])
         yield draws._replace(values=values)

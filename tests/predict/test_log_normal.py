@@ -1,0 +1,100 @@
+"""The differences of log-normal pairs, against quadrature and against joint draws."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr, ndtri
+from tables import curves
+
+import magma
+from magma._predict.draws import Sampling
+from magma._predict.log_normal import (
+    LogNormalPairs,
+    _suits_expansion,
+    quantiles_of_difference,
+    variance_of_difference,
+)
+from magma._predict.slopes import LogNormalSlopes, SampledSlopes
+
+POINTS = np.linspace(-8, 8, 1601)[:, None]
+WEIGHTS = np.exp(-(POINTS[:, 0] ** 2) / 2) / np.exp(-(POINTS**2) / 2).sum()
+
+
+def random_pairs(n):
+    """From nearly certain to vague, and from independent to nearly dependent."""
+    random = np.random.default_rng(0)
+    start_spread = 10 ** random.uniform(-1.5, 0.3, n)
+    rise_spread = 10 ** random.uniform(-2.5, 0.2, n)
+    correlation = np.tanh(random.normal(0, 1.5, n)).clip(-0.999, 0.999)
+    rise = random.normal(size=n) * 10 ** random.uniform(-2, 0.2, n)
+    covariance = correlation * start_spread * rise_spread
+    return LogNormalPairs(random.normal(size=n), rise, start_spread**2, rise_spread**2, covariance)
+
+
+def true_cdf(pairs, x):
+    """Given either of z and d, the chance is Gaussian. Integrate over the one that matters less."""
+    start_spread = np.sqrt(pairs.start_variance)
+    rise_spread = np.sqrt(pairs.rise_variance)
+    correlation = pairs.covariance / (start_spread * rise_spread)
+    left = np.sqrt(1 - correlation**2)
+
+    ratio = 1 + x * np.exp(-pairs.start - start_spread * POINTS)
+    most_rise = np.log(np.maximum(ratio, 1e-300))
+    given_start = ndtr(((most_rise - pairs.rise) / rise_spread - correlation * POINTS) / left)
+
+    factor = np.expm1(pairs.rise + rise_spread * POINTS)
+    limit = np.log(np.maximum(x / factor, 1e-300))
+    deviate = ((limit - pairs.start) / start_spread - correlation * POINTS) / left
+    given_rise = ndtr(np.sign(factor) * deviate)
+    start_matters_more = np.abs(np.expm1(-pairs.rise)) * start_spread > 3 * rise_spread
+    return WEIGHTS @ np.where(start_matters_more, given_rise, given_start)
+
+
+@pytest.mark.parametrize("level", [0.001, 0.005, 0.025, 0.5, 0.8, 0.975])
+def test_quantiles_agree_with_quadrature(level):
+    pairs = random_pairs(5000)
+    (found,) = quantiles_of_difference(pairs, [level], Sampling(4096, 0))
+    errors = np.abs(ndtri(true_cdf(pairs, found)) - ndtri(level))
+    is_expanded = _suits_expansion(pairs, max(4, 2 * abs(ndtri(level))))
+    assert 0.3 < is_expanded.mean() < 0.7
+    assert np.quantile(errors[is_expanded], 0.9) < 0.001
+    assert errors[is_expanded].max() < 0.05
+    # Independent draws would have this standard error.
+    of_draws = np.sqrt(level * (1 - level) / 4096 * 2 * np.pi) * np.exp(ndtri(level) ** 2 / 2)
+    assert np.sqrt(np.mean(errors[~is_expanded] ** 2)) < of_draws
+
+
+def test_variances_agree_with_the_covariances_of_log_normals():
+    pairs = random_pairs(200)
+    between = pairs.start_variance + pairs.covariance
+    second_variance = between + pairs.covariance + pairs.rise_variance
+    first = np.exp(pairs.start + pairs.start_variance / 2)
+    second = np.exp(pairs.start + pairs.rise + second_variance / 2)
+    expected = first**2 * np.expm1(pairs.start_variance) + second**2 * np.expm1(second_variance)
+    expected -= 2 * first * second * np.expm1(between)
+    assert_allclose(variance_of_difference(pairs), expected, rtol=1e-7)
+
+
+def test_pairs_with_one_source_of_chance_or_none_have_their_closed_forms():
+    """Nothing varies, or only z, or only d. In the last, d is −z, so the second value is fixed."""
+    moments = [[1] * 4, [0.5] * 4, [0, 0.04, 0, 0.04], [0, 0, 0.04, 0.04], [0, 0, 0, -0.04]]
+    pairs = LogNormalPairs(*np.array(moments, float))
+    (found,) = quantiles_of_difference(pairs, [ndtr(1)], Sampling(16_384, 0))
+    assert_allclose(found, np.exp([1.5, 1.7, 1.7, 1.5]) - np.exp([1, 1.2, 1, 0.8]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("power", [1, 10])
+def test_a_slope_on_logs_agrees_with_joint_draws(power):
+    """The higher power makes the curves vague. The individuals' inputs differ, and are unsorted."""
+    table = curves(20).assign(Output=lambda rows: (rows["Output"] / 20) ** power)
+    model = magma.Magma("matern32", transform="log").fit(table)
+    at = {"ID": [1, 3, 1, 3, 2, 1, 3, 2, 3], "Input": [4, 3, 1, 0, 2, 2, 5, 3, 1]}
+    slope = model.predict(at, include_noise=False).slope()
+    assert type(slope._blend) is LogNormalSlopes
+    drawn = SampledSlopes(slope._blend.parent, slope._blend.steps, Sampling(65_536, 0))
+    levels = [0.025, 0.5, 0.975]
+    assert_allclose((slope.quantile(levels) - drawn.quantiles(levels)) / slope.std, 0, atol=0.03)
+    assert_allclose(slope.var, drawn.moments[1], rtol=0.03)
+    rows = np.flatnonzero(slope.ids == 3)
+    expected = drawn.covariance(2, rows)
+    assert_allclose(slope.cov(3), expected, atol=0.03 * expected.max())
