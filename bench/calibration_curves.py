@@ -27,7 +27,14 @@ _GRID = np.linspace(0.5, 9.5, 19)
 _CHANCES = [0, 0.2, 0.8, 1]  # the edges of the classes in which chances are checked
 _INTERVALS = ("peak's place", "peak's height", "band")
 #: For each truth, the value whose crossing is asked about.
-_VALUES = {"hills": 26.0, "spurts": 172.0, "doses": 2.5, "counts": 9, "yes or no": 1}
+_VALUES = {
+    "hills": 26.0,
+    "plateaus": 16.0,
+    "spurts": 172.0,
+    "doses": 2.5,
+    "counts": 9,
+    "yes or no": 1,
+}
 
 
 class CurveCase(NamedTuple):
@@ -42,6 +49,7 @@ class CurveCase(NamedTuple):
 CURVE_CASES = [
     *(CurveCase("Magma()", size, "hills") for size in (12, 100)),
     CurveCase("AutoMagma()", 40, "hills"),
+    *(CurveCase("Magma()", size, "plateaus") for size in (12, 40)),
     CurveCase("Magma()", 100, "spurts"),
     CurveCase('transform="log"', 40, "doses"),
     CurveCase('"poisson"', 40, "counts"),
@@ -56,6 +64,8 @@ def true_curves(truth: str, t: np.ndarray, parameters: np.ndarray) -> np.ndarray
     if truth == "spurts":
         spurt = (18 + 2 * b) * expit((t - 4.5 - 0.8 * c) / 0.8)
         return 135 + 6 * a + 4 * t - 0.2 * t**2 + spurt
+    if truth == "plateaus":
+        return 10 + 2 * a + (5 + b) * (1 - np.exp(-t * 0.8 * np.exp(0.3 * c)))
     if truth == "doses":
         absorbed = 1 - np.exp(-(t + 0.5) * 0.6 * np.exp(0.3 * b))
         return 10 * np.exp(0.3 * a) * absorbed * np.exp(-t * 0.2 * np.exp(0.2 * c))

@@ -30,6 +30,11 @@ from .arguments import as_generator, whole_number
 from .layout import Layout
 from .notebook import MOST_ROWS, forecast_html
 
+# Up to so many individuals, the default kernel's rough term is assumed more than it is estimated.
+# With more, a slope's peak needs no allowance for a smoother curve: roughness already widens each
+# slope's own interval, and the two together would cover over 99%.
+_MOST_FITTED_FOR_SMOOTHER_SLOPES = 30
+
 
 class Forecast:
     """Predictive distributions, one for each row, in the user's units.
@@ -346,8 +351,8 @@ class Forecast:
         first or the last input means that the peak may lie beyond it.
 
         Where few individuals leave the hyper-parameters uncertain, a curve may be smoother than its
-        draws are, and so peak lower. To allow for that, `lower` then moves half-way to the highest
-        of the rows' own lower limits. For the lowest point, `upper` moves likewise.
+        draws are, and so peak lower. The height's interval then allows for any smoothness, by the
+        method of Imbens and Manski (2004). `mean` does not, and may be too extreme.
 
         Parameters
         ----------
@@ -387,7 +392,7 @@ class Forecast:
         sampling = _sampling(rows, n_samples, random_state, 1 - level)
         with np.errstate(over="ignore", invalid="ignore"), Workers(1):
             found = whole_curves.peaks(
-                self._blend, rows, bool(lowest), level, sampling, self._layout.has_noise
+                self._blend, rows, bool(lowest), level, sampling, self._may_be_smoother
             )
         firsts = rows.order[starts_of(rows.counts)]
         return self._layout.table_of_peaks(firsts, found.rows, self._finite(found.heights))
@@ -649,6 +654,15 @@ class Forecast:
     @property
     def _n_individuals(self) -> int:
         return self._blend.members[0].mixture.log_odds.shape[1]
+
+    @property
+    def _may_be_smoother(self) -> bool:
+        """Whether the fit may have taken noise for roughness. Measurements are alike either way."""
+        if self._layout.has_noise:
+            return False
+        if self._layout.is_slope and self._layout.n_fitted > _MOST_FITTED_FOR_SMOOTHER_SLOPES:
+            return False
+        return any(member.marginals.df is not None for member in self._blend.members)
 
     @cached_property
     def _sorted_rows(self) -> SortedRows:

@@ -183,7 +183,7 @@ def difference(models: Models, inputs: Any, a: Any, b: Any, average: bool) -> Fo
         members.append(Distribution(request.mixture(), layout.owners, Transform(), request))
     # A difference is any number, and no count or label.
     layout = layout._replace(schema=replace(layout.schema, design=PLAIN), sizes=None)
-    return Forecast(layout, Blend(tuple(members), tuple(weight for weight, _ in models)))
+    return _blended(layout, models, members)
 
 
 def _averaged_terms(model: FittedModel, inputs: Frame | None) -> list[int]:
@@ -247,6 +247,7 @@ def _noise(model: FittedModel, layout: Layout) -> Floats:
 
 def _blended(layout: Layout, models: Models, members: list[Distribution]) -> Forecast:
     weights, fits = zip(*models, strict=True)
+    layout = layout._replace(n_fitted=fits[0].n_individuals)
     return Forecast(layout, Blend(tuple(members), weights), len(fits[0].proportions))
 
 

@@ -35,6 +35,8 @@ class Layout(NamedTuple):
     groups: Ints | None = None  # (M): each individual's place among the model's groups, or −1
     sizes: Floats | None = None  # (T): the exposure or the trials that each row's count is for
     has_noise: bool = False  # whether the rows are measurements, or the curve beneath them
+    n_fitted: int = 0  # the individuals that the model was fitted to
+    is_slope: bool = False
 
     def of_one(self, individual: int, rows: Ints) -> Layout:
         one = slice(individual, individual + 1)
@@ -70,7 +72,9 @@ class Layout(NamedTuple):
         midpoints = (self.x[steps.left] + self.x[steps.right]) / 2
         keys = self._ids_of(steps.left)
         layout = Layout(schema, self.individuals, steps.owners, midpoints, keys)
-        return layout._replace(dtypes=self.dtypes, has_noise=self.has_noise)
+        return layout._replace(
+            dtypes=self.dtypes, has_noise=self.has_noise, n_fitted=self.n_fitted, is_slope=True
+        )
 
     def table_of_peaks(self, firsts: Ints, rows: Ints, heights: Floats) -> Any:
         """From a row (M) of each individual, and the rows (3, M) and heights of their peaks."""

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._data.ragged import Floats, Ints, starts_of
+from .._data.ragged import Floats, Ints
 from .._model.transforms import Transform
 from .batches import Batch, SortedRows
 from .distribution import Blend
@@ -28,6 +28,8 @@ from .draws import (
     transformed_draws,
 )
 from .slopes import Distributions, draws_of_outputs
+
+_TABULATED_TAILS = 256
 
 
 class Peaks(NamedTuple):
@@ -43,12 +45,16 @@ def peaks(
     lowest: bool,
     level: float,
     sampling: Sampling,
-    has_noise: bool,
+    may_be_smoother: bool,
 ) -> Peaks:
+    """If the curves `may_be_smoother` than their draws, the heights' intervals allow for that."""
     drawer = _Drawer(distributions, rows, sampling)
     extreme = np.min if lowest else np.max
     tails = ((1 - level) / 2, (1 + level) / 2)
     centres = drawer.centres()
+    own_limits = None
+    if may_be_smoother:
+        (own_limits,) = drawer.quantiles([tails[1] if lowest else tails[0]])
 
     def height_and_place(values: Values, places: Ints) -> Values:
         height = extreme(values, axis=1, keepdims=True)
@@ -66,29 +72,44 @@ def peaks(
         found.rows[:, batch.individuals] = np.take_along_axis(batch.rows, places, axis=1).T
 
         heights = np.sort(statistics[:, 0])
-        ends = origin.T + [quantile_of_sorted(heights, tail) for tail in tails]
+        if own_limits is None:
+            ends = np.array([quantile_of_sorted(heights, tail) for tail in tails])
+        elif lowest:
+            # A trough is the peak of the curve turned upside down.
+            ends = -_allowing_for_smoother(
+                -heights[:, ::-1], origin - own_limits[batch.rows], level
+            )
+            ends = ends[::-1]
+        else:
+            ends = _allowing_for_smoother(heights, own_limits[batch.rows] - origin, level)
         found.heights[0, batch.individuals] = drawer.scale.inverse(origin + heights).mean(axis=1)
-        found.heights[1:, batch.individuals] = drawer.scale.inverse(ends)
-
-    # Few individuals cannot tell a rough curve from a smooth one with more noise. Measurements are
-    # the same either way, but the rough curve peaks higher. The truth may be anywhere from as rough
-    # as the draws to as smooth as can be, so this end of the interval goes half-way.
-    is_uncertain = any(each.marginals.df is not None for each in distributions.members)
-    if is_uncertain and not has_noise:
-        side = 1 if lowest else 0
-        smoothest = _peak_if_smoothest(distributions, rows, lowest, tails[side])
-        found.heights[1 + side] = (found.heights[1 + side] + smoothest) / 2
+        found.heights[1:, batch.individuals] = drawer.scale.inverse(origin.T + ends)
     return found
 
 
-def _peak_if_smoothest(
-    distributions: Distributions, rows: SortedRows, lowest: bool, level: float
-) -> Floats:
-    """(M): a quantile of the peak's height, if each individual's rows rose and fell as one. It is
-    the most extreme of their own quantiles, and no correlations give less (Fréchet's bound)."""
-    (quantiles,) = distributions.quantiles([level])
-    extreme = np.minimum if lowest else np.maximum
-    return extreme.reduceat(quantiles[rows.order], starts_of(rows.counts))
+def _allowing_for_smoother(heights: Values, own_limits: Floats, level: float) -> Floats:
+    """(2, m): an interval for each peak, from its sorted draws and its rows' lower limits (m, n).
+
+    The data may not tell a rough curve from a smooth one with more noise, and the rough one peaks
+    higher. So the draws overstate the height by an unknown amount. That is at most their excess
+    over a curve whose rows rise and fall as one, since no correlations give a lower peak (Fréchet's
+    bound). The height is thus partially identified, and this is the interval of Imbens and Manski
+    (2004, Econometrica 72), which holds its level whatever the amount is.
+    """
+    from scipy.special import ndtri
+
+    tail = (1 - level) / 2
+    lower = quantile_of_sorted(heights, tail)
+    upper = quantile_of_sorted(heights, 1 - tail)
+    excess = np.fmax(lower - own_limits.max(axis=1), 0)
+    spread = (upper - lower) / (2 * ndtri(1 - tail))
+    # A height near one extreme is seldom missed at the other. So as the excess grows, each end may
+    # leave out more, up to twice as much. This is their equation, solved for the excess.
+    tails = np.linspace(tail, 2 * tail, _TABULATED_TAILS, endpoint=False)
+    excesses = ndtri(level + tails) + ndtri(tails)
+    own_tails = np.interp(excess / np.fmax(spread, 1e-300), excesses, tails)
+    lower = quantile_of_sorted(heights, own_tails) - excess
+    return np.array([lower, quantile_of_sorted(heights, 1 - own_tails)])
 
 
 def crossings(

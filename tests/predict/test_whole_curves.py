@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from dense import Dense
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
 from scipy.stats import norm
 from tables import curves, every_case
 
@@ -52,6 +53,16 @@ def assert_rows_agree(forecast, draws):
     assert_is_quantile(draws, forecast.quantile(0.9), 0.9)
 
 
+def imbens_manski(draws, level):
+    """How much lower the smoothest curve peaks, and the chance that each end leaves out."""
+    tail = (1 - level) / 2
+    lower, upper = np.quantile(draws.max(axis=1), [tail, 1 - tail])
+    excess = max(lower - np.quantile(draws, tail, axis=0).max(), 0)
+    spread = (upper - lower) / (2 * norm.isf(tail))
+    multiple = brentq(lambda c: norm.cdf(c + excess / spread) - norm.cdf(-c) - level, 0, 10)
+    return excess, norm.sf(multiple)
+
+
 def assert_curves_agree(forecast, draws, may_be_smoother):
     order = np.argsort(forecast.inputs)
     inputs, in_order = forecast.inputs[order], draws[:, order]
@@ -65,16 +76,11 @@ def assert_curves_agree(forecast, draws, may_be_smoother):
         (peak,) = forecast.peak(lowest=sign < 0, level=0.8).to_dict("records")
         places = inputs[np.argmax(sign * in_order, axis=1)]
         assert peak["mean"] == pytest.approx(heights.mean(), abs=0.03 * heights.std() + 1e-9)
+        excess, tail = imbens_manski(sign * draws, 0.8) if may_be_smoother else (0, 0.1)
+        inner, outer = ("lower", "upper")[::sign]
+        assert_is_quantile(sign * heights, sign * peak[outer], 1 - tail)
+        assert_is_quantile(sign * heights - excess, sign * peak[inner], tail)
         for name, level in (("lower", 0.1), ("upper", 0.9)):
-            if may_be_smoother and (name == "lower") == (sign > 0):
-                surest = np.argmax(sign * np.quantile(draws, level, axis=0))
-                least, most = (
-                    np.quantile([heights, draws[:, surest]], level + slack, axis=1).mean()
-                    for slack in (-CHANCE, CHANCE)
-                )
-                assert least <= peak[name] <= most
-            else:
-                assert_is_quantile(heights, peak[name], level)
             assert_is_quantile(places, peak[f"at_{name}"], level)
         assert_is_quantile(places, peak["at"], 0.5)
 
@@ -204,6 +210,26 @@ def test_the_peak_of_a_curve_from_few_individuals_allows_for_a_smoother_one(tran
     curve = both.select(101)
     assert_agrees_with_draws(curve, curve.sample(N_DRAWS, 1), may_be_smoother=True)
     assert both.peak()["lower"][1] == pytest.approx(curve.peak()["lower"][0], rel=0.002)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.8, 0.95])
+def test_the_peaks_interval_holds_the_roughest_curve_and_the_smoothest(level):
+    """It needs its whole width for one of them, so it is no wider than that takes."""
+    curve = magma.Magma().fit(table_for("few")).predict(GRID[4:], include_noise=False)
+    draws = curve.sample(N_DRAWS, 1)
+    rising_as_one = np.sort(draws, axis=0)
+    (peak,) = curve.peak(level=level).to_dict("records")
+    heights = np.max([draws, rising_as_one], axis=2)
+    coverages = ((peak["lower"] <= heights) & (heights <= peak["upper"])).mean(axis=1)
+    assert coverages.min() == pytest.approx(level, abs=0.02)
+    assert peak["lower"] < np.quantile(heights[0], (1 - level) / 2 - 0.005)
+
+
+def test_the_peak_of_a_slope_from_over_30_individuals_is_that_of_its_draws():
+    curve = magma.Magma().fit(curves(31, (5, 8), grid=11)).predict(GRID, include_noise=False)
+    draws = curve.sample(N_DRAWS, 1)
+    assert_curves_agree(curve, draws, may_be_smoother=True)
+    assert_curves_agree(curve.slope(), np.diff(draws) / np.diff(GRID), may_be_smoother=False)
 
 
 @pytest.mark.filterwarnings("ignore::magma.DataWarning")
