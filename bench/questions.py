@@ -28,6 +28,7 @@ MODELS = {
     'Magma("eq")': magma.Magma("eq"),
     "Magma()": magma.Magma(),
     'Magma(transform="log")': magma.Magma(transform="log"),
+    "Magma(transform=0.5)": magma.Magma(transform=0.5),
     'MagmaClust(3, "eq")': magma.MagmaClust(3, "eq"),
     "AutoMagma()": magma.AutoMagma(),
     'Magma(likelihood="poisson")': magma.Magma(likelihood="poisson"),
@@ -99,12 +100,12 @@ def main() -> None:
         rows.append([f"`{name}`", duration(alone), duration(whole), *cells])
         print(*rows[-1], sep=" | ", flush=True)
 
-    of_logs = forecasters['Magma(transform="log")']()
+    of_roots = forecasters["Magma(transform=0.5)"]()  # whose slopes come from joint draws too
     sampled = [ask for name, ask in QUESTIONS.items() if name != "`cdf`"]
-    few, many = ([megabytes(ask, of_logs, n) for ask in sampled] for n in (256, 4096))
+    few, many = ([megabytes(ask, of_roots, n) for ask in sampled] for n in (256, 4096))
     is_missed |= bool((np.array(many) > MOST_GROWTH * np.array(few)).any())
     memory = (
-        f"Under the logarithm, no question's peak memory was over {max(few):.0f} MB with 256 "
+        f"Under the square root, no question's peak memory was over {max(few):.0f} MB with 256 "
         f"draws, or {max(many):.0f} MB with 4,096. Machine: {machine()}."
     )
     print(memory, np.round([few, many]), sep="\n")

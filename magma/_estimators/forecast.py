@@ -78,7 +78,9 @@ class Forecast:
     """
 
     def __init__(self, layout: Layout, blend: Distributions, n_clusters: int = 1) -> None:
-        self._layout, self._blend, self._n_clusters = layout, blend, n_clusters
+        self._layout = layout
+        self._blend = blend
+        self._n_clusters = n_clusters
 
     def __len__(self) -> int:
         return len(self._layout.owners)
@@ -93,7 +95,8 @@ class Forecast:
         owners = self._layout.owners[:MOST_ROWS]
         results = np.empty((4, len(owners)))
         for individual in np.unique(owners).tolist():
-            own, is_shown = self._of_one(individual), owners == individual
+            own = self._of_one(individual)
+            is_shown = owners == individual
             columns = np.array([own.mean, own.std, *own.interval()])
             results[:, is_shown] = columns[:, : is_shown.sum()]
         return forecast_html(repr(self).strip("<>"), self._layout, results)
@@ -297,7 +300,8 @@ class Forecast:
         between two measurements: for that of the curve, forecast with ``include_noise=False``.
 
         It is exact without a transform. Under a transform or another likelihood its mean is exact,
-        and the rest comes from seeded joint draws.
+        and the rest comes from seeded joint draws. Log-normal rows give an exact variance too, and
+        most quantiles without draws.
 
         Parameters
         ----------
@@ -352,7 +356,8 @@ class Forecast:
 
         Where few individuals leave the hyper-parameters uncertain, a curve may be smoother than its
         draws are, and so peak lower. The height's interval then allows for any smoothness, by the
-        method of Imbens and Manski (2004). `mean` does not, and may be too extreme.
+        method of Imbens and Manski (2004); a slope's does so with up to 30 individuals. `mean` has
+        no such allowance, and may be too extreme.
 
         Parameters
         ----------
@@ -501,11 +506,10 @@ class Forecast:
         array([0.2337])
         """
         values = self._outputs(y)
-        finite = np.isfinite(values)
+        is_finite = np.isfinite(values)
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.where(
-                finite, self._finite(self._blend.crps(np.where(finite, values, 0))), np.inf
-            )
+            scores = self._finite(self._blend.crps(np.where(is_finite, values, 0)))
+        return np.where(is_finite, scores, np.inf)
 
     def cov(self, id: Hashable | None = None) -> Floats:
         """The covariance among one individual's rows, of which there may be 10,000.
@@ -615,16 +619,14 @@ class Forecast:
         >>> forecast.with_moments(0, 4).std.tolist()
         [2.0, 2.0, 2.0, 2.0, 2.0, 2.0]
         """
-        means, variances = (
-            np.broadcast_to(np.array(a, float), (1, len(self))) for a in (mean, var)
-        )
+        means = np.broadcast_to(np.array(mean, float), (1, len(self)))
+        variances = np.broadcast_to(np.array(var, float), (1, len(self)))
         if not (np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() >= 0):
             raise ValueError("mean and var must be finite, and var must not be negative")
         log_odds = np.zeros((1, self._n_individuals))
         mixture = Mixture(means, variances, log_odds, np.zeros(1, dtype=np.int64))
-        return Forecast(
-            self._layout, Blend((Distribution(mixture, self._layout.owners, Transform(), None),))
-        )
+        independent = Distribution(mixture, self._layout.owners, Transform(), source=None)
+        return Forecast(self._layout, Blend((independent,)))
 
     @property
     def _schema(self) -> Schema:
@@ -706,7 +708,9 @@ class Forecast:
         return np.where(np.isnan(values), np.inf, values)
 
     def _find(self, id: Hashable | None) -> int:
-        individuals, count = self._layout.individuals, self._n_individuals
+        """The place of the individual with that ID."""
+        individuals = self._layout.individuals
+        count = self._n_individuals
         if id is None:
             if count > 1:
                 raise ValueError(f"the forecast holds {count} individuals: say which, by its id")

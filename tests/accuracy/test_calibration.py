@@ -40,3 +40,10 @@ def test_a_difference_is_no_wider_than_welchs():
     case = Case("Magma()", Study(12, effect="late"), has_groups=True)
     widths = summarised(repeated(case, range(30), peer=True)).loc["difference", "width"]
     assert widths["magma"] < 1.1 * widths["Welch"]
+
+
+def test_the_height_of_a_flat_curve_holds_with_few_individuals():
+    """The draws' own interval covers about 70% here."""
+    case = calibration_curves.CurveCase("Magma()", 12, "plateaus")
+    means = calibration_curves.repeated(case, range(30)).groupby("quantity").mean()
+    assert 0.91 <= means.loc["peak's height", "happened"] <= 0.99

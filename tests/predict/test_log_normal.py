@@ -1,5 +1,7 @@
 """The differences of log-normal pairs, against quadrature and against joint draws."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -98,3 +100,15 @@ def test_a_slope_on_logs_agrees_with_joint_draws(power):
     rows = np.flatnonzero(slope.ids == 3)
     expected = drawn.covariance(2, rows)
     assert_allclose(slope.cov(3), expected, atol=0.03 * expected.max())
+
+
+def test_memory_does_not_grow_with_the_samples():
+    pairs = random_pairs(2000)
+    most = []
+    for n_samples in (1024, 16_384):
+        quantiles_of_difference(pairs, [0.1], Sampling(n_samples, 0))  # to fill the cache of points
+        tracemalloc.start()
+        quantiles_of_difference(pairs, [0.1], Sampling(n_samples, 0))
+        most.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert most[1] < 1.5 * most[0]
