@@ -100,8 +100,10 @@ def main() -> None:
         rows.append([f"`{name}`", duration(alone), duration(whole), *cells])
         print(*rows[-1], sep=" | ", flush=True)
 
-    of_roots = forecasters["Magma(transform=0.5)"]()  # whose slopes come from joint draws too
+    # Under a power, the standard deviations of slopes come from joint draws too.
+    of_roots = forecasters["Magma(transform=0.5)"]()
     sampled = [ask for name, ask in QUESTIONS.items() if name != "`cdf`"]
+    sampled.append(lambda forecast, **options: forecast.slope(**options).std)
     few, many = ([megabytes(ask, of_roots, n) for ask in sampled] for n in (256, 4096))
     is_missed |= bool((np.array(many) > MOST_GROWTH * np.array(few)).any())
     memory = (

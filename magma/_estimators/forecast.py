@@ -300,8 +300,8 @@ class Forecast:
         between two measurements: for that of the curve, forecast with ``include_noise=False``.
 
         It is exact without a transform. Under a transform or another likelihood its mean is exact,
-        and the rest comes from seeded joint draws. Log-normal rows give an exact variance too, and
-        most quantiles without draws.
+        and the rest comes from seeded draws. Under a logarithm or a power, most quantiles come
+        from an expansion that is more accurate than they are.
 
         Parameters
         ----------

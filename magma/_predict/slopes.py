@@ -1,8 +1,8 @@
 """The distribution of the rate of change between each individual's consecutive inputs.
 
 Differences of Gaussians are Gaussian, so without a transform it is exact. Under a transform or
-another likelihood, it is that of the differences of joint draws. Log-normal rows need those only
-for questions about several slopes at once, and for scores.
+another likelihood, it is that of the differences of joint draws. One Gaussian under a power has
+quicker ways to its quantiles, and under a logarithm to its variances too.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from .._passes.workers import Workers
 from .batches import Batch, SortedRows, covariances
 from .distribution import Blend, Distribution
 from .draws import Draws, Sampling, Values, collect, output_draws, quantile_of_sorted
-from .log_normal import LogNormalPairs, quantiles_of_difference, variance_of_difference
 from .mixtures import Joint
+from .row_pairs import RowPairs, is_power, log_normal_variances, quantiles_of_differences
 
 
 class Steps(NamedTuple):
@@ -62,14 +62,16 @@ def slopes(
     if isinstance(parent, Blend) and all(member.is_linear for member in parent.members):
         members = tuple(_exact_slopes(member, rows, steps) for member in parent.members)
         return Blend(members, parent.weights)
-    if isinstance(parent, Blend) and _is_log_normal(parent):
-        return LogNormalSlopes(parent, steps, sampling)
+    if isinstance(parent, Blend) and _is_gaussian_under_a_power(parent):
+        if parent.members[0].transform == Log():
+            return LogNormalSlopes(parent, steps, sampling)
+        return PowerSlopes(parent, steps, sampling)
     return SampledSlopes(parent, steps, sampling)
 
 
-def _is_log_normal(blend: Blend) -> bool:
+def _is_gaussian_under_a_power(blend: Blend) -> bool:
     member, *others = blend.members
-    if others or type(member) is not Distribution or member.transform != Log():
+    if others or type(member) is not Distribution or not is_power(member.transform):
         return False
     return len(member.mixture.means) == 1 and member.marginals.df is None
 
@@ -140,7 +142,11 @@ class SampledSlopes:
     def moments(self) -> tuple[Floats, Floats]:
         variance = np.empty(len(self.mean))
         for rows, draws in self._draws():
-            variance[rows] = draws.var(axis=2, dtype=np.float64)
+            # NumPy's own variance would copy all the draws into double precision.
+            draws -= draws.mean(axis=2, keepdims=True, dtype=np.float64)
+            squares = np.einsum("mns,mns->mn", draws, draws, dtype=np.float64)
+            variance[rows] = squares / self.sampling.n_samples
+            del draws  # before the next batch is made
         return self.mean, variance
 
     def quantiles(self, levels: Sequence[float]) -> Floats:
@@ -213,24 +219,16 @@ class SampledSlopes:
             yield batch.rows, collect(draws, lambda values, _: values, (m, n, n_samples))
 
 
-class LogNormalSlopes(SampledSlopes):
-    """Each slope depends on only two rows, so its variance and quantiles need no joint draws."""
-
-    @cached_property
-    def moments(self) -> tuple[Floats, Floats]:
-        return self.mean, variance_of_difference(self._pairs) / self.steps.widths**2
+class PowerSlopes(SampledSlopes):
+    """Each slope depends on only two rows, so its quantiles need no joint draws."""
 
     def quantiles(self, levels: Sequence[float]) -> Floats:
-        return quantiles_of_difference(self._pairs, levels, self.sampling) / self.steps.widths
-
-    def covariance(self, individual: int, rows: Ints) -> Floats:
-        own = self.select(individual, rows)
-        of_outputs = own.parent.covariance(0, np.arange(len(rows) + 1))
-        matrix = own.steps.slopes(own.steps.slopes(of_outputs).T)
-        return (matrix + matrix.T) / 2
+        transform = self.members[0].transform
+        rises = quantiles_of_differences(self._pairs, transform, levels, self.sampling)
+        return rises / self.steps.widths
 
     @cached_property
-    def _pairs(self) -> LogNormalPairs:
+    def _pairs(self) -> RowPairs:
         (member,) = self.members
         first, second, between = np.empty((3, len(self.steps.owners)))
         for batch in self.steps.batches():
@@ -241,13 +239,27 @@ class LogNormalSlopes(SampledSlopes):
                 second[rows] = variances[:, 1:]
                 between[rows] = matrices.diagonal(1, 1, 2)
         (means,) = member.mixture.means
-        return LogNormalPairs(
+        return RowPairs(
             start=means[self.steps.left],
             rise=means[self.steps.right] - means[self.steps.left],
             start_variance=np.fmax(first, 0),
             rise_variance=np.fmax(first + second - 2 * between, 0),
             covariance=between - first,
         )
+
+
+class LogNormalSlopes(PowerSlopes):
+    """Their covariances have a closed form."""
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        return self.mean, log_normal_variances(self._pairs) / self.steps.widths**2
+
+    def covariance(self, individual: int, rows: Ints) -> Floats:
+        own = self.select(individual, rows)
+        of_outputs = own.parent.covariance(0, np.arange(len(rows) + 1))
+        matrix = own.steps.slopes(own.steps.slopes(of_outputs).T)
+        return (matrix + matrix.T) / 2
 
 
 #: All that a `Forecast` can hold.

@@ -19,6 +19,7 @@ from .._model.transforms import Transform
 from .batches import Batch, SortedRows
 from .distribution import Blend
 from .draws import (
+    VALUES_AT_ONCE,
     Draws,
     Sampling,
     Values,
@@ -82,9 +83,16 @@ def peaks(
             ends = ends[::-1]
         else:
             ends = _allowing_for_smoother(heights, own_limits[batch.rows] - origin, level)
-        found.heights[0, batch.individuals] = drawer.scale.inverse(origin + heights).mean(axis=1)
+        found.heights[0, batch.individuals] = _mean_outputs(drawer.scale, origin, heights)
         found.heights[1:, batch.individuals] = drawer.scale.inverse(origin.T + ends)
     return found
+
+
+def _mean_outputs(scale: Transform, origin: Floats, heights: Values) -> Floats:
+    """(m), from draws (m, S) less an origin. They go in pieces, as a transform makes copies."""
+    size = max(VALUES_AT_ONCE // heights.shape[1], 1)
+    pieces = (slice(first, first + size) for first in range(0, len(heights), size))
+    return np.hstack([scale.inverse(origin[some] + heights[some]).mean(axis=1) for some in pieces])
 
 
 def _allowing_for_smoother(heights: Values, own_limits: Floats, level: float) -> Floats:
