@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from dense import covariance, inputs_of, noise_shape
-from scipy.linalg import cho_factor, cho_solve, expm, sqrtm
+from scipy.linalg import cho_factor, cho_solve, sqrtm
 
 from magma._fit.correlations import pooled_again
 from magma._model.correlations import terms_of
@@ -54,25 +54,10 @@ def with_correlations(model, seed=0):
     return model
 
 
-def square_roots(kernel, x, knots, n_terms):
-    """(terms, n, G), with the levels gathered in one term."""
-    terms, key = terms_of(kernel), tuple(map(tuple, knots))
-    both = np.vstack([x, knots])
-    roots = np.zeros((n_terms, len(both), len(knots)))
-    roots[: len(terms)] = [covariance(term, both, knots) @ to_root(term, key) for term in terms]
-    levels = roots.mean(axis=2)
-    at_knots = levels[:, len(x) :]
-    flatness = [
-        len(knots) * np.sum(at_knots[q] ** 2) / np.sum(roots[q, len(x) :] ** 2)
-        for q in range(len(terms))
-    ]
-    flattest = np.eye(n_terms)[np.argmax(flatness + [0.999] * (n_terms - len(terms)))]
-    leading = np.abs(np.linalg.svd(at_knots)[0][:, 0])
-    # The rotation in the plane of those two, through the angle between them.
-    angle = 2 * np.arcsin(np.linalg.norm(leading - flattest) / 2)
-    plane = np.outer(flattest, leading) - np.outer(leading, flattest)
-    rotation = expm(plane / np.sinc(angle / np.pi))
-    return (roots + (rotation @ levels - levels)[:, :, None])[:, : len(x)]
+def square_roots(kernel, x, knots):
+    """(terms, n, G)"""
+    key = tuple(map(tuple, knots))
+    return np.array([covariance(term, x, knots) @ to_root(term, key) for term in terms_of(kernel)])
 
 
 @functools.cache
@@ -140,9 +125,7 @@ class DenseJoint:
             kernel, noise = self._own(name, table.iloc[rows])
             matrix[np.ix_(rows, rows)] = covariance(kernel, x[rows], x[rows])
             spread[rows] = np.sqrt(noise * noise_shape(kernel, x[rows]))
-            roots[name] = square_roots(
-                kernel, x[rows], self.correlations.knots, self.correlations.n_terms
-            )
+            roots[name] = square_roots(kernel, x[rows], self.correlations.knots)
         spread *= table["Noisy"].to_numpy()
         occasions = table["Occasion"].to_numpy()
         shared = spread / np.sqrt(
@@ -153,7 +136,7 @@ class DenseJoint:
                 if one == other:
                     continue
                 p, r = names.index(one), names.index(other)
-                terms = self.correlations.terms[p, :, r]
+                terms = self.correlations.terms[p, : len(roots[one]), r, : len(roots[other])]
                 block = np.einsum("qs,qig,sjg->ij", terms, roots[one], roots[other])
                 noise = self.correlations.noise[p, r] * np.outer(shared[rows], shared[columns])
                 block += noise * (occasions[rows, None] == occasions[columns])

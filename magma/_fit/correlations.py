@@ -92,7 +92,7 @@ def fit_jointly(
         scoring = scoring.evened_out()
         search = _most_probable_by_batches if in_batches else _most_probable
         found = search(CorrelationPosterior(scoring, model), progress)
-        model = model.with_correlations(found)
+        model = model.with_correlations(found.times(scoring.likeness_of_scales))
     return replace(model, grams=pool_jointly(model, individuals, ids, workers))
 
 

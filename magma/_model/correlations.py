@@ -26,7 +26,6 @@ _MOST_TERMS = 6
 # A smooth term's correlation matrix at the knots is singular. This is added to its diagonal, which
 # can only lessen the part of the term that the knots carry.
 _JITTER = 1e-8
-_NEARLY_CONSTANT = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,11 @@ class Correlations:
         n_terms = max(1, *(len(terms_of(kernel)) for kernel in kernels))
         terms = np.eye(n_outputs * n_terms).reshape((n_outputs, n_terms) * 2)
         return cls(knots, terms, np.eye(n_outputs))
+
+    def times(self, factors: Floats) -> Correlations:
+        """Pair by pair. They stay valid if the factors (P, P) are a correlation matrix too."""
+        terms = self.terms * factors[:, None, :, None]
+        return Correlations(self.knots, terms, self.noise * factors)
 
     @property
     def are_zero(self) -> bool:
@@ -73,28 +77,16 @@ def terms_of(kernel: Kernel) -> list[Kernel]:
 
 class SquareRoots:
     """φ(t) = k(t, Z) D^−½ C^−½ for each term k of a kernel, where D holds its variances at the
-    knots and C its correlations. Thus k − φ φᵀ is a covariance too, as in Nyström's method.
-
-    Any slow term can carry the individuals' levels, and two outputs' fits may differ in which does.
-    A term's level comes from the average of its white noise. So those averages are rotated among
-    the terms, until one has nearly all of the level. That leaves the kernel as it is.
-    """
+    knots and C its correlations. Thus k − φ φᵀ is a covariance too, as in Nyström's method."""
 
     def __init__(self, kernel: Kernel, knots: Floats, n_terms: int) -> None:
         self._knots = knots
         self._n_terms = n_terms
         self._terms = [CompiledKernel(term, knots.shape[1]) for term in terms_of(kernel)]
         self._maps = [self._map(term) for term in self._terms]
-        self._rotation = _gathering_rotation(self._of_terms(knots), len(self._terms))
 
     def at(self, x: Floats) -> Floats:
-        """(n, G, Q) at inputs that are not shifted."""
-        features = self._of_terms(x)
-        levels = features.mean(axis=1, keepdims=True)
-        return features + levels @ self._rotation - levels
-
-    def _of_terms(self, x: Floats) -> Floats:
-        """The terms that the kernel lacks are zero."""
+        """(n, G, Q) at inputs that are not shifted. The terms that the kernel lacks are zero."""
         features = np.zeros((len(x), len(self._knots), self._n_terms))
         for place, (term, to_root) in enumerate(zip(self._terms, self._maps, strict=True)):
             features[:, :, place] = term.program.matrix(term.values(), x, self._knots) @ to_root
@@ -106,21 +98,3 @@ class SquareRoots:
         values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
         inverse_root = vectors / np.sqrt(np.maximum(values, 0) + _JITTER) @ vectors.T
         return inverse_root / spread[:, None]
-
-
-def _gathering_rotation(roots: Floats, n_own: int) -> Floats:
-    """(Q, Q): the least rotation of the terms' levels that gives most of their variance to one
-    term. That is the flattest of the kernel's own, or a spare one if none is constant. The
-    `roots` (G, G, Q) are at the knots."""
-    n_knots, _, n_terms = roots.shape
-    levels = roots.mean(axis=1)
-    variances = np.maximum(np.sum(roots**2, axis=(0, 1)), 1e-300)
-    flatness = n_knots * np.sum(levels**2, axis=0) / variances  # 1 for a constant
-    flatness[n_own:] = _NEARLY_CONSTANT
-    flattest = np.eye(n_terms)[flatness.argmax()]
-    _, directions = np.linalg.eigh(levels.T @ levels)
-    leading = np.abs(directions[:, -1])
-    # Rodrigues' formula, for the rotation that takes one unit vector to another.
-    both = leading + flattest
-    reflection = np.eye(n_terms) - np.outer(both, both) / (both @ flattest)
-    return reflection + 2 * np.outer(leading, flattest)

@@ -151,11 +151,16 @@ class ParameterSpace:
         return self._theta(other._start)
 
     def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
-        """θ with the values that the other space's θ gives to parameters of the same names."""
+        """θ with the values that the other space's θ gives to parameters of the same names. Several
+        constants share the variance of its one."""
         theirs = dict(zip(other._names, other.natural(theta)[other._firsts].tolist(), strict=True))
         values = self._start.tolist()
         for place, name in zip(self._firsts, self._names, strict=True):
             values[place] = theirs.get(name, values[place])
+        if "constant.variance" in theirs:
+            levels = [self._firsts[slot] for slot in range(self.size) if self.is_level(slot)]
+            for place in levels:
+                values[place] = theirs["constant.variance"] / len(levels)
         return self.clip(self._theta(np.array(values)))
 
     @cached_property
@@ -251,7 +256,7 @@ class ParameterSpace:
         return mean, precision
 
     def is_level(self, slot: int) -> bool:
-        return bool(self.roles[slot] == "variance") and self._leaf_name(slot) == "Constant"
+        return slot in self.slots_of("variance") and self._leaf_name(slot) == "Constant"
 
     def _leaf_name(self, slot: int) -> str:
         """The class of the kernel that has this parameter. The noise has none."""

@@ -145,6 +145,8 @@ class JointScoring:
         self._workers = workers
         self._rows = JointRows(model, individuals, observed=True, scaled=True)
         self._residuals = self._rows.residuals
+        #: (P, P): see `evened_out`.
+        self.likeness_of_scales = np.ones((len(model.fits),) * 2)
         self._take(np.arange(len(individuals)))
 
         # Without correlations, α = Ψ⁻¹ r.
@@ -194,6 +196,9 @@ class JointScoring:
 
         Otherwise a few large individuals rule the correlations. The rest then vary less than the
         kernels say, which the likelihood would explain by correlations that are not there.
+
+        Without those scales s, two outputs are less correlated than with them, by the factor
+        E √(s s′) / √(E s · E s′). That is the result's `likeness_of_scales`.
         """
         counts = self._rows.counts.T  # (P, M), in the order of the rows
         series = owners(counts.ravel())
@@ -208,6 +213,10 @@ class JointScoring:
         evened = copy.copy(self)
         evened._residuals = self._residuals / spreads
         evened._alpha = self._alpha / spreads
+        # An individual that lacks an output has a scale of 1 in it.
+        roots = np.sqrt(scales / scales.sum(axis=1, keepdims=True))
+        evened.likeness_of_scales = roots @ roots.T
+        np.fill_diagonal(evened.likeness_of_scales, 1)
         return evened
 
     def _map(self, ask: Callable[[_core.JointSolver], T], correlations: Correlations) -> list[T]:

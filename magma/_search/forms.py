@@ -167,5 +167,6 @@ def _other_forms(passes: Passes) -> dict[str, tuple[Kernel, Prior, bool]]:
     if n_dims == 1:
         # An amplitude on the constant does a slope's work. With both, there are several maxima.
         scaled = Amplitude() * Matern12() + Amplitude() * (Matern52() + Constant())
-        found["adaptive"] = (Warped(scaled) + NoiseCurve(), _PRIOR, True)
+        # Without a plain level too, the rough term would stand in for one, and could not vanish.
+        found["adaptive"] = (Warped(scaled) + Constant() + NoiseCurve(), _PRIOR, True)
     return found

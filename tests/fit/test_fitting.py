@@ -267,3 +267,12 @@ def test_what_the_gradient_leaves_out_of_the_means_covariance_costs_little(n_ind
     table = curves(n_individuals, (6, 12), grid=None)
     exact = magma.Magma("eq", tol=1e-6).fit(table)
     assert magma.Magma("eq").fit(table).log_likelihood_ > exact.log_likelihood_ - 0.02
+
+
+def test_a_power_is_found_where_the_smooth_form_wins_with_a_rough_mean():
+    table = magma.simulate(10300, 10, variance=1, noise_variance=0.5, random_state=0).data
+    table["Output"] = np.exp(0.25 * (table["Output"] - table["Output"].mean()))
+    model = magma.Magma(transform="auto").fit(table[table["ID"] <= 300])
+    assert isinstance(model.kernel_, EQ)
+    assert not isinstance(model.mean_kernel_, EQ)
+    assert model.power_ == pytest.approx(0, abs=0.05)
