@@ -272,7 +272,8 @@ def test_every_command_takes_a_blend_and_an_adaptive_kernel(run, flags, model):
     report = json.loads(run(f"evaluate train.csv --test new.csv --baselines --json {flags}"))
     assert report["kernel"].startswith("Warped(Amplitude")
     assert report["nlpd"] == pytest.approx(magma.evaluate(model, "new.csv").nlpd)
-    spline = magma.baselines.SplineMeanGP("matern12 + (matern52 + constant)").fit("train.csv")
+    terms = "matern12 + (matern52 + constant) + constant"
+    spline = magma.baselines.SplineMeanGP(terms).fit("train.csv")
     expected = magma.evaluate(spline, "new.csv").mse
     assert report["baselines"]["SplineMeanGP"]["mse"] == pytest.approx(expected)
 
