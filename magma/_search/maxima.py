@@ -124,7 +124,8 @@ def carried(fit: Fit, passes: Passes) -> Fit:
     secants = fit.secants_for(passes)
     peak = _peak_to_try(state)
     if peak is not None:
-        if peak.pooled is None and (stepped := _stepped_to(peak, state, secants)):
+        may_step = peak.pooled is None and passes.settings.max_iter > 1
+        if may_step and (stepped := _stepped_to(peak, state, secants)):
             return em(stepped, LOOSE_TOLERANCE)
         state = best_of([state, at_peak(state, peak) or state])
     start = with_best_mean(state, LOOSE_TOLERANCE)

@@ -17,6 +17,8 @@ from ..kernels import Interpolated
 
 _CHEAP_NODES = 256
 _OCTAVE_OF_KNOTS = 7
+# Iterations on knots are cheap, so they go on until the exact ones have nothing left to gain.
+_TIGHTER = 0.1
 
 
 def on_knots(settings: Settings, panel: Panel) -> Settings:
@@ -26,7 +28,7 @@ def on_knots(settings: Settings, panel: Panel) -> Settings:
         return settings
     if has_few_inputs(panel, _CHEAP_NODES):
         return settings
-    return replace(settings, mean_kernel=Interpolated(kernel))
+    return replace(settings, mean_kernel=Interpolated(kernel), tol=_TIGHTER * settings.tol)
 
 
 def knots_suffice(fit: Fit) -> bool:
