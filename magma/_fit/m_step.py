@@ -36,7 +36,7 @@ _HARDLY_MOVED = 0.01
 _WORTH_MEAN_STEPS = 8000
 # K̂ is left out of the gradient where that moves the maximum by less than this fraction of `tol`.
 _NEGLIGIBLE = 0.25
-# So is its tail, up to this many degrees of freedom. That is a third of a smooth mean's rank.
+# So is its tail, up to this many degrees of freedom. That is about half a smooth mean's rank.
 _NEGLIGIBLE_FREEDOM = 0.1
 
 

@@ -24,8 +24,8 @@ _CHEAP_PRODUCTS = 8e6
 _CHEAP_GRID = 128
 _FIRST_KNOTS_OCTAVE = 5.5
 _KNOTS_FOR_A_LENGTHSCALE = 1.5
-# Chebyshev's polynomials follow an EQ mean to a thousandth with so many nodes for each
-# length-scale, and a few more. To rounding, they need about four.
+# Chebyshev's polynomials follow an EQ mean closely with so many nodes for each length-scale, and
+# a few more. To follow it to rounding, they need about four.
 _CLOSE_NODES_FOR_A_LENGTHSCALE = 1.75
 _SPARE_NODES = 3
 
