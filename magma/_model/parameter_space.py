@@ -151,8 +151,8 @@ class ParameterSpace:
         return self._theta(other._start)
 
     def inherited(self, other: ParameterSpace, theta: Floats) -> Floats:
-        """θ with the values that the other space's θ gives to parameters of the same names. Several
-        constants share the variance of its one."""
+        """θ with the values that the other space's θ gives to parameters of the same names. If it
+        has one `Constant` and we have several, ours share that variance equally."""
         theirs = dict(zip(other._names, other.natural(theta)[other._firsts].tolist(), strict=True))
         values = self._start.tolist()
         for place, name in zip(self._firsts, self._names, strict=True):

@@ -38,7 +38,7 @@ def _of_column(column: Floats, first_rows: Ints, may_shift: bool) -> tuple[float
 
     steps = np.abs(head[1:] - head[:-1])
     steps[first_rows - 1] = 0  # A step to the next individual does not count.
-    steps = _rising_positive(steps)
+    steps = np.sort(steps[steps > 0])
     gap = span / 8
     if len(steps):
         gap = (steps.item(len(steps) // 2) + steps.item((len(steps) - 1) // 2)) / 2  # the median
@@ -47,11 +47,6 @@ def _of_column(column: Floats, first_rows: Ints, may_shift: bool) -> tuple[float
     # Nodes between inputs such as Unix times would be rounded to a coarse grid.
     shift = start if may_shift and abs(start) > 2 * span else 0.0
     return low, high, start, span, gap, finest, shift
-
-
-def _rising_positive(values: Floats) -> Floats:
-    values.sort()
-    return values[values.searchsorted(0, side="right") :]
 
 
 def _without_strays(column: Floats, sample: Floats, low: float, high: float) -> tuple[float, float]:

@@ -133,7 +133,8 @@ def carried(fit: Fit, passes: Passes) -> Fit:
 
 
 def _peak_to_try(state: State) -> Peak | None:
-    """Without this scan, 15 benchmark fits end lower, by 80 in log-likelihood."""
+    """The best peak of a scan over θ0, unless EM would reach it anyway. Without this scan, 15
+    benchmark fits end lower, by 80 in log-likelihood."""
     space = state.parameters.mean_space
     # A weak prior leaves θ0 one maximum, so there is then nothing to scan for.
     peaks = [] if space.weak_prior else peaks_of_scan(state, 0)
